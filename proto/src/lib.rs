@@ -1,0 +1,1 @@
+//! Types, wire format, signatures and ledger rules.
