@@ -1,1 +1,4 @@
 //! What the actors run on.
+
+pub mod scenario;
+pub mod units;

@@ -1,0 +1,114 @@
+//! A fault as it is written, in a file or on the command line.
+
+use std::fmt;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+use super::{Action, ActionName, ActorName, Fault, FaultError, Share, Target};
+use crate::units::HumanDuration;
+
+/// The keys of one `[[fault]]`, before they are known to fit together. Every field's type has
+/// `FromStr`, so command-line words fill it directly; `Fault::try_from` does the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FaultEntry {
+    pub at: HumanDuration,
+    pub action: ActionName,
+    pub target: Target,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub actor: Option<ActorName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<Target>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub share: Option<Share>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub by: Option<HumanDuration>,
+    #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
+    pub lasts: Option<HumanDuration>,
+}
+
+impl FaultEntry {
+    /// An entry that starts at once and has no optional key.
+    pub fn new(action: ActionName, target: Target) -> Self {
+        let at = HumanDuration::default();
+        Self { at, action, target, actor: None, from: None, share: None, by: None, lasts: None }
+    }
+}
+
+impl TryFrom<FaultEntry> for Fault {
+    type Error = FaultError;
+
+    fn try_from(entry: FaultEntry) -> Result<Self, FaultError> {
+        let name = entry.action;
+        for (key, given, owner) in [
+            ("actor", entry.actor.is_some(), ActionName::Panic),
+            ("from", entry.from.is_some(), ActionName::Partition),
+            ("share", entry.share.is_some(), ActionName::Loss),
+            ("by", entry.by.is_some(), ActionName::Delay),
+        ] {
+            if given && name != owner {
+                return Err(FaultError::StrayKey { key, action: name, owner });
+            }
+        }
+        let missing = |key, example| FaultError::MissingKey { key, action: name, example };
+        let action = match name {
+            ActionName::Kill => Action::Kill,
+            ActionName::Pause => Action::Pause,
+            ActionName::Isolate => Action::Isolate,
+            ActionName::Panic => {
+                Action::Panic { actor: entry.actor.unwrap_or(ActorName::ShardMember) }
+            }
+            ActionName::Partition => Action::Partition { from: entry.from },
+            ActionName::Loss => {
+                Action::Loss { share: entry.share.ok_or(missing("share", "0.2"))?.0 }
+            }
+            ActionName::Delay => Action::Delay { by: entry.by.ok_or(missing("by", "200ms"))?.0 },
+            ActionName::DiskFull => Action::DiskFull,
+            ActionName::DiskFail => Action::DiskFail,
+            ActionName::Damage => Action::Damage,
+        };
+        let lasts = entry.lasts.map(Into::into);
+        let fault = Self { at: entry.at.0, action, target: entry.target, lasts };
+        fault.check_keys()?;
+        Ok(fault)
+    }
+}
+
+impl From<Fault> for FaultEntry {
+    fn from(fault: Fault) -> Self {
+        let mut entry = Self::new(fault.action.name(), fault.target);
+        entry.at = fault.at.into();
+        entry.lasts = fault.lasts.map(Into::into);
+        match fault.action {
+            Action::Panic { actor } => entry.actor = Some(actor),
+            Action::Partition { from } => entry.from = from,
+            Action::Loss { share } => entry.share = Some(Share(share)),
+            Action::Delay { by } => entry.by = Some(by.into()),
+            _ => {}
+        }
+        entry
+    }
+}
+
+// `#[serde(try_from)]` would convert after the table is closed, and an error would lose its line.
+impl<'de> Deserialize<'de> for Fault {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct TableVisitor;
+
+        impl<'de> de::Visitor<'de> for TableVisitor {
+            type Value = Fault;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+                formatter.write_str("a table with `at`, `action` and `target`")
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Fault, A::Error> {
+                let entry = FaultEntry::deserialize(MapAccessDeserializer::new(table))?;
+                entry.try_into().map_err(de::Error::custom)
+            }
+        }
+
+        deserializer.deserialize_map(TableVisitor)
+    }
+}

@@ -1,0 +1,96 @@
+use std::collections::BTreeMap;
+
+use super::*;
+
+const HOUR: Duration = Duration::from_secs(3_600);
+
+fn read(keys: &str) -> Result<Scenario, String> {
+    toml::from_str(&format!("fault = [{{ at = '5s', {keys} }}]"))
+        .map_err(|e| e.message().to_owned())
+}
+
+#[test]
+fn a_fault_reads_its_keys() {
+    let kill = Fault {
+        at: Duration::from_secs(5),
+        action: Action::Kill,
+        target: Target::Host(1),
+        lasts: Some(Duration::from_secs(3)),
+    };
+    assert_eq!(read("action = 'KILL', target = 'Host: 1', for = '3s'").unwrap().faults, [kill]);
+    assert_eq!(kill.to_string(), "kill host:1 for 3s");
+    for share in ["0.2", "'20%'", "'0.2'"] {
+        let loss = read(&format!("action = 'loss', target = 'all', for = '1s', share = {share}"));
+        assert_eq!(loss.unwrap().faults[0].action, Action::Loss { share: 0.2 });
+    }
+    for actor in ["VoteCollector", "vote-collector", "VOTE_COLLECTOR", "votecollector"] {
+        assert_eq!(actor.parse(), Ok(ActorName::VoteCollector));
+    }
+}
+
+#[test]
+fn keys_that_do_not_fit_are_named() {
+    for (keys, cause) in [
+        ("action = 'kill', target = 'all', share = 0.5", "`share` belongs to `loss`"),
+        ("action = 'pause', target = 'all'", "`pause` needs `for`"),
+        ("action = 'pause', target = 'all', for = '0s'", "longer than zero"),
+        ("action = 'delay', target = 'all', for = '1s'", "`delay` needs `by`"),
+        ("action = 'loss', target = 'all', for = '1s', share = 20", "at most 1"),
+        ("action = 'loss', target = 'all', for = '1s', share = nan", "at most 1"),
+        ("action = 'panic', target = 'all', for = '1s'", "takes no `for`"),
+        ("action = 'damage', target = 'node:1'", "host:N"),
+        ("action = 'partition', target = 'host:1', from = 'host:1', for = '1s'", "two different"),
+        ("action = 'kill', target = 'rack:1'", "not a target"),
+    ] {
+        let error = read(keys).unwrap_err();
+        assert!(error.contains(cause), "{keys}: {error}");
+    }
+}
+
+#[test]
+fn targets_must_exist() {
+    let check = |keys: &str| {
+        read(&format!("action = 'partition', for = '1s', {keys}")).unwrap().check(20, 3, 4)
+    };
+    assert_eq!(check("target = 'node:19', from = 'leader:3'"), Ok(()));
+    for target in ["node:20", "host:3", "shard:4", "leader:4"] {
+        for keys in
+            [format!("target = '{target}'"), format!("target = 'node:0', from = '{target}'")]
+        {
+            let error = check(&keys).unwrap_err().to_string();
+            assert!(error.contains(&format!("there is no {target}")), "{error}");
+        }
+    }
+}
+
+#[test]
+fn chaos_is_valid_heals_in_time_and_reads_back() {
+    for seed in 0..40_u32 {
+        let duration = Duration::from_secs(1 + u64::from(seed) * 7);
+        let (nodes, hosts, shards) = (1 + seed * 3, 1 + seed % 5, 1 + seed % 4);
+        let scenario = Scenario::chaos(seed.into(), duration, nodes, hosts, shards);
+        assert!(!scenario.faults.is_empty() && scenario.ends_at() < duration);
+        assert_eq!(scenario.check(nodes, hosts, shards), Ok(()));
+        assert_eq!(toml::from_str(&scenario.to_toml()).as_ref(), Ok(&scenario));
+        let json = serde_json::to_string(&scenario).unwrap();
+        assert_eq!(serde_json::from_str::<Scenario>(&json).unwrap(), scenario);
+    }
+    assert!(Scenario::chaos(1, Duration::MAX, 20, 3, 4).ends_at() < 24 * HOUR);
+}
+
+#[test]
+fn chaos_follows_its_seed_and_uses_every_action() {
+    let scenario = Scenario::chaos(1, HOUR, 20, 3, 4);
+    assert_eq!(scenario, Scenario::chaos(1, HOUR, 20, 3, 4));
+    assert_ne!(scenario, Scenario::chaos(2, HOUR, 20, 3, 4));
+    let mut counts = BTreeMap::new();
+    for fault in &scenario.faults {
+        *counts.entry(fault.action.name()).or_insert(0) += 1;
+    }
+    assert_eq!(counts.len(), ActionName::ALL.len());
+    for rare in [ActionName::Damage, ActionName::DiskFail] {
+        assert!(counts[&rare] * 2 < counts[&ActionName::Kill]);
+    }
+    let overlaps = scenario.faults.windows(2).filter(|pair| pair[1].at < pair[0].ends_at()).count();
+    assert!(overlaps > 0 && overlaps * 4 < scenario.faults.len());
+}
