@@ -1,0 +1,61 @@
+//! The command line: its grammar, and the exit status of each outcome.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{logs, trace};
+
+const BAD_INPUT: u8 = 2;
+
+/// Run, simulate, break and audit a sharded SP-Chain cluster.
+#[derive(Parser)]
+#[command(name = "cluster", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Say what a trace of transfers holds
+    Trace(trace::TraceArgs),
+    /// Show the logs of a run, merged over its hosts in time order
+    Logs(logs::LogsArgs),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+pub(crate) fn main() -> ExitCode {
+    match run(Cli::parse().command) {
+        Ok(status) => status,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(BAD_INPUT)
+        }
+    }
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Trace(args) => trace::run(&args)?,
+        Command::Logs(args) => logs::run(&args)?,
+        Command::Completions { shell } => {
+            // The generator panics if a write fails, so it does not get the pipe itself.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "cluster", &mut script);
+            io::stdout().write_all(&script)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Whoever read the output has had enough, as `head` does. An error that was given context is about
+/// some other pipe or socket.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next().and_then(|error| error.downcast_ref::<io::Error>());
+    outermost.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}

@@ -1,0 +1,41 @@
+//! The one place where users' files are opened and decoded.
+
+mod archive;
+mod scenario;
+#[cfg(test)]
+pub(crate) mod tests;
+mod text;
+mod toml_file;
+
+use std::fs::File;
+use std::io::{Cursor, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+pub(crate) use scenario::{load_scenario, load_scenario_for};
+pub(crate) use text::{decode, escape_controls, excerpt};
+pub(crate) use toml_file::{load_toml, nearest};
+
+/// Text with `\n` line ends and no byte-order mark. It is UTF-8 unless the file is in a legacy code
+/// page, which shows only when its bytes come by: pass the pieces that matter through [`decode`].
+pub(crate) type Stream = Box<dyn Read + Send>;
+
+/// Opens a text file, which may be compressed. Errors leave it to the caller to name the file.
+pub(crate) fn open(path: &Path) -> Result<Stream> {
+    let file = File::open(path).context("cannot open the file")?;
+    ensure!(!file.metadata()?.is_dir(), "this is a folder, not a file");
+    text::normalise(archive::unpack(file)?)
+}
+
+/// Like [`open`], for the content of a file.
+pub(crate) fn open_bytes(bytes: &[u8]) -> Result<Stream> {
+    text::normalise(archive::unpack(Cursor::new(bytes.to_vec()))?)
+}
+
+/// Up to `limit` bytes from the start of `reader`, fewer only if it ends.
+pub(crate) fn read_head(reader: &mut impl Read, limit: u64) -> Result<Vec<u8>> {
+    let mut head = Vec::new();
+    reader.take(limit).read_to_end(&mut head).context("cannot read the file")?;
+    Ok(head)
+}

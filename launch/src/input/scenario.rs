@@ -1,0 +1,78 @@
+//! Scenario files, and the named scenarios that ship inside the binary.
+
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use serde::de::IgnoredAny;
+use spchain_runtime::scenario::Scenario;
+use toml::Spanned;
+
+use super::nearest;
+use super::toml_file::TomlFile;
+
+macro_rules! embed {
+    ($($name:literal),+) => {
+        &[$(($name, include_str!(concat!("../../scenarios/", $name, ".toml")))),+]
+    };
+}
+
+pub(super) const NAMED: &[(&str, &str)] = embed![
+    "actor-panics",
+    "bad-disk",
+    "bad-network",
+    "blackout",
+    "host-kill",
+    "leader-kill",
+    "partition"
+];
+
+/// Reads the file at this path or, if there is none, the named scenario.
+pub(crate) fn load_scenario(name_or_path: &Path) -> Result<Scenario> {
+    parse(&find(name_or_path)?)
+}
+
+/// Like [`load_scenario`], and checks it against a cluster, giving the line of a fault that does
+/// not fit.
+pub(crate) fn load_scenario_for(
+    name_or_path: &Path,
+    nodes: u32,
+    hosts: u32,
+    shards: u32,
+) -> Result<Scenario> {
+    #[derive(serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Places {
+        fault: Vec<Spanned<IgnoredAny>>,
+    }
+
+    let file = find(name_or_path)?;
+    let scenario = parse(&file)?;
+    if let Err(error) = scenario.check(nodes, hosts, shards) {
+        let offset = file.parse::<Places>()?.fault.get(error.index).map(|fault| fault.span().start);
+        return Err(file.error_at(offset, &error.to_string()));
+    }
+    Ok(scenario)
+}
+
+fn parse(file: &TomlFile) -> Result<Scenario> {
+    let scenario: Scenario = file.parse()?;
+    // A run that injects nothing would pass, and be taken for one that survived its faults.
+    ensure!(!scenario.faults.is_empty(), file.error_at(None, "the scenario has no [[fault]]"));
+    Ok(scenario)
+}
+
+fn find(path: &Path) -> Result<TomlFile> {
+    let word = path.to_string_lossy();
+    let named = NAMED.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word.replace('_', "-")));
+    match named {
+        Some((name, text)) if !path.is_file() => Ok(TomlFile::embedded(name, text)),
+        None if matches!(path.try_exists(), Ok(false)) => {
+            let names: Vec<_> = NAMED.iter().map(|(name, _)| *name).collect();
+            let guess = nearest(&word, &names)
+                .filter(|_| path.extension().is_none())
+                .map_or(".".into(), |name| format!("; did you mean `{name}`?"));
+            bail!("{word}: no such file or named scenario{guess} The names: {}", names.join(", "))
+        }
+        _ => TomlFile::read(path),
+    }
+}
