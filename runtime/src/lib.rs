@@ -2,3 +2,6 @@
 
 pub mod scenario;
 pub mod units;
+
+pub mod logging;
+pub mod net;
