@@ -1,8 +1,86 @@
-//! `cluster logs`.
+//! `cluster logs`: the log files of a run as one filtered stream in time order.
+
+mod entry;
+mod filter;
+mod follow;
+mod merge;
+mod render;
+mod series;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use filter::Filter;
+use merge::{Merge, Until};
+use render::Style;
+
+/// How often a follower looks for new lines.
+const POLL: Duration = Duration::from_millis(100);
+/// How long a follower holds a line back, for another host's earlier line to reach its file.
+const HOLD: Duration = Duration::from_millis(300);
 
 #[derive(clap::Args)]
-pub(crate) struct LogsArgs {}
+pub(crate) struct LogsArgs {
+    /// The run's folder
+    #[arg(value_hint = clap::ValueHint::DirPath)]
+    dir: PathBuf,
+    /// Keep printing new lines until the run ends
+    #[arg(long, short)]
+    follow: bool,
+    /// Print JSON lines, also on a terminal
+    #[arg(long)]
+    json: bool,
+    /// Print readable lines, also in a pipe
+    #[arg(long, conflicts_with = "json")]
+    text: bool,
+    #[command(flatten)]
+    filter: Filter,
+}
 
-pub(crate) fn run(_: &LogsArgs) -> anyhow::Result<()> {
-    anyhow::bail!("this command is not built yet")
+pub(crate) fn run(args: &LogsArgs) -> Result<()> {
+    // Each host's file stays open, and a run may have thousands of hosts. If the limit cannot be
+    // raised, opening a file says so.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+
+    let is_terminal = io::stdout().is_terminal();
+    let colour = is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let is_text = args.text || is_terminal && !args.json;
+    let style = if is_text { Style::Text { colour } } else { Style::Json };
+    let reader = follow::ReaderWatch::new(io::stdout())?;
+    let mut output = BufWriter::new(io::stdout().lock());
+    for warning in print(args, style, &mut output, || reader.stays_for(POLL))? {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
+    Ok(())
+}
+
+/// Prints the logs and gives warnings about what it could not print. A follower calls `wait`
+/// between looks, and stops if that gives false.
+fn print(
+    args: &LogsArgs,
+    style: Style,
+    output: &mut impl Write,
+    mut wait: impl FnMut() -> bool,
+) -> Result<Vec<String>> {
+    let (name, logs) = (args.dir.display(), args.dir.join("logs"));
+    ensure!(args.dir.is_dir(), "{name}: no such folder");
+    ensure!(args.follow || logs.is_dir(), "{name} is not a run's folder: it has no logs folder");
+    let mut merge = Merge::new(logs, &args.filter);
+    loop {
+        // Asked before the files are read, so that the run's last lines are printed too.
+        let is_last = !args.follow || follow::run_has_ended(&args.dir);
+        let until = if is_last { Until::End } else { Until::Settled(SystemTime::now() - HOLD) };
+        merge.drain(until, |entry| render::write(output, entry, style))?;
+        output.flush()?;
+        if is_last || !wait() {
+            return Ok(merge.warnings());
+        }
+    }
 }
