@@ -1,1 +1,60 @@
-//! Types, wire format, signatures and ledger rules.
+//! SP-Chain's types, wire format, signatures and ledger rules.
+//!
+//! Nothing here does I/O or reads a clock. Data from a peer or a user is plain; what has passed a
+//! check comes back as [`Checked`] or [`Executed`], which only this crate can make.
+
+mod batch;
+mod block;
+mod bytes;
+mod coding;
+mod crypto;
+mod digest;
+mod election;
+mod epoch;
+mod error;
+mod genesis;
+mod hash;
+mod ids;
+mod ledger;
+pub mod merkle;
+mod message;
+mod params;
+pub mod routing;
+pub mod sizing;
+mod transfer;
+mod verifier;
+mod vote;
+pub mod weaken;
+pub mod wire;
+
+#[cfg(test)]
+mod tests;
+
+pub use batch::{Batch, Receipt, ReceiptProof};
+pub use block::{Block, Body, CertifiedHeader, EpochEnd, Extras, FinalBlock, Header, Outline};
+pub use bytes::amount;
+pub use coding::{Chunk, Coding};
+pub use crypto::{
+    AccountKey, EdPublicKey, EdSignature, NodeKey, PublicKey, Scheme, Signature, VoteSignature,
+};
+pub use digest::{Digest, Evidence};
+pub use epoch::{
+    CertifiedDecision, Committee, Decision, HostInfo, Join, Leave, Member, Request, Table, Tables,
+    cuckoo,
+};
+pub use error::Invalid;
+pub use genesis::{Genesis, GenesisAccount};
+pub use hash::Hash;
+pub use ids::{Epoch, Height, HostId, NodeId, Round, ShardId, Slot};
+pub use ledger::{
+    Account, BeaconBook, Book, Executed, Final, Handover, Ledger, Link, Manifest, Part, Rules,
+    Snapshot, State,
+};
+pub use message::{Chunks, Lane, Message, Parcel, Pull};
+pub use params::{Params, Timing};
+pub use transfer::{Address, CheckedTransfer, ShortId, Transfer, TransferFields};
+pub use verifier::{Checked, Verifier, Work};
+pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
+
+/// The version of headers, the genesis and everything that is hashed or signed.
+pub const FORMAT_VERSION: u16 = 1;

@@ -1,0 +1,36 @@
+//! Who leads a slot, and the seed that it leaves for later elections.
+
+use crate::hash::Draws;
+use crate::{Committee, Epoch, Hash, NodeId, Params, Round, ShardId, Signature, Slot, State};
+
+/// What a leader signs to make its block's seed. Nothing in it is the leader's to choose.
+pub(crate) fn seed_message(chain: Hash, shard: ShardId, epoch: Epoch, slot: Slot) -> Hash {
+    let parts: [&[u8]; 4] =
+        [&chain.0, &shard.0.to_be_bytes(), &epoch.0.to_be_bytes(), &slot.0.to_be_bytes()];
+    Hash::of_bytes("seed", &parts)
+}
+
+impl Committee {
+    /// The member that the grandparent's seed picks for a slot.
+    pub fn elect(&self, chain: Hash, seed: &Signature, slot: Slot) -> NodeId {
+        let parts: [&[u8]; 4] =
+            [&chain.0, &self.shard.0.to_be_bytes(), &seed.0, &slot.0.to_be_bytes()];
+        self.ids()[Draws::new(Hash::of_bytes("leader", &parts)).below(self.size())]
+    }
+}
+
+impl State {
+    /// The slot of a round of the next height.
+    pub fn slot(&self, round: Round) -> Slot {
+        self.head().slot.plus(1 + u64::from(round.0))
+    }
+
+    /// The leader of a round of the next height. `committee` is that of `self.book().epoch`.
+    pub fn leader(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
+        let head = self.head();
+        if !params.rotate_leaders && round.0 == 0 && committee.place(head.leader).is_some() {
+            return head.leader;
+        }
+        committee.elect(head.chain, &self.book().election_seed, self.slot(round))
+    }
+}

@@ -1,0 +1,196 @@
+//! Who is in which shard in one epoch.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::cuckoo;
+use crate::{
+    CertifiedHeader, EdPublicKey, Epoch, Genesis, Hash, HostId, Join, NodeId, Params, PublicKey,
+    ShardId, Signers,
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Member {
+    pub id: NodeId,
+    pub host: HostId,
+    pub key: PublicKey,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HostInfo {
+    pub id: HostId,
+    /// The key of its TLS certificate.
+    pub key: EdPublicKey,
+    /// The `name:port` that it advertises.
+    pub address: String,
+}
+
+/// One shard's members in one epoch, in order of node id.
+#[derive(Debug)]
+pub struct Committee {
+    pub shard: ShardId,
+    pub epoch: Epoch,
+    /// The hash of the table that it is part of.
+    pub(crate) table: Hash,
+    ids: Arc<[NodeId]>,
+    members: Vec<Arc<Member>>,
+}
+
+impl Committee {
+    pub fn ids(&self) -> &Arc<[NodeId]> {
+        &self.ids
+    }
+
+    pub fn members(&self) -> &[Arc<Member>] {
+        &self.members
+    }
+
+    pub fn size(&self) -> usize {
+        self.ids.len()
+    }
+
+    pub fn quorum(&self) -> usize {
+        self.size() / 2 + 1
+    }
+
+    pub fn place(&self, node: NodeId) -> Option<usize> {
+        self.ids.binary_search(&node).ok()
+    }
+
+    pub fn member(&self, node: NodeId) -> Option<&Arc<Member>> {
+        self.place(node).map(|place| &self.members[place])
+    }
+
+    pub fn signers(&self, signers: &Signers) -> Vec<NodeId> {
+        signers.places().map_while(|place| self.ids.get(place).copied()).collect()
+    }
+}
+
+/// All that the beacon decides about an epoch. The member table follows from it and the last one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Decision {
+    /// The epoch that begins.
+    pub epoch: Epoch,
+    pub randomness: Hash,
+    pub joins: Vec<Join>,
+    pub leaves: Vec<NodeId>,
+}
+
+impl Decision {
+    pub fn hash(&self) -> Hash {
+        Hash::of("decision", self)
+    }
+
+    /// An epoch's randomness, from the XOR of the seeds of the epoch before.
+    pub fn randomness(chain: Hash, epoch: Epoch, seeds: &[u8; 48]) -> Hash {
+        Hash::of_bytes("randomness", &[&chain.0, &epoch.0.to_be_bytes(), seeds])
+    }
+}
+
+/// A decision with the beacon's final header that made it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CertifiedDecision {
+    pub decision: Decision,
+    pub proof: Arc<CertifiedHeader>,
+}
+
+#[derive(Debug)]
+pub struct Table {
+    pub epoch: Epoch,
+    /// In epoch 0, the chain id.
+    pub randomness: Hash,
+    committees: Vec<Arc<Committee>>,
+    hosts: Vec<HostInfo>,
+    /// Members that left. Their ids and keys cannot come back.
+    retired: Vec<Arc<Member>>,
+    hash: Hash,
+}
+
+impl Table {
+    pub(crate) fn genesis(genesis: &Genesis, chain: Hash) -> Self {
+        Self::new(Epoch(0), chain, genesis.shards.clone(), genesis.hosts.clone(), Vec::new())
+    }
+
+    fn new(
+        epoch: Epoch,
+        randomness: Hash,
+        mut shards: Vec<Vec<Arc<Member>>>,
+        hosts: Vec<HostInfo>,
+        retired: Vec<Arc<Member>>,
+    ) -> Self {
+        shards.iter_mut().for_each(|members| members.sort_by_key(|member| member.id));
+        let host_keys: Vec<_> = hosts.iter().map(|host| (host.id, host.key)).collect();
+        let hash = Hash::of("table", &(epoch, randomness, &shards, host_keys));
+        let committees = (0..).zip(shards).map(|(shard, members)| {
+            let ids = members.iter().map(|member| member.id).collect();
+            Arc::new(Committee { shard: ShardId(shard), epoch, table: hash, ids, members })
+        });
+        Self { epoch, randomness, committees: committees.collect(), hosts, retired, hash }
+    }
+
+    /// The table that a decision makes of this one.
+    pub fn after(&self, decision: &Decision, params: &Params) -> Self {
+        let mut members: BTreeMap<_, _> =
+            self.members().map(|member| (member.id, member.clone())).collect();
+        let (mut hosts, mut retired) = (self.hosts.clone(), self.retired.clone());
+        retired.extend(decision.leaves.iter().filter_map(|node| members.remove(node)));
+        for join in &decision.joins {
+            members.insert(join.node, Arc::new(join.member()));
+            if hosts.iter().all(|host| host.id != join.host.id) {
+                hosts.push(join.host.clone());
+            }
+        }
+        let before: Vec<_> = self.committees.iter().map(|shard| shard.ids.to_vec()).collect();
+        let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
+        let shards = cuckoo::place(&before, &joins, &decision.leaves, params, decision.randomness)
+            .into_iter()
+            .map(|ids| ids.iter().map(|node| members[node].clone()).collect());
+        Self::new(decision.epoch, decision.randomness, shards.collect(), hosts, retired)
+    }
+
+    pub fn hash(&self) -> Hash {
+        self.hash
+    }
+
+    pub fn committees(&self) -> &[Arc<Committee>] {
+        &self.committees
+    }
+
+    pub fn committee(&self, shard: ShardId) -> Option<&Arc<Committee>> {
+        self.committees.get(shard.index())
+    }
+
+    /// Every host that was ever admitted, those whose nodes have all left too.
+    pub fn hosts(&self) -> &[HostInfo] {
+        &self.hosts
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.committees.iter().flat_map(|committee| &committee.members)
+    }
+
+    pub fn retired(&self) -> &[Arc<Member>] {
+        &self.retired
+    }
+
+    pub fn member(&self, node: NodeId) -> Option<&Arc<Member>> {
+        self.committees.iter().find_map(|committee| committee.member(node))
+    }
+
+    pub fn shard_of(&self, node: NodeId) -> Option<ShardId> {
+        self.committees.iter().find(|one| one.place(node).is_some()).map(|one| one.shard)
+    }
+
+    /// The nodes that were in another shard of `before`, or in none.
+    pub fn arrivals(&self, before: &Self) -> Vec<NodeId> {
+        let pairs = self.committees.iter().zip(&before.committees);
+        pairs
+            .flat_map(|(now, then)| now.ids.iter().filter(|node| then.place(**node).is_none()))
+            .copied()
+            .collect()
+    }
+}

@@ -1,0 +1,97 @@
+//! What a chain starts from. Its hash is the chain id.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bytes::amount;
+use crate::{Address, FORMAT_VERSION, Hash, HostInfo, Invalid, Member, Params, Scheme, ShardId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GenesisAccount {
+    pub address: Address,
+    #[serde(with = "amount")]
+    pub balance: u128,
+}
+
+/// Whoever writes a genesis vouches for its keys: they come without proofs of possession.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Genesis {
+    pub version: u16,
+    pub scheme: Scheme,
+    pub params: Params,
+    pub hosts: Vec<HostInfo>,
+    /// The members of each shard.
+    pub shards: Vec<Vec<Arc<Member>>>,
+    pub accounts: Vec<GenesisAccount>,
+}
+
+impl Genesis {
+    /// Headers and batches grow with the shard count.
+    pub const MAX_SHARDS: usize = 1024;
+    /// Well within what the Reed–Solomon codec takes, with room for joins.
+    pub const MAX_SHARD_MEMBERS: usize = 16_384;
+
+    pub fn shard_count(&self) -> u32 {
+        self.shards.len() as u32
+    }
+
+    /// Leaves the hosts' addresses out: a host that moves stays on its chain.
+    pub fn chain_id(&self) -> Hash {
+        let hosts: Vec<_> = self.hosts.iter().map(|host| (host.id, host.key)).collect();
+        let Self { version, scheme, params, shards, accounts, hosts: _ } = self;
+        Hash::of("genesis", &(version, scheme, params, hosts, shards, accounts))
+    }
+
+    pub fn accounts_of(&self, shard: ShardId) -> impl Iterator<Item = &GenesisAccount> {
+        let shards = self.shard_count();
+        self.accounts.iter().filter(move |account| account.address.shard(shards) == shard)
+    }
+
+    /// The sum of all balances, if it fits.
+    pub fn supply(&self) -> Option<u128> {
+        self.accounts.iter().try_fold(0u128, |sum, account| sum.checked_add(account.balance))
+    }
+
+    /// Call this before anything else is built on a genesis that was read from a file.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.fault().map_err(Invalid::Genesis)
+    }
+
+    fn fault(&self) -> Result<(), String> {
+        if self.version != FORMAT_VERSION {
+            let found = self.version;
+            return Err(format!("its format is {found}, and this program reads {FORMAT_VERSION}"));
+        }
+        self.params.check()?;
+        if !(1..=Self::MAX_SHARDS).contains(&self.shards.len()) {
+            return Err(format!("it needs from 1 to {} shards", Self::MAX_SHARDS));
+        }
+        if self.shards.iter().any(|shard| !(1..=Self::MAX_SHARD_MEMBERS).contains(&shard.len())) {
+            return Err(format!("a shard needs from 1 to {} members", Self::MAX_SHARD_MEMBERS));
+        }
+        let members = || self.shards.iter().flatten();
+        let hosts = distinct("host id", self.hosts.iter().map(|host| host.id))?;
+        distinct("host key", self.hosts.iter().map(|host| host.key))?;
+        distinct("node id", members().map(|member| member.id))?;
+        distinct("node key", members().map(|member| member.key.as_bytes()))?;
+        distinct("account", self.accounts.iter().map(|account| account.address))?;
+        if let Some(member) = members().find(|member| !hosts.contains(&member.host)) {
+            return Err(format!("node {} is on the unknown host {}", member.id, member.host));
+        }
+        self.supply().map(drop).ok_or_else(|| "its balances add up past 128 bits".to_owned())
+    }
+}
+
+fn distinct<T: Ord>(what: &str, items: impl Iterator<Item = T>) -> Result<BTreeSet<T>, String> {
+    let mut seen = BTreeSet::new();
+    for (place, item) in items.enumerate() {
+        if !seen.insert(item) {
+            return Err(format!("the {what} of entry {place} stands twice"));
+        }
+    }
+    Ok(seen)
+}

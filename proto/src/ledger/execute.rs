@@ -1,0 +1,334 @@
+//! Running a body on a state. A leader does it to make a header, a member to check one.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use imbl::OrdMap;
+
+use super::snapshot;
+use crate::batch::{receipts_by_destination, receipts_root, subtree};
+use crate::error::require;
+use crate::{
+    Account, Address, BeaconBook, Block, Body, Book, Certificate, Committee, Decision, EpochEnd,
+    Extras, FORMAT_VERSION, Final, Handover, Hash, Header, Invalid, Kind, NodeId, Params, Receipt,
+    Round, ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
+};
+
+/// A valid block, and what follows if it becomes final.
+#[derive(Debug)]
+pub struct Executed {
+    block: Arc<Block>,
+    state: Arc<State>,
+    pub(super) receipts: Vec<Vec<Receipt>>,
+    pub(super) subtree_roots: Arc<[Hash]>,
+    pub(super) changed: Arc<[(Address, Account)]>,
+    pub(super) decision: Option<Decision>,
+    pub(super) made_final: OnceLock<Arc<Final>>,
+}
+
+impl Executed {
+    pub fn block(&self) -> &Arc<Block> {
+        &self.block
+    }
+
+    pub fn state(&self) -> &Arc<State> {
+        &self.state
+    }
+}
+
+/// The ledger's rules. `tables` must reach the parent's [`Book::known_epoch`].
+#[derive(Clone, Copy)]
+pub struct Rules<'a> {
+    pub verifier: &'a Verifier,
+    pub tables: &'a Tables,
+}
+
+impl Rules<'_> {
+    /// Makes the block that `leader` proposes in `slot`.
+    pub fn seal(
+        &self,
+        parent: &State,
+        (slot, leader, seed): (Slot, NodeId, Signature),
+        body: Body,
+    ) -> Result<Arc<Executed>, Invalid> {
+        self.count(&body);
+        let outcome = self.apply(parent, (slot, leader, seed), &body, body.hash())?;
+        let block = Arc::new(Block::sealed(outcome.header.clone(), body));
+        Ok(self.keep(block, outcome))
+    }
+
+    /// Checks everything about a block on top of `parent` but the votes for it.
+    pub fn execute(&self, parent: &State, block: &Arc<Block>) -> Result<Arc<Executed>, Invalid> {
+        let header = block.header();
+        require(header.parent == parent.hash(), Invalid::Header("another parent"))?;
+        require(block.body_matches_header(), Invalid::Header("another body"))?;
+        self.count(block.body());
+        if let Some(executed) = self.verifier.executed(block.hash()) {
+            let extras = &block.body().extras;
+            let proofs = 1 + extras.batches.len() + extras.headers.len() + extras.reports.len();
+            self.verifier.count(|work| work.bls_verifications += proofs as u64);
+            return Ok(executed);
+        }
+        let committee = self.committee(parent)?;
+        let round = header.slot.0.checked_sub(parent.slot(Round(0)).0);
+        let round = round.and_then(|round| u32::try_from(round).ok()).map(Round);
+        let elected = round.map(|round| parent.leader(self.params(), &committee, round));
+        require(elected == Some(header.leader), Invalid::Header("not its slot's leader"))?;
+        let proposer = (header.slot, header.leader, header.seed);
+        let outcome = self.apply(parent, proposer, block.body(), header.body_hash)?;
+        require(outcome.header == *header, Invalid::Header("it does not follow from the body"))?;
+        self.verifier.seed(&committee, header)?;
+        Ok(self.keep(block.clone(), outcome))
+    }
+
+    fn params(&self) -> &Params {
+        self.verifier.params()
+    }
+
+    fn committee(&self, parent: &State) -> Result<Arc<Committee>, Invalid> {
+        self.tables.committee(parent.book().epoch, parent.shard())
+    }
+
+    fn count(&self, body: &Body) {
+        let updates = body.transfers.len() + receipt_count(&body.extras);
+        self.verifier.count(|work| work.account_updates += updates as u64);
+    }
+
+    fn keep(&self, block: Arc<Block>, outcome: Outcome) -> Arc<Executed> {
+        let executed = Arc::new(Executed {
+            block,
+            state: Arc::new(State::new(outcome.header, outcome.book, outcome.accounts)),
+            receipts: outcome.receipts,
+            subtree_roots: outcome.subtree_roots,
+            changed: outcome.changed.into(),
+            decision: outcome.decision,
+            made_final: OnceLock::new(),
+        });
+        self.verifier.remember_executed(&executed);
+        executed
+    }
+
+    fn apply(
+        &self,
+        parent: &State,
+        (slot, leader, seed): (Slot, NodeId, Signature),
+        body: &Body,
+        body_hash: Hash,
+    ) -> Result<Outcome, Invalid> {
+        self.check_limits(body)?;
+        let (shard, height) = (parent.shard(), parent.height().next());
+        let mut book = parent.book().clone();
+        book.election_seed = parent.head().seed;
+
+        self.take_in_extras(parent, &mut book, &body.extras)?;
+        let decision = self.keep_beacon_book(parent, &mut book, &body.extras)?;
+        let changed = self.move_money(parent, body)?;
+        let receipts = receipts_by_destination(&body.transfers, self.verifier.shards());
+        for (destination, link) in ShardId::all(self.verifier.shards()).zip(&mut book.links) {
+            if destination != shard && !receipts[destination.index()].is_empty() {
+                require(link.has_room(), Invalid::TooLarge("the outbox"))?;
+                link.sent += 1;
+            }
+        }
+        let subtree_roots: Arc<[Hash]> = receipts.iter().map(|list| subtree(list).root()).collect();
+        let mut accounts = parent.accounts.clone();
+        accounts.extend(changed.iter().copied());
+
+        let mut header = Header {
+            chain: self.verifier.chain(),
+            parent: parent.hash(),
+            receipts_root: receipts_root(&subtree_roots),
+            body_hash,
+            version: FORMAT_VERSION,
+            shard,
+            epoch: book.epoch,
+            height,
+            slot,
+            leader,
+            seed,
+            epoch_start: book.epoch_start,
+            sent: book.links.iter().map(|link| link.sent).collect(),
+            sent_before_epoch: book.links.iter().map(|link| link.sent_before_epoch).collect(),
+            credited: book.links.iter().map(|link| link.credited).collect(),
+            recorded: book.beacon.as_ref().map_or(Vec::new(), |beacon| beacon.recorded.clone()),
+            state_root: None,
+            decision: decision.as_ref().map(Decision::hash),
+            epoch_end: self.end_epoch(parent, &mut book, &body.extras.reports)?,
+        };
+        // A handover begins and ends with a checkpoint; movers start from the first.
+        let handover_changed = parent.book().handover != book.handover;
+        if handover_changed || height.0.is_multiple_of(self.params().checkpoint_blocks) {
+            header.state_root = Some(snapshot::state_root(&book, &accounts));
+        }
+        Ok(Outcome { header, book, accounts, receipts, subtree_roots, changed, decision })
+    }
+
+    fn check_limits(&self, Body { transfers, extras }: &Body) -> Result<(), Invalid> {
+        let limits = [
+            ("the number of transfers", transfers.len(), self.params().block_transfers as usize),
+            ("the number of receipts", receipt_count(extras), self.params().block_receipts()),
+            ("the number of batches", extras.batches.len(), Params::BLOCK_BATCHES),
+            ("the number of headers", extras.headers.len(), Params::BLOCK_HEADERS),
+            ("the number of requests", extras.requests.len(), Params::BLOCK_REQUESTS),
+        ];
+        limits
+            .iter()
+            .try_for_each(|(what, found, most)| require(found <= most, Invalid::TooLarge(what)))
+    }
+
+    /// Headers and batches of the next epoch count from the block after its table was taken in.
+    fn take_in_extras(
+        &self,
+        parent: &State,
+        book: &mut Book,
+        extras: &Extras,
+    ) -> Result<(), Invalid> {
+        for certified in &extras.headers {
+            self.verifier.header(self.tables, certified)?;
+            book.take_in(parent.shard(), &certified.header)?;
+        }
+        for batch in &extras.batches {
+            self.verifier.batch(self.tables, batch)?;
+            book.credit(parent.shard(), batch)?;
+        }
+        if let Some(certified) = &extras.decision {
+            let due = book.beacon.is_none()
+                && book.handover.is_none()
+                && certified.decision.epoch == book.epoch.next();
+            require(due, Invalid::Body("its decision is not due"))?;
+            let table = self.tables.check(self.verifier, certified)?;
+            book.handover = Some(self.handover(parent, table.hash()));
+        }
+        Ok(())
+    }
+
+    fn handover(&self, parent: &State, table: Hash) -> Handover {
+        Handover { table, height: parent.height().next().plus(self.params().handover_blocks) }
+    }
+
+    fn keep_beacon_book(
+        &self,
+        parent: &State,
+        book: &mut Book,
+        extras: &Extras,
+    ) -> Result<Option<Decision>, Invalid> {
+        let known_epoch = book.known_epoch();
+        let Some(beacon) = &mut book.beacon else {
+            require(extras.requests.is_empty(), Invalid::Body("only the beacon takes requests"))?;
+            return Ok(None);
+        };
+        let own = Some(parent.head()).filter(|head| head.height.0 > 0);
+        for header in own.into_iter().chain(extras.headers.iter().map(|one| &one.header)) {
+            beacon.record(self.params(), header)?;
+        }
+        book.recorded = parent.height();
+        for request in &extras.requests {
+            let table = self.tables.get(known_epoch)?;
+            request.check(self.verifier, self.tables, (known_epoch, &table), &beacon.requests)?;
+            beacon.requests.push(request.clone());
+        }
+        let closing = BeaconBook::closing_height(self.params(), book.epoch_start);
+        if book.handover.is_some() || parent.height().next() < closing {
+            beacon.mark_requests_due();
+        }
+        let Some(decision) = beacon.decide(self.verifier.chain(), book.epoch) else {
+            return Ok(None);
+        };
+        let table = self.verifier.table_after(&*self.tables.get(book.epoch)?, &decision);
+        book.handover = Some(self.handover(parent, table.hash()));
+        Ok(Some(decision))
+    }
+
+    /// Credits the batches, then applies the transfers in order. Returns the changed accounts.
+    fn move_money(&self, parent: &State, body: &Body) -> Result<Vec<(Address, Account)>, Invalid> {
+        let shards = self.verifier.shards();
+        let mut changes = Changes { parent, accounts: HashMap::default() };
+        for receipt in body.extras.batches.iter().flat_map(|batch| &batch.receipts) {
+            changes.credit(receipt.recipient, receipt.amount)?;
+        }
+        for transfer in self.verifier.transfers_uncounted(&body.transfers) {
+            let transfer = transfer?;
+            let home = transfer.sender().shard(shards);
+            require(home == parent.shard(), Invalid::ForeignSender(home))?;
+            let sender = changes.account(transfer.sender());
+            let (expected, found) = (sender.nonce, transfer.nonce);
+            require(expected == found, Invalid::Nonce { expected, found })?;
+            sender.balance = sender.balance.checked_sub(transfer.amount).ok_or(Invalid::Funds)?;
+            sender.nonce += 1;
+            if transfer.recipient.shard(shards) == home {
+                changes.credit(transfer.recipient, transfer.amount)?;
+            }
+        }
+        let mut changed: Vec<_> = changes.accounts.into_iter().collect();
+        changed.sort_unstable_by_key(|(address, _)| *address);
+        Ok(changed)
+    }
+
+    /// A block with delay reports is the state block. The new Δ is the highest of them.
+    fn end_epoch(
+        &self,
+        parent: &State,
+        book: &mut Book,
+        reports: &[Arc<Certificate>],
+    ) -> Result<Option<EpochEnd>, Invalid> {
+        if reports.is_empty() {
+            return Ok(None);
+        }
+        let height = parent.height().next();
+        let handover = book.handover.filter(|_| book.may_end_epoch(height));
+        let table = handover.ok_or(Invalid::Body("the epoch cannot end yet"))?.table;
+        let committee = self.committee(parent)?;
+        let (mut reporters, mut highest_ms) = (Signers::default(), 0);
+        for report in reports {
+            let Kind::Delay(delay_ms) = report.statement.kind else {
+                return Err(Invalid::Body("a report states no delay"));
+            };
+            let plain = report.statement == Statement::delay(parent.shard(), book.epoch, delay_ms);
+            require(plain, Invalid::Body("a report is of another epoch"))?;
+            self.verifier.aggregate(&committee, report)?;
+            let distinct = report.signers.places().all(|place| reporters.insert(place));
+            require(distinct, Invalid::Body("a member reports twice"))?;
+            highest_ms = highest_ms.max(delay_ms);
+        }
+        let (signers, quorum) = (reporters.count(), committee.quorum());
+        require(signers >= quorum, Invalid::NoQuorum { signers, quorum })?;
+
+        book.epoch = book.epoch.next();
+        book.epoch_start = height.next();
+        book.delta_ms = self.params().bound_delta(highest_ms);
+        book.handover = None;
+        book.links.iter_mut().for_each(|link| link.sent_before_epoch = link.sent);
+        Ok(Some(EpochEnd { table, delta_ms: book.delta_ms }))
+    }
+}
+
+fn receipt_count(extras: &Extras) -> usize {
+    extras.batches.iter().map(|batch| batch.receipts.len()).sum()
+}
+
+struct Outcome {
+    header: Header,
+    book: Book,
+    accounts: OrdMap<Address, Account>,
+    receipts: Vec<Vec<Receipt>>,
+    subtree_roots: Arc<[Hash]>,
+    changed: Vec<(Address, Account)>,
+    decision: Option<Decision>,
+}
+
+struct Changes<'a> {
+    parent: &'a State,
+    accounts: HashMap<Address, Account>,
+}
+
+impl Changes<'_> {
+    fn account(&mut self, address: Address) -> &mut Account {
+        self.accounts.entry(address).or_insert_with(|| self.parent.account(&address))
+    }
+
+    fn credit(&mut self, address: Address, amount: u128) -> Result<(), Invalid> {
+        let account = self.account(address);
+        account.balance = account.balance.checked_add(amount).ok_or(Invalid::Overflow)?;
+        Ok(())
+    }
+}

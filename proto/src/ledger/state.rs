@@ -1,0 +1,99 @@
+//! What all members of a shard agree on after a block.
+
+use imbl::OrdMap;
+use serde::{Deserialize, Serialize};
+
+use crate::bytes::amount;
+use crate::{
+    Address, Book, Epoch, FORMAT_VERSION, Genesis, Hash, Header, Height, NodeId, Position, Round,
+    ShardId, Signature, Slot,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    #[serde(with = "amount")]
+    pub balance: u128,
+    /// The nonce of its next transfer.
+    pub nonce: u64,
+}
+
+/// Immutable. A child shares with its parent what it does not change, so a block can be tried
+/// without touching the ledger.
+#[derive(Debug)]
+pub struct State {
+    head: Header,
+    hash: Hash,
+    book: Book,
+    pub(super) accounts: OrdMap<Address, Account>,
+}
+
+impl State {
+    pub(super) fn new(head: Header, book: Book, accounts: OrdMap<Address, Account>) -> Self {
+        Self { hash: head.hash(), head, book, accounts }
+    }
+
+    pub(super) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId) -> Self {
+        let zeros = vec![0; genesis.shards.len()];
+        let head = Header {
+            chain,
+            parent: Hash::ZERO,
+            receipts_root: Hash::ZERO,
+            body_hash: Hash::ZERO,
+            version: FORMAT_VERSION,
+            shard,
+            epoch: Epoch(0),
+            height: Height(0),
+            slot: Slot(0),
+            leader: NodeId(u32::MAX),
+            seed: Signature::ZERO,
+            epoch_start: Height(1),
+            sent: zeros.clone(),
+            sent_before_epoch: zeros.clone(),
+            credited: zeros,
+            recorded: Vec::new(),
+            state_root: None,
+            decision: None,
+            epoch_end: None,
+        };
+        let funded = genesis.accounts_of(shard);
+        let accounts = funded.map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
+        Self::new(head, Book::genesis(genesis, shard), accounts.collect())
+    }
+
+    /// The header of the last block.
+    pub fn head(&self) -> &Header {
+        &self.head
+    }
+
+    pub fn hash(&self) -> Hash {
+        self.hash
+    }
+
+    pub fn height(&self) -> Height {
+        self.head.height
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.head.shard
+    }
+
+    pub fn book(&self) -> &Book {
+        &self.book
+    }
+
+    /// An address that was never used holds nothing.
+    pub fn account(&self, address: &Address) -> Account {
+        self.accounts.get(address).copied().unwrap_or_default()
+    }
+
+    /// In order of address.
+    pub fn accounts(&self) -> impl Iterator<Item = (Address, Account)> {
+        self.accounts.iter().map(|(address, account)| (*address, *account))
+    }
+
+    /// A round of the next height.
+    pub fn position(&self, round: Round) -> Position {
+        let (shard, height) = (self.shard(), self.height().next());
+        Position { shard, epoch: self.book.epoch, height, round, parent: self.hash }
+    }
+}

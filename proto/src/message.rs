@@ -1,0 +1,202 @@
+//! Everything that one node sends another.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Chunk, Digest, Epoch,
+    FinalBlock, Hash, Height, Manifest, NodeId, Part, Position, Request, ShardId, Transfer, Votes,
+};
+
+/// Cheap to clone. The order of the variants is part of the wire format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    /// A leader's proposal, or a member's echo of it.
+    Digest(Arc<Digest>),
+    Votes(Arc<Votes>),
+    Certificate(Arc<Certificate>),
+    Chunks(Arc<Chunks>),
+    /// Asks for the transfers at these places of a block.
+    GetTransfers {
+        shard: ShardId,
+        block: Hash,
+        places: Arc<[u32]>,
+    },
+    /// The answer to `GetTransfers`.
+    Fill {
+        shard: ShardId,
+        transfers: Arc<[Transfer]>,
+    },
+    /// Asks for a stored block that need not be final.
+    GetBlock {
+        shard: ShardId,
+        block: Hash,
+    },
+    Block(Arc<Block>),
+
+    /// Asks for the final blocks from a height on. The answer is `Blocks`, or a `Manifest` if
+    /// they are pruned or many, or if the asker prefers one and there is a later checkpoint.
+    GetBlocks {
+        shard: ShardId,
+        from: Height,
+        prefer_snapshot: bool,
+    },
+    Blocks {
+        shard: ShardId,
+        blocks: Arc<[FinalBlock]>,
+    },
+    Manifest(Arc<Manifest>),
+    GetPart {
+        shard: ShardId,
+        height: Height,
+        index: u32,
+    },
+    /// `None` if the sender does not hold that snapshot.
+    Part {
+        shard: ShardId,
+        height: Height,
+        index: u32,
+        part: Option<Arc<Part>>,
+    },
+    /// Asks how far a member's chain goes; sent by a node that has lost its record of votes.
+    GetHead {
+        shard: ShardId,
+    },
+    Head {
+        shard: ShardId,
+        head: Option<Arc<CertifiedHeader>>,
+    },
+
+    /// Clients' transfers on their way to their senders' shard, whose member then spreads them.
+    Forward {
+        shard: ShardId,
+        transfers: Arc<[Transfer]>,
+    },
+    /// Transfers for the pool.
+    Spread {
+        shard: ShardId,
+        transfers: Arc<[Transfer]>,
+    },
+    Parcel(Arc<Parcel>),
+    Pull(Pull),
+
+    /// Asks for the beacon's decisions on the epochs after this one.
+    GetDecisions {
+        after: Epoch,
+    },
+    Decisions(Arc<[Arc<CertifiedDecision>]>),
+    Request(Arc<Request>),
+    /// Measures the delay; the token comes back in a `Pong`.
+    Ping {
+        token: u64,
+    },
+    Pong {
+        token: u64,
+    },
+}
+
+/// Chunks of the outline that a round's digest names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Chunks {
+    pub at: Position,
+    pub chunks: Vec<Arc<Chunk>>,
+}
+
+/// What one shard has for another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Parcel {
+    pub destination: ShardId,
+    /// Set on the way in: the receiver passes the parcel on, along its route or to its shard's
+    /// next leaders.
+    pub relay: bool,
+    pub headers: Vec<Arc<CertifiedHeader>>,
+    pub batches: Vec<Arc<Batch>>,
+}
+
+/// A destination's coming leader tells a source what it holds, and is sent the rest.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Pull {
+    pub source: ShardId,
+    pub destination: ShardId,
+    pub after_batch: u64,
+    pub after_header: Height,
+    pub after_epoch: Epoch,
+}
+
+/// On a link, each lane outranks those after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Control,
+    Block,
+    Bulk,
+}
+
+impl Message {
+    pub fn lane(&self) -> Lane {
+        use Message::*;
+        match self {
+            Chunks(_) | Fill { .. } | Block(_) | Parcel(_) | Decisions(_) | Request(_) => {
+                Lane::Block
+            }
+            GetTransfers { .. } | Blocks { .. } | Manifest(_) | Part { .. } => Lane::Block,
+            Forward { .. } | Spread { .. } => Lane::Bulk,
+            Digest(_) | Votes(_) | Certificate(_) | Pull(_) | Ping { .. } | Pong { .. } => {
+                Lane::Control
+            }
+            GetBlock { .. } | GetBlocks { .. } | GetPart { .. } | GetDecisions { .. } => {
+                Lane::Control
+            }
+            GetHead { .. } | Head { .. } => Lane::Control,
+        }
+    }
+
+    /// Whether the message only adds to what a host's nodes share, so that one of its recipients
+    /// on each host is enough.
+    pub fn once_per_host(&self) -> bool {
+        match self {
+            Self::Spread { .. } | Self::Parcel(_) | Self::Decisions(_) | Self::Request(_) => true,
+            Self::Votes(votes) => matches!(votes.statement.kind, crate::Kind::Delay(_)),
+            _ => false,
+        }
+    }
+
+    /// The nodes, besides the sender, in whose name this message speaks. A runtime drops it unless
+    /// all of them are on the host that sent it: else a wrong signature could displace the real
+    /// one and get its voter ignored.
+    pub fn speaks_for(&self) -> impl Iterator<Item = NodeId> {
+        let signatures = match self {
+            Self::Votes(votes) => &votes.signatures[..],
+            _ => &[],
+        };
+        signatures.iter().map(|(voter, _)| *voter)
+    }
+
+    /// The transfers whose signatures the receiver will check.
+    pub fn transfers(&self) -> &[Transfer] {
+        match self {
+            Self::Fill { transfers, .. }
+            | Self::Forward { transfers, .. }
+            | Self::Spread { transfers, .. } => transfers,
+            _ => &[],
+        }
+    }
+
+    /// Folds in a message that an honest node of the same host sends to the same recipients.
+    /// Returns whether `other` need not be sent any more.
+    pub fn absorb(&mut self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Digest(one), Self::Digest(two)) => Arc::ptr_eq(one, two) || one == two,
+            (Self::Certificate(one), Self::Certificate(two)) => one.statement == two.statement,
+            (Self::Votes(one), Self::Votes(two)) if one.statement == two.statement => {
+                Arc::make_mut(one).signatures.extend_from_slice(&two.signatures);
+                true
+            }
+            (Self::Chunks(one), Self::Chunks(two)) if one.at == two.at => {
+                Arc::make_mut(one).chunks.extend_from_slice(&two.chunks);
+                true
+            }
+            _ => false,
+        }
+    }
+}

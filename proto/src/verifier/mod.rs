@@ -1,0 +1,236 @@
+//! Signs and checks for one chain, and remembers the checks that it has made on the same data.
+
+mod cache;
+mod signatures;
+
+use std::cell::{Cell, OnceCell};
+use std::ops::Deref;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use cache::Cache;
+
+use crate::crypto::Prepared;
+use crate::error::require;
+use crate::weaken::{self, Weakness};
+use crate::{
+    Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, Decision, Executed, FORMAT_VERSION,
+    Genesis, Hash, Invalid, Ledger, Outline, Params, Scheme, ShardId, Signature, Table, Tables,
+    Transfer, wire,
+};
+
+/// Data that a [`Verifier`] has accepted.
+#[derive(Debug)]
+pub struct Checked<T>(Arc<T>);
+
+impl<T> Checked<T> {
+    pub fn shared(&self) -> Arc<T> {
+        self.0.clone()
+    }
+}
+
+impl<T> Clone for Checked<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Deref for Checked<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// The operations that were asked for, remembered or not. The simulator charges time by them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Work {
+    pub bls_signatures: u64,
+    pub bls_verifications: u64,
+    /// Keys and signatures added up for those verifications.
+    pub bls_additions: u64,
+    pub transfer_verifications: u64,
+    /// Transfers debited and receipts credited.
+    pub account_updates: u64,
+    pub coded_bytes: u64,
+}
+
+/// One per host. A simulator shares one among all hosts.
+pub struct Verifier {
+    genesis: Arc<Genesis>,
+    chain: Hash,
+    table: Arc<Table>,
+    ledgers: Vec<OnceCell<Arc<Ledger>>>,
+    work: Cell<Work>,
+    prepared: Cache<Hash, Rc<Prepared>>,
+    verdicts: Cache<Hash, bool>,
+    sums: Cache<Hash, Option<Signature>>,
+    tables: Cache<(Hash, Hash), Arc<Table>>,
+    outlines: Cache<(Hash, Coding), Result<Arc<Outline>, Invalid>>,
+    executed: Cache<Hash, Arc<Executed>>,
+}
+
+impl Verifier {
+    /// For one host, which keeps its own bodies. The genesis must have passed [`Genesis::check`].
+    pub fn new(genesis: Arc<Genesis>) -> Self {
+        Self::remembering(genesis, 0)
+    }
+
+    /// For many hosts in one process: it also remembers outlines and executed blocks.
+    pub fn shared(genesis: Arc<Genesis>) -> Self {
+        let blocks = 4 * genesis.shards.len() + 16;
+        Self::remembering(genesis, blocks)
+    }
+
+    fn remembering(genesis: Arc<Genesis>, blocks: usize) -> Self {
+        let chain = genesis.chain_id();
+        Self {
+            chain,
+            table: Arc::new(Table::genesis(&genesis, chain)),
+            ledgers: vec![OnceCell::new(); genesis.shards.len()],
+            work: Cell::default(),
+            prepared: Cache::new(256),
+            verdicts: Cache::new(8192),
+            sums: Cache::new(1024),
+            tables: Cache::new(4),
+            outlines: Cache::new(blocks),
+            executed: Cache::new(blocks),
+            genesis,
+        }
+    }
+
+    pub fn genesis(&self) -> &Arc<Genesis> {
+        &self.genesis
+    }
+
+    pub fn chain(&self) -> Hash {
+        self.chain
+    }
+
+    pub fn params(&self) -> &Params {
+        &self.genesis.params
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        self.genesis.scheme
+    }
+
+    pub fn shards(&self) -> u32 {
+        self.genesis.shard_count()
+    }
+
+    pub(crate) fn genesis_table(&self) -> Arc<Table> {
+        self.table.clone()
+    }
+
+    /// A shard's ledger before its first block. The shard must exist.
+    pub fn genesis_ledger(&self, shard: ShardId) -> Arc<Ledger> {
+        let build = || Arc::new(Ledger::genesis(&self.genesis, self.chain, shard));
+        self.ledgers[shard.index()].get_or_init(build).clone()
+    }
+
+    /// The work since the last call.
+    pub fn take_work(&self) -> Work {
+        self.work.take()
+    }
+
+    pub(crate) fn count(&self, add: impl FnOnce(&mut Work)) {
+        let mut work = self.work.get();
+        add(&mut work);
+        self.work.set(work);
+    }
+
+    /// One verdict per transfer, in order.
+    pub fn transfers<'a>(
+        &'a self,
+        transfers: &'a [Transfer],
+    ) -> impl Iterator<Item = Result<CheckedTransfer, Invalid>> + 'a {
+        self.count(|work| work.transfer_verifications += transfers.len() as u64);
+        self.transfers_uncounted(transfers)
+    }
+
+    pub(crate) fn transfers_uncounted<'a>(
+        &'a self,
+        transfers: &'a [Transfer],
+    ) -> impl Iterator<Item = Result<CheckedTransfer, Invalid>> + 'a {
+        if self.scheme() == Scheme::Real {
+            Transfer::verify_ahead(Scheme::Real, transfers);
+        }
+        transfers.iter().map(|transfer| transfer.check(self.scheme(), self.chain))
+    }
+
+    /// Checks that a header is final: its commit certificate, against the table of its epoch.
+    pub fn header(
+        &self,
+        tables: &Tables,
+        certified: &Arc<CertifiedHeader>,
+    ) -> Result<Checked<CertifiedHeader>, Invalid> {
+        let CertifiedHeader { header, certificate } = &**certified;
+        require(header.chain == self.chain, Invalid::Chain)?;
+        require(header.version == FORMAT_VERSION, Invalid::Header("another format version"))?;
+        let proven = match weaken::is(Weakness::YesIsProof) {
+            true => certificate.commits().or(certificate.approves()),
+            false => certificate.commits(),
+        };
+        let at = certificate.statement.at;
+        require(
+            proven == Some(header.hash())
+                && (at.shard, at.epoch, at.height, at.parent)
+                    == (header.shard, header.epoch, header.height, header.parent),
+            Invalid::NotCommitted,
+        )?;
+        let shards = self.shards() as usize;
+        let lists = [&header.sent, &header.sent_before_epoch, &header.credited];
+        let whole = lists.iter().all(|list| list.len() == shards);
+        require(whole, Invalid::Header("a list does not have one entry per shard"))?;
+        self.certificate(&*tables.committee(header.epoch, header.shard)?, certificate)?;
+        Ok(Checked(certified.clone()))
+    }
+
+    /// Checks that a batch is final at its source. Whether it is due is the ledger's question.
+    pub fn batch(&self, tables: &Tables, batch: &Arc<Batch>) -> Result<Checked<Batch>, Invalid> {
+        self.header(tables, &batch.source)?;
+        batch.check_receipts()?;
+        Ok(Checked(batch.clone()))
+    }
+
+    /// Cuts an outline into chunks for a committee. Returns its length too.
+    pub fn disperse(&self, outline: &Outline, members: usize) -> (Hash, u32, Vec<Arc<Chunk>>) {
+        let bytes = wire::encode(outline);
+        self.count(|work| work.coded_bytes += bytes.len() as u64);
+        let (root, chunks) = Coding::new(bytes.len(), members).encode(&bytes);
+        (root, bytes.len() as u32, chunks)
+    }
+
+    /// Rebuilds an outline from enough distinct chunks that `coding` has proven under `root`.
+    pub fn rebuild(
+        &self,
+        coding: Coding,
+        root: Hash,
+        chunks: &[Arc<Chunk>],
+    ) -> Result<Arc<Outline>, Invalid> {
+        require(chunks.len() >= coding.needed(), Invalid::Coding)?;
+        self.count(|work| work.coded_bytes += 2 * coding.bytes() as u64);
+        self.outlines.remember((root, coding), || {
+            let outline: Outline = wire::decode(&coding.decode(root, chunks)?)?;
+            let fits = outline.transfers().len() <= self.params().block_transfers as usize;
+            require(fits, Invalid::TooLarge("the number of transfers"))?;
+            Ok(Arc::new(outline))
+        })
+    }
+
+    pub(crate) fn table_after(&self, table: &Table, decision: &Decision) -> Arc<Table> {
+        let compute = || Arc::new(table.after(decision, self.params()));
+        self.tables.remember((table.hash(), decision.hash()), compute)
+    }
+
+    /// A block's hash covers its parent's, so it is the key for both.
+    pub(crate) fn executed(&self, block: Hash) -> Option<Arc<Executed>> {
+        self.executed.get(&block)
+    }
+
+    pub(crate) fn remember_executed(&self, executed: &Arc<Executed>) {
+        self.executed.insert(executed.block().hash(), executed.clone());
+    }
+}

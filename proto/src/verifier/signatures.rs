@@ -1,0 +1,161 @@
+//! Making and checking members' signatures.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::{Checked, Verifier};
+use crate::crypto::{self, Prepared};
+use crate::election::seed_message;
+use crate::error::require;
+use crate::{
+    Certificate, Committee, Digest, Epoch, Hash, Header, Invalid, NodeId, NodeKey, Position,
+    PublicKey, Scheme, ShardId, Signature, Slot, Statement, VoteSignature,
+};
+
+/// Over the largest outline that the limits on a body allow with few shards; with very many, the
+/// leader packs fewer batches and headers.
+const MAX_OUTLINE_BYTES: u32 = 4 << 20;
+
+impl Verifier {
+    pub fn sign_vote(&self, key: &NodeKey, statement: &Statement) -> VoteSignature {
+        self.count(|work| work.bls_signatures += 1);
+        let message = statement.message(self.chain);
+        key.sign_vote(&self.prepared.remember(message, || Rc::new(Prepared::new(message))))
+    }
+
+    pub fn sign_seed(&self, key: &NodeKey, shard: ShardId, epoch: Epoch, slot: Slot) -> Signature {
+        self.count(|work| work.bls_signatures += 1);
+        key.sign(seed_message(self.chain, shard, epoch, slot))
+    }
+
+    /// Replaces the digest's signature.
+    pub fn sign_digest(&self, key: &NodeKey, digest: Digest) -> Digest {
+        self.count(|work| work.bls_signatures += 1);
+        Digest { signature: key.sign(digest.message(self.chain)), ..digest }
+    }
+
+    /// `signed_by` must determine the keys; it spares hashing them.
+    fn verdict<'a>(
+        &self,
+        (signed_by, signers): (&[u8], usize),
+        keys: impl FnOnce() -> Vec<&'a PublicKey>,
+        message: Hash,
+        signature: &Signature,
+    ) -> Result<(), Invalid> {
+        self.count(|work| {
+            work.bls_verifications += 1;
+            work.bls_additions += signers as u64;
+        });
+        let question = Hash::of_bytes("verdict", &[&message.0, &signature.0, signed_by]);
+        let check = || crypto::verify(self.scheme(), &keys(), message, signature);
+        require(self.verdicts.remember(question, check), Invalid::Signature)
+    }
+
+    pub(crate) fn signature(
+        &self,
+        key: &PublicKey,
+        message: Hash,
+        signature: &Signature,
+    ) -> Result<(), Invalid> {
+        self.verdict((key.as_bytes(), 1), || vec![key], message, signature)
+    }
+
+    pub(crate) fn seed(&self, committee: &Committee, header: &Header) -> Result<(), Invalid> {
+        let leader = committee.member(header.leader).ok_or(Invalid::Outsider)?;
+        let message = seed_message(self.chain, header.shard, header.epoch, header.slot);
+        self.signature(&leader.key, message, &header.seed)
+    }
+
+    /// Checks an aggregate of any number of members.
+    pub(crate) fn aggregate(
+        &self,
+        committee: &Committee,
+        aggregate: &Certificate,
+    ) -> Result<(), Invalid> {
+        let Certificate { statement, signers, signature } = aggregate;
+        let ours = (statement.at.shard, statement.at.epoch) == (committee.shard, committee.epoch);
+        require(ours && signers.fits(committee.size()), Invalid::Outsider)?;
+        let signed_by = crate::wire::encode(&(committee.table, signers));
+        let keys = || signers.places().map(|place| &committee.members()[place].key).collect();
+        self.verdict((&signed_by, signers.count()), keys, statement.message(self.chain), signature)
+    }
+
+    pub fn certificate(
+        &self,
+        committee: &Committee,
+        certificate: &Arc<Certificate>,
+    ) -> Result<Checked<Certificate>, Invalid> {
+        let (signers, quorum) = (certificate.signers.count(), committee.quorum());
+        require(signers >= quorum, Invalid::NoQuorum { signers, quorum })?;
+        self.aggregate(committee, certificate)?;
+        Ok(Checked(certificate.clone()))
+    }
+
+    /// Adds up votes, given by distinct places in the committee, and verifies the sum. If that
+    /// fails, it finds the places of wrong signatures by bisection.
+    pub fn combine(
+        &self,
+        committee: &Committee,
+        statement: Statement,
+        votes: &[(usize, &VoteSignature)],
+    ) -> Result<Arc<Certificate>, Vec<usize>> {
+        if let Some(signature) = self.sum(votes) {
+            let signers = votes.iter().map(|(place, _)| *place).collect();
+            let certificate = Certificate { statement, signers, signature };
+            if self.aggregate(committee, &certificate).is_ok() {
+                return Ok(Arc::new(certificate));
+            }
+        }
+        if votes.len() < 2 {
+            return Err(votes.iter().map(|(place, _)| *place).collect());
+        }
+        let (left, right) = votes.split_at(votes.len() / 2);
+        let wrong = |half| self.combine(committee, statement, half).err().unwrap_or_default();
+        Err([wrong(left), wrong(right)].concat())
+    }
+
+    /// Like [`Self::combine`], for at least a quorum of votes.
+    pub fn certify(
+        &self,
+        committee: &Committee,
+        statement: Statement,
+        votes: &[(usize, &VoteSignature)],
+    ) -> Result<Checked<Certificate>, Vec<usize>> {
+        let certificate = self.combine(committee, statement, votes)?;
+        let quorum = certificate.signers.count() >= committee.quorum();
+        quorum.then_some(Checked(certificate)).ok_or_else(Vec::new)
+    }
+
+    fn sum(&self, votes: &[(usize, &VoteSignature)]) -> Option<Signature> {
+        let add = || crypto::aggregate(self.scheme(), votes.iter().map(|(_, vote)| *vote));
+        if self.scheme() == Scheme::StandIn {
+            return add();
+        }
+        let bytes: Vec<u8> = votes.iter().flat_map(|(_, vote)| vote.0).collect();
+        self.sums.remember(Hash::of_bytes("sum", &[&bytes]), add)
+    }
+
+    /// Checks that the round's leader signed a digest, and that a justification is an earlier yes
+    /// certificate for this very block. Returns that certificate too.
+    pub fn digest(
+        &self,
+        committee: &Committee,
+        leader: NodeId,
+        digest: &Arc<Digest>,
+    ) -> Result<(Checked<Digest>, Option<Checked<Certificate>>), Invalid> {
+        let leader = committee.member(leader).ok_or(Invalid::Outsider)?;
+        require(digest.outline_bytes <= MAX_OUTLINE_BYTES, Invalid::TooLarge("the outline"))?;
+        self.signature(&leader.key, digest.message(self.chain), &digest.signature)?;
+        let justification = digest.justification.as_ref().map(|certificate| {
+            let round = certificate.round();
+            require(
+                round < digest.at.round
+                    && certificate.statement.at == Position { round, ..digest.at }
+                    && certificate.approves() == Some(digest.block),
+                Invalid::Digest("its certificate is not an earlier yes for this block"),
+            )?;
+            self.certificate(committee, certificate)
+        });
+        Ok((Checked(digest.clone()), justification.transpose()?))
+    }
+}
