@@ -5,3 +5,4 @@ pub mod units;
 
 pub mod logging;
 pub mod net;
+pub mod store;
