@@ -85,6 +85,7 @@ fn errors_give_the_line_and_the_cause() {
         ("\"3s\"", "3s", 11, "in quotes"),
         ("\"3s\"", "3", 11, "a duration in quotes"),
         ("\"3s\"", "“3s”", 11, "straight quotes"),
+        ("# café", "```toml", 1, "code fence"),
         ("# café", "Faults of the week", 1, "title"),
         ("for = \"3s\"", "for = \"3s\"\nFor = \"4s\"", 12, "the same key"),
     ] {

@@ -214,6 +214,8 @@ fn syntax_advice(line: &str) -> Option<&'static str> {
     let decimal_comma = |w: &[u8]| w[1] == b',' && w[0].is_ascii_digit() && w[2].is_ascii_digit();
     Some(if bare.contains(';') {
         "TOML has no semicolons: write one `key = value` a line, and start a comment with #"
+    } else if bare.starts_with("```") {
+        "this line is a Markdown code fence: remove it, and the one at the end"
     } else if bare.contains(['“', '”', '„', '‘', '’']) {
         "TOML needs straight quotes, not typographic ones"
     } else if bare.contains(['\u{a0}', '\u{202f}', '\u{200b}', '\u{3000}', '\u{feff}']) {
