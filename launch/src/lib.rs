@@ -4,9 +4,13 @@ mod cli;
 #[allow(dead_code, unused_imports)]
 mod input;
 mod logs;
+#[allow(dead_code)]
 mod trace;
 
 use std::process::ExitCode;
+
+#[doc(hidden)]
+pub use trace::survey_trace_bytes;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

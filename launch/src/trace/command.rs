@@ -1,0 +1,67 @@
+//! `cluster trace`.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Survey, Trace, Unit};
+
+#[derive(clap::Args)]
+pub(crate) struct TraceArgs {
+    /// A table or JSON lines with a sender, a recipient and an amount; gzip and zip work too
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    file: PathBuf,
+    /// Count cross-shard transfers for this many shards
+    #[arg(long, value_name = "M", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..))]
+    shards: u32,
+    /// The unit of the amounts [default: wei, unless the header names one or there are fractions]
+    #[arg(long, value_name = "UNIT", ignore_case = true)]
+    trace_unit: Option<Unit>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: &TraceArgs) -> Result<()> {
+    let survey = Trace::open(&args.file, args.shards, args.trace_unit)?.survey;
+    for note in survey.notes() {
+        writeln!(io::stderr(), "note: {note}")?;
+    }
+    let render = if args.json { as_json } else { as_text };
+    Ok(writeln!(io::stdout(), "{}", render(&survey, args.shards))?)
+}
+
+pub(super) fn as_json(survey: &Survey, shards: u32) -> String {
+    let skipped: BTreeMap<_, _> =
+        survey.skipped.iter().map(|(why, skipped)| (why, skipped.rows)).collect();
+    let document = json!({
+        "rows": survey.rows,
+        "transfers": survey.transfers,
+        "skipped": skipped,
+        "total_amount": survey.total_amount.to_string(),
+        "cross_shard": survey.cross_shard,
+        "shards": shards,
+        "accounts": survey.accounts.len(),
+        "unit": survey.unit,
+    });
+    format!("{document:#}")
+}
+
+fn as_text(survey: &Survey, shards: u32) -> String {
+    let percent = 100.0 * survey.cross_shard as f64 / survey.transfers as f64;
+    let lines = [
+        ("layout", survey.layout.clone()),
+        ("unit", survey.unit.to_string()),
+        ("rows", survey.rows.to_string()),
+        ("transfers", survey.transfers.to_string()),
+        ("skipped", (survey.rows - survey.transfers).to_string()),
+        ("accounts", survey.accounts.len().to_string()),
+        ("total amount", format!("{} wei", survey.total_amount)),
+        ("shards", shards.to_string()),
+        ("cross-shard", format!("{} ({percent:.1}%)", survey.cross_shard)),
+    ];
+    lines.map(|(name, value)| format!("{name:<14}{value}")).join("\n")
+}

@@ -1,0 +1,189 @@
+//! Finds a trace's format, and where its data starts, from the head of the file.
+
+use std::io::{Cursor, Read};
+
+use anyhow::{Context, Result, bail, ensure};
+use csv::ByteRecord;
+
+use super::amount::{Amount, Unit};
+use super::cell::{self, address};
+use super::columns::{Columns, fold};
+use super::json::Json;
+use super::record::{Bounded, Records};
+use super::table::{self, Table};
+use crate::input::{Stream, decode, excerpt, read_head};
+
+const HEAD_BYTES: u64 = 1 << 20;
+/// How many lines that are not blank may hold titles, and serve as a sample of the rows.
+const HEAD_LINES: usize = 200;
+const SEPARATORS: [u8; 4] = *b",;\t|";
+
+#[derive(Clone, Copy)]
+struct Line<'a> {
+    /// From 1.
+    number: u64,
+    offset: usize,
+    text: &'a [u8],
+}
+
+impl Line<'_> {
+    /// Each line is split alone, so a stray quote in a title cannot hide the header.
+    fn cells(&self, separator: u8) -> ByteRecord {
+        let mut cells = ByteRecord::new();
+        if self.text.contains(&separator) {
+            // A flexible reader of bytes in memory cannot fail.
+            let _ = table::reader(separator).from_reader(self.text).read_byte_record(&mut cells);
+        }
+        cells
+    }
+}
+
+enum Format {
+    Json { one_a_line: bool },
+    Headed { separator: u8 },
+    Headless { separator: u8, columns: Columns, width: usize },
+}
+
+pub(super) fn open(mut stream: Stream) -> Result<Box<dyn Records>> {
+    let head = read_head(&mut stream, HEAD_BYTES)?;
+    let lines: Vec<Line> = head
+        .split(|byte| *byte == b'\n')
+        .zip(1..)
+        .scan(0, |next, (text, number)| {
+            let offset = std::mem::replace(next, *next + text.len() + 1);
+            Some(Line { number, offset, text })
+        })
+        .filter(|line| !cell::is_blank(line.text))
+        .take(HEAD_LINES)
+        .collect();
+    let (Line { number, offset, .. }, format) = detect(&lines)?;
+
+    let mut head = Cursor::new(head);
+    head.set_position(offset as u64);
+    // With a line end after every row, the last one is numbered like the others.
+    let rest = Bounded::new(Box::new(head.chain(stream).chain(&b"\n"[..])));
+    Ok(match format {
+        Format::Json { one_a_line } => Box::new(Json::new(rest, number, one_a_line)),
+        Format::Headed { separator } => Box::new(Table::headed(rest, number, separator)?),
+        Format::Headless { separator, columns, width } => {
+            Box::new(Table::headless(rest, number, separator, columns, width))
+        }
+    })
+}
+
+fn detect<'a>(lines: &[Line<'a>]) -> Result<(Line<'a>, Format)> {
+    let first = lines.first().context("the file is empty")?;
+    let mut partial_header = None;
+    let mut data_separator = None;
+    'lines: for (index, line) in lines.iter().enumerate() {
+        if let Some(format) = json_format(&lines[index..]) {
+            return Ok((*line, format));
+        }
+        for separator in SEPARATORS {
+            let cells = line.cells(separator);
+            if is_transfer(&cells) {
+                data_separator = Some(separator);
+                break 'lines;
+            }
+            let columns =
+                Columns::named(&cells).with_context(|| format!("line {}", line.number))?;
+            match columns.missing()[..] {
+                [] => return Ok((*line, Format::Headed { separator })),
+                [_, _, _] => {}
+                // `Sender,0x12...` is a detail of the export, not a header.
+                _ if cells.iter().any(is_value) => {}
+                ref missing => partial_header = Some((line, missing.join(" or "))),
+            }
+        }
+    }
+    if let Some((line, missing)) = partial_header {
+        let header = excerpt(&decode(line.text));
+        bail!("line {}: the header {header} has no column for {missing}", line.number);
+    }
+    let separator = data_separator.with_context(|| {
+        format!(
+            "found no header with `from`, `to` and `value`, no row with two addresses and an \
+             amount, and no JSON; cells are separated by commas, semicolons, tabs or bars, and \
+             the file starts {}",
+            excerpt(&decode(first.text))
+        )
+    })?;
+    headless(lines, separator)
+}
+
+fn json_format(lines: &[Line]) -> Option<Format> {
+    let marks = || lines.iter().flat_map(|line| line.text).filter(|b| !b.is_ascii_whitespace());
+    match marks().take(2).copied().collect::<Vec<u8>>()[..] {
+        [b'[', b'{' | b']'] => Some(Format::Json { one_a_line: false }),
+        [b'{', b'"' | b'}'] => {
+            // An indented object has no other line that both opens and closes at the margin.
+            let is_whole = |line: &Line| {
+                line.text.starts_with(b"{") && line.text.trim_ascii_end().ends_with(b"}")
+            };
+            Some(Format::Json { one_a_line: lines.iter().any(is_whole) })
+        }
+        _ => None,
+    }
+}
+
+pub(super) fn is_value(cell: &[u8]) -> bool {
+    address(cell).is_some() || Amount::parse(cell).is_ok()
+}
+
+fn is_flag(cell: &[u8]) -> bool {
+    let number =
+        Amount::parse(cell).ok().and_then(|amount| amount.with_point.or(amount.with_comma));
+    number.is_some_and(|number| matches!(number.to_wei(Unit::Wei), Ok(0 | 1)))
+        || ["true", "false"].contains(&fold(cell).as_str())
+}
+
+fn is_transfer(cells: &ByteRecord) -> bool {
+    table::address_columns(cells).len() >= 2
+        && cells.iter().filter(|cell| is_value(cell)).count() >= 3
+}
+
+/// Without a header only two layouts are safe to assume, and most of the sample must fit one.
+fn headless<'a>(lines: &[Line<'a>], separator: u8) -> Result<(Line<'a>, Format)> {
+    let rows: Vec<_> = lines.iter().map(|line| (*line, line.cells(separator))).collect();
+    let sample: Vec<_> = rows.iter().filter(|(_, cells)| is_transfer(cells)).collect();
+    let (example_line, example) = sample.first().context("no row has two addresses")?;
+    let fits: Vec<_> =
+        sample.iter().filter_map(|(_, cells)| Some((known_layout(cells)?, cells))).collect();
+    let columns = fits.first().map(|(columns, _)| *columns).unwrap_or_default();
+    let mut widths: Vec<_> =
+        fits.iter().filter(|fit| fit.0 == columns).map(|fit| fit.1.len()).collect();
+    ensure!(
+        widths.len() * 2 > sample.len(),
+        "line {}: there is no header, and the columns are shifted from BlockEmulator's (sender in \
+         column 4, recipient in 5, contract flags in 7 and 8, amount in 9): this row has {} cells, \
+         with addresses in columns {}; add a header that names `from`, `to` and `value`",
+        example_line.number,
+        example.len(),
+        table::list(table::address_columns(example))
+    );
+    widths.sort_unstable();
+    // A broken row before the first good one is counted; a title is not.
+    let is_row = |cells: &ByteRecord| cells.iter().filter(|cell| is_value(cell)).count() >= 2;
+    let start = rows.iter().find(|(_, cells)| is_row(cells)).map_or(*example_line, |row| row.0);
+    Ok((start, Format::Headless { separator, columns, width: widths[widths.len() / 2] }))
+}
+
+fn known_layout(cells: &ByteRecord) -> Option<Columns> {
+    let is_address = |column| cells.get(column).and_then(address).is_some();
+    let is_amount = |column| cells.get(column).is_some_and(|cell| Amount::parse(cell).is_ok());
+    let is_missing = |column| cells.get(column).is_some_and(cell::is_missing);
+    let is_flag = |column| cells.get(column).is_some_and(is_flag);
+    // Columns 6 to 8 show whether a column was added or lost between the addresses and the amount.
+    let has_flags = is_flag(6) && is_flag(7) || is_missing(6) && is_missing(7);
+    if is_address(3) && is_address(4) && !is_flag(5) && has_flags && is_amount(8) {
+        return Some(Columns::at(3, 4, 8));
+    }
+    let filled: Vec<_> =
+        (0..cells.len()).filter(|column| !cell::is_blank(&cells[*column])).collect();
+    match filled[..] {
+        [from, to, amount] if is_address(from) && is_address(to) && is_amount(amount) => {
+            Some(Columns::at(from, to, amount))
+        }
+        _ => None,
+    }
+}
