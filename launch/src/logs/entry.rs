@@ -21,7 +21,7 @@ impl Entry {
         Some(Self { time, fields, text: text.to_owned() })
     }
 
-    /// A host that is killed halfway through a line goes on after it when it restarts. Objects are
+    /// A writer that is killed halfway through a line may go on after it when it restarts. Objects are
     /// flat, so the whole one starts at the last opening brace that a key follows.
     pub(super) fn after_torn_start(line: &[u8]) -> Option<Self> {
         let starts = (1..line.len()).rev().filter(|start| line[*start..].starts_with(b"{\""));

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -97,8 +97,11 @@ impl Series {
                         // Lines may have come between the last read and the rotation.
                         continue;
                     }
-                    if !self.rewind_if_cut()? {
-                        return Ok(if is_last { self.take_line() } else { None });
+                    if is_last && !self.line.is_empty() {
+                        return Ok(self.take_line());
+                    }
+                    if !self.step_back()? {
+                        return Ok(None);
                     }
                 }
             }
@@ -130,9 +133,11 @@ impl Series {
         entry.or_else(|| Entry::after_torn_start(&line))
     }
 
-    /// Someone emptied the file in place, as logrotate's `copytruncate` does.
-    fn rewind_if_cut(&mut self) -> io::Result<bool> {
+    /// Returns to the start of an unfinished line, which a restarted host cuts off and writes over.
+    /// True if the file was emptied in place, as logrotate's `copytruncate` does, and is read anew.
+    fn step_back(&mut self) -> io::Result<bool> {
         let Some(part) = &mut self.current else { return Ok(false) };
+        part.reader.seek(SeekFrom::Current(-(std::mem::take(&mut self.line).len() as i64)))?;
         let is_cut = part.reader.get_ref().metadata()?.len() < part.reader.stream_position()?;
         if is_cut {
             part.reader.rewind()?;

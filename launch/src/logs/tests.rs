@@ -171,6 +171,20 @@ fn following_survives_rotation_new_files_and_half_lines_until_the_run_ends() {
 }
 
 #[test]
+fn a_torn_line_that_a_restarted_host_cuts_off_leaves_no_trace() {
+    for after_restart in [1, 3] {
+        let run = Run::new();
+        run.append("a", &(lines([1]) + &lines([99])[..50]));
+        let (output, warnings) = run.print("--follow", Style::Json, || {
+            fs::write(run.log("a"), lines(1..=after_restart)).unwrap();
+            run.save("summary.json", json!({}));
+            true
+        });
+        assert_eq!((heights(&output), warnings), ((1..=after_restart).collect(), vec![]));
+    }
+}
+
+#[test]
 fn following_a_busy_writer_loses_and_repeats_nothing() {
     let run = Run::new();
     std::thread::scope(|scope| {
