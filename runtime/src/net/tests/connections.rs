@@ -130,10 +130,14 @@ async fn peers_are_admitted_and_removed_at_run_time() {
 async fn stopping_tells_the_peer_and_ends_the_channels() {
     let [Host { network, mut inbound, .. }, b] = connected().await;
     let address = network.local_address();
-    network.close().await;
+    let heard = until("the peer hears of it", || !b.network.is_connected(0));
+    let heard = async {
+        heard.await;
+        b.state_of(0).to_string()
+    };
+    let ((), state) = tokio::join!(network.close(), heard);
+    assert!(state.contains("the host is stopping"), "{state}");
     drop(network);
-    until("the peer hears of it", || b.state_of(0).to_string().contains("the host is stopping"))
-        .await;
     assert_eq!(tokio::time::timeout(PATIENCE, inbound.recv()).await, Ok(None));
     drop(b);
     until("the port is free", || UdpSocket::bind(address).is_ok()).await;

@@ -154,3 +154,25 @@ async fn silent_handshakes_are_bounded_and_do_not_keep_peers_apart() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn each_side_logs_a_repeated_refusal_once() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    // This runtime has one thread, so the subscriber sees these two hosts and no others.
+    let subscriber =
+        tracing_subscriber::fmt().with_writer(std::sync::Arc::new(log.reopen().unwrap())).finish();
+    // With only one subscriber alive, tracing lets a thread that has none switch a call site off for all.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let _guard = tracing::subscriber::set_default(subscriber);
+    let (start, host) = (Instant::now(), Host::start(config(0, socket(), Vec::new())));
+    let stranger = Host::start(config(5, socket(), vec![host.as_peer()]));
+    until("it was refused three times", || host.network.counters().connections_refused >= 3).await;
+    let (reason, text) =
+        (refusal(&stranger, 0).await.reason, std::fs::read_to_string(log.path()).unwrap());
+    let allowed = 1 + (start.elapsed().as_secs() / limits::LOG_INTERVAL.as_secs()) as usize;
+    for event in ["peer_refused", "refused_by_peer"] {
+        let lines =
+            text.lines().filter(|line| line.contains(event) && line.contains(&reason)).count();
+        assert!((1..=allowed).contains(&lines), "{text}");
+    }
+}
