@@ -4,33 +4,29 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rand::Rng;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
 use super::peer::PeerLink;
 use super::status::PeerState;
-use super::{Lane, Shared, handshake, limits, tls};
+use super::{Lane, Shared, handshake, limits, tls, turns};
 
 pub(super) async fn dial_forever(shared: Arc<Shared>, peer: Arc<PeerLink>) {
     let mut pause = limits::FIRST_REDIAL;
+    // A dial that follows a failed one needs no turn: the pauses spread those out, and most go unanswered.
+    let mut failed = false;
     loop {
-        let address = peer.address();
-        let moved = async {
-            while peer.address() == address {
-                peer.changed.notified().await;
-            }
+        let peers = shared.peers().len();
+        let turn = if failed {
+            None
+        } else {
+            shared.turns.wait(turns::leads(shared.id, peer.id), peers).await
         };
-        tokio::select! {
-            dialled = handshake::dial(&shared, &peer, &address) => {
-                if let Err(trouble) = dialled && !peer.is_connected() {
-                    log_trouble(&shared, Some(peer.id), &address, &trouble);
-                    peer.set_trouble(trouble);
-                }
-            }
-            () = moved => {}
-        }
+        let address = peer.address();
+        failed = dial_once(&shared, &peer, &address, turn).await;
         let since = Instant::now();
         while peer.is_connected() {
+            failed = false;
             peer.changed.notified().await;
         }
         // Only a connection that lasted resets the pause, or one that is made and broken at once would spin.
@@ -41,10 +37,34 @@ pub(super) async fn dial_forever(shared: Arc<Shared>, peer: Arc<PeerLink>) {
         sleep(jittered).await;
         pause = (2 * pause).min(limits::LAST_REDIAL);
         Lane::ALL.into_iter().for_each(|lane| peer.outbox(lane).expire());
-        while peer.is_connected() {
+    }
+}
+
+/// Returns whether the dial failed. It is abandoned if the peer's address changes meanwhile.
+async fn dial_once(
+    shared: &Arc<Shared>,
+    peer: &Arc<PeerLink>,
+    address: &str,
+    turn: Option<SemaphorePermit<'_>>,
+) -> bool {
+    if peer.is_connected() {
+        return false;
+    }
+    let moved = async {
+        sleep(limits::DIAL_TURN).await;
+        drop(turn);
+        while peer.address() == address {
             peer.changed.notified().await;
         }
-    }
+    };
+    let trouble = tokio::select! {
+        dialled = handshake::dial(shared, peer, address) => dialled.err(),
+        () = moved => None,
+    };
+    let Some(trouble) = trouble.filter(|_| !peer.is_connected()) else { return false };
+    log_trouble(shared, Some(peer.id), address, &trouble);
+    peer.set_trouble(trouble);
+    true
 }
 
 pub(super) async fn accept_forever(shared: Arc<Shared>) {

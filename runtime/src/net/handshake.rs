@@ -1,7 +1,7 @@
 //! From an address or an incoming packet to a connection that is in use.
 //!
 //! After TLS the dialler opens a stream and says hello; the other side checks version, chain and pinned key, and
-//! answers with its own hello or closes with the reason. Both hosts of a pair dial, so that either may be the one with
+//! answers with its own hello or closes with the reason. Either host of a pair may dial, since either may be the one with
 //! a new address. The lower id chooses the connection to use and says so in one byte, which the higher id waits for:
 //! no frame is ever written to the loser of two crossed dials.
 
@@ -154,11 +154,15 @@ async fn reach(shared: &Shared, address: &str) -> Result<Connection, PeerState> 
         Box::pin(async move {
             let connecting =
                 shared.endpoint.connect(*remote, tls::PROTOCOL).map_err(PeerState::unreachable)?;
-            connecting.await.map_err(|error| PeerState::closed(&error))
+            connecting.await.map_err(|error| match error {
+                ConnectionError::TimedOut => {
+                    PeerState::unreachable(format!("no answer from {remote}"))
+                }
+                error => PeerState::closed(&error),
+            })
         })
     });
-    let tried = usable.iter().map(SocketAddr::to_string).collect::<Vec<_>>().join(" or ");
-    Ok(in_time(&format!("answer from {tried}"), select_ok(attempts)).await?.0)
+    Ok(in_time("handshake", select_ok(attempts)).await?.0)
 }
 
 /// Reaches `address` and exchanges hellos with host `id`, which must hold `key`.
@@ -212,16 +216,13 @@ pub(super) async fn dial(
     peer: &Arc<PeerLink>,
     address: &str,
 ) -> Result<(), PeerState> {
-    let (greeting, hello) = call(shared, address, peer.id, peer.key).await?;
-    let connection = greeting.connection.clone();
-    let settled = in_time("choice of connection", greeting.settle(shared, peer, hello)).await;
-    match connection.close_reason() {
-        Some(ConnectionError::ApplicationClosed(close))
-            if close.error_code == CLOSE_DUPLICATE.into() =>
-        {
-            Ok(())
-        }
-        _ => settled,
+    let dialled = async {
+        let (greeting, hello) = call(shared, address, peer.id, peer.key).await?;
+        in_time("choice of connection", greeting.settle(shared, peer, hello)).await
+    };
+    match dialled.await {
+        Err(PeerState::Connecting) => Ok(()),
+        outcome => outcome,
     }
 }
 

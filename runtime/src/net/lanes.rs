@@ -34,6 +34,7 @@ pub(super) async fn run(shared: &Shared, peer: &PeerLink, connection: &Connectio
     // From here on only each lane's own window holds the peer back, so that a stalled lane stalls no other.
     connection.set_receive_window(VarInt::from_u32(4 * limits::STREAM_WINDOW_BYTES));
     shared.tally.totals.connections_made.add(1);
+    shared.turns.note_connection();
     let address = connection.remote_address().to_string();
     if shared.log_limiter.allows("peer_connected", Some(peer.id)) {
         tracing::info!(event = "peer_connected", peer = peer.id, address);

@@ -47,8 +47,16 @@ pub const PENDING_HANDSHAKES: usize = 256;
 /// Past this many, a dialler must first show that it receives at its address, so forged sources hold no place.
 pub(super) const UNVALIDATED_HANDSHAKES: usize = 64;
 
-/// For each of the look-up, the QUIC handshake and the hellos.
-pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// For each of the look-up, the QUIC handshake and the hellos. It is long, because giving up on a slow host wastes the
+/// work of both; a silent one is given up after [`IDLE_TIMEOUT`].
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// First dials under way at a time. One that takes longer than its turn goes on, but lets the next begin.
+pub(super) const CONCURRENT_DIALS: usize = 4;
+pub(super) const DIAL_TURN: Duration = Duration::from_millis(500);
+
+/// Times the number of peers (4 to 40): how long no connection must be made before a host dials out of turn.
+pub(super) const LULL_PER_PEER: Duration = Duration::from_millis(25);
 
 /// Silence that ends a connection. Four keep-alives fit, and a process that shares its core with dozens still runs.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(6);

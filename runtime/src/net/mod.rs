@@ -19,6 +19,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod turns;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -119,6 +120,7 @@ struct Shared {
     peers: RwLock<BTreeMap<u32, Arc<PeerLink>>>,
     inboxes: [inbox::LaneSender; 3],
     shaper: Shaper,
+    turns: turns::Turns,
     tally: Arc<Tally>,
     log_limiter: LogLimiter,
 }
@@ -175,6 +177,7 @@ impl Network {
             peers: RwLock::default(),
             inboxes,
             shaper: Shaper::default(),
+            turns: turns::Turns::new(),
             tally: Arc::default(),
             log_limiter: LogLimiter::default(),
         });

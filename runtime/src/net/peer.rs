@@ -134,7 +134,7 @@ impl PeerLink {
         }
         let crossed = slot.current.as_ref().is_some_and(|current| {
             current.incarnation == incarnation
-                && current.since.elapsed() < limits::HANDSHAKE_TIMEOUT
+                && current.since.elapsed() < limits::IDLE_TIMEOUT
                 && current.connection.close_reason().is_none()
         });
         if chooses && crossed {

@@ -83,7 +83,7 @@ pub(super) fn short(bytes: &[u8; 32]) -> String {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub enum PeerState {
-    /// The first dial has not ended yet.
+    /// No dial has ended yet, or the peer has chosen a connection that is not ready here yet.
     Connecting,
     Connected {
         remote: std::net::SocketAddr,
@@ -112,6 +112,10 @@ impl PeerState {
     }
 
     pub(super) fn closed(error: &quinn::ConnectionError) -> Self {
+        if matches!(error, quinn::ConnectionError::ApplicationClosed(close) if close.error_code == CLOSE_DUPLICATE.into())
+        {
+            return PeerState::Connecting;
+        }
         match Refusal::received(error) {
             Some(refusal) => PeerState::Refused { by_peer: true, refusal },
             None => PeerState::unreachable(error),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, ring};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::{
     CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
 };
@@ -89,7 +89,9 @@ fn configs(
         deprecated,
         reason = "ring has no post-quantum key exchange, and the frames that cross are public"
     )]
-    let provider = Arc::new(ring::default_provider());
+    let defaults = ring::default_provider();
+    // The default prefers P-384, which takes most of the CPU of a handshake.
+    let provider = Arc::new(CryptoProvider { kx_groups: vec![ring::kx_group::X25519], ..defaults });
     let verifier = Arc::new(HoldsItsKey(provider.signature_verification_algorithms));
     let shown = CertificateDer::from([KEY_PREFIX, &public_key(seed)].concat());
     let identity = Arc::new(CertifiedKey::new(vec![shown], signing_key(seed)));

@@ -12,7 +12,7 @@ fn public_key_matches_rfc_8032() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn crossed_dials_leave_one_connection_and_lose_no_frame() {
+async fn a_mesh_has_one_connection_per_pair() {
     let mut hosts = configs::<6>().map(Host::start);
     for host in &mut hosts {
         for other in (0..6).filter(|other| *other != host.id) {
@@ -150,4 +150,38 @@ async fn a_port_in_use_is_named() {
     let config = NetConfig { listen: Listen::Address(address), ..config(0, socket(), Vec::new()) };
     let error = Network::start(config, &Handle::current()).err().unwrap().to_string();
     assert!(error.contains(&address.to_string()), "{error}");
+}
+
+#[tokio::test]
+async fn crossed_dials_leave_one_connection_and_lose_no_frame() {
+    let [mut a, mut b] = configs().map(Host::start);
+    let dial = async |host: &Host, other: u32| {
+        let shared = &host.network.0.shared;
+        let peer = shared.peers()[&other].clone();
+        assert!(host.network.send(other, Lane::Block, "early".into()));
+        handshake::dial(shared, &peer, &peer.address()).await
+    };
+    assert_eq!(tokio::join!(dial(&a, 1), dial(&b, 0)), (Ok(()), Ok(())));
+    for host in [&mut a, &mut b] {
+        assert_eq!(host.next().await.2, "early");
+        assert_eq!(host.network.counters().connections_made, 1);
+    }
+}
+
+#[test]
+fn one_host_of_each_pair_leads_and_the_work_is_shared() {
+    for host in 0..41 {
+        let peers = || (0..41).filter(|peer| *peer != host);
+        assert!(peers().all(|peer| turns::leads(host, peer) != turns::leads(peer, host)));
+        assert_eq!(peers().filter(|peer| turns::leads(host, *peer)).count(), 20);
+    }
+}
+
+#[tokio::test]
+async fn connected_peers_hold_no_turn_to_dial() {
+    let hosts = connected::<12>().await;
+    // Host 0 does not lead for an odd id, so this dial queues behind those of its six other odd peers.
+    let mut newcomer = Host::start(config(13, socket(), vec![peer(0, "no port")]));
+    hosts[0].network.set_peers(hosts.iter().chain([&newcomer]).map(Host::as_peer).collect());
+    hosts[0].reaches(&mut newcomer).await;
 }
