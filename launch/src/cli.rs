@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::config::plan;
 use crate::{logs, trace};
 
 const BAD_INPUT: u8 = 2;
@@ -20,6 +21,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Give shard sizes and the failure probability for a number of nodes
+    Plan(plan::PlanArgs),
     /// Say what a trace of transfers holds
     Trace(trace::TraceArgs),
     /// Show the logs of a run, merged over its hosts in time order
@@ -41,6 +44,7 @@ pub(crate) fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
         Command::Logs(args) => logs::run(&args)?,
         Command::Completions { shell } => {

@@ -2,6 +2,10 @@
 
 mod cli;
 #[allow(dead_code, unused_imports)]
+mod config;
+#[allow(dead_code)]
+mod folder;
+#[allow(dead_code, unused_imports)]
 mod input;
 mod logs;
 #[allow(dead_code)]

@@ -21,6 +21,20 @@ pub(crate) fn load_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
     TomlFile::read(path)?.parse()
 }
 
+/// Like [`load_toml`], with a way to find the line of a top-level key for a later error.
+pub(crate) fn load_toml_with_lines<T: DeserializeOwned>(
+    path: &Path,
+) -> Result<(T, impl Fn(&str) -> Option<usize> + use<T>)> {
+    let file = TomlFile::read(path)?;
+    let value = file.parse()?;
+    let line_of = move |key: &str| {
+        let root = DeTable::parse(&file.text).ok()?;
+        let found = root.get_ref().keys().find(|found| fold(found.get_ref()) == fold(key))?;
+        Some(file.line_at(found.span().start).0)
+    };
+    Ok((value, line_of))
+}
+
 /// The candidate that `word` most likely misspells, if any is close.
 pub(crate) fn nearest<'a>(word: &str, candidates: &[&'a str]) -> Option<&'a str> {
     let word = fold(word);

@@ -1,0 +1,176 @@
+//! Defaults that fit the cluster's size, its links and, in a live run, the machine.
+
+use std::time::Duration;
+
+use spchain_proto::Params;
+pub(super) use spchain_proto::sizing::default_shards as shards;
+use spchain_runtime::units::{Bandwidth, Latency};
+
+use super::Mode;
+
+pub(super) const NODES: u32 = 20;
+pub(super) const DURATION: Duration = Duration::from_secs(60);
+/// An epoch outlasts `epoch_blocks` by the beacon's decision and the handover.
+pub(super) const EPOCH_TAIL_BLOCKS: u64 = 7;
+
+// CPU time, in milliseconds.
+/// Signing and counting, for each node and height.
+const NODE_MS: f64 = 0.35;
+/// Checking a height's certificates, on each host that holds the shard.
+const HOST_SHARD_MS: f64 = 8.0;
+/// A transfer, on each host that holds its shard.
+const TRANSFER_MS: f64 = 0.06;
+const TRANSFER_SIGNING_MS: f64 = 0.03;
+
+/// The shares of the CPU for consensus and for transfers. The rest absorbs bursts.
+const CONSENSUS_SHARE: f64 = 0.25;
+const TRANSFER_SHARE: f64 = 0.25;
+/// Δ in a live run covers this much scheduling and disk delay, and a burst of signing.
+const LIVE_SLACK_MS: f64 = 50.0;
+const SIM_SLACK_MS: f64 = 20.0;
+
+const TRANSFER_BYTES: u64 = 512;
+/// What a member sends to each other member in a step: an echo, or a vote and a certificate.
+const STEP_BYTES: u64 = 600;
+
+pub(super) fn seed(mode: Mode) -> u64 {
+    match mode {
+        // Short enough to type, and exact in every JSON reader.
+        Mode::Live { .. } => rand::random::<u32>().into(),
+        Mode::Sim => 1,
+    }
+}
+
+/// A simulated run has the paper's links.
+pub(super) fn links(mode: Mode) -> (Option<Latency>, Option<Bandwidth>) {
+    match mode {
+        Mode::Live { .. } => (None, None),
+        Mode::Sim => (
+            Some(Latency::fixed(Duration::from_millis(100))),
+            Some(Bandwidth { bits_per_second: 20_000_000 }),
+        ),
+    }
+}
+
+/// Every host checks its shards' transfers again, so more hosts pay only for many nodes. There are
+/// enough that none holds half of a shard, where sizes allow.
+pub(super) fn processes(mode: Mode, nodes: u32, shards: u32) -> u32 {
+    let Mode::Live { cores } = mode else { return nodes };
+    let has_shards_of_four = [nodes / shards, nodes.div_ceil(shards)].contains(&4);
+    let least = if has_shards_of_four { 4 } else { 3 };
+    cores.min(nodes / 250).clamp(least, 32).min(nodes)
+}
+
+pub(super) fn drain(params: &Params) -> Duration {
+    let slot_ms = u64::from(params.block_interval_ms) + 4 * u64::from(params.delta_ms());
+    Duration::from_millis(20 * slot_ms).max(Duration::from_secs(60))
+}
+
+/// What the remaining defaults follow from.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) mode: Mode,
+    pub(super) nodes: u32,
+    pub(super) shards: u32,
+    pub(super) processes: u32,
+    pub(super) latency: Option<Latency>,
+    pub(super) bandwidth: Option<Bandwidth>,
+}
+
+impl Shape {
+    /// `delta` is the user's Δ, if any, which the other waits then follow.
+    pub(super) fn params(&self, delta: Option<Duration>) -> Params {
+        let base = Params::default();
+        let hop_ms = self.latency.map_or(0.0, |latency| millis(latency.max));
+        let step_ms = self.send_ms(u64::from(self.members()) * STEP_BYTES);
+        let (slack_ms, interval_ms, spread_ms) = match self.threads() {
+            Some(threads) => {
+                let burst_ms = self.height_ms() / threads;
+                (LIVE_SLACK_MS + burst_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0)
+            }
+            None => (SIM_SLACK_MS, 0.0, 0.0),
+        };
+        let fitted_ms = round(slack_ms + hop_ms + step_ms);
+        let delta_ms = delta.map_or(fitted_ms.into(), millis);
+        // A deadline and not a wait, so it allows for a full block that nobody had seen.
+        let block = u64::from(base.block_transfers);
+        let body_ms =
+            3.0 * delta_ms + self.send_ms(block * TRANSFER_BYTES) + block as f64 * TRANSFER_MS;
+        let slot_ms = interval_ms.max(delta_ms + 3.0 * hop_ms);
+        Params {
+            delta_digest_ms: fitted_ms,
+            delta_body_ms: round(body_ms),
+            delta_vote_ms: fitted_ms,
+            pack_ms: round((delta_ms / 2.0).max(base.pack_ms.into())),
+            block_interval_ms: round(interval_ms),
+            settle_ms: round((spread_ms + hop_ms + step_ms).min(10_000.0)),
+            epoch_blocks: epoch_blocks(slot_ms),
+            ..base
+        }
+    }
+
+    /// Transfers a second: within the CPU's share, and at most half of what blocks and links carry.
+    pub(super) fn rate(&self, params: &Params) -> u64 {
+        let hops_ms = self.latency.map_or(0.0, |latency| 3.0 * millis(latency.max));
+        let slot_ms =
+            f64::from(params.block_interval_ms).max(f64::from(params.delta_ms()) + hops_ms);
+        let each_ms =
+            (slot_ms / f64::from(params.block_transfers)).max(self.send_ms(TRANSFER_BYTES));
+        let carried = f64::from(self.shards) * 1000.0 / each_ms / 2.0;
+        let affordable = match self.threads() {
+            Some(threads) => {
+                let each_ms = self.holders() * TRANSFER_MS + TRANSFER_SIGNING_MS;
+                // One thread signs the load.
+                1000.0 * TRANSFER_SHARE * (threads / each_ms).min(1.0 / TRANSFER_SIGNING_MS)
+            }
+            None => 250.0 * f64::from(self.shards),
+        };
+        round(carried.min(affordable)).max(1).into()
+    }
+
+    /// Enough senders that a leader finds some that are not in the block being voted on.
+    pub(super) fn accounts(&self) -> u32 {
+        (2500 * self.shards).min(100_000)
+    }
+
+    fn members(&self) -> u32 {
+        self.nodes.div_ceil(self.shards)
+    }
+
+    /// The hosts that hold each shard.
+    fn holders(&self) -> f64 {
+        self.processes.min(self.members()).into()
+    }
+
+    /// The cores that a live cluster can use: a host runs its actors on one thread.
+    fn threads(&self) -> Option<f64> {
+        let Mode::Live { cores } = self.mode else { return None };
+        Some(cores.min(self.processes).into())
+    }
+
+    /// The CPU time for one height of every shard.
+    fn height_ms(&self) -> f64 {
+        f64::from(self.nodes) * NODE_MS + f64::from(self.shards) * self.holders() * HOST_SHARD_MS
+    }
+
+    fn send_ms(&self, bytes: u64) -> f64 {
+        self.bandwidth.map_or(0.0, |bandwidth| millis(bandwidth.time_to_send(bytes)))
+    }
+}
+
+/// About three epochs in a default run, and at least one where blocks are slow.
+fn epoch_blocks(slot_ms: f64) -> u64 {
+    let blocks = (millis(DURATION) / slot_ms) as u64;
+    let fitted = (blocks / 3).saturating_sub(EPOCH_TAIL_BLOCKS).clamp(5, 100);
+    fitted.min(blocks.saturating_sub(EPOCH_TAIL_BLOCKS + 3)).max(1)
+}
+
+fn millis(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1000.0
+}
+
+/// To two significant digits, since the model knows no better.
+fn round(value: f64) -> u32 {
+    let step = 10_f64.powf((value.max(1.0).log10().floor() - 1.0).max(0.0));
+    ((value / step).round() * step) as u32
+}

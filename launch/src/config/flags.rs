@@ -1,0 +1,121 @@
+//! The flags that live and simulated runs share.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::ValueHint;
+use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
+
+use super::{Layers, Length, LogLevel, Rate, Settings};
+use crate::trace::Unit;
+
+const DEFAULT_FILE: &str = "cluster.toml";
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Flags of a run")]
+pub(crate) struct RunFlags {
+    /// Read settings from this file [default: cluster.toml, if present]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(crate) config: Option<PathBuf>,
+    /// Nodes, each with its own key and votes [default: 20]
+    #[arg(long, value_name = "N")]
+    nodes: Option<u32>,
+    /// Shards [default: the largest power of two under the 2^-20 failure bound; below 680 nodes one
+    /// per five nodes, up to 4]
+    #[arg(long, value_name = "M")]
+    shards: Option<u32>,
+    /// Host processes; N gives each node its own [default: fitted to the machine]
+    #[arg(long, value_name = "P")]
+    processes: Option<u32>,
+    /// Where the run lives; an existing run is resumed [default: a new folder under runs/]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub(crate) dir: Option<PathBuf>,
+    /// How long load is offered [default: 60s; with a trace, until it ends]
+    #[arg(long, value_name = "60s|forever")]
+    duration: Option<Length>,
+    /// Transfers offered a second; 0 for none [default: fitted to the cluster]
+    #[arg(long, value_name = "N|max")]
+    rate: Option<Rate>,
+    /// How long to wait for open transfers after the load and the last fault
+    #[arg(long, value_name = "TIME")]
+    drain: Option<HumanDuration>,
+    /// Replay the transfers of this file in place of synthetic load
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    trace: Option<PathBuf>,
+    /// The unit of the trace's amounts [default: wei, unless the file shows otherwise]
+    #[arg(long, value_name = "UNIT", ignore_case = true)]
+    trace_unit: Option<Unit>,
+    /// Fixes keys, load and faults [default: drawn; in sim, 1]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Blocks per shard that make an epoch's randomness; 0 for no reshuffles
+    #[arg(long, value_name = "N")]
+    epoch_blocks: Option<u64>,
+    /// Δ, the longest that a digest or a vote takes [default: fitted to the cluster]
+    #[arg(long, value_name = "TIME")]
+    delta: Option<HumanDuration>,
+    /// Make that share of every shard misbehave, as in 0.33:silent or 0.4:mixed
+    #[arg(long, value_name = "SHARE:BEHAVIOUR")]
+    byzantine: Option<String>,
+    /// Timed faults, from a file or a named scenario
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    scenario: Option<PathBuf>,
+    /// Draw faults from the seed, and write them to scenario.toml in the run's folder
+    #[arg(long, conflicts_with = "scenario")]
+    chaos: bool,
+    /// The delay of each message [default: none; in sim, 100ms]
+    #[arg(long, value_name = "100ms|100ms..1s")]
+    latency: Option<Latency>,
+    /// The link of each node [default: no limit; in sim, 20Mbps]
+    #[arg(long, value_name = "20Mbps")]
+    bandwidth: Option<Bandwidth>,
+    /// The least level that is logged [default: info]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    log_level: Option<LogLevel>,
+    /// Set any key of the config file, over the other flags too; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub(crate) set: Vec<String>,
+    /// Print the summary as one JSON document
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+impl RunFlags {
+    /// Reads the config file, and lays the flags over it.
+    pub(crate) fn layers(&self) -> Result<Layers> {
+        let mut layers = Layers::default();
+        match &self.config {
+            Some(path) => layers.add_file(path, true)?,
+            None if Path::new(DEFAULT_FILE).exists() => {
+                layers.add_file(Path::new(DEFAULT_FILE), false)?;
+            }
+            None => {}
+        }
+        layers.add_flags(self.clone().into_settings())?;
+        self.set.iter().try_for_each(|assignment| layers.set(assignment))?;
+        Ok(layers)
+    }
+
+    fn into_settings(self) -> Settings {
+        Settings {
+            nodes: self.nodes,
+            shards: self.shards,
+            processes: self.processes,
+            seed: self.seed,
+            duration: self.duration,
+            rate: self.rate,
+            drain: self.drain,
+            trace: self.trace,
+            trace_unit: self.trace_unit,
+            byzantine: self.byzantine,
+            scenario: self.scenario,
+            chaos: self.chaos.then_some(true),
+            latency: self.latency,
+            bandwidth: self.bandwidth,
+            log_level: self.log_level,
+            delta: self.delta,
+            epoch_blocks: self.epoch_blocks,
+            ..Settings::default()
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The sources of settings laid over each other, remembering where each value was written.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::{Config, Settings};
+use crate::input::{self, escape_controls, excerpt, nearest};
+
+#[derive(Clone, Debug)]
+struct Origin {
+    /// As in `--nodes` or `cluster.toml:7`.
+    place: String,
+    /// False for a `cluster.toml` that merely lies in the working folder.
+    was_asked_for: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Layers {
+    pub(super) settings: Settings,
+    origins: BTreeMap<&'static str, Origin>,
+}
+
+impl Layers {
+    /// Whether a flag, or a file that a flag names, sets this key.
+    pub(crate) fn given(&self, key: &str) -> bool {
+        self.origins.get(key).is_some_and(|origin| origin.was_asked_for)
+    }
+
+    /// Lays `key=value` over all else. The value is TOML, and text needs no quotes.
+    pub(crate) fn set(&mut self, assignment: &str) -> Result<()> {
+        let place = format!("--set {}", escape_controls(assignment));
+        let (word, value) = assignment
+            .split_once('=')
+            .with_context(|| format!("{place}: write KEY=VALUE, as in block_interval=500ms"))?;
+        let key = word.trim().to_lowercase().replace('-', "_");
+        if !Settings::KEYS.contains(&key.as_str()) {
+            let advice = match nearest(&key, Settings::KEYS) {
+                Some(guess) => format!("did you mean `{guess}`?"),
+                None => format!("the keys: {}", Settings::KEYS.join(", ")),
+            };
+            bail!("{place}: unknown key {}; {advice}", excerpt(word));
+        }
+        let value = value.trim();
+        let is_toml = value.parse::<toml::Value>().is_ok();
+        let value = if is_toml { value.to_owned() } else { toml::Value::from(value).to_string() };
+        let settings = toml::from_str(&format!("{key} = {value}"))
+            .map_err(|error| anyhow!("{place}: {}", escape_controls(error.message())))?;
+        self.add(settings, true, |_| place.clone())
+    }
+
+    /// Paths in the file count from its own folder.
+    pub(super) fn add_file(&mut self, path: &Path, was_asked_for: bool) -> Result<()> {
+        let (mut settings, line_of) = input::load_toml_with_lines::<Settings>(path)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        settings.trace = settings.trace.map(|trace| folder.join(trace));
+        settings.scenario = settings.scenario.map(|scenario| {
+            let is_name = scenario.extension().is_none() && !folder.join(&scenario).exists();
+            if is_name { scenario } else { folder.join(scenario) }
+        });
+        self.add(settings, was_asked_for, |key| match line_of(key) {
+            Some(line) => format!("{}:{line}", path.display()),
+            None => path.display().to_string(),
+        })
+    }
+
+    pub(super) fn add_flags(&mut self, settings: Settings) -> Result<()> {
+        self.add(settings, true, |key| format!("--{}", key.replace('_', "-")))
+    }
+
+    fn add(
+        &mut self,
+        mut layer: Settings,
+        was_asked_for: bool,
+        place: impl Fn(&str) -> String,
+    ) -> Result<()> {
+        let is_unicode = layer.trace.as_ref().is_none_or(|path| path.to_str().is_some());
+        ensure!(is_unicode, "{}: the path is not UTF-8; rename the file", place("trace"));
+        let origin = |key| Origin { place: place(key), was_asked_for };
+        self.origins.extend(layer.entries().into_iter().map(|(key, _)| (key, origin(key))));
+        // Spelled out here, so that `--delta` also overrides a file's `delta_vote`.
+        for (key, value) in
+            [("delta_digest", &mut layer.delta_digest), ("delta_vote", &mut layer.delta_vote)]
+        {
+            if value.is_none() && layer.delta.is_some() {
+                *value = layer.delta;
+                self.origins.insert(key, origin("delta"));
+            }
+        }
+        // Each source of faults replaces the other one of a lower layer.
+        match (&layer.scenario, layer.chaos) {
+            (Some(_), None) => self.settings.chaos = None,
+            (None, Some(true)) => self.settings.scenario = None,
+            _ => {}
+        }
+        self.settings = layer.over(std::mem::take(&mut self.settings));
+        Ok(())
+    }
+
+    /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
+    /// with it, but for the links.
+    pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
+        let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
+        let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
+        // A trace may have moved, so it is compared by the genesis that it gives.
+        let may_change = ["latency", "bandwidth", "trace", "trace_unit"];
+        for (key, value) in asked.iter().filter(|(key, _)| self.given(key)) {
+            let then = began.get(key).map(String::as_str);
+            let then = then.or((*key == "byzantine").then_some("none"));
+            if let Some(then) = then.filter(|then| then != value && !may_change.contains(key)) {
+                let dir = dir.display();
+                let problem = format!(
+                    "{key} is {value}, but the run in {dir} began with {then}; leave it out to \
+                     resume that run, or give another --dir"
+                );
+                return Err(self.error_at(key, &problem));
+            }
+        }
+        let mut kept = kept.clone();
+        let now = &self.settings;
+        kept.latency = now.latency.filter(|_| self.given("latency")).or(kept.latency);
+        kept.bandwidth = now.bandwidth.filter(|_| self.given("bandwidth")).or(kept.bandwidth);
+        kept.trace_unit = now.trace_unit.filter(|_| self.given("trace_unit")).or(kept.trace_unit);
+        let trace = now.trace.clone().filter(|_| self.given("trace")).or(kept.trace.take());
+        let byzantine = kept.byzantine.take();
+        self.settings = Settings { trace, byzantine, ..kept.over(self.settings.clone()) };
+        Ok(())
+    }
+
+    /// An error that starts with the place where `key` was set, if it was.
+    pub(super) fn error_at(&self, key: &str, problem: &str) -> anyhow::Error {
+        match self.origins.get(key) {
+            Some(origin) => anyhow!("{}: {problem}", origin.place),
+            None => anyhow!("{problem}"),
+        }
+    }
+}
+
+impl Config {
+    /// The settings that a resumed run keeps: all but its length, rate, faults and log level.
+    pub(crate) fn kept(&self) -> Settings {
+        let absolute = |path: &PathBuf| std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        Settings {
+            nodes: Some(self.nodes),
+            shards: Some(self.shards),
+            processes: Some(self.processes),
+            seed: Some(self.seed),
+            accounts: Some(self.accounts),
+            trace: self.trace.as_ref().map(absolute),
+            trace_unit: self.trace_unit,
+            byzantine: self.byzantine.clone(),
+            latency: self.latency,
+            bandwidth: self.bandwidth,
+            ..Settings::from_params(&self.params)
+        }
+    }
+}

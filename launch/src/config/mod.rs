@@ -1,0 +1,113 @@
+//! What a run is asked to do: flags over the config file over defaults, for live and simulated runs.
+
+mod defaults;
+mod flags;
+mod layers;
+pub(crate) mod plan;
+mod resolve;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use spchain_proto::{Params, sizing};
+use spchain_runtime::scenario::Scenario;
+use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
+
+pub(crate) use flags::RunFlags;
+pub(crate) use layers::Layers;
+pub(crate) use settings::Settings;
+pub(crate) use values::{Length, LogLevel, Rate};
+
+use crate::trace::Unit;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Live { cores: u32 },
+    Sim,
+}
+
+impl Mode {
+    pub(crate) fn live_on_this_machine() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        Self::Live { cores }
+    }
+}
+
+/// A run with every default filled in and every value checked.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Config {
+    pub(crate) nodes: u32,
+    pub(crate) shards: u32,
+    pub(crate) processes: u32,
+    pub(crate) seed: u64,
+    pub(crate) length: Length,
+    pub(crate) rate: Rate,
+    /// How long the run waits for open transfers after the load and the last fault.
+    pub(crate) drain: Duration,
+    /// The funded accounts of the synthetic load.
+    pub(crate) accounts: u32,
+    pub(crate) trace: Option<PathBuf>,
+    pub(crate) trace_unit: Option<Unit>,
+    pub(crate) byzantine: Option<String>,
+    /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
+    pub(crate) scenario: Scenario,
+    pub(crate) chaos: bool,
+    pub(crate) latency: Option<Latency>,
+    pub(crate) bandwidth: Option<Bandwidth>,
+    pub(crate) log_level: LogLevel,
+    pub(crate) params: Params,
+}
+
+impl Config {
+    /// The lines that a run prints at its start.
+    pub(crate) fn describe(&self) -> Vec<String> {
+        let Self { nodes, shards, processes, seed, params, .. } = self;
+        let time = |millis: u32| HumanDuration(Duration::from_millis(millis.into()));
+        let sizes = plan::sizes_in_words(*nodes, *shards);
+        let epochs = match params.epoch_blocks {
+            0 => "no epochs".to_owned(),
+            blocks => format!("epochs of about {} blocks", blocks + defaults::EPOCH_TAIL_BLOCKS),
+        };
+        let rate = match self.rate {
+            Rate::Max => "as fast as the cluster takes it".to_owned(),
+            Rate::PerSecond(rate) => format!("{rate} transfers a second"),
+        };
+        let length = match self.length {
+            Length::For(duration) => format!("for {}", HumanDuration(duration)),
+            Length::Forever => "until interrupted".to_owned(),
+            Length::WholeTrace => "until the trace ends".to_owned(),
+        };
+        let mut lines = vec![
+            format!("cluster   {nodes} nodes, {sizes}, {processes} processes, seed {seed}"),
+            format!(
+                "timing    Δd {}, Δb {}, Δv {}, block interval {}, {epochs}",
+                time(params.delta_digest_ms),
+                time(params.delta_body_ms),
+                time(params.delta_vote_ms),
+                time(params.block_interval_ms),
+            ),
+            format!("load      {rate}, {length}"),
+        ];
+        let links = [
+            self.latency.map(|latency| format!("latency {latency}")),
+            self.bandwidth.map(|bandwidth| format!("{bandwidth} for each node")),
+        ];
+        let faults = [
+            self.byzantine.as_ref().map(|byzantine| format!("Byzantine {byzantine}")),
+            Some(self.scenario.faults.len()).filter(|n| *n > 0).map(|n| format!("{n} timed")),
+        ];
+        for (name, parts) in [("links", links), ("faults", faults)] {
+            let parts: Vec<_> = parts.into_iter().flatten().collect();
+            if !parts.is_empty() {
+                lines.push(format!("{name:<10}{}", parts.join(", ")));
+            }
+        }
+        let risk = plan::risk_note(*nodes, sizing::failure_probability(*nodes, *shards));
+        lines.extend(risk.map(|note| format!("note      {note}")));
+        lines
+    }
+}

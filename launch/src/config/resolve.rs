@@ -1,0 +1,134 @@
+//! From settings to a [`Config`]: fills in the defaults and refuses what cannot run.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use spchain_proto::{Genesis, Params};
+use spchain_runtime::scenario::Scenario;
+
+use super::defaults::{self, Shape};
+use super::{Config, Layers, Length, Mode, Rate};
+use crate::input;
+
+const MOST_NODES: u32 = 1_000_000;
+const MOST_ACCOUNTS: u32 = 10_000_000;
+
+/// Checks a cluster's size. The error has the key at fault, and the reason.
+pub(super) fn check_size(nodes: u32, shards: Option<u32>) -> Result<u32, (&'static str, String)> {
+    if !(1..=MOST_NODES).contains(&nodes) {
+        return Err(("nodes", format!("nodes is {nodes}, and must be from 1 to {MOST_NODES}")));
+    }
+    let (most_shards, most_members) = (Genesis::MAX_SHARDS as u32, Genesis::MAX_SHARD_MEMBERS);
+    let shards = shards.unwrap_or_else(|| defaults::shards(nodes).min(most_shards));
+    let problem = if !(1..=most_shards).contains(&shards) {
+        format!("shards is {shards}, and must be from 1 to {most_shards}")
+    } else if shards > nodes {
+        format!("{shards} shards need at least as many nodes, and there are {nodes}")
+    } else if nodes.div_ceil(shards) as usize > most_members {
+        format!("{nodes} nodes need more shards than {shards}: one holds at most {most_members}")
+    } else {
+        return Ok(shards);
+    };
+    Err(("shards", problem))
+}
+
+impl Layers {
+    pub(crate) fn resolve(&self, mode: Mode) -> Result<Config> {
+        let settings = &self.settings;
+        let shape = self.shape(mode)?;
+        let params = self.params(&shape)?;
+        let seed = settings.seed.unwrap_or_else(|| defaults::seed(mode));
+        let length = settings.duration.unwrap_or(match settings.trace {
+            Some(_) => Length::WholeTrace,
+            None => Length::For(defaults::DURATION),
+        });
+        let rate = settings.rate.unwrap_or_else(|| Rate::PerSecond(shape.rate(&params)));
+        if length == Length::WholeTrace && rate == Rate::PerSecond(0) {
+            return Err(self.error_at("rate", "at rate 0 a trace never ends; give --duration"));
+        }
+        if settings.trace_unit.is_some() && settings.trace.is_none() && self.given("trace_unit") {
+            return Err(self.error_at("trace_unit", "there is no trace; give --trace FILE"));
+        }
+        let accounts = settings.accounts.unwrap_or_else(|| shape.accounts());
+        if !(2..=MOST_ACCOUNTS).contains(&accounts) {
+            let problem = format!("accounts is {accounts}, and must be from 2 to {MOST_ACCOUNTS}");
+            return Err(self.error_at("accounts", &problem));
+        }
+        Ok(Config {
+            nodes: shape.nodes,
+            shards: shape.shards,
+            processes: shape.processes,
+            seed,
+            length,
+            rate,
+            drain: settings.drain.map_or_else(|| defaults::drain(&params), Into::into),
+            accounts,
+            trace: settings.trace.clone(),
+            trace_unit: settings.trace_unit,
+            byzantine: settings.byzantine.clone(),
+            scenario: self.scenario(&shape, seed, length)?,
+            chaos: settings.chaos.unwrap_or(false),
+            latency: shape.latency,
+            bandwidth: shape.bandwidth,
+            log_level: settings.log_level.unwrap_or_default(),
+            params,
+        })
+    }
+
+    fn shape(&self, mode: Mode) -> Result<Shape> {
+        let settings = &self.settings;
+        let nodes = settings.nodes.unwrap_or(defaults::NODES);
+        let shards = check_size(nodes, settings.shards)
+            .map_err(|(key, problem)| self.error_at(key, &problem))?;
+        let processes =
+            settings.processes.unwrap_or_else(|| defaults::processes(mode, nodes, shards));
+        if !(1..=nodes).contains(&processes) {
+            let problem =
+                format!("processes is {processes}, and must be from 1 to the {nodes} nodes");
+            return Err(self.error_at("processes", &problem));
+        }
+        let (latency, bandwidth) = defaults::links(mode);
+        let (latency, bandwidth) = (settings.latency.or(latency), settings.bandwidth.or(bandwidth));
+        Ok(Shape { mode, nodes, shards, processes, latency, bandwidth })
+    }
+
+    fn params(&self, shape: &Shape) -> Result<Params> {
+        let settings = &self.settings;
+        let delta = settings.delta_digest.max(settings.delta_vote).map(Into::into);
+        let params = settings
+            .params(shape.params(delta))
+            .map_err(|key| self.error_at(key, &format!("{key} must be whole milliseconds")))?;
+        params.check().map_err(|problem| {
+            let (field, rest) = problem.split_once(' ').unwrap_or((&problem, ""));
+            match field.strip_suffix("_ms") {
+                Some(key) => self.error_at(key, &format!("{key}, in milliseconds, {rest}")),
+                None => self.error_at(field, &problem),
+            }
+        })?;
+        Ok(params)
+    }
+
+    fn scenario(&self, shape: &Shape, seed: u64, length: Length) -> Result<Scenario> {
+        let Shape { nodes, processes, shards, .. } = *shape;
+        match (&self.settings.scenario, self.settings.chaos.unwrap_or(false)) {
+            (Some(_), true) => {
+                Err(self.error_at("chaos", "choose `chaos` or `scenario`, not both"))
+            }
+            (Some(path), false) => input::load_scenario_for(path, nodes, processes, shards)
+                .context("cannot use the scenario"),
+            (None, true) => {
+                let duration = match length {
+                    Length::For(duration) => duration,
+                    Length::Forever => Duration::MAX,
+                    Length::WholeTrace => defaults::DURATION,
+                };
+                let scenario = Scenario::chaos(seed, duration, nodes, processes, shards);
+                match scenario.faults.is_empty() {
+                    true => Err(self.error_at("duration", "the run is too short for --chaos")),
+                    false => Ok(scenario),
+                }
+            }
+            (None, false) => Ok(Scenario::default()),
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The keys of the config file. One `Settings` is one source's say; what it leaves out is `None`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spchain_proto::Params;
+use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
+
+use super::{Length, LogLevel, Rate};
+use crate::trace::Unit;
+
+/// A field of [`Params`] that has no key here is a compile error.
+macro_rules! settings {
+    (
+        run { $($run:ident: $run_type:ty,)+ }
+        durations { $($duration:ident => $millis:ident,)+ }
+        params { $($param:ident: $param_type:ty,)+ }
+    ) => {
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub(crate) struct Settings {
+            $(#[serde(skip_serializing_if = "Option::is_none")]
+            pub(crate) $run: Option<$run_type>,)+
+            $(#[serde(skip_serializing_if = "Option::is_none")]
+            pub(crate) $duration: Option<HumanDuration>,)+
+            $(#[serde(skip_serializing_if = "Option::is_none")]
+            pub(crate) $param: Option<$param_type>,)+
+        }
+
+        impl Settings {
+            pub(crate) const KEYS: &[&str] =
+                &[$(stringify!($run),)+ $(stringify!($duration),)+ $(stringify!($param),)+];
+
+            /// These settings, and those of `below` for the keys that they leave out.
+            pub(super) fn over(self, below: Self) -> Self {
+                Self {
+                    $($run: self.$run.or(below.$run),)+
+                    $($duration: self.$duration.or(below.$duration),)+
+                    $($param: self.$param.or(below.$param),)+
+                }
+            }
+
+            /// The keys that have a value, each with that value in a form fit for comparing.
+            pub(super) fn entries(&self) -> Vec<(&'static str, String)> {
+                let entries = [
+                    $((stringify!($run), text(&self.$run)),)+
+                    $((stringify!($duration), text(&self.$duration)),)+
+                    $((stringify!($param), text(&self.$param)),)+
+                ];
+                entries.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+            }
+
+            /// `defaults` with the values that are set here. The error is the key of a duration
+            /// that is not in whole milliseconds.
+            pub(super) fn params(&self, defaults: Params) -> Result<Params, &'static str> {
+                Ok(Params {
+                    $($millis: match self.$duration {
+                        Some(duration) => millis(duration).ok_or(stringify!($duration))?,
+                        None => defaults.$millis,
+                    },)+
+                    $($param: self.$param.unwrap_or(defaults.$param),)+
+                })
+            }
+
+            pub(super) fn from_params(params: &Params) -> Self {
+                Self {
+                    $($duration: Some(Duration::from_millis(params.$millis.into()).into()),)+
+                    $($param: Some(params.$param),)+
+                    ..Self::default()
+                }
+            }
+        }
+    };
+}
+
+settings! {
+    run {
+        nodes: u32,
+        shards: u32,
+        processes: u32,
+        seed: u64,
+        duration: Length,
+        rate: Rate,
+        drain: HumanDuration,
+        accounts: u32,
+        trace: PathBuf,
+        trace_unit: Unit,
+        byzantine: String,
+        scenario: PathBuf,
+        chaos: bool,
+        latency: Latency,
+        bandwidth: Bandwidth,
+        log_level: LogLevel,
+        delta: HumanDuration,
+    }
+    durations {
+        delta_digest => delta_digest_ms,
+        delta_body => delta_body_ms,
+        delta_vote => delta_vote_ms,
+        pack => pack_ms,
+        block_interval => block_interval_ms,
+        settle => settle_ms,
+    }
+    params {
+        delta_floor_percent: u32,
+        delta_cap_percent: u32,
+        block_transfers: u32,
+        pool_transfers: u32,
+        epoch_blocks: u64,
+        handover_blocks: u64,
+        checkpoint_blocks: u64,
+        work_bits: u32,
+        joins_per_epoch: u32,
+        evictions: u32,
+        rejoin_permille: u32,
+        bucket_size: u32,
+        concurrent_voting: bool,
+        rotate_leaders: bool,
+        fixed_waits: bool,
+    }
+}
+
+fn text<T: Serialize>(value: &Option<T>) -> Option<String> {
+    // Only a path that is not Unicode fails, and `Layers` refuses that.
+    value.as_ref().map(|value| serde_json::to_string(value).unwrap_or_default())
+}
+
+/// Saturates, so that the range check names a duration that is too long.
+fn millis(duration: HumanDuration) -> Option<u32> {
+    let is_whole = duration.0.subsec_nanos().is_multiple_of(1_000_000);
+    is_whole.then(|| duration.0.as_millis().try_into().unwrap_or(u32::MAX))
+}
