@@ -1,0 +1,72 @@
+//! What an actor has at hand during one step.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{Committee, Invalid, Message, NodeId, Statement, Verifier, Votes};
+
+use crate::machine::Alarm;
+use crate::{Effect, Event, Host, Input, Node, Note, Role, Timer, To};
+
+pub(crate) trait Actor {
+    fn start(context: &mut Context) -> Self;
+
+    fn handle(&mut self, input: Input, context: &mut Context);
+
+    fn settle(&mut self, _: &mut Context) {}
+}
+
+pub(crate) struct Context<'a> {
+    pub node: &'a Node,
+    pub now: Duration,
+    pub effects: &'a mut Vec<Effect>,
+}
+
+impl<'a> Context<'a> {
+    pub fn me(&self) -> NodeId {
+        self.node.id()
+    }
+
+    pub fn host(&self) -> &'a Host {
+        self.node.host()
+    }
+
+    pub fn verifier(&self) -> &'a Verifier {
+        self.host().verifier()
+    }
+
+    pub fn send(&mut self, node: NodeId, message: Message) {
+        self.effects.push(Effect::Send { to: To::Node(node), message });
+    }
+
+    pub fn send_all(&mut self, nodes: Arc<[NodeId]>, message: Message) {
+        if !nodes.is_empty() {
+            self.effects.push(Effect::Send { to: To::Group(nodes), message });
+        }
+    }
+
+    pub fn broadcast(&mut self, committee: &Committee, message: Message) {
+        self.send_all(committee.ids().clone(), message);
+    }
+
+    pub fn sign(&self, statement: Statement) -> Message {
+        let signature = self.verifier().sign_vote(self.node.key(), &statement);
+        Message::Votes(Arc::new(Votes { statement, signatures: vec![(self.me(), signature)] }))
+    }
+
+    pub fn tell(&mut self, role: Role, note: Note) {
+        self.effects.push(Effect::Tell(role, note));
+    }
+
+    pub fn after(&mut self, after: Duration, alarm: Alarm) {
+        self.effects.push(Effect::Timer { after, timer: Timer(alarm) });
+    }
+
+    pub fn event(&mut self, event: Event) {
+        self.effects.push(Effect::Event(event));
+    }
+
+    pub fn refuse(&mut self, what: &'static str, from: NodeId, reason: Invalid) {
+        self.event(Event::Refused { what, from, reason });
+    }
+}

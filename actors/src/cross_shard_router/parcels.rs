@@ -1,0 +1,210 @@
+//! Final headers and batches between shards.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use spchain_proto::{
+    Epoch, Final, Height, Invalid, Message, NodeId, Params, Parcel, Pull, ShardId,
+};
+
+use super::{next_hop, own_shard};
+use crate::context::Context;
+use crate::host::Replica;
+
+/// The members of a destination that a parcel is pushed to. One of them may be down.
+const GATEWAYS: usize = 2;
+/// A leader sends a destination's oldest batch again once it has waited so many blocks.
+const RESEND_AFTER_BLOCKS: u64 = 8;
+/// The most that one answer to a pull carries.
+const ANSWER_BATCHES: usize = 32;
+const ANSWER_HEADERS: usize = 64;
+
+/// After leading a final block: its header to every shard, and its batches to theirs.
+pub(super) fn push(done: &Final, context: &mut Context) {
+    let header = &done.head.header;
+    if let Some(decision) = done.decision.as_ref().filter(|_| header.shard == ShardId::BEACON) {
+        // Movers hear first, since they have a ledger to fetch.
+        let tables = context.host().tables();
+        if let (Ok(before), Ok(after)) = (tables.get(header.epoch), tables.get(header.epoch.next()))
+        {
+            let movers: BTreeSet<_> = after.arrivals(&before).into_iter().collect();
+            context.send_all(
+                movers.into_iter().collect(),
+                Message::Decisions([decision.clone()].into()),
+            );
+        }
+    }
+    for destination in ShardId::all(context.verifier().shards()).filter(|one| *one != header.shard)
+    {
+        let overdue = done.ledger.outbox(destination, 0).next().filter(|oldest| {
+            oldest.source.header.height.plus(RESEND_AFTER_BLOCKS) <= header.height
+        });
+        let new = done.batches.iter().find(|batch| batch.destination == destination);
+        let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
+        let batches = overdue.into_iter().chain(new).cloned().collect();
+        let parcel = Arc::new(Parcel { destination, relay: true, headers, batches });
+        context.send_all(
+            next_hop(header.shard, destination, GATEWAYS, context),
+            Message::Parcel(parcel),
+        );
+    }
+}
+
+pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context) {
+    let destination = parcel.destination;
+    let outcome = match context.host().replica(destination) {
+        _ if parcel.batches.len() > Params::BLOCK_BATCHES
+            || parcel.headers.len() > Params::BLOCK_HEADERS =>
+        {
+            Err(Invalid::TooLarge("the parcel"))
+        }
+        Some(replica) => {
+            let replica = &mut *replica.borrow_mut();
+            take_in(replica, parcel, context).map(|news| {
+                if news && parcel.relay {
+                    let inward = Arc::new(Parcel { relay: false, ..Parcel::clone(parcel) });
+                    context.send_all(coming_leaders(replica, context), Message::Parcel(inward));
+                }
+            })
+        }
+        None if parcel.relay => pass_along(parcel, context),
+        None => Ok(()),
+    };
+    match outcome {
+        Ok(()) => {}
+        // It waits at its source, and is pulled once the table is here.
+        Err(Invalid::UnknownEpoch(_)) => {
+            let after = context.host().tables().latest().epoch;
+            context.send(from, Message::GetDecisions { after });
+        }
+        Err(reason) => context.refuse("batch", from, reason),
+    }
+}
+
+/// Verifies what is new in a parcel, and puts it into the inbox. Returns whether there was any.
+fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<bool, Invalid> {
+    let (verifier, tables) = (context.verifier(), context.host().tables());
+    let (state, inbox) = (replica.ledger.state(), &mut replica.inbox);
+    let mut news = false;
+    for batch in &parcel.batches {
+        if batch.destination != state.shard() {
+            return Err(Invalid::Body("the batch is for another shard"));
+        }
+        match inbox.wants_batch(state.book(), batch) {
+            Ok(true) => {
+                inbox.add_batch(verifier.batch(&tables, batch)?);
+                news = true;
+            }
+            // Honest members send again what they cannot know to be credited.
+            Ok(false) | Err(Invalid::BatchNumber { .. }) => {}
+            Err(reason) => return Err(reason),
+        }
+    }
+    for certified in parcel.headers.iter().chain(parcel.batches.iter().map(|batch| &batch.source)) {
+        if certified.header.shard != state.shard()
+            && inbox.wants_header(state.book(), &certified.header)
+        {
+            inbox.add_header(state.book(), verifier.header(&tables, certified)?);
+            news = true;
+        }
+    }
+    Ok(news)
+}
+
+/// This round's leader, and the next height's if this round succeeds; those on other hosts.
+fn coming_leaders(replica: &Replica, context: &Context) -> Arc<[NodeId]> {
+    let Some(committee) = replica.committee(context.host()) else { return Arc::default() };
+    let (state, verifier) = (replica.state(), context.verifier());
+    let now = state.leader(verifier.params(), &committee, replica.round);
+    let next =
+        committee.elect(verifier.chain(), &state.head().seed, state.slot(replica.round).next());
+    // A leader whose block is here already has no use for more.
+    let leaders = [(!replica.bodies.has_proposal()).then_some(now), Some(next)];
+    let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
+    leaders.into_iter().filter(|leader| !context.host().runs(*leader)).collect()
+}
+
+/// A shard on the route passes on only what verifies.
+fn pass_along(parcel: &Arc<Parcel>, context: &mut Context) -> Result<(), Invalid> {
+    let (verifier, destination) = (context.verifier(), parcel.destination);
+    if destination.0 >= verifier.shards() {
+        return Err(Invalid::Shard(destination));
+    }
+    let tables = context.host().tables();
+    parcel.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
+    parcel.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
+    let own = own_shard(destination, context);
+    if own != destination {
+        context.send_all(next_hop(own, destination, 1, context), Message::Parcel(parcel.clone()));
+    }
+    Ok(())
+}
+
+/// Tells one member of every other shard what this one holds of theirs.
+pub(super) fn pull(destination: ShardId, context: &mut Context) {
+    let Some(replica) = context.host().replica(destination) else { return };
+    let replica = replica.borrow();
+    let (book, inbox) = (replica.state().book(), &replica.inbox);
+    let after_epoch = context.host().tables().latest().epoch;
+    for source in ShardId::all(context.verifier().shards()).filter(|one| *one != destination) {
+        let credited = book.links[source.index()].credited;
+        let after_batch = credited + inbox.batches(source, credited).count() as u64;
+        let after_header = match book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()])
+        {
+            Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
+            None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
+        };
+        if let Some(peer) = holder(&replica, source, context) {
+            let pull = Pull { source, destination, after_batch, after_header, after_epoch };
+            context.send(peer, Message::Pull(pull));
+        }
+    }
+}
+
+/// Mostly a member that signed the source's newest header, since it was up then.
+fn holder(replica: &Replica, source: ShardId, context: &Context) -> Option<NodeId> {
+    let (host, tables) = (context.host(), context.host().tables());
+    let latest = tables.latest().epoch.0;
+    let newest = replica.inbox.newest(source).filter(|one| one.header.epoch.next().0 >= latest);
+    match newest.filter(|_| host.chance(7, 8)) {
+        Some(newest) => {
+            let committee = tables.committee(newest.header.epoch, source).ok()?;
+            host.pick(&committee.signers(&newest.certificate.signers))
+        }
+        None => {
+            let epoch = Epoch(latest.saturating_sub(host.chance(1, 4).into()));
+            host.pick(tables.committee(epoch, source).ok()?.ids())
+        }
+    }
+}
+
+pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
+    crate::beacon_committee::send_decisions(from, pull.after_epoch, context);
+    let Some(ledger) = context.host().ledger(pull.source) else { return };
+    let destination = pull.destination;
+    let mut room = context.verifier().params().block_receipts();
+    let batches: Vec<_> = ledger
+        .outbox(destination, pull.after_batch)
+        .take(ANSWER_BATCHES)
+        .take_while(|batch| {
+            room.checked_sub(batch.receipts.len()).map(|left| room = left).is_some()
+        })
+        .cloned()
+        .collect();
+    let mut headers: Vec<_> = match destination {
+        ShardId::BEACON => {
+            ledger.unrecorded(pull.after_header).take(ANSWER_HEADERS).cloned().collect()
+        }
+        _ => Vec::from_iter(
+            ledger.head().filter(|head| head.header.height > pull.after_header).cloned(),
+        ),
+    };
+    headers
+        .retain(|one| batches.iter().all(|batch| batch.source.header.height != one.header.height));
+    if !batches.is_empty() || !headers.is_empty() {
+        context.send(
+            from,
+            Message::Parcel(Arc::new(Parcel { destination, relay: false, headers, batches })),
+        );
+    }
+}

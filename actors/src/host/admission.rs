@@ -1,0 +1,69 @@
+//! What a host can tell a client at once.
+
+use spchain_proto::{Invalid, Request, ShardId, Transfer};
+
+use super::Host;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Admission {
+    /// Hand it to a node, with [`crate::Input::Submit`].
+    Accepted,
+    /// A final block has used its nonce: for this very transfer, or for another of its sender.
+    NonceUsed,
+    /// Its shard's pool is full. Try again later.
+    Busy,
+    Invalid(Invalid),
+}
+
+impl Host {
+    /// One answer per transfer. A host that does not hold the sender's shard checks the signature only.
+    pub fn screen(&self, transfers: &[Transfer]) -> Vec<Admission> {
+        let busy_at = self.verifier.params().pool_transfers as usize / 2;
+        let screen = |transfer: &Transfer| {
+            let shard = transfer.sender().shard(self.verifier.shards());
+            let Some(replica) = self.replica(shard) else { return Admission::Accepted };
+            let replica = replica.borrow();
+            let next = replica.ledger.state().account(&transfer.sender()).nonce;
+            // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
+            let waits = transfer.nonce > next && replica.pool.get(&transfer.short_id()).is_none();
+            let pooled = replica.pool.len();
+            if transfer.nonce < next {
+                Admission::NonceUsed
+            } else if pooled >= busy_at && (waits || pooled >= busy_at + busy_at / 2) {
+                Admission::Busy
+            } else {
+                Admission::Accepted
+            }
+        };
+        // An overloaded host must not spend its time on the signatures of what it turns away.
+        let mut answers: Vec<_> = transfers.iter().map(screen).collect();
+        let (open, unchecked): (Vec<_>, Vec<_>) = answers
+            .iter_mut()
+            .zip(transfers)
+            .filter(|(answer, _)| **answer != Admission::Busy)
+            .map(|(answer, transfer)| (answer, transfer.clone()))
+            .unzip();
+        for (answer, verdict) in open.into_iter().zip(self.verifier.transfers(&unchecked)) {
+            if let Err(reason) = verdict {
+                *answer = Admission::Invalid(reason);
+            }
+        }
+        answers
+    }
+
+    /// Whether the beacon would record a join or a leave, as far as this host knows. If so, hand it
+    /// to a node with [`crate::Input::Request`], and again until a member table shows the result.
+    pub fn screen_request(&self, request: &Request) -> Result<(), Invalid> {
+        let tables = self.tables();
+        let table = tables.latest();
+        let ledger = self.ledger(ShardId::BEACON);
+        let book = ledger.as_ref().map(|ledger| ledger.state().book());
+        let beacon = book.filter(|book| book.known_epoch() == table.epoch);
+        let pending =
+            beacon.and_then(|book| book.beacon.as_ref()).map_or(&[][..], |one| &one.requests);
+        if pending.iter().any(|recorded| **recorded == *request) {
+            return Ok(());
+        }
+        request.check(&self.verifier, &tables, (table.epoch, table), pending)
+    }
+}

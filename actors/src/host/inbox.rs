@@ -1,0 +1,115 @@
+//! What waits for a block besides transfers: batches, headers, requests and delay reports.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use spchain_proto::{
+    Batch, Book, CertifiedHeader, Checked, Epoch, Height, Invalid, NodeId, Request, ShardId,
+    VoteSignature,
+};
+
+/// How far past what the ledger has taken a source's batches and headers are kept.
+const BATCH_WINDOW: u64 = 64;
+const HEADER_WINDOW: u64 = 256;
+const MAX_REQUESTS: usize = 512;
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    batches: BTreeMap<(ShardId, u64), Checked<Batch>>,
+    /// The newest header of each other shard.
+    newest: BTreeMap<ShardId, Checked<CertifiedHeader>>,
+    /// On the beacon: headers to record.
+    headers: BTreeMap<(ShardId, Height), Checked<CertifiedHeader>>,
+    requests: BTreeMap<NodeId, Arc<Request>>,
+    /// Members' delay reports for the ledger's epoch. Their signatures are not checked yet.
+    pub reports: BTreeMap<NodeId, (u32, VoteSignature)>,
+    reports_epoch: Epoch,
+}
+
+impl Inbox {
+    /// Whether a batch is worth verifying: it is new, and near enough.
+    pub fn wants_batch(&self, book: &Book, batch: &Batch) -> Result<bool, Invalid> {
+        let source = batch.source_shard();
+        let link = book.links.get(source.index()).ok_or(Invalid::Shard(source))?;
+        link.expects(batch)?;
+        Ok(batch.number() <= link.credited + BATCH_WINDOW
+            && !self.batches.contains_key(&(source, batch.number())))
+    }
+
+    pub fn add_batch(&mut self, batch: Checked<Batch>) {
+        self.batches.insert((batch.source_shard(), batch.number()), batch);
+    }
+
+    /// Whether a header is worth verifying.
+    pub fn wants_header(&self, book: &Book, header: &spchain_proto::Header) -> bool {
+        self.is_newest(header) || self.is_to_record(book, header)
+    }
+
+    /// A later epoch wins over any height, so that a retired committee cannot hide its successor.
+    fn is_newest(&self, header: &spchain_proto::Header) -> bool {
+        let held = self.newest.get(&header.shard).map(|held| &held.header);
+        held.is_none_or(|held| (header.epoch, header.height) > (held.epoch, held.height))
+    }
+
+    fn is_to_record(&self, book: &Book, header: &spchain_proto::Header) -> bool {
+        let recorded = book.beacon.as_ref().and_then(|one| one.recorded.get(header.shard.index()));
+        recorded
+            .is_some_and(|last| header.height > *last && header.height <= last.plus(HEADER_WINDOW))
+            && !self.headers.contains_key(&(header.shard, header.height))
+    }
+
+    pub fn add_header(&mut self, book: &Book, certified: Checked<CertifiedHeader>) {
+        let header = &certified.header;
+        if self.is_to_record(book, header) {
+            self.headers.insert((header.shard, header.height), certified.clone());
+        }
+        if self.is_newest(header) {
+            self.newest.insert(header.shard, certified);
+        }
+    }
+
+    pub fn newest(&self, source: ShardId) -> Option<&Checked<CertifiedHeader>> {
+        self.newest.get(&source)
+    }
+
+    /// A source's batches after a number, up to the first gap.
+    pub fn batches(&self, source: ShardId, after: u64) -> impl Iterator<Item = &Checked<Batch>> {
+        (after + 1..).map_while(move |number| self.batches.get(&(source, number)))
+    }
+
+    /// A source's headers after a height, up to the first gap.
+    pub fn headers(
+        &self,
+        source: ShardId,
+        after: Height,
+    ) -> impl Iterator<Item = &Checked<CertifiedHeader>> {
+        (1..).map_while(move |step| self.headers.get(&(source, after.plus(step))))
+    }
+
+    pub fn add_request(&mut self, request: Arc<Request>) {
+        if self.requests.len() < MAX_REQUESTS {
+            self.requests.insert(request.node(), request);
+        }
+    }
+
+    pub fn requests(&self) -> impl Iterator<Item = &Arc<Request>> {
+        self.requests.values()
+    }
+
+    pub fn retain_requests(&mut self, keep: impl Fn(&Request) -> bool) {
+        self.requests.retain(|_, request| keep(request));
+    }
+
+    /// Drops what the ledger has taken or can no longer take.
+    pub fn prune(&mut self, book: &Book) {
+        self.batches.retain(|(source, _), batch| book.links[source.index()].expects(batch).is_ok());
+        if let Some(beacon) = &book.beacon {
+            self.headers.retain(|(source, height), _| *height > beacon.recorded[source.index()]);
+            beacon.requests.iter().for_each(|done| _ = self.requests.remove(&done.node()));
+        }
+        if self.reports_epoch != book.epoch {
+            self.reports_epoch = book.epoch;
+            self.reports.clear();
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! What the nodes of one host share: only what is the same for all of them.
+
+mod admission;
+mod bodies;
+mod inbox;
+mod pool;
+mod replica;
+
+use std::cell::{Ref, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
+use spchain_proto::{
+    CertifiedDecision, Epoch, Evidence, Invalid, Ledger, NodeId, NodeKey, ShardId, ShortId, Table,
+    Tables, Timing, Verifier,
+};
+
+pub use admission::Admission;
+pub(crate) use bodies::Progress;
+use inbox::Inbox;
+use pool::Pool;
+pub(crate) use replica::Replica;
+
+use crate::context::Context;
+use crate::{Effect, Event, Store, Write};
+
+/// A node's identity on its host.
+#[derive(Clone)]
+pub struct Node(Rc<(NodeId, NodeKey, Rc<Host>)>);
+
+impl Node {
+    /// The node need not be in a member table yet.
+    pub fn new(host: &Rc<Host>, id: NodeId, key: NodeKey) -> Self {
+        host.nodes.borrow_mut().insert(id);
+        Self(Rc::new((id, key, host.clone())))
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.0.0
+    }
+
+    pub fn key(&self) -> &NodeKey {
+        &self.0.1
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.0.2
+    }
+}
+
+pub struct Host {
+    verifier: Rc<Verifier>,
+    store: Rc<dyn Store>,
+    tables: RefCell<Tables>,
+    nodes: RefCell<BTreeSet<NodeId>>,
+    replicas: RefCell<BTreeMap<ShardId, Rc<RefCell<Replica>>>>,
+    /// For each culprit, the last epoch of which evidence was kept. One proof an epoch is enough.
+    blamed: RefCell<BTreeMap<NodeId, Epoch>>,
+    random: RefCell<ChaCha8Rng>,
+}
+
+impl Host {
+    /// `seed` drives the choice of peers to ask. Fails if a stored decision does not verify.
+    pub fn new(
+        verifier: Rc<Verifier>,
+        store: Rc<dyn Store>,
+        seed: u64,
+    ) -> Result<Rc<Self>, Invalid> {
+        let mut tables = Tables::new(&verifier);
+        for decision in store.decisions() {
+            tables.adopt(&verifier, &decision)?;
+        }
+        Ok(Rc::new(Self {
+            verifier,
+            store,
+            tables: tables.into(),
+            nodes: RefCell::default(),
+            replicas: RefCell::default(),
+            blamed: RefCell::default(),
+            random: ChaCha8Rng::seed_from_u64(seed).into(),
+        }))
+    }
+
+    pub fn verifier(&self) -> &Verifier {
+        &self.verifier
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    /// Do not hold this across an actor's step.
+    pub fn tables(&self) -> Ref<'_, Tables> {
+        self.tables.borrow()
+    }
+
+    /// The shards that one of its nodes is in, moves to or has just left.
+    pub fn shards(&self) -> Vec<ShardId> {
+        self.replicas.borrow().keys().copied().collect()
+    }
+
+    /// The ledger of one of [`Self::shards`]. Its last block may not be durable yet.
+    pub fn ledger(&self, shard: ShardId) -> Option<Arc<Ledger>> {
+        self.replica(shard).map(|replica| replica.borrow().ledger.clone())
+    }
+
+    pub fn pool_size(&self, shard: ShardId) -> usize {
+        self.replica(shard).map_or(0, |replica| replica.borrow().pool.len())
+    }
+
+    pub fn is_pooled(&self, transfer: &ShortId) -> bool {
+        self.replicas.borrow().values().any(|replica| replica.borrow().pool.get(transfer).is_some())
+    }
+
+    /// Takes in the decision on the next epoch, and returns its table if it was new. A newcomer's
+    /// runtime may call this before it starts the actors, with decisions from anywhere.
+    pub fn adopt(&self, decision: &Arc<CertifiedDecision>) -> Result<Option<Arc<Table>>, Invalid> {
+        let new = self.tables.borrow_mut().adopt(&self.verifier, decision)?;
+        Ok(new.then(|| {
+            self.store.write(Write::Decision(decision.clone()));
+            self.tables().latest().clone()
+        }))
+    }
+
+    pub(crate) fn replica(&self, shard: ShardId) -> Option<Rc<RefCell<Replica>>> {
+        self.replicas.borrow().get(&shard).cloned()
+    }
+
+    /// The shard's replica, loaded from the store if `node` is its first user.
+    pub(crate) fn occupy(&self, shard: ShardId, node: NodeId) -> Rc<RefCell<Replica>> {
+        let replica = self.replica(shard).unwrap_or_else(|| {
+            let replica = Rc::new(RefCell::new(Replica::load(self, shard)));
+            self.replicas.borrow_mut().insert(shard, replica.clone());
+            replica
+        });
+        replica.borrow_mut().users.insert(node);
+        replica
+    }
+
+    /// The store keeps the shard, and serves it, after its last user has gone.
+    pub(crate) fn vacate(&self, shard: ShardId, node: NodeId) {
+        let Some(replica) = self.replica(shard) else { return };
+        replica.borrow_mut().users.remove(&node);
+        if replica.borrow().users.is_empty() {
+            self.replicas.borrow_mut().remove(&shard);
+        }
+    }
+
+    pub(crate) fn has_blamed(&self, node: NodeId, epoch: Epoch) -> bool {
+        self.blamed.borrow().get(&node) >= Some(&epoch)
+    }
+
+    pub(crate) fn runs(&self, node: NodeId) -> bool {
+        self.nodes.borrow().contains(&node)
+    }
+
+    pub(crate) fn pick(&self, nodes: &[NodeId]) -> Option<NodeId> {
+        nodes.choose(&mut *self.random.borrow_mut()).copied()
+    }
+
+    /// Up to `count` of them, in order of node id.
+    pub(crate) fn sample(&self, nodes: &[NodeId], count: usize) -> Arc<[NodeId]> {
+        let random = &mut *self.random.borrow_mut();
+        let mut sample: Vec<_> = nodes.choose_multiple(random, count).copied().collect();
+        sample.sort_unstable();
+        sample.into()
+    }
+
+    pub(crate) fn chance(&self, numerator: u32, denominator: u32) -> bool {
+        rand::Rng::gen_ratio(&mut *self.random.borrow_mut(), numerator, denominator)
+    }
+
+    pub(crate) fn genesis_timing(&self) -> Timing {
+        let params = self.verifier.params();
+        params.timing(params.delta_ms())
+    }
+}
+
+impl Context<'_> {
+    /// Takes in a decision, and lets every node of the host look at the new table.
+    pub fn adopt(&mut self, decision: &Arc<CertifiedDecision>) -> Result<bool, Invalid> {
+        let before = self.host().tables().latest().clone();
+        let Some(table) = self.host().adopt(decision)? else { return Ok(false) };
+        let moved = table.arrivals(&before).len() - decision.decision.joins.len();
+        self.event(Event::TableAdopted { table, moved });
+        self.effects.push(Effect::Wake(self.host().nodes.borrow().iter().copied().collect()));
+        Ok(true)
+    }
+
+    pub fn keep_evidence(&mut self, evidence: Evidence) {
+        let (culprit, epoch) = (evidence.culprit(), evidence.at().epoch);
+        if !self.host().has_blamed(culprit, epoch) {
+            self.host().blamed.borrow_mut().insert(culprit, epoch);
+            let evidence = Arc::new(evidence);
+            self.host().store.write(Write::Evidence(evidence.clone()));
+            self.event(Event::Evidence(evidence));
+        }
+    }
+}

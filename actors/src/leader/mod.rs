@@ -1,0 +1,228 @@
+//! Leader: packs a body while the previous block is voted on, then seals and disperses it.
+
+mod pack;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{
+    Block, Body, Certificate, Checked, Chunk, Chunks, Committee, Digest, Executed, Message,
+    Position, Rules, Signature, State, Transfer,
+};
+
+use crate::context::{Actor, Context};
+use crate::host::Replica;
+use crate::{Event, Input, Note, Record, RecordKey, Timer, Write, machine};
+
+/// Look again at the proposal that waits for the block interval.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Alarm(Position);
+
+pub(crate) struct Leader {
+    /// Durable: for each parent that may yet be built on, the last digest signed.
+    signed: Vec<Arc<Digest>>,
+    /// Transfers packed during the vote on the parent. They apply whether or not it wins.
+    draft: Vec<Transfer>,
+    /// At most one for each shard in which the node has a seat.
+    waiting: Vec<Turn>,
+    sent: Option<(Position, Duration)>,
+}
+
+/// A round in which to propose a new block.
+struct Turn {
+    at: Position,
+    parent: Option<Arc<Executed>>,
+    not_before: Duration,
+}
+
+impl Actor for Leader {
+    fn start(context: &mut Context) -> Self {
+        let signed =
+            match context.host().store().record(RecordKey::Proposals(context.me())).as_deref() {
+                Some(Record::Proposals(signed)) => signed.clone(),
+                _ => Vec::new(),
+            };
+        Self { signed, draft: Vec::new(), waiting: Vec::new(), sent: None }
+    }
+
+    fn handle(&mut self, input: Input, context: &mut Context) {
+        match input {
+            Input::Note(Note::Prepare(voted_on)) => self.prepare(&voted_on, context),
+            Input::Note(Note::Propose { at, parent, not_before }) => {
+                self.waiting.retain(|turn| turn.at.shard != at.shard);
+                self.propose(Turn { at, parent, not_before }, context);
+            }
+            Input::Note(Note::ProposeAgain { at, justification }) => {
+                self.propose_again(at, &justification, context);
+            }
+            Input::Timer(Timer(machine::Alarm::Leader(Alarm(at)))) => {
+                if let Some(place) = self.waiting.iter().position(|turn| turn.at == at) {
+                    let turn = self.waiting.remove(place);
+                    self.propose(turn, context);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Leader {
+    /// Concurrent voting: packs from senders that are not in the block being voted on.
+    fn prepare(&mut self, voted_on: &Executed, context: &Context) {
+        let Some(replica) = context.host().replica(voted_on.state().shard()) else { return };
+        let replica = replica.borrow();
+        let busy: HashSet<_> =
+            voted_on.block().body().transfers.iter().map(Transfer::sender).collect();
+        self.draft.clear();
+        let free = |transfer: &Transfer| !busy.contains(&transfer.sender());
+        replica.pool.pack(replica.state(), &mut self.draft, pack::limits(context), free);
+    }
+
+    fn propose(&mut self, turn: Turn, context: &mut Context) -> Option<()> {
+        let (at, host, params) = (turn.at, context.host(), context.verifier().params());
+        let replica = host.replica(at.shard)?;
+        let replica = &mut *replica.borrow_mut();
+        let head = replica.state().clone();
+        let early =
+            turn.parent.as_ref().filter(|parent| parent.block().header().parent == head.hash());
+        let parent = early.map_or(head, |parent| parent.state().clone());
+        let committee = host.tables().committee(at.epoch, at.shard).ok()?;
+        if parent.hash() != at.parent || self.has_signed(at, &committee, replica, context) {
+            return None;
+        }
+
+        let pause = turn.not_before.saturating_sub(context.now);
+        let limit = params.block_transfers as usize;
+        let taken = early.map_or(0, |parent| parent.block().body().transfers.len());
+        let may_fill = replica.pool.len() >= limit + taken && !params.fixed_waits;
+        let body = (pause.is_zero() || may_fill)
+            .then(|| pack::body(replica, &parent, std::mem::take(&mut self.draft), context));
+        let Some(body) = body.filter(|body| pause.is_zero() || body.transfers.len() == limit)
+        else {
+            let delta = params.timing(parent.book().delta_ms).delta;
+            context.after(pause.min(delta), machine::Alarm::Leader(Alarm(at)));
+            self.waiting.push(turn);
+            return None;
+        };
+        let executed = seal(&parent, at, body, context)?;
+        replica.bodies.add_valid(executed.clone());
+        self.sign_and_send(at, executed.block(), None, &committee, replica, context);
+        Some(())
+    }
+
+    fn propose_again(
+        &mut self,
+        at: Position,
+        yes: &Checked<Certificate>,
+        context: &mut Context,
+    ) -> Option<()> {
+        let host = context.host();
+        let replica = host.replica(at.shard)?;
+        let replica = &mut *replica.borrow_mut();
+        let committee = host.tables().committee(at.epoch, at.shard).ok()?;
+        if replica.state().hash() != at.parent || self.has_signed(at, &committee, replica, context)
+        {
+            return None;
+        }
+        let executed = replica.find(host, yes.approves()?)?;
+        self.sign_and_send(at, executed.block(), Some(yes.shared()), &committee, replica, context);
+        Some(())
+    }
+
+    /// Whether it must not sign for this round any more. A proposal for this very round is sent
+    /// again if it went out long ago: before a restart, or before its parent's rounds were skipped.
+    fn has_signed(
+        &mut self,
+        at: Position,
+        committee: &Committee,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) -> bool {
+        // Digests from further back are forgotten; a ledger that rolled back must not bring them up.
+        if self
+            .signed
+            .iter()
+            .any(|old| old.at.shard == at.shard && old.at.height > at.height.next())
+        {
+            return true;
+        }
+        let on_parent =
+            |digest: &&Arc<Digest>| digest.at.parent == at.parent && digest.at.round >= at.round;
+        let Some(digest) = self.signed.iter().find(on_parent).cloned() else { return false };
+        let timing = context.verifier().params().timing(replica.state().book().delta_ms);
+        let recent = self
+            .sent
+            .is_some_and(|(sent, when)| sent == at && context.now < when + timing.delta * 4);
+        if digest.at == at
+            && !recent
+            && let Some(executed) = replica.find(context.host(), digest.block)
+        {
+            let (_, _, chunks) =
+                context.verifier().disperse(&executed.block().outline(), committee.size());
+            self.send(digest, chunks, committee, context);
+        }
+        true
+    }
+
+    fn sign_and_send(
+        &mut self,
+        at: Position,
+        block: &Arc<Block>,
+        justification: Option<Arc<Certificate>>,
+        committee: &Committee,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        let (host, verifier) = (context.host(), context.verifier());
+        let (root, outline_bytes, chunks) = verifier.disperse(&block.outline(), committee.size());
+        let signature = Signature::ZERO;
+        let digest =
+            Digest { at, block: block.hash(), root, outline_bytes, justification, signature };
+        let digest = Arc::new(verifier.sign_digest(context.node.key(), digest));
+
+        // A digest may be one height early, so the node can still come back to the height before.
+        self.signed.retain(|old| {
+            old.at.shard != at.shard
+                || (old.at.parent != at.parent && old.at.height.next() >= at.height)
+        });
+        self.signed.push(digest.clone());
+        replica.store(host, block);
+        let record = Arc::new(Record::Proposals(self.signed.clone()));
+        host.store().write(Write::Record(RecordKey::Proposals(context.me()), record));
+
+        let (slot, transfers) = (block.header().slot, block.body().transfers.len());
+        context.event(Event::Proposed { digest: digest.clone(), slot, transfers });
+        self.send(digest, chunks, committee, context);
+    }
+
+    fn send(
+        &mut self,
+        digest: Arc<Digest>,
+        chunks: Vec<Arc<Chunk>>,
+        committee: &Committee,
+        context: &mut Context,
+    ) {
+        let at = digest.at;
+        self.sent = Some((at, context.now));
+        context.broadcast(committee, Message::Digest(digest));
+        let message = |chunks| Message::Chunks(Arc::new(Chunks { at, chunks }));
+        if chunks.len() == 1 {
+            return context.broadcast(committee, message(chunks));
+        }
+        for (member, chunk) in committee.ids().iter().zip(chunks) {
+            context.send(*member, message(vec![chunk]));
+        }
+    }
+}
+
+/// Should a packed body ever break a rule, an empty block keeps the chain going, and the log says why.
+fn seal(parent: &State, at: Position, body: Body, context: &mut Context) -> Option<Arc<Executed>> {
+    let (host, slot) = (context.host(), parent.slot(at.round));
+    let seed = host.verifier().sign_seed(context.node.key(), at.shard, at.epoch, slot);
+    let (rules, me) = (Rules { verifier: host.verifier(), tables: &host.tables() }, context.me());
+    [body, Body::default()].into_iter().find_map(|body| {
+        let sealed = rules.seal(parent, (slot, me, seed), body);
+        sealed.map_err(|reason| context.refuse("own body", me, reason)).ok()
+    })
+}

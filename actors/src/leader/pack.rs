@@ -1,0 +1,168 @@
+//! Choosing what goes into a body.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{
+    Batch, Body, Book, Certificate, CertifiedHeader, Extras, Params, Request, Round, ShardId,
+    State, Statement, Transfer,
+};
+
+use crate::context::Context;
+use crate::host::Replica;
+
+/// The outline's room for other shards' headers, and as much for batches' proofs. Both grow with
+/// the shard count, by at most this much per shard.
+const PROOF_BYTES: usize = 1 << 20;
+const PROOF_BYTES_PER_SHARD: usize = 64;
+
+/// The most transfers in a block, and the last moment at which one may have arrived.
+pub(super) fn limits(context: &Context) -> (usize, Duration) {
+    let params = context.verifier().params();
+    let settle = Duration::from_millis(params.settle_ms.into());
+    (params.block_transfers as usize, context.now.saturating_sub(settle))
+}
+
+/// A body for a child of `parent`: what still applies of `draft`, and whatever else is waiting.
+pub(super) fn body(
+    replica: &mut Replica,
+    parent: &State,
+    draft: Vec<Transfer>,
+    context: &Context,
+) -> Body {
+    let (own, shards) = (parent.shard(), context.verifier().shards());
+    // Each leader starts with another source, so that none is always the one left out.
+    let first = (parent.slot(Round(0)).0 % u64::from(shards)) as u32;
+    let sources = (0..shards).map(|step| ShardId((first + step) % shards));
+    let sources: Vec<_> = sources.filter(|source| *source != own).collect();
+    let proofs = PROOF_BYTES / (512 + PROOF_BYTES_PER_SHARD * shards as usize);
+
+    let mut book = parent.book().clone();
+    let mut headers = headers(replica, own, &mut book, &sources, proofs.min(Params::BLOCK_HEADERS));
+    let room = (proofs.min(Params::BLOCK_BATCHES), context.verifier().params().block_receipts());
+    let batches = batches(replica, own, &mut book, &sources, room);
+    if book.beacon.is_none() {
+        headers.retain(|one| batches.iter().all(|batch| batch.source.header != one.header));
+    }
+
+    let mut transfers = draft;
+    replica.pool.pack(parent, &mut transfers, limits(context), |transfer| {
+        book.links[transfer.recipient.shard(shards).index()].has_room()
+    });
+    let decision = context.host().tables().decisions_after(book.epoch).first().cloned();
+    let extras = Extras {
+        decision: decision.filter(|_| book.beacon.is_none() && book.handover.is_none()),
+        requests: requests(replica, &book, context),
+        reports: reports(replica, parent, context).unwrap_or_default(),
+        headers,
+        batches,
+    };
+    Body { transfers, extras }
+}
+
+/// On the beacon, every header in order. Elsewhere each shard's newest, if it says something new.
+fn headers(
+    replica: &Replica,
+    own: ShardId,
+    book: &mut Book,
+    sources: &[ShardId],
+    room: usize,
+) -> Vec<Arc<CertifiedHeader>> {
+    let recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
+    let each = (room / sources.len().max(1)).max(1);
+    let mut chosen = Vec::new();
+    for source in sources.iter().copied() {
+        let each = each.min(room - chosen.len());
+        match &recorded {
+            Some(recorded) => {
+                let run = replica.inbox.headers(source, recorded[source.index()]).take(each);
+                let run = run.take_while(|one| book.take_in(own, &one.header).is_ok());
+                chosen.extend(run.map(|one| one.shared()));
+            }
+            None => {
+                let newest = replica.inbox.newest(source).filter(|_| each > 0);
+                let news = newest.filter(|one| book.take_in(own, &one.header) == Ok(true));
+                chosen.extend(news.map(|one| one.shared()));
+            }
+        }
+    }
+    chosen
+}
+
+/// One batch from each source in turn, while there is room.
+fn batches(
+    replica: &Replica,
+    own: ShardId,
+    book: &mut Book,
+    sources: &[ShardId],
+    (most, mut receipts): (usize, usize),
+) -> Vec<Arc<Batch>> {
+    let (mut open, mut chosen) = (sources.to_vec(), Vec::new());
+    while !open.is_empty() {
+        open.retain(|source| {
+            let next = replica.inbox.batches(*source, book.links[source.index()].credited).next();
+            let fits = next.filter(|batch| chosen.len() < most && batch.receipts.len() <= receipts);
+            let Some(batch) = fits.filter(|batch| book.credit(own, batch).is_ok()) else {
+                return false;
+            };
+            receipts -= batch.receipts.len();
+            chosen.push(batch.shared());
+            true
+        });
+    }
+    chosen
+}
+
+fn requests(replica: &Replica, book: &Book, context: &Context) -> Vec<Arc<Request>> {
+    let (tables, epoch) = (context.host().tables(), book.known_epoch());
+    let (Some(beacon), Ok(table)) = (&book.beacon, tables.get(epoch)) else { return Vec::new() };
+    let mut pending = beacon.requests.clone();
+    for request in replica.inbox.requests() {
+        if pending.len() < beacon.requests.len() + Params::BLOCK_REQUESTS
+            && request.check(context.verifier(), &tables, (epoch, &table), &pending).is_ok()
+        {
+            pending.push(request.clone());
+        }
+    }
+    pending.split_off(beacon.requests.len())
+}
+
+/// If the epoch may end: the lowest quorum of delay reports, so that no minority can raise Δ.
+fn reports(
+    replica: &mut Replica,
+    parent: &State,
+    context: &Context,
+) -> Option<Vec<Arc<Certificate>>> {
+    let (shard, epoch) = (parent.shard(), parent.book().epoch);
+    if !parent.book().may_end_epoch(parent.height().next()) || replica.state().book().epoch != epoch
+    {
+        return None;
+    }
+    let committee = context.host().tables().committee(epoch, shard).ok()?;
+    loop {
+        let mut by_delay: BTreeMap<u32, Vec<_>> = BTreeMap::new();
+        for (member, (delay_ms, signature)) in &replica.inbox.reports {
+            by_delay.entry(*delay_ms).or_default().push((committee.place(*member)?, signature));
+        }
+        let (mut chosen, mut reporters, mut wrong) = (Vec::new(), 0, Vec::new());
+        for (delay_ms, votes) in by_delay {
+            match context.verifier().combine(
+                &committee,
+                Statement::delay(shard, epoch, delay_ms),
+                &votes,
+            ) {
+                Ok(report) => chosen.push(report),
+                Err(places) => wrong.extend(places),
+            }
+            reporters += votes.len();
+            if reporters >= committee.quorum() {
+                break;
+            }
+        }
+        if wrong.is_empty() {
+            return (reporters >= committee.quorum()).then_some(chosen);
+        }
+        wrong.iter().for_each(|place| _ = replica.inbox.reports.remove(&committee.ids()[*place]));
+    }
+}

@@ -1,0 +1,147 @@
+//! Fetching final blocks from peers. One node asks for all nodes of its host.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use spchain_proto::{Epoch, FinalBlock, Hash, Invalid, Message, NodeId};
+
+use super::download::{self, Download};
+use crate::Event;
+use crate::context::Context;
+use crate::host::Replica;
+
+#[derive(Default)]
+pub(crate) struct CatchUp {
+    /// Set for a shard that is new to the host, until its first progress.
+    pub(super) prefer_snapshot: bool,
+    pub(super) download: Option<Download>,
+    /// The open question: whom, and until when.
+    asked: Option<(NodeId, Duration)>,
+    /// Questions in a row that were not answered in time. Each lengthens the next time-out, since
+    /// the answers may be on their way over a slow link.
+    unanswered: u32,
+    /// Whether the last question went to a peer that claimed to be ahead, and brought nothing yet.
+    /// The next goes to a random peer, so that a false claim cannot hold a node back.
+    followed_hint: bool,
+    /// Peers that sent false data. Only known nodes can send, which bounds this.
+    dropped: BTreeSet<NodeId>,
+    fetching: Option<(Hash, Duration)>,
+}
+
+impl CatchUp {
+    pub(super) fn may_fetch(&mut self, block: Hash, now: Duration, timeout: Duration) -> bool {
+        let open = self.fetching.is_some_and(|(asked, until)| asked == block && now < until);
+        if !open {
+            self.fetching = Some((block, now + timeout));
+        }
+        !open
+    }
+
+    pub(super) fn is_dropped(&self, peer: NodeId) -> bool {
+        self.dropped.contains(&peer)
+    }
+
+    pub(super) fn answered(&mut self, peer: NodeId) {
+        if self.asked.take_if(|(asked, _)| *asked == peer).is_some() {
+            self.unanswered = 0;
+        }
+    }
+
+    pub(super) fn progressed(&mut self) {
+        (self.prefer_snapshot, self.followed_hint) = (false, false);
+    }
+}
+
+pub(super) fn timeout(replica: &Replica, context: &Context) -> Duration {
+    context.verifier().params().timing(replica.state().book().delta_ms).request_timeout()
+}
+
+/// Asks a peer for what follows the ledger's head, unless a question is open.
+pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Context) {
+    if download::proceed(replica, context) {
+        return;
+    }
+    let timeout = timeout(replica, context);
+    let catch_up = &mut replica.catch_up;
+    if catch_up.asked.is_some_and(|(_, until)| context.now < until) {
+        return;
+    }
+    catch_up.unanswered += u32::from(catch_up.asked.take().is_some());
+    let usable = |peer: &NodeId| !catch_up.followed_hint && !catch_up.is_dropped(*peer);
+    let hint = hint.filter(|peer| usable(peer) && !context.host().runs(*peer));
+    catch_up.followed_hint = hint.is_some();
+    let Some(peer) = hint.or_else(|| pick_peer(replica, context)) else { return };
+
+    let (shard, from) = (replica.state().shard(), replica.state().height().next());
+    let catch_up = &mut replica.catch_up;
+    catch_up.asked = Some((peer, context.now + timeout * (1 + catch_up.unanswered.min(3))));
+    // After a long absence the shard's known members may all have gone; anybody has the new tables.
+    let latest = context.host().tables().latest().clone();
+    let elsewhere = (catch_up.unanswered > 0 && context.host().chance(1, 2))
+        .then(|| context.host().pick(&latest.members().map(|one| one.id).collect::<Vec<_>>()));
+    context
+        .send(elsewhere.flatten().unwrap_or(peer), Message::GetDecisions { after: latest.epoch });
+    context
+        .send(peer, Message::GetBlocks { shard, from, prefer_snapshot: catch_up.prefer_snapshot });
+}
+
+/// A node of another host that is likely to hold the shard: mostly one that signed the head and is
+/// still a member, else any member of the last two epochs.
+pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> {
+    let (host, shard) = (context.host(), replica.state().shard());
+    let tables = host.tables();
+    let latest = tables.latest().epoch;
+    let now = tables.committee(latest, shard).ok()?;
+    let before = tables.committee(Epoch(latest.0.saturating_sub(1)), shard).ok()?;
+    let usable = |node: &NodeId| !host.runs(*node) && !replica.catch_up.is_dropped(*node);
+
+    let download = replica.catch_up.download.as_ref();
+    let head = download.map(Download::head).or(replica.ledger.head());
+    let signers = head.and_then(|head| {
+        let committee = [&now, &before].into_iter().find(|one| one.epoch == head.header.epoch)?;
+        Some(committee.signers(&head.certificate.signers))
+    });
+    let mut likely = signers.unwrap_or_else(|| before.ids().to_vec());
+    likely.retain(|node| usable(node) && now.place(*node).is_some());
+    if !likely.is_empty() && host.chance(3, 4) {
+        return host.pick(&likely);
+    }
+    host.pick(
+        &now.ids().iter().chain(before.ids().iter()).copied().filter(usable).collect::<Vec<_>>(),
+    )
+}
+
+pub(super) fn on_blocks(
+    replica: &mut Replica,
+    from: NodeId,
+    blocks: &[FinalBlock],
+    context: &mut Context,
+) {
+    if replica.catch_up.is_dropped(from) {
+        return;
+    }
+    replica.catch_up.answered(from);
+    let before = replica.state().height();
+    for block in blocks {
+        if block.block.header().height != replica.state().height().next() {
+            replica.compare(&block.certificate, context);
+        } else if let Err(reason) = replica.apply(block, context) {
+            return blame(replica, from, reason, context);
+        }
+    }
+    if replica.state().height() > before {
+        replica.catch_up.progressed();
+        ask(replica, Some(from), context);
+    }
+}
+
+/// Drops a peer whose data was false. A missing member table is this node's own lack.
+pub(super) fn blame(replica: &mut Replica, peer: NodeId, reason: Invalid, context: &mut Context) {
+    if let Invalid::UnknownEpoch(_) = reason {
+        let after = context.host().tables().latest().epoch;
+        return context.send(peer, Message::GetDecisions { after });
+    }
+    replica.catch_up.dropped.insert(peer);
+    context.event(Event::PeerDropped { shard: replica.state().shard(), peer, reason });
+    ask(replica, None, context);
+}

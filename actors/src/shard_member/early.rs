@@ -1,0 +1,56 @@
+//! Messages that came before their round.
+
+use std::collections::BTreeMap;
+
+use spchain_proto::{Message, NodeId, wire};
+
+/// A round takes at most seven messages from an honest member: two digests, three certificates and
+/// two chunks. One that has sent more has left that round, and its newer messages say so.
+const PER_SENDER_MESSAGES: usize = 16;
+/// Room for the chunks of one largest outline, which a small shard sends whole.
+const PER_SENDER_BYTES: usize = 5 << 20;
+
+/// Bounded per sender, so that a flood evicts nobody else's messages.
+#[derive(Default)]
+pub(super) struct Early {
+    kept: Vec<(NodeId, Message)>,
+    /// Messages and bytes.
+    use_by_sender: BTreeMap<NodeId, (usize, usize)>,
+}
+
+impl Early {
+    pub fn keep(&mut self, from: NodeId, message: Message) {
+        let (count, bytes) = self.use_by_sender.entry(from).or_default();
+        *count += 1;
+        *bytes += wire::encoded_len(&message);
+        self.kept.push((from, message));
+        while *count > PER_SENDER_MESSAGES || *bytes > PER_SENDER_BYTES {
+            let Some(oldest) = self.kept.iter().position(|(sender, _)| *sender == from) else {
+                break;
+            };
+            *count -= 1;
+            *bytes -= wire::encoded_len(&self.kept.remove(oldest).1);
+        }
+    }
+
+    /// In order of arrival.
+    pub fn take(&mut self) -> Vec<(NodeId, Message)> {
+        std::mem::take(self).kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_evicts_only_its_senders_oldest() {
+        let mut early = Early::default();
+        early.keep(NodeId(1), Message::Ping { token: 7 });
+        (0..1000).for_each(|token| early.keep(NodeId(2), Message::Ping { token }));
+        let kept = early.take();
+        assert_eq!(kept.len(), 1 + PER_SENDER_MESSAGES);
+        assert!(matches!(kept[0], (NodeId(1), Message::Ping { token: 7 })));
+        assert!(matches!(kept[1], (NodeId(2), Message::Ping { token: 984 })));
+    }
+}

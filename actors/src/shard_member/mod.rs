@@ -1,0 +1,126 @@
+//! ShardMember: height, round and lock. Checks blocks, votes, applies final blocks, catches up.
+//!
+//! A node has a [`Seat`] in its shard, and a second while it moves. A seat whose node is in the
+//! committee has a [`Voter`](voter::Voter) for the height being decided, which holds the six rules.
+
+mod catch_up;
+mod census;
+mod download;
+mod early;
+mod seat;
+mod serve;
+mod voter;
+
+use std::time::Duration;
+
+pub(crate) use catch_up::CatchUp;
+use seat::Seat;
+use spchain_proto::{Epoch, Message, Position, ShardId};
+
+use crate::context::{Actor, Context};
+use crate::{Event, Input, Note, Timer, machine};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Alarm {
+    /// A seat's heartbeat; the time tells it from that of an earlier seat in the same shard.
+    Tick(ShardId, Duration),
+    Round(Position, voter::Wait),
+}
+
+pub(crate) struct ShardMember {
+    seats: Vec<Seat>,
+    /// The newest member table for which seats were taken.
+    table: Option<Epoch>,
+}
+
+impl Actor for ShardMember {
+    fn start(_: &mut Context) -> Self {
+        Self { seats: Vec::new(), table: None }
+    }
+
+    fn handle(&mut self, input: Input, context: &mut Context) {
+        self.take_seats(context);
+        let (from, message) = match input {
+            Input::Message { from, message } => (from, message),
+            Input::Note(Note::Certified(own)) => (context.me(), Message::Certificate(own.shared())),
+            Input::Timer(Timer(machine::Alarm::Member(alarm))) => {
+                let (Alarm::Tick(shard, _) | Alarm::Round(Position { shard, .. }, _)) = alarm;
+                if let Some(seat) = self.seat(shard) {
+                    seat.on_alarm(alarm, context);
+                }
+                return;
+            }
+            _ => return,
+        };
+        match shard_of(&message) {
+            Some(shard) => {
+                if let Some(seat) = self.seat(shard) {
+                    seat.on_message(from, message, context);
+                }
+            }
+            None => serve::answer(from, &message, context),
+        }
+    }
+
+    fn settle(&mut self, context: &mut Context) {
+        self.take_seats(context);
+        self.seats.iter_mut().for_each(|seat| seat.settle(context));
+        self.give_up_seats(|seat| seat.is_finished(), context);
+    }
+}
+
+impl ShardMember {
+    fn seat(&mut self, shard: ShardId) -> Option<&mut Seat> {
+        self.seats.iter_mut().find(|seat| seat.shard == shard)
+    }
+
+    /// The beacon decides an epoch only when every shard has reached the one before. So a node can
+    /// be needed in two shards only: those of the last two tables.
+    fn take_seats(&mut self, context: &mut Context) {
+        let latest = context.host().tables().latest().epoch;
+        if self.table.replace(latest) == Some(latest) {
+            return;
+        }
+        let home = |epoch| context.host().tables().get(epoch).ok()?.shard_of(context.me());
+        let (now, before) = (home(latest), home(Epoch(latest.0.saturating_sub(1))));
+        self.give_up_seats(|seat| ![now, before].contains(&Some(seat.shard)), context);
+        for shard in [before, now].into_iter().flatten() {
+            if self.seat(shard).is_none() {
+                self.seats.push(Seat::take(shard, before != Some(shard), context));
+            }
+        }
+        for seat in &mut self.seats {
+            seat.leaves_at = (now != Some(seat.shard)).then_some(latest);
+        }
+    }
+
+    fn give_up_seats(&mut self, over: impl Fn(&Seat) -> bool, context: &mut Context) {
+        for seat in self.seats.extract_if(.., |seat| over(seat)) {
+            context.host().vacate(seat.shard, context.me());
+            context.event(Event::Unseated { shard: seat.shard });
+        }
+    }
+}
+
+/// The seat that a message is for; `None` for a question, which the host's store answers.
+fn shard_of(message: &Message) -> Option<ShardId> {
+    match message {
+        Message::Block(block) => Some(block.header().shard),
+        Message::Manifest(manifest) => Some(manifest.shard()),
+        Message::Fill { shard, .. }
+        | Message::Blocks { shard, .. }
+        | Message::Part { shard, .. }
+        | Message::GetHead { shard }
+        | Message::Head { shard, .. } => Some(*shard),
+        _ => position_of(message).map(|at| at.shard),
+    }
+}
+
+fn position_of(message: &Message) -> Option<&Position> {
+    match message {
+        Message::Digest(digest) => Some(&digest.at),
+        Message::Certificate(certificate) => Some(&certificate.statement.at),
+        Message::Chunks(chunks) => Some(&chunks.at),
+        _ => None,
+    }
+}

@@ -1,0 +1,123 @@
+//! Getting hold of a round's body: chunks, the transfers that the pool lacks, whole blocks.
+
+use std::sync::Arc;
+
+use spchain_proto::{Chunks, Coding, Invalid, Message, NodeId, Rules};
+
+use super::rules::leads_after;
+use super::{Voter, Wait};
+use crate::context::Context;
+use crate::host::{Progress, Replica};
+use crate::{Note, Role};
+
+/// The leader is sure to hold a missing transfer, but its link cannot serve many to everybody.
+const FEW_TRANSFERS: usize = 32;
+/// One of two peers may be down or Byzantine.
+const PEERS_ASKED_FOR_A_BLOCK: usize = 2;
+
+impl Voter {
+    pub(super) fn on_chunks(
+        &mut self,
+        from: NodeId,
+        chunks: &Chunks,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        let Some(digest) = &self.record.echoed else { return };
+        if from == self.round.leader && !self.round.relayed {
+            let coding = Coding::new(digest.outline_bytes as usize, self.committee.size());
+            let place = self.committee.place(context.me()).filter(|_| coding.is_coded());
+            let own = chunks.chunks.iter().find(|chunk| Some(chunk.index()) == place);
+            if let Some(own) = own.filter(|own| coding.proves(own, digest.root)) {
+                self.round.relayed = true;
+                let relay = Chunks { at: chunks.at, chunks: vec![own.clone()] };
+                context.broadcast(&self.committee, Message::Chunks(Arc::new(relay)));
+            }
+        }
+        if self.round.body.is_none() {
+            replica.bodies.add_chunks(digest, self.committee.size(), &chunks.chunks);
+        }
+    }
+
+    /// Stores the echoed digest's body once it is whole and valid, or refuses the round.
+    pub(super) fn check_body(&mut self, replica: &mut Replica, context: &mut Context) {
+        let waiting = self.round.body.is_none() && !self.record.refused;
+        let Some(digest) = self.record.echoed.as_ref().filter(|_| waiting) else { return };
+        let host = context.host();
+        let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
+        let verdict = match replica.bodies.progress(digest, rules, &self.parent, &replica.pool) {
+            Progress::Chunks => return,
+            Progress::Transfers => {
+                if !std::mem::replace(&mut self.round.awaits_transfers, true) {
+                    self.wait(self.timing.delta / 2, Wait::Transfers, context);
+                }
+                return;
+            }
+            Progress::Invalid(reason) => Err(reason),
+            Progress::Valid(executed) => {
+                // Only a block that has a yes certificate may come from an earlier slot.
+                let header = executed.block().header();
+                let fresh = header.slot == self.parent.slot(self.record.round);
+                match header.parent == self.parent.hash()
+                    && (fresh || digest.justification.is_some())
+                {
+                    true => Ok(executed),
+                    false => Err(Invalid::Header("it is of another slot")),
+                }
+            }
+        };
+        match verdict {
+            Ok(executed) => {
+                if replica.store(host, executed.block()) && replica.users.len() > 1 {
+                    replica.wake(context);
+                }
+                if leads_after(&executed, context) {
+                    context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
+                    context.tell(Role::Leader, Note::Prepare(executed.clone()));
+                }
+                self.round.body = Some(executed);
+            }
+            Err(reason) => {
+                self.record.refused = true;
+                context.refuse("block", self.round.leader, reason);
+            }
+        }
+    }
+
+    pub(super) fn ask_for_transfers(&mut self, replica: &mut Replica, context: &mut Context) {
+        let waiting = self.round.body.is_none() && !self.record.refused;
+        let Some(digest) = self.record.echoed.as_ref().filter(|_| waiting) else { return };
+        let patience = self.timing.delta * 2;
+        if let Some(places) = replica.bodies.ask(digest, context.now, patience) {
+            // The leader and a random member take turns.
+            let leaders_turn =
+                (places.len() <= FEW_TRANSFERS) == self.round.times_asked.is_multiple_of(2);
+            let other =
+                context.host().pick(self.committee.ids()).filter(|one| !context.host().runs(*one));
+            let peer = other.filter(|_| !leaders_turn).unwrap_or(self.round.leader);
+            self.round.times_asked += 1;
+            context.send(
+                peer,
+                Message::GetTransfers { shard: digest.at.shard, block: digest.block, places },
+            );
+        }
+        self.wait(patience, Wait::Transfers, context);
+    }
+
+    /// Asks signers of a certificate for its block, once per host and time-out.
+    pub(super) fn fetch_needed_block(&self, replica: &mut Replica, context: &mut Context) {
+        let Some((block, certificate)) = self.needed_block() else { return };
+        if !replica.catch_up.may_fetch(block, context.now, self.timing.request_timeout()) {
+            return;
+        }
+        // Those who signed yes hold the block; those who signed commit need not.
+        let approval = self.best.as_ref().filter(|best| best.approves() == Some(block));
+        let mut holders = self.committee.signers(&approval.unwrap_or(certificate).signers);
+        if approval.is_none() && context.host().chance(1, 2) {
+            holders = self.committee.ids().to_vec();
+        }
+        holders.retain(|node| !context.host().runs(*node));
+        let peers = context.host().sample(&holders, PEERS_ASKED_FOR_A_BLOCK);
+        context.send_all(peers, Message::GetBlock { shard: self.parent.shard(), block });
+    }
+}

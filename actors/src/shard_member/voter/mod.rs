@@ -1,0 +1,319 @@
+//! One member at one height. The six rules are in [`rules`]; this file holds what they work on,
+//! the deadlines, and the sending again of what may have been lost.
+
+mod body;
+mod rules;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{
+    Certificate, CertifiedHeader, Checked, Committee, Digest, Executed, Hash, Kind, Message,
+    NodeId, Position, Round, State, Statement, Timing,
+};
+
+use super::Alarm;
+use crate::context::Context;
+use crate::host::Replica;
+use crate::{Event, Note, Record, RecordKey, Role, VoteRecord, Write, machine};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Wait {
+    /// The leader's 2Δv, before it chooses a block in a later round.
+    BeforeChoosing,
+    /// Δd from the echo.
+    BeforeVote,
+    /// 2Δv from the skip certificate.
+    Closing,
+    /// For transfers that are on their way anyway, before a peer is asked for them.
+    Transfers,
+    DigestDeadline,
+    BodyDeadline,
+    RoundDeadline,
+}
+
+pub(super) struct Voter {
+    parent: Arc<State>,
+    committee: Arc<Committee>,
+    timing: Timing,
+    /// Durable. It is saved before anything that rests on it is sent.
+    record: VoteRecord,
+    round: RoundState,
+    /// `record.best`, verified.
+    best: Option<Checked<Certificate>>,
+    /// A commit certificate whose block it does not hold yet.
+    decided: Option<Checked<Certificate>>,
+    /// Whether early messages may have become readable.
+    news: bool,
+    /// When it last echoed: at this height, and at the one before.
+    echoed_at: Option<Duration>,
+    paced_from: Option<Duration>,
+}
+
+/// What it need not remember of a round after a restart.
+#[derive(Default)]
+struct RoundState {
+    leader: NodeId,
+    /// It leads, has waited, and has not chosen yet.
+    must_choose: bool,
+    second_digest: Option<Arc<Digest>>,
+    waited_since_echo: bool,
+    relayed: bool,
+    /// The echoed digest's block, once it is valid and stored.
+    body: Option<Arc<Executed>>,
+    awaits_transfers: bool,
+    times_asked: u32,
+    missed_deadline: bool,
+    overdue: bool,
+    /// The votes that it has signed since it started.
+    signed: Vec<(Kind, Message)>,
+}
+
+impl Voter {
+    /// Starts a height, or goes on with it from a record.
+    pub fn begin(
+        committee: Arc<Committee>,
+        record: VoteRecord,
+        paced_from: Option<Duration>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) -> Self {
+        let (parent, verifier) = (replica.state().clone(), context.verifier());
+        let resumed = record != VoteRecord { height: record.height, ..VoteRecord::default() };
+        let mut voter = Self {
+            timing: verifier.params().timing(parent.book().delta_ms),
+            best: record.best.as_ref().and_then(|best| verifier.certificate(&committee, best).ok()),
+            round: RoundState::default(),
+            decided: None,
+            news: true,
+            echoed_at: None,
+            paced_from,
+            parent,
+            committee,
+            record,
+        };
+        voter.open_round(replica, context);
+        if resumed {
+            voter.resend(replica, context);
+            if voter.record.echoed.is_some() {
+                voter.await_body(context);
+            }
+            if let Some(closing) = &voter.record.closing {
+                voter.wait_to_close(closing.round(), context);
+            }
+        }
+        voter
+    }
+
+    /// The ledger has moved on to `head`. Returns when this height's last digest came.
+    pub fn finish(self, head: &CertifiedHeader, context: &mut Context) -> Option<Duration> {
+        let header = &head.header;
+        if header.height != self.record.height {
+            return None;
+        }
+        let message = Message::Certificate(head.certificate.clone());
+        if self.decided.is_none() {
+            context.broadcast(&self.committee, message.clone());
+        }
+        let successors = context.host().tables().committee(header.epoch.next(), header.shard);
+        if let (Some(_), Ok(successors)) = (&header.epoch_end, successors) {
+            let arrivals =
+                successors.ids().iter().filter(|one| self.committee.place(**one).is_none());
+            context.send_all(arrivals.copied().collect(), message);
+        }
+        self.echoed_at
+    }
+
+    fn at(&self) -> Position {
+        self.parent.position(self.record.round)
+    }
+
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
+    }
+
+    /// For a message of this height. Certificates count at once, whatever their round.
+    pub fn is_early(&self, message: &Message) -> bool {
+        let round = self.record.round;
+        match message {
+            Message::Digest(digest) => digest.at.round > round,
+            Message::Chunks(chunks) => {
+                chunks.at.round > round
+                    || (chunks.at.round == round && self.record.echoed.is_none())
+            }
+            _ => false,
+        }
+    }
+
+    /// Reads a message of this height that is not early. Signs nothing.
+    pub fn read(
+        &mut self,
+        from: NodeId,
+        message: &Message,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        let round = self.record.round;
+        let outcome = match message {
+            Message::Digest(digest) if digest.at.round == round => {
+                self.echo(digest, replica, context).map_err(|reason| ("digest", reason))
+            }
+            Message::Certificate(certificate) => self
+                .on_certificate(certificate, replica, context)
+                .map_err(|why| ("certificate", why)),
+            Message::Chunks(chunks) if chunks.at.round == round => {
+                return self.on_chunks(from, chunks, replica, context);
+            }
+            _ => return,
+        };
+        if let Err((what, reason)) = outcome {
+            context.refuse(what, from, reason);
+        }
+    }
+
+    /// Signs what the rules call for. Returns whether the ledger has moved on.
+    pub fn act(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
+        self.check_body(replica, context);
+        if self.decided.is_some() {
+            return self.apply_final(replica, context);
+        }
+        if self.record.closing.is_none() {
+            self.propose(replica, context);
+            self.vote(context);
+            self.commit(replica, context);
+        }
+        false
+    }
+
+    fn open_round(&mut self, replica: &mut Replica, context: &mut Context) {
+        let (at, round) = (self.at(), self.record.round);
+        let leader = self.parent.leader(context.verifier().params(), &self.committee, round);
+        let must_choose = leader == context.me() && round.0 == 0;
+        self.round = RoundState { leader, must_choose, ..RoundState::default() };
+        self.news = true;
+        replica.round = replica.round.max(round);
+        context.event(Event::RoundEntered { at, slot: self.parent.slot(round), leader });
+        self.tell_position(context);
+
+        // The first leader may be waiting for the block interval to pass.
+        let due = self.paced_from.unwrap_or(context.now) + self.timing.interval;
+        let pause = if round.0 == 0 { due.saturating_sub(context.now) } else { Duration::ZERO };
+        self.wait(pause + self.timing.digest_deadline(round), Wait::DigestDeadline, context);
+        self.wait(pause + self.timing.round_deadline(round), Wait::RoundDeadline, context);
+        if leader == context.me() {
+            let prepared =
+                self.paced_from.is_some() && context.verifier().params().concurrent_voting;
+            if round.0 > 0 || !pause.is_zero() || !prepared {
+                context.tell(Role::CrossShardRouter, Note::Gather(at.shard));
+            }
+            if round.0 > 0 {
+                self.wait(self.timing.vote * 2, Wait::BeforeChoosing, context);
+            }
+        }
+    }
+
+    fn tell_position(&self, context: &mut Context) {
+        for role in [Role::VoteCollector, Role::BeaconCommittee] {
+            context.tell(role, Note::Position { at: self.at(), overdue: self.round.overdue });
+        }
+    }
+
+    fn wait(&self, after: Duration, wait: Wait, context: &mut Context) {
+        context.after(after, machine::Alarm::Member(Alarm::Round(self.at(), wait)));
+    }
+
+    pub fn on_alarm(
+        &mut self,
+        round: Round,
+        wait: Wait,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        match wait {
+            Wait::Closing => self.enter_after_closing(round, replica, context),
+            _ if round != self.record.round => {}
+            Wait::BeforeChoosing => self.round.must_choose = true,
+            Wait::BeforeVote => self.round.waited_since_echo = true,
+            Wait::Transfers => self.ask_for_transfers(replica, context),
+            Wait::DigestDeadline => self.round.missed_deadline |= self.record.echoed.is_none(),
+            Wait::BodyDeadline => {
+                self.check_body(replica, context);
+                self.round.missed_deadline |= self.round.body.is_none();
+            }
+            Wait::RoundDeadline => {
+                if self.round.overdue {
+                    self.tell_position(context);
+                    self.resend(replica, context);
+                }
+                (self.round.missed_deadline, self.round.overdue) = (true, true);
+                self.wait(self.timing.request_timeout() * 2, Wait::RoundDeadline, context);
+            }
+        }
+    }
+
+    /// Returns whether the others may have gone on without it.
+    pub fn tick(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
+        self.fetch_needed_block(replica, context);
+        self.round.overdue || self.decided.is_some()
+    }
+
+    /// Sends again all that another member could need to reach this round and to finish it.
+    fn resend(&mut self, replica: &Replica, context: &mut Context) {
+        let record = self.record.clone();
+        let head = replica.ledger.head().map(|head| head.certificate.clone());
+        let opened_by = record.opened_by.filter(|opened| Some(opened) != record.best.as_ref());
+        let decided = self.decided.as_ref().map(Checked::shared);
+        for certificate in
+            [head, record.best, opened_by, record.closing, decided].into_iter().flatten()
+        {
+            context.broadcast(&self.committee, Message::Certificate(certificate));
+        }
+        for digest in [record.echoed, self.round.second_digest.clone()].into_iter().flatten() {
+            context.broadcast(&self.committee, Message::Digest(digest));
+        }
+        let votes = [
+            record.yes.map(Kind::Yes),
+            record.skip.then_some(Kind::Skip),
+            record.commit.map(Kind::Commit),
+        ];
+        votes.into_iter().flatten().for_each(|kind| self.send_vote(kind, context));
+    }
+
+    fn save(&self, context: &Context) {
+        let key = RecordKey::Votes(context.me(), self.parent.shard());
+        context
+            .host()
+            .store()
+            .write(Write::Record(key, Arc::new(Record::Votes(self.record.clone()))));
+    }
+
+    /// The vote must be in the record already.
+    fn cast(&mut self, kind: Kind, context: &mut Context) {
+        self.save(context);
+        context.event(Event::Voted(Statement { at: self.at(), kind }));
+        self.send_vote(kind, context);
+    }
+
+    fn send_vote(&mut self, kind: Kind, context: &mut Context) {
+        let signed = self.round.signed.iter().find(|(signed, _)| *signed == kind);
+        let vote = signed.map(|(_, vote)| vote.clone()).unwrap_or_else(|| {
+            let vote = context.sign(Statement { at: self.at(), kind });
+            self.round.signed.push((kind, vote.clone()));
+            vote
+        });
+        context.broadcast(&self.committee, vote);
+    }
+
+    /// The block that it must hold to go on: a decided one, or the one that it must propose again.
+    fn needed_block(&self) -> Option<(Hash, &Checked<Certificate>)> {
+        match (&self.decided, &self.best) {
+            (Some(decided), _) => Some((decided.commits()?, decided)),
+            (None, Some(best)) if self.round.must_choose => Some((best.approves()?, best)),
+            _ => None,
+        }
+    }
+
+    pub fn needs(&self, block: Hash) -> bool {
+        self.needed_block().is_some_and(|(needed, _)| needed == block)
+    }
+}

@@ -1,0 +1,286 @@
+//! The six rules: propose, echo, vote, commit, close, final.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::weaken::{self, Weakness};
+use spchain_proto::{Certificate, Checked, Digest, Evidence, Invalid, Kind, Message, Round};
+
+use super::{Voter, Wait};
+use crate::context::Context;
+use crate::host::Replica;
+use crate::shard_member::Alarm;
+use crate::{Event, Note, Role, VoteRecord, machine};
+
+impl Voter {
+    /// **Propose.** The block of the highest yes certificate, or else a new one.
+    pub(super) fn propose(&mut self, replica: &mut Replica, context: &mut Context) {
+        if !self.round.must_choose {
+            return;
+        }
+        let at = self.at();
+        let note = match self.best.clone().filter(|_| !weaken::is(Weakness::CommitOnMajority)) {
+            Some(best) if best.round() >= at.round => None,
+            Some(best) => {
+                if best.approves().and_then(|block| replica.find(context.host(), block)).is_none() {
+                    return self.fetch_needed_block(replica, context);
+                }
+                Some(Note::ProposeAgain { at, justification: best })
+            }
+            None => {
+                let paced_from = self.paced_from.filter(|_| at.round.0 == 0);
+                Some(Note::Propose {
+                    at,
+                    parent: None,
+                    not_before: self.after_interval(paced_from),
+                })
+            }
+        };
+        self.round.must_choose = false;
+        if let Some(note) = note {
+            context.tell(Role::Leader, note);
+        }
+    }
+
+    fn after_interval(&self, since: Option<Duration>) -> Duration {
+        since.map_or(Duration::ZERO, |since| since + self.timing.interval)
+    }
+
+    /// **Echo.** Passes on the round's first digest. A second one is evidence, and ends the round.
+    pub(super) fn echo(
+        &mut self,
+        digest: &Arc<Digest>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) -> Result<(), Invalid> {
+        let first = self.record.echoed.clone();
+        let seen =
+            first.as_ref().is_some_and(|first| Arc::ptr_eq(first, digest) || first == digest);
+        if seen || self.round.second_digest.is_some() {
+            return Ok(());
+        }
+        let leader = self.round.leader;
+        let (digest, justification) = context.verifier().digest(&self.committee, leader, digest)?;
+        if let Some(justification) = justification {
+            self.on_yes_certificate(justification, replica, context);
+        }
+        let digest = digest.shared();
+        match first {
+            None => {
+                self.record.echoed = Some(digest.clone());
+                self.save(context);
+                self.pass_on_digest(digest, context);
+                self.await_body(context);
+            }
+            Some(first) => {
+                self.record.refused = true;
+                self.round.second_digest = Some(digest.clone());
+                self.save(context);
+                let digests = [first, digest];
+                digests.iter().for_each(|digest| self.pass_on_digest(digest.clone(), context));
+                context.keep_evidence(Evidence::Digests { leader, digests });
+            }
+        }
+        Ok(())
+    }
+
+    fn pass_on_digest(&self, digest: Arc<Digest>, context: &mut Context) {
+        if !weaken::is(Weakness::NoEcho) {
+            context.broadcast(&self.committee, Message::Digest(digest));
+        }
+    }
+
+    /// The timers start when the echo before them leaves.
+    pub(super) fn await_body(&mut self, context: &mut Context) {
+        self.news = true;
+        self.echoed_at = Some(context.now);
+        self.round.waited_since_echo = weaken::is(Weakness::NoWaitBeforeVote);
+        self.wait(self.timing.before_vote, Wait::BeforeVote, context);
+        self.wait(self.timing.body_deadline(self.record.round), Wait::BodyDeadline, context);
+    }
+
+    /// **Vote.** Yes at most once. A missed deadline does not rule a later yes out: a skip vote
+    /// promises nothing, and a minority's would otherwise cost the whole round.
+    pub(super) fn vote(&mut self, context: &mut Context) {
+        if let (None, Some(digest)) = (self.record.yes, &self.record.echoed) {
+            self.record.refused |= !self.lock_allows(digest);
+            if self.round.body.is_some() && self.round.waited_since_echo && !self.record.refused {
+                let block = digest.block;
+                self.record.yes = Some(block);
+                self.cast(Kind::Yes(block), context);
+                context.tell(Role::BeaconCommittee, Note::Voted(self.at()));
+            }
+        }
+        if !self.record.skip && (self.record.refused || self.round.missed_deadline) {
+            self.record.skip = true;
+            self.cast(Kind::Skip, context);
+        }
+    }
+
+    /// A verified digest's justification is a yes certificate for the digest's own block.
+    fn lock_allows(&self, digest: &Digest) -> bool {
+        let justified = digest.justification.as_ref().map(|certificate| certificate.round());
+        self.record.lock.as_ref().is_none_or(|lock| justified >= Some(lock.round()))
+            || weaken::is(Weakness::NoLock)
+            || weaken::is(Weakness::CommitOnMajority)
+    }
+
+    /// Verifies only a certificate that would change something: each comes from every member.
+    pub(super) fn on_certificate(
+        &mut self,
+        certificate: &Arc<Certificate>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) -> Result<(), Invalid> {
+        let above = |held: &Option<Arc<Certificate>>| {
+            held.as_ref().is_none_or(|held| certificate.round() > held.round())
+        };
+        let check = |voter: &Self| context.verifier().certificate(&voter.committee, certificate);
+        match certificate.statement.kind {
+            _ if self.decided.is_some() => {}
+            _ if certificate.commits().is_some() => self.on_final(check(self)?, context),
+            Kind::Yes(_) if above(&self.record.best) => {
+                self.on_yes_certificate(check(self)?, replica, context);
+            }
+            Kind::Skip
+                if certificate.round() >= self.record.round && above(&self.record.closing) =>
+            {
+                self.close(&check(self)?, replica, context);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// **Commit**, first half: passes on a higher yes certificate, and follows it to its round.
+    fn on_yes_certificate(
+        &mut self,
+        certificate: Checked<Certificate>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        let round = certificate.round();
+        if self.record.best.as_ref().is_some_and(|best| best.round() >= round) {
+            return;
+        }
+        self.record.best = Some(certificate.shared());
+        self.best = Some(certificate.clone());
+        if round > self.record.round {
+            self.enter(round, certificate.shared(), replica, context);
+        } else {
+            self.save(context);
+        }
+        if !weaken::is(Weakness::YesNotPassedOn) {
+            context.broadcast(&self.committee, Message::Certificate(certificate.shared()));
+        }
+        if weaken::is(Weakness::CommitAfterSkip) {
+            self.commit(replica, context);
+        }
+    }
+
+    /// **Commit**, second half: signs for this round's yes certificate, unless the round is closing.
+    /// The next height's leader proposes now.
+    pub(super) fn commit(&mut self, replica: &Replica, context: &mut Context) {
+        let best = self.record.best.as_ref().filter(|best| best.round() == self.record.round);
+        let (None, Some(block)) = (self.record.commit, best.and_then(|best| best.approves()))
+        else {
+            return;
+        };
+        self.record.commit = Some(block);
+        self.cast(Kind::Commit(block), context);
+        if let Some(parent) = replica.bodies.valid(block).filter(|one| leads_after(one, context)) {
+            let (at, not_before) =
+                (parent.state().position(Round(0)), self.after_interval(self.echoed_at));
+            context
+                .tell(Role::Leader, Note::Propose { at, parent: Some(parent.clone()), not_before });
+        }
+    }
+
+    /// **Close.** Passes on a skip certificate, and signs nothing more until 2Δv have passed. By
+    /// then it holds the yes certificate of anybody who signed commit before seeing the skip.
+    fn close(&mut self, skip: &Checked<Certificate>, replica: &mut Replica, context: &mut Context) {
+        self.record.closing = Some(skip.shared());
+        self.save(context);
+        context.broadcast(&self.committee, Message::Certificate(skip.shared()));
+        self.wait_to_close(skip.round(), context);
+        let at = skip.statement.at;
+        if replica.skipped < Some(at) {
+            replica.skipped = Some(at);
+            let leader = self.parent.leader(context.verifier().params(), &self.committee, at.round);
+            context.event(Event::Skipped { at, slot: self.parent.slot(at.round), leader });
+        }
+    }
+
+    pub(super) fn wait_to_close(&self, round: Round, context: &mut Context) {
+        let waits = match () {
+            () if weaken::is(Weakness::NoWaitOnClosing) => 0,
+            () if weaken::is(Weakness::ShortWaitOnClosing) => 1,
+            () => 2,
+        };
+        let alarm = Alarm::Round(self.parent.position(round), Wait::Closing);
+        context.after(self.timing.vote * waits, machine::Alarm::Member(alarm));
+    }
+
+    pub(super) fn enter_after_closing(
+        &mut self,
+        round: Round,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        if let Some(skip) = self.record.closing.clone().filter(|skip| skip.round() == round) {
+            self.enter(round.next(), skip, replica, context);
+        }
+    }
+
+    /// On entering a round the lock becomes the best yes certificate, and stays so for the round.
+    fn enter(
+        &mut self,
+        round: Round,
+        opened_by: Arc<Certificate>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        let VoteRecord { height, best, closing, .. } = std::mem::take(&mut self.record);
+        self.record = VoteRecord {
+            height,
+            round,
+            opened_by: Some(opened_by),
+            lock: best.clone(),
+            best,
+            closing: closing.filter(|skip| skip.round() >= round),
+            ..VoteRecord::default()
+        };
+        self.save(context);
+        self.open_round(replica, context);
+    }
+
+    /// **Final.** Passes on the commit certificate. The block is applied as soon as it is at hand.
+    fn on_final(&mut self, certificate: Checked<Certificate>, context: &mut Context) {
+        context.broadcast(&self.committee, Message::Certificate(certificate.shared()));
+        self.decided = Some(certificate);
+    }
+
+    pub(super) fn apply_final(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
+        let Some((block, certificate)) = self.needed_block() else { return false };
+        let Some(executed) = replica.find(context.host(), block) else {
+            // A body that is on its way gets until the next tick.
+            if self.record.echoed.as_ref().is_none_or(|digest| digest.block != block) {
+                self.fetch_needed_block(replica, context);
+            }
+            return false;
+        };
+        replica.finalize(&executed, certificate, context);
+        true
+    }
+}
+
+/// Whether this node leads the first round on top of a block, and may start before it is final.
+pub(super) fn leads_after(block: &spchain_proto::Executed, context: &Context) -> bool {
+    let (state, params, tables) =
+        (block.state(), context.verifier().params(), context.host().tables());
+    params.concurrent_voting
+        && tables.latest().epoch >= state.book().known_epoch()
+        && tables
+            .committee(state.book().epoch, state.shard())
+            .is_ok_and(|committee| state.leader(params, &committee, Round(0)) == context.me())
+}

@@ -1,0 +1,167 @@
+//! VoteCollector: turns signatures into certificates, and keeps evidence of double signing.
+
+mod tally;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use spchain_proto::{
+    Epoch, Evidence, Hash, Height, Invalid, Kind, Message, NodeId, Position, Round, ShardId,
+    Signers, Statement, Votes,
+};
+use tally::Tally;
+
+use crate::context::{Actor, Context};
+use crate::{Event, Input, Note, Role};
+
+/// The tallies that one voter's votes may have opened. An honest voter signs three statements a
+/// round, and tallies last for two rounds of one height and the first of the next.
+const TALLIES_PER_VOTER: usize = 12;
+
+#[derive(Default)]
+pub(crate) struct VoteCollector {
+    tallies: BTreeMap<Statement, Tally>,
+    /// Where the node's member is, in each shard in which it votes.
+    positions: BTreeMap<ShardId, Position>,
+    /// Voters that sent a wrong signature in this epoch. Leaving them out spares a bisection.
+    faulty: BTreeSet<NodeId>,
+    epoch: Epoch,
+    /// Tallies that have reached a quorum since the last step.
+    ripe: Vec<Statement>,
+}
+
+impl Actor for VoteCollector {
+    fn start(_: &mut Context) -> Self {
+        Self::default()
+    }
+
+    fn handle(&mut self, input: Input, context: &mut Context) {
+        match input {
+            Input::Message { message: Message::Votes(votes), .. } => self.count(&votes, context),
+            Input::Note(Note::Position { at, overdue }) => {
+                self.move_to(at, context);
+                if overdue {
+                    self.report(at, context);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn settle(&mut self, context: &mut Context) {
+        while let Some(statement) = self.ripe.pop() {
+            let Some(tally) = self.tallies.get_mut(&statement) else { continue };
+            for voter in tally.certify(statement, context.verifier()) {
+                self.faulty.insert(voter);
+                context.refuse("vote", voter, Invalid::Signature);
+            }
+            if let Some(certificate) = &tally.certificate {
+                context.tell(Role::ShardMember, Note::Certified(certificate.clone()));
+            }
+        }
+    }
+}
+
+impl VoteCollector {
+    /// Votes count for the height being decided, from the round before the member's on, and for
+    /// the height after it.
+    fn is_current(positions: &BTreeMap<ShardId, Position>, at: &Position, head: Height) -> bool {
+        let member = positions.get(&at.shard).filter(|member| member.height == at.height);
+        at.height > head
+            && at.height <= head.plus(2)
+            && member
+                .is_none_or(|member| at.round.next() >= member.round && at.parent == member.parent)
+    }
+
+    fn count(&mut self, votes: &Arc<Votes>, context: &mut Context) {
+        let statement = votes.statement;
+        if !self.tallies.contains_key(&statement) && !self.open(votes, context) {
+            return;
+        }
+        if !matches!(statement.kind, Kind::Skip) {
+            self.look_for_double_signing(votes, context);
+        }
+        if let Some(tally) = self.tallies.get_mut(&statement)
+            && tally.add(votes, &self.faulty)
+        {
+            self.ripe.push(statement);
+        }
+    }
+
+    fn open(&mut self, votes: &Votes, context: &Context) -> bool {
+        let at = votes.statement.at;
+        let Some(ledger) = context.host().ledger(at.shard) else { return false };
+        let (head, epoch) = (ledger.state().height(), ledger.state().book().epoch);
+        if !Self::is_current(&self.positions, &at, head) || at.epoch < epoch {
+            return false;
+        }
+        let Ok(committee) = context.host().tables().committee(at.epoch, at.shard) else {
+            return false;
+        };
+        // A node that only follows this shard hears of no position, so it prunes here.
+        self.tallies.retain(|other, _| other.at.shard != at.shard || other.at.height > head);
+        let opened = |voter| self.tallies.values().filter(|tally| tally.opened_by == voter).count();
+        let voters = votes.signatures.iter().map(|(voter, _)| *voter);
+        let mut voters = voters
+            .filter(|voter| committee.place(*voter).is_some() && !self.faulty.contains(voter));
+        let Some(voter) = voters.find(|voter| opened(*voter) < TALLIES_PER_VOTER) else {
+            return false;
+        };
+        self.tallies.insert(votes.statement, Tally::new(committee, voter));
+        true
+    }
+
+    fn look_for_double_signing(&self, votes: &Votes, context: &mut Context) {
+        let statement = votes.statement;
+        let rivals = self.at(statement.at).filter(|(other, _)| other.contradicts(&statement));
+        for (other, tally) in rivals {
+            for (voter, signature) in &votes.signatures {
+                let Some((place, earlier)) = tally.vote_of(*voter) else { continue };
+                let pair = [(*other, *earlier), (statement, *signature)];
+                let signed = |(statement, signature): &(Statement, _)| {
+                    context
+                        .verifier()
+                        .combine(&tally.committee, *statement, &[(place, signature)])
+                        .is_ok()
+                };
+                if !context.host().has_blamed(*voter, statement.at.epoch) && pair.iter().all(signed)
+                {
+                    context.keep_evidence(Evidence::Votes { voter: *voter, votes: Box::new(pair) });
+                }
+            }
+        }
+    }
+
+    /// The tallies of one round.
+    fn at(&self, at: Position) -> impl Iterator<Item = (&Statement, &Tally)> {
+        let first = Statement { at, kind: Kind::Yes(Hash::ZERO) };
+        self.tallies.range(first..).take_while(move |(statement, _)| statement.at == at)
+    }
+
+    fn move_to(&mut self, at: Position, context: &Context) {
+        if at.epoch > self.epoch {
+            self.epoch = at.epoch;
+            self.faulty.clear();
+        }
+        self.positions.insert(at.shard, at);
+        let host = context.host();
+        let head = |shard| host.ledger(shard).map(|ledger| ledger.state().height());
+        self.positions.retain(|shard, _| head(*shard).is_some());
+        self.tallies.retain(|Statement { at, .. }, _| {
+            head(at.shard).is_some_and(|head| Self::is_current(&self.positions, at, head))
+        });
+    }
+
+    /// For a member that is stuck, or was restarted: says whom it hears, and repeats its certificates.
+    fn report(&self, at: Position, context: &mut Context) {
+        let Ok(committee) = context.host().tables().committee(at.epoch, at.shard) else { return };
+        let heard: Signers = self.at(at).flat_map(|(_, tally)| tally.heard.places()).collect();
+        context.event(Event::Waiting { at, heard: heard.count(), quorum: committee.quorum() });
+        let height = |other: &Position| Position { round: Round(0), ..*other };
+        let here =
+            self.tallies.iter().filter(|(statement, _)| height(&statement.at) == height(&at));
+        for certificate in here.filter_map(|(_, tally)| tally.certificate.clone()) {
+            context.tell(Role::ShardMember, Note::Certified(certificate));
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The votes for one statement.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use spchain_proto::{
+    Certificate, Checked, Committee, NodeId, Signers, Statement, Verifier, VoteSignature, Votes,
+};
+
+/// Signatures are not checked one by one, only in sum, once there is a quorum.
+pub(super) struct Tally {
+    pub committee: Arc<Committee>,
+    pub opened_by: NodeId,
+    /// The members whose first vote is here. One whose signature was wrong gets no second try.
+    pub heard: Signers,
+    pub certificate: Option<Checked<Certificate>>,
+    votes: Vec<Vote>,
+    /// The messages that the votes point into. They are shared with the host's other nodes.
+    messages: Vec<Arc<Votes>>,
+}
+
+struct Vote {
+    place: u32,
+    message: u32,
+    entry: u32,
+}
+
+impl Tally {
+    pub fn new(committee: Arc<Committee>, opened_by: NodeId) -> Self {
+        let (heard, votes, messages) = Default::default();
+        Self { committee, opened_by, heard, certificate: None, votes, messages }
+    }
+
+    fn is_ripe(&self) -> bool {
+        self.certificate.is_none() && self.votes.len() >= self.committee.quorum()
+    }
+
+    /// Returns whether these votes complete a quorum.
+    pub fn add(&mut self, votes: &Arc<Votes>, faulty: &BTreeSet<NodeId>) -> bool {
+        let (was_ripe, before, message) =
+            (self.is_ripe(), self.votes.len(), self.messages.len() as u32);
+        // One vote for each member is all that a message can add, which bounds what it keeps alive.
+        if votes.signatures.len() > 2 * self.committee.size() {
+            return false;
+        }
+        for (entry, (voter, _)) in (0..).zip(&votes.signatures) {
+            if let Some(place) = self.committee.place(*voter)
+                && !faulty.contains(voter)
+                && self.heard.insert(place)
+            {
+                self.votes.push(Vote { place: place as u32, message, entry });
+            }
+        }
+        if self.votes.len() > before {
+            self.messages.push(votes.clone());
+        }
+        !was_ripe && self.is_ripe()
+    }
+
+    fn signed(&self, vote: &Vote) -> (usize, &VoteSignature) {
+        (
+            vote.place as usize,
+            &self.messages[vote.message as usize].signatures[vote.entry as usize].1,
+        )
+    }
+
+    pub fn vote_of(&self, voter: NodeId) -> Option<(usize, &VoteSignature)> {
+        let place = self.committee.place(voter).filter(|place| self.heard.contains(*place))?;
+        self.votes.iter().find(|vote| vote.place as usize == place).map(|vote| self.signed(vote))
+    }
+
+    /// Makes the certificate if a quorum of the signatures is right. Returns the wrong ones' voters.
+    pub fn certify(&mut self, statement: Statement, verifier: &Verifier) -> Vec<NodeId> {
+        let mut faulty = Vec::new();
+        while self.is_ripe() {
+            let votes: Vec<_> = self.votes.iter().map(|vote| self.signed(vote)).collect();
+            match verifier.certify(&self.committee, statement, &votes) {
+                Ok(certificate) => self.certificate = Some(certificate),
+                Err(wrong) if wrong.is_empty() => break,
+                Err(wrong) => {
+                    self.votes.retain(|vote| !wrong.contains(&(vote.place as usize)));
+                    faulty.extend(wrong.iter().map(|place| self.committee.ids()[*place]));
+                }
+            }
+        }
+        faulty
+    }
+}
