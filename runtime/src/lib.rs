@@ -6,3 +6,8 @@ pub mod units;
 pub mod logging;
 pub mod net;
 pub mod store;
+
+pub mod load;
+pub mod summary;
+pub mod testnet;
+pub mod timeline;

@@ -1,0 +1,225 @@
+//! One shard's transfers that wait for their debit: how many there may be, and when to send one
+//! again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use spchain_proto::{ShortId, Transfer};
+
+use super::{LoadConfig, Rate};
+
+const LEAST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// An outage makes latencies that say nothing about the next transfer's.
+const TIMEOUT_GROWTH: u32 = 8;
+/// So many blocks with room to spare, and a transfer that none took is taken to be lost.
+const BLOCKS_TO_NOTICE: u64 = 3;
+
+pub(super) struct Lane {
+    /// By the order of first submission, which is also each sender's nonce order.
+    waiting: BTreeMap<u64, Flight>,
+    next_number: u64,
+    /// Handed out for signing, and not yet sent.
+    pub signing: usize,
+    /// Turned away or lost.
+    again: BTreeSet<u64>,
+    window: Window,
+    paused_until: Duration,
+    pause: Duration,
+    next_scan: Duration,
+    /// The smoothed time from the first attempt to the debit.
+    latency: Option<Duration>,
+    /// When the youngest of the debited transfers was first sent.
+    overtaken_before: Duration,
+    roomy_blocks: u64,
+}
+
+struct Flight {
+    transfer: Transfer,
+    attempts: u32,
+    timeouts: u32,
+    sent_at: Duration,
+    roomy_blocks_then: u64,
+    nonce_used: bool,
+}
+
+/// Steered once a round trip, by how that trip compares with the target.
+struct Window {
+    size: usize,
+    least: usize,
+    steered_at: Duration,
+    was_full: bool,
+    quickest: Duration,
+}
+
+impl Lane {
+    pub fn new(config: &LoadConfig) -> Self {
+        let limit = config.window_limit();
+        let least = (config.block_transfers / 32).clamp(1, limit);
+        let size = if config.rate == Rate::Max { limit.min(2 * least) } else { limit };
+        let zero = Duration::ZERO;
+        Self {
+            waiting: BTreeMap::new(),
+            next_number: 0,
+            signing: 0,
+            again: BTreeSet::new(),
+            window: Window {
+                size,
+                least,
+                steered_at: zero,
+                was_full: false,
+                quickest: Duration::MAX,
+            },
+            paused_until: zero,
+            pause: LEAST_PAUSE,
+            next_scan: zero,
+            latency: None,
+            overtaken_before: zero,
+            roomy_blocks: 0,
+        }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// How many new transfers may go out. None do while old ones wait for another attempt.
+    pub fn room(&mut self, now: Duration) -> usize {
+        let room = self.window.size.saturating_sub(self.waiting.len() + self.signing);
+        self.window.was_full |= room == 0;
+        if now < self.paused_until || !self.again.is_empty() { 0 } else { room }
+    }
+
+    /// Returns the number by which the lane knows the transfer.
+    pub fn add(&mut self, transfer: Transfer, now: Duration) -> u64 {
+        let flight = Flight {
+            transfer,
+            attempts: 1,
+            timeouts: 0,
+            sent_at: now,
+            roomy_blocks_then: self.roomy_blocks,
+            nonce_used: false,
+        };
+        self.next_number += 1;
+        self.waiting.insert(self.next_number, flight);
+        self.next_number
+    }
+
+    pub fn remove(&mut self, number: u64) {
+        self.waiting.remove(&number);
+        self.again.remove(&number);
+    }
+
+    pub fn accepted(&mut self, now: Duration) {
+        if now >= self.paused_until {
+            self.pause = LEAST_PAUSE;
+        }
+    }
+
+    /// All refusals within one pause count as one.
+    pub fn turned_away(&mut self, number: u64, now: Duration) {
+        if !self.waiting.contains_key(&number) {
+            return;
+        }
+        if now >= self.paused_until || self.again.is_empty() {
+            self.paused_until = now + self.pause;
+            self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        }
+        self.again.insert(number);
+    }
+
+    pub fn nonce_used(&mut self, number: u64, now: Duration) {
+        if let Some(flight) = self.waiting.get_mut(&number).filter(|flight| !flight.nonce_used) {
+            (flight.nonce_used, flight.sent_at) = (true, now);
+            flight.roomy_blocks_then = self.roomy_blocks;
+            self.again.remove(&number);
+        }
+    }
+
+    /// Takes in a final block of this shard: its size, and when the workload's transfers in it
+    /// were first sent, on average and at the latest.
+    pub fn block(
+        &mut self,
+        config: &LoadConfig,
+        now: Duration,
+        transfers: usize,
+        sent: Option<(Duration, Duration)>,
+    ) {
+        self.roomy_blocks += u64::from(transfers < config.block_transfers);
+        let Some((mean_sent_at, last_sent_at)) = sent else { return };
+        let sample = now.saturating_sub(mean_sent_at);
+        self.latency = Some(self.latency.map_or(sample, |latency| (latency * 3 + sample) / 4));
+        self.overtaken_before = self.overtaken_before.max(last_sent_at);
+
+        let window = &mut self.window;
+        if config.rate == Rate::Max && last_sent_at >= window.steered_at {
+            // Where even a light load is slower than the target, some queue is still worth having.
+            window.quickest = window.quickest.min(sample);
+            let target = config.debit_target.max(window.quickest * 2);
+            let most = if window.was_full { 2.0 } else { 1.0 };
+            let factor = (target.as_secs_f64() / sample.as_secs_f64().max(1e-6)).clamp(0.75, most);
+            let size = (window.size as f64 * factor).ceil() as usize;
+            window.size = size.clamp(window.least, config.window_limit());
+            (window.steered_at, window.was_full) = (now, false);
+        }
+    }
+
+    /// Marks overdue transfers for another attempt, and returns those whose nonce was used long
+    /// ago by something that no reported block holds.
+    ///
+    /// A late transfer is most often just queued. So it goes again after one time-out only if
+    /// blocks have passed it over, and else after four; each repeat doubles its wait.
+    pub fn scan(&mut self, config: &LoadConfig, now: Duration) -> Vec<ShortId> {
+        if now < self.next_scan {
+            return Vec::new();
+        }
+        let least = config.least_timeout;
+        let timeout = self.latency.map_or(least * 2, |latency| latency * 2);
+        let timeout = timeout.clamp(least, least * TIMEOUT_GROWTH);
+        self.next_scan = now + least / 4;
+        let mut displaced = Vec::new();
+        for (number, flight) in &mut self.waiting {
+            let passed_over = self.roomy_blocks >= flight.roomy_blocks_then + BLOCKS_TO_NOTICE
+                || self.overtaken_before > flight.sent_at + timeout / 2;
+            let patience = timeout * if passed_over { 1 << flight.timeouts.min(2) } else { 4 };
+            if now < flight.sent_at + patience {
+                continue;
+            }
+            if flight.nonce_used {
+                displaced.extend(passed_over.then(|| flight.transfer.short_id()));
+            } else if self.again.len() < config.block_transfers && self.again.insert(*number) {
+                flight.timeouts += 1;
+            }
+        }
+        displaced
+    }
+
+    /// The oldest transfers that need another attempt, a part of a block at a time, with the
+    /// highest count of earlier attempts among them.
+    pub fn resend(
+        &mut self,
+        config: &LoadConfig,
+        now: Duration,
+        limit: usize,
+    ) -> Option<(u32, Vec<Transfer>)> {
+        if now < self.paused_until {
+            return None;
+        }
+        let limit = limit.min(config.block_transfers.div_ceil(4).max(64));
+        let (mut attempt, mut transfers) = (0, Vec::new());
+        for number in std::iter::from_fn(|| self.again.pop_first()).take(limit) {
+            let Some(flight) = self.waiting.get_mut(&number) else { continue };
+            attempt = attempt.max(flight.attempts);
+            flight.attempts = flight.attempts.saturating_add(1);
+            (flight.sent_at, flight.roomy_blocks_then) = (now, self.roomy_blocks);
+            transfers.push(flight.transfer.clone());
+        }
+        if transfers.is_empty() {
+            return None;
+        }
+        if !self.again.is_empty() {
+            self.paused_until = now + self.pause;
+        }
+        Some((attempt, transfers))
+    }
+}
