@@ -114,27 +114,34 @@ impl Transfer {
         Receipt { transfer: self.id(), recipient: self.recipient, amount: self.amount }
     }
 
-    /// Checks the signatures that nobody has checked yet, in one batch. Any thread may call this
-    /// ahead of the actors.
+    /// Checks the signatures that nobody has checked yet: in one batch, and one by one if that
+    /// fails. Any thread may call this ahead of the actors.
     pub fn verify_ahead(scheme: Scheme, transfers: &[Self]) {
-        let unknown: Vec<_> = transfers.iter().filter(|one| one.0.signed.get().is_none()).collect();
-        if scheme == Scheme::Real && unknown.len() > 1 {
-            let items: Vec<_> =
-                unknown.iter().map(|one| (&one.sender_key, one.id(), &one.signature)).collect();
-            if cfg!(feature = "skip-transfer-signatures") || verify_ed25519_batch(&items) {
-                unknown.iter().for_each(|one| _ = one.0.signed.set(true));
-            }
+        if scheme != Scheme::Real {
+            return;
         }
+        let unknown: Vec<_> = transfers.iter().filter(|one| one.0.signed.get().is_none()).collect();
+        let items: Vec<_> =
+            unknown.iter().map(|one| (&one.sender_key, one.id(), &one.signature)).collect();
+        let skip = cfg!(feature = "skip-transfer-signatures");
+        if skip || items.len() > 1 && verify_ed25519_batch(&items) {
+            unknown.iter().for_each(|one| _ = one.0.signed.set(true));
+        } else {
+            unknown.iter().for_each(|one| _ = one.is_signed(scheme));
+        }
+    }
+
+    fn is_signed(&self, scheme: Scheme) -> bool {
+        *self.0.signed.get_or_init(|| {
+            cfg!(feature = "skip-transfer-signatures")
+                || verify_ed25519(scheme, &self.sender_key, self.id(), &self.signature)
+        })
     }
 
     pub(crate) fn check(&self, scheme: Scheme, chain: Hash) -> Result<CheckedTransfer, Invalid> {
         require(self.chain == chain, Invalid::Chain)?;
         require(self.payload.len() <= Self::MAX_PAYLOAD_BYTES, Invalid::TooLarge("the payload"))?;
-        let signed = self.0.signed.get_or_init(|| {
-            cfg!(feature = "skip-transfer-signatures")
-                || verify_ed25519(scheme, &self.sender_key, self.id(), &self.signature)
-        });
-        require(*signed, Invalid::Signature)?;
+        require(self.is_signed(scheme), Invalid::Signature)?;
         Ok(CheckedTransfer(self.clone()))
     }
 }
@@ -187,5 +194,21 @@ impl Deref for CheckedTransfer {
 
     fn deref(&self) -> &Transfer {
         &self.0
+    }
+}
+
+#[cfg(all(test, not(feature = "skip-transfer-signatures")))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_batch_leaves_no_signature_for_the_actors_to_check() {
+        let key = AccountKey::from_seed(Scheme::Real, &[1; 32]);
+        let sign = |nonce| Transfer::sign(&key, Hash::ZERO, Address::ZERO, 1, nonce, Bytes::new());
+        let forged = TransferFields { amount: 2, ..(*sign(1)).clone() };
+        let transfers = [sign(0), forged.into(), sign(2)];
+        Transfer::verify_ahead(Scheme::Real, &transfers);
+        let verdicts = transfers.map(|one| one.0.signed.get().copied());
+        assert_eq!(verdicts, [Some(true), Some(false), Some(true)]);
     }
 }
