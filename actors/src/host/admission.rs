@@ -16,27 +16,33 @@ pub enum Admission {
 }
 
 impl Host {
+    /// Whether [`Self::screen`] would answer [`Admission::Busy`]. It checks no signature.
+    pub fn is_busy_for(&self, transfer: &Transfer) -> bool {
+        self.place_for(transfer) == Admission::Busy
+    }
+
+    fn place_for(&self, transfer: &Transfer) -> Admission {
+        let busy_at = self.verifier.params().pool_transfers as usize / 2;
+        let shard = transfer.sender().shard(self.verifier.shards());
+        let Some(replica) = self.replica(shard) else { return Admission::Accepted };
+        let replica = replica.borrow();
+        let next = replica.ledger.state().account(&transfer.sender()).nonce;
+        // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
+        let waits = transfer.nonce > next && replica.pool.get(&transfer.short_id()).is_none();
+        let pooled = replica.pool.len();
+        if transfer.nonce < next {
+            Admission::NonceUsed
+        } else if pooled >= busy_at && (waits || pooled >= busy_at + busy_at / 2) {
+            Admission::Busy
+        } else {
+            Admission::Accepted
+        }
+    }
+
     /// One answer per transfer. A host that does not hold the sender's shard checks the signature only.
     pub fn screen(&self, transfers: &[Transfer]) -> Vec<Admission> {
-        let busy_at = self.verifier.params().pool_transfers as usize / 2;
-        let screen = |transfer: &Transfer| {
-            let shard = transfer.sender().shard(self.verifier.shards());
-            let Some(replica) = self.replica(shard) else { return Admission::Accepted };
-            let replica = replica.borrow();
-            let next = replica.ledger.state().account(&transfer.sender()).nonce;
-            // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
-            let waits = transfer.nonce > next && replica.pool.get(&transfer.short_id()).is_none();
-            let pooled = replica.pool.len();
-            if transfer.nonce < next {
-                Admission::NonceUsed
-            } else if pooled >= busy_at && (waits || pooled >= busy_at + busy_at / 2) {
-                Admission::Busy
-            } else {
-                Admission::Accepted
-            }
-        };
         // An overloaded host must not spend its time on the signatures of what it turns away.
-        let mut answers: Vec<_> = transfers.iter().map(screen).collect();
+        let mut answers: Vec<_> = transfers.iter().map(|one| self.place_for(one)).collect();
         let (open, unchecked): (Vec<_>, Vec<_>) = answers
             .iter_mut()
             .zip(transfers)

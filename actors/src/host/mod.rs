@@ -15,8 +15,8 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
 use spchain_proto::{
-    CertifiedDecision, Epoch, Evidence, Invalid, Ledger, NodeId, NodeKey, ShardId, ShortId, Table,
-    Tables, Timing, Verifier,
+    Block, CertifiedDecision, Epoch, Evidence, Invalid, Ledger, NodeId, NodeKey, ShardId, ShortId,
+    Table, Tables, Timing, Verifier,
 };
 
 pub use admission::Admission;
@@ -114,6 +114,15 @@ impl Host {
 
     pub fn is_pooled(&self, transfer: &ShortId) -> bool {
         self.replicas.borrow().values().any(|replica| replica.borrow().pool.get(transfer).is_some())
+    }
+
+    /// The block that each shard applied last. It may not be durable yet.
+    pub fn last_blocks(&self) -> Vec<Arc<Block>> {
+        let replicas = self.replicas.borrow();
+        replicas
+            .values()
+            .filter_map(|one| Some(one.borrow().last.as_ref()?.block.clone()))
+            .collect()
     }
 
     /// Takes in the decision on the next epoch, and returns its table if it was new. A newcomer's
