@@ -2,6 +2,8 @@
 
 mod cli;
 #[allow(dead_code, unused_imports)]
+mod client;
+#[allow(dead_code, unused_imports)]
 mod config;
 #[allow(dead_code)]
 mod folder;

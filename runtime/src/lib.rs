@@ -1,5 +1,6 @@
 //! What the actors run on.
 
+pub mod api;
 pub mod scenario;
 pub mod units;
 

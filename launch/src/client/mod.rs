@@ -1,0 +1,178 @@
+//! A blocking client of one host's HTTP API.
+
+mod error;
+mod hosts;
+mod stream;
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use spchain_proto::{Address, Epoch, Hash, Height, Request, ShardId, Transfer, wire};
+use spchain_runtime::api::{
+    AccountView, Answer, ChainFacts, DecisionsView, ErrorCode, JSON, POSTCARD, TableView,
+    TransferView,
+};
+use ureq::http::{Response, header};
+use ureq::{Agent, Body};
+
+pub(crate) use error::ClientError;
+pub(crate) use hosts::{HostEntry, HostsFile};
+pub(crate) use stream::BlockStream;
+
+type Result<T> = std::result::Result<T, ClientError>;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Below the time after which a host closes an idle connection, so that no request races with that.
+const IDLE_TIME: Duration = Duration::from_secs(15);
+/// The member table of 100,000 nodes takes 23 MB.
+const ANSWER_BYTES: u64 = 64 << 20;
+
+/// Clones share their open connections.
+#[derive(Clone)]
+pub(crate) struct Client {
+    base: String,
+    agent: Agent,
+    token: Option<String>,
+}
+
+impl Client {
+    pub fn new(base_url: impl AsRef<str>) -> Self {
+        let base = base_url.as_ref().trim_end_matches('/').to_owned();
+        Self { base, agent: agent(DEFAULT_TIMEOUT), token: None }
+    }
+
+    /// The token goes to the operator's routes only.
+    pub fn with_token(self, token: impl AsRef<str>) -> Self {
+        Self { token: Some(token.as_ref().trim().to_owned()), ..self }
+    }
+
+    /// The longest wait to connect, and for each read and write. A stream is silent for up to a second.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { agent: agent(timeout), ..self }
+    }
+
+    /// One answer per transfer, for up to [`spchain_runtime::api::MAX_TRANSFERS`].
+    pub fn submit(&self, transfers: &[Transfer]) -> Result<Vec<Answer>> {
+        let request = self.agent.post(self.url("/v1/transfers")).content_type(POSTCARD);
+        let body = match self.succeeded(request.send(wire::encode(transfers))) {
+            Err(error) if error.code() == Some(ErrorCode::Busy) => {
+                return Ok(vec![Answer::Busy; transfers.len()]);
+            }
+            other => other?,
+        };
+        let answers: Vec<_> = wire::decode(&self.read(body)?).map_err(|why| self.garbled(why))?;
+        match answers.len() {
+            count if count == transfers.len() => Ok(answers),
+            count => {
+                Err(self.garbled(format!("{count} answers for {} transfers", transfers.len())))
+            }
+        }
+    }
+
+    /// The durable final blocks of these shards, each from its height on and without gaps.
+    pub fn blocks(&self, from: &[(ShardId, Height)]) -> Result<BlockStream> {
+        let from: Vec<_> = from.iter().map(|(shard, height)| format!("{shard}:{height}")).collect();
+        let request = self.agent.get(self.url(&format!("/v1/stream?from={}", from.join(","))));
+        let body = self.succeeded(request.header(header::ACCEPT, POSTCARD).call())?;
+        Ok(BlockStream::new(self.base.clone(), body))
+    }
+
+    /// The error says what the host is waiting for.
+    pub fn ready(&self) -> Result<()> {
+        self.get::<serde::de::IgnoredAny>("/readyz").map(drop)
+    }
+
+    pub fn genesis(&self) -> Result<ChainFacts> {
+        self.get("/v1/genesis")
+    }
+
+    /// That of an epoch, or the latest.
+    pub fn table(&self, epoch: Option<Epoch>) -> Result<TableView> {
+        let epoch = epoch.map_or("latest".to_owned(), |epoch| epoch.to_string());
+        self.get(&format!("/v1/epochs/{epoch}"))
+    }
+
+    pub fn decisions(&self, after: Epoch) -> Result<DecisionsView> {
+        self.get(&format!("/v1/decisions?after={after}"))
+    }
+
+    pub fn account(&self, address: &Address) -> Result<AccountView> {
+        self.get(&format!("/v1/accounts/{address}"))
+    }
+
+    pub fn transfer(&self, id: Hash) -> Result<TransferView> {
+        self.get(&format!("/v1/transfers/{id}"))
+    }
+
+    /// Passes a join or a leave on to the beacon, which may miss it.
+    pub fn request(&self, request: &Request) -> Result<()> {
+        match request {
+            Request::Join(join) => self.post("/v1/joins", join),
+            Request::Leave(leave) => self.post("/v1/leaves", leave),
+        }
+    }
+
+    pub fn stop(&self) -> Result<()> {
+        self.post("/v1/admin/stop", &())
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.base)
+    }
+
+    fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        let body = self.succeeded(self.agent.get(self.url(path)).call())?;
+        serde_json::from_slice(&self.read(body)?).map_err(|cause| self.garbled(cause))
+    }
+
+    fn post(&self, path: &str, value: &impl Serialize) -> Result<()> {
+        let mut request = self.agent.post(self.url(path)).content_type(JSON);
+        if let Some(token) = self.token.as_ref().filter(|_| path.starts_with("/v1/admin/")) {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        let json = serde_json::to_vec(value).expect("a request holds only strings and numbers");
+        self.read(self.succeeded(request.send(json))?).map(drop)
+    }
+
+    fn succeeded(&self, outcome: std::result::Result<Response<Body>, ureq::Error>) -> Result<Body> {
+        let (head, body) = outcome.map_err(|cause| self.unreachable(cause))?.into_parts();
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        let (url, status) = (self.base.clone(), head.status.as_u16());
+        Err(match serde_json::from_slice(&self.read(body)?) {
+            Ok(error) => ClientError::Refused { url, status, error },
+            Err(cause) => self.garbled(format!("status {status} with another body: {cause}")),
+        })
+    }
+
+    fn read(&self, body: Body) -> Result<Vec<u8>> {
+        let bytes = body.into_with_config().limit(ANSWER_BYTES).read_to_vec();
+        bytes.map_err(|cause| self.unreachable(cause))
+    }
+
+    fn unreachable(&self, cause: ureq::Error) -> ClientError {
+        ClientError::Unreachable { url: self.base.clone(), cause: cause.to_string() }
+    }
+
+    fn garbled(&self, cause: impl ToString) -> ClientError {
+        ClientError::Garbled { url: self.base.clone(), cause: cause.to_string() }
+    }
+}
+
+/// No limit on a whole call: a stream has no end, and ureq would start a thread for each call to
+/// time its name lookup.
+fn agent(timeout: Duration) -> Agent {
+    Agent::config_builder()
+        .proxy(None)
+        .max_redirects(0)
+        .http_status_as_error(false)
+        .max_idle_age(IDLE_TIME)
+        .max_idle_connections_per_host(8)
+        .timeout_connect(Some(timeout))
+        .timeout_per_read(Some(timeout))
+        .timeout_per_write(Some(timeout))
+        .build()
+        .new_agent()
+}

@@ -1,0 +1,40 @@
+//! What one client, and all together, can make a host hold or wait for.
+
+use std::time::Duration;
+
+/// In one submission.
+pub const MAX_TRANSFERS: usize = 4096;
+/// Holds [`MAX_TRANSFERS`] of the largest payload in postcard, and of 512 bytes in JSON.
+pub(super) const SUBMISSION_BYTES: usize = 8 << 20;
+/// All submissions in progress: about three seconds of signature checks on one core.
+pub(super) const SUBMISSIONS_BYTES: usize = 32 << 20;
+/// Any other body. A fault may list every node of a large cluster twice.
+pub(super) const BODY_BYTES: usize = 1 << 20;
+/// The request line and the headers. A stream's query may name a thousand shards.
+pub(super) const HEAD_BYTES: usize = 64 << 10;
+
+/// Further connections wait in the kernel's queue.
+pub(super) const CONNECTIONS: usize = 256;
+/// Well under [`CONNECTIONS`], so that streams cannot shut out the other routes.
+pub(super) const STREAMS: usize = 64;
+/// Reads of the store at one time; each may hold a whole block.
+pub(super) const READS: usize = 4;
+/// In one answer.
+pub(super) const DECISIONS: usize = 64;
+
+/// For a request's headers, and so also for an idle connection.
+pub(super) const HEAD_TIME: Duration = Duration::from_secs(30);
+/// From the headers to the start of the answer.
+pub(super) const REQUEST_TIME: Duration = Duration::from_secs(30);
+/// A client that reads nothing for this long is cut off.
+pub(super) const WRITE_TIME: Duration = Duration::from_secs(20);
+/// A stream without blocks says so this often, so that a reader can tell it from a dead host.
+pub(super) const IDLE_TIME: Duration = Duration::from_secs(1);
+/// For answers that are on their way when the host stops.
+pub(super) const CLOSING_TIME: Duration = Duration::from_millis(500);
+/// After turning a transfer away, a host looks for room before it checks signatures for this long.
+pub(super) const CROWDED_TIME: Duration = Duration::from_secs(5);
+
+/// Joins and leaves that wait for their turn, and the time from one turn to the next.
+pub(super) const WAITING_REQUESTS: usize = 32;
+pub(super) const REQUEST_PACE: Duration = Duration::from_millis(25);
