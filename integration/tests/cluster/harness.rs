@@ -1,0 +1,253 @@
+//! Starts `cluster` in a scratch folder, waits for what it does, and leaves no process behind.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Generous, for a loaded machine. No passing test waits this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Clusters take turns, since each one's defaults count on the whole machine.
+static MACHINE: Mutex<()> = Mutex::new(());
+
+/// An empty working folder. The run lives in its subfolder `run`.
+pub struct Scratch {
+    root: TempDir,
+    commands: AtomicU32,
+    _turn: Option<MutexGuard<'static, ()>>,
+}
+
+impl Scratch {
+    /// For a test that starts a cluster.
+    pub fn new() -> Self {
+        Self::with_turn(Some(MACHINE.lock().unwrap_or_else(PoisonError::into_inner)))
+    }
+
+    /// For a test that starts none.
+    pub fn light() -> Self {
+        Self::with_turn(None)
+    }
+
+    fn with_turn(turn: Option<MutexGuard<'static, ()>>) -> Self {
+        let root = tempfile::Builder::new().prefix("cluster-test-").tempdir().unwrap();
+        Self { root, commands: AtomicU32::new(0), _turn: turn }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    /// Starts `cluster` with these words, split at spaces.
+    pub fn spawn(&self, words: &str) -> Running {
+        let number = self.commands.fetch_add(1, Ordering::Relaxed);
+        let [stdout, stderr] = ["out", "err"].map(|end| self.path(&format!("{number}.{end}")));
+        let child = Command::new(env!("CARGO_BIN_EXE_cluster-under-test"))
+            .args(words.split_whitespace())
+            .current_dir(self.root.path())
+            .stdin(Stdio::null())
+            .stdout(File::create(&stdout).unwrap())
+            .stderr(File::create(&stderr).unwrap())
+            .spawn()
+            .unwrap();
+        Running { child, words: words.to_owned(), stdout, stderr }
+    }
+
+    /// Runs any command to its end.
+    pub fn command(&self, words: &str) -> Finished {
+        self.spawn(words).finish()
+    }
+
+    /// Runs a cluster in `run` to its end.
+    pub fn run(&self, flags: &str) -> Finished {
+        self.command(&format!("--dir run --json {flags}"))
+    }
+
+    /// Starts a cluster in `run`, and waits until its load has begun.
+    pub fn start(&self, flags: &str) -> Running {
+        let mut running = self.spawn(&format!("--dir run --json {flags}"));
+        running.wait_for_text("all hosts are up");
+        running
+    }
+
+    /// The entries of `hosts.json`.
+    pub fn hosts(&self) -> Vec<Value> {
+        let file: Value = serde_json::from_str(&self.read("run/hosts.json")).unwrap();
+        file["hosts"].as_array().unwrap().clone()
+    }
+
+    /// Those of the hosts that run now.
+    pub fn pids(&self) -> Vec<u32> {
+        self.hosts().iter().filter_map(|host| Some(host["pid"].as_u64()? as u32)).collect()
+    }
+
+    /// The lines of `cluster export run WHAT`.
+    pub fn export(&self, what: &str) -> Vec<Value> {
+        json_lines(&self.command(&format!("export run {what}")).succeeded().stdout)
+    }
+
+    /// The log lines of one event so far, over all processes and in time order.
+    pub fn events(&self, event: &str) -> Vec<Value> {
+        json_lines(&self.command(&format!("logs run --event {event}")).succeeded().stdout)
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.root.disable_cleanup(true);
+            eprintln!("the test's files are kept in {}", self.root.path().display());
+        }
+    }
+}
+
+/// Killed when dropped, which takes its hosts with it.
+pub struct Running {
+    child: Child,
+    words: String,
+    stdout: PathBuf,
+    stderr: PathBuf,
+}
+
+impl Running {
+    pub fn stdout(&self) -> String {
+        fs::read_to_string(&self.stdout).unwrap()
+    }
+
+    pub fn stderr(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into_owned()
+    }
+
+    pub fn signal(&self, which: Signal) {
+        signal(self.child.id(), which);
+    }
+
+    /// Waits for this text on standard error.
+    pub fn wait_for_text(&mut self, text: &str) {
+        wait_until(text, || {
+            let (has_ended, stderr) = (self.child.try_wait().unwrap().is_some(), self.stderr());
+            assert!(stderr.contains(text) || !has_ended, "ended before `{text}`:\n{stderr}");
+            stderr.contains(text)
+        });
+    }
+
+    pub fn finish(mut self) -> Finished {
+        let what = format!("the end of `cluster {}`", self.words);
+        let status = wait_for(&what, || self.child.try_wait().unwrap());
+        let (stdout, stderr) = (self.stdout(), self.stderr());
+        Finished { code: status.code(), words: self.words.clone(), stdout, stderr }
+    }
+
+    /// Ends the load as Ctrl-C does.
+    pub fn interrupt(self) -> Finished {
+        self.signal(Signal::INT);
+        self.finish()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub struct Finished {
+    /// `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+    words: String,
+}
+
+impl Finished {
+    #[track_caller]
+    pub fn exited(self, code: i32) -> Self {
+        let Self { words, stdout, stderr, .. } = &self;
+        assert_eq!(self.code, Some(code), "`cluster {words}` said:\n{stderr}\n{stdout}");
+        self
+    }
+
+    #[track_caller]
+    pub fn succeeded(self) -> Self {
+        self.exited(0)
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout)
+            .unwrap_or_else(|error| panic!("{error}: {}", self.stdout))
+    }
+
+    /// The summary of a run that passed.
+    #[track_caller]
+    pub fn passed(self) -> Value {
+        let summary = self.succeeded().json();
+        assert_eq!(summary["verdict"], "pass", "{summary:#}");
+        assert_eq!(summary["transfers"]["completed"], summary["transfers"]["accepted"]);
+        summary
+    }
+
+    /// Asserts the exit status of bad input, and a message with this text.
+    #[track_caller]
+    pub fn refused(self, text: &str) {
+        let Self { words, stdout, stderr, .. } = self.exited(2);
+        assert!(stderr.contains(text), "`cluster {words}` did not say `{text}`:\n{stderr}");
+        assert_eq!(stdout, "");
+    }
+}
+
+/// The whole number at a path such as `transfers.completed`.
+#[track_caller]
+pub fn number(document: &Value, path: &str) -> u64 {
+    let found = path.split('.').fold(document, |value, key| &value[key]);
+    found.as_u64().unwrap_or_else(|| panic!("no number at {path}: {document:#}"))
+}
+
+pub fn json_lines(text: &str) -> Vec<Value> {
+    let parse = |line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"));
+    text.lines().map(parse).collect()
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        sleep(Duration::from_millis(50));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// Only for processes that this test started, or that its launcher did.
+pub fn signal(pid: u32, which: Signal) {
+    kill_process(Pid::from_raw(pid as i32).unwrap(), which).unwrap();
+}
+
+/// The letter that `ps` shows: `T` for a paused process. `None` if it has ended, reaped or not.
+pub fn process_state(pid: u32) -> Option<char> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    stat.rsplit_once(") ")?.1.chars().next().filter(|state| !matches!(state, 'Z' | 'X'))
+}
