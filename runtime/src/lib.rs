@@ -1,6 +1,7 @@
 //! What the actors run on.
 
 pub mod api;
+pub mod byzantine;
 pub mod scenario;
 pub mod units;
 

@@ -1,0 +1,69 @@
+//! The Byzantine nodes of one process, which share their keys and secrets.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+use spchain_actors::{Effect, Machine, Node, Role};
+use spchain_proto::{NodeId, NodeKey};
+
+use super::Behaviour;
+use super::silent::Silent;
+
+#[derive(Default)]
+pub struct Coalition {
+    members: RefCell<FxHashMap<NodeId, (NodeKey, Behaviour)>>,
+    acts: RefCell<BTreeMap<&'static str, u64>>,
+}
+
+impl Coalition {
+    pub fn new() -> Rc<Self> {
+        Rc::default()
+    }
+
+    /// Call this for every Byzantine node before any of them starts.
+    pub fn enlist(&self, node: NodeId, key: NodeKey, behaviour: Behaviour) {
+        self.members.borrow_mut().insert(node, (key, behaviour));
+    }
+
+    pub fn is_enlisted(&self, node: NodeId) -> bool {
+        self.members.borrow().contains_key(&node)
+    }
+
+    /// If not, a runtime need not deliver anything to the node.
+    pub fn takes_input(&self, node: NodeId) -> bool {
+        self.behaviour(node) != Some(Behaviour::Silent)
+    }
+
+    /// Like [`spchain_actors::start`], which is all that a node gets unless it is enlisted.
+    pub fn start(
+        self: &Rc<Self>,
+        role: Role,
+        node: &Node,
+        now: Duration,
+        effects: &mut Vec<Effect>,
+    ) -> Box<dyn Machine> {
+        if self.takes_input(node.id()) {
+            return spchain_actors::start(role, node, now, effects);
+        }
+        if role == Role::ShardMember {
+            *self.acts.borrow_mut().entry("fell silent").or_default() += 1;
+        }
+        Box::new(Silent)
+    }
+
+    /// How often the coalition broke the protocol, by kind of act.
+    pub fn acts(&self) -> BTreeMap<&'static str, u64> {
+        self.acts.borrow().clone()
+    }
+
+    pub fn total_acts(&self) -> u64 {
+        self.acts.borrow().values().sum()
+    }
+
+    fn behaviour(&self, node: NodeId) -> Option<Behaviour> {
+        self.members.borrow().get(&node).map(|(_, behaviour)| *behaviour)
+    }
+}
