@@ -1,1 +1,18 @@
 //! Tests of the rules that need no actors.
+
+mod batches;
+mod encodings;
+mod epochs;
+mod ledger;
+mod shapes;
+mod world;
+
+/// Seeded, so that a failure comes back on the next run.
+fn property_config() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases: 128,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

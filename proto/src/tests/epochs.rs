@@ -1,0 +1,166 @@
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use proptest::prelude::*;
+
+use super::world::*;
+use crate::*;
+
+fn join(world: &World, node: u32, key: u32) -> Join {
+    let table = world.tables.latest();
+    let newcomer = (NodeId(node), &node_key(NodeId(key)));
+    Join::solve(newcomer, (host(1), &host_key(1)), (table.epoch, table.randomness), 8)
+}
+
+fn asking(joins: Vec<Join>) -> Vec<Arc<Request>> {
+    joins.into_iter().map(|join| Arc::new(Request::Join(Box::new(join)))).collect()
+}
+
+fn refusal(world: &World, requests: Vec<Arc<Request>>) -> Invalid {
+    world.seal(0, with(Extras { requests, ..Extras::default() })).unwrap_err()
+}
+
+fn leave(world: &World, node: u32, signer: u32) -> Arc<Request> {
+    Arc::new(Request::Leave(Leave::sign(
+        world.verifier.chain(),
+        NodeId(node),
+        &node_key(NodeId(signer)),
+    )))
+}
+
+#[test]
+fn the_randomness_is_the_xor_of_the_seeds_up_to_the_closing_heights() {
+    let mut world = World::new(short_epochs());
+    let mut seeds = [0; 48];
+    while world.tables.latest().epoch == Epoch(0) {
+        for done in
+            world.step(Vec::new()).iter().filter(|done| done.head.header.height <= Height(3))
+        {
+            seeds.iter_mut().zip(done.head.header.seed.0).for_each(|(sum, byte)| *sum ^= byte);
+        }
+    }
+    let expected = Decision::randomness(world.verifier.chain(), Epoch(1), &seeds);
+    assert_eq!(world.tables.latest().randomness, expected);
+    world.run_to_epoch(1);
+    assert_eq!(world.state(1).book().delta_ms, 150);
+    assert_eq!(
+        world.state(1).head().epoch_end.as_ref().unwrap().table,
+        world.tables.latest().hash()
+    );
+}
+
+#[test]
+fn the_beacon_records_headers_without_gaps() {
+    let mut world = World::new(short_epochs());
+    world.extend(1, Body::default()).unwrap();
+    let second = world.extend(1, Body::default()).unwrap().head.clone();
+    let refused = world.seal(0, with(Extras { headers: vec![second], ..Extras::default() }));
+    assert_eq!(refused.unwrap_err(), Invalid::Body("a header is out of order"));
+}
+
+#[test]
+fn a_changed_decision_is_refused() {
+    let mut world = World::new(short_epochs());
+    world.run_to_epoch(1);
+    let mut changed = CertifiedDecision::clone(&world.tables.decisions_after(Epoch(0))[0]);
+    changed.decision.leaves.push(NodeId(0));
+    assert!(Tables::new(&world.verifier).adopt(&world.verifier, &Arc::new(changed)).is_err());
+}
+
+#[test]
+fn an_epoch_ends_only_when_due_and_on_a_quorums_reports() {
+    let mut world = World::new(short_epochs());
+    let report = |world: &World, voters: usize| {
+        let statement = Statement::delay(ShardId(0), Epoch(0), 9999);
+        let reports = vec![world.aggregate(statement, &world.committee(0).ids()[..voters])];
+        world.seal(0, with(Extras { reports, ..Extras::default() }))
+    };
+    assert_eq!(report(&world, 2).unwrap_err(), Invalid::Body("the epoch cannot end yet"));
+    while world.reports(0).is_empty() {
+        world.step(Vec::new());
+    }
+    assert_eq!(report(&world, 1).unwrap_err(), Invalid::NoQuorum { signers: 1, quorum: 2 });
+    assert_eq!(report(&world, 2).unwrap().state().book().delta_ms, 400, "the cap");
+}
+
+#[test]
+fn a_newcomer_enters_and_a_leaver_goes_for_good() {
+    let mut world = World::new(short_epochs());
+    world.step([asking(vec![join(&world, 50, 50)]), vec![leave(&world, 4, 4)]].concat());
+    world.run_to_epoch(1);
+    let table = world.tables.latest().clone();
+    assert_eq!(table.member(NodeId(50)).unwrap().host, HostId(1));
+    assert_eq!(table.hosts().len(), 2);
+    assert!(table.member(NodeId(4)).is_none());
+    assert_eq!(refusal(&world, asking(vec![join(&world, 51, 4)])), Invalid::Reused("node key"));
+    assert_eq!(refusal(&world, asking(vec![join(&world, 4, 51)])), Invalid::Reused("node id"));
+    assert_eq!(refusal(&world, vec![leave(&world, 4, 4)]), Invalid::NotAMember(NodeId(4)));
+}
+
+#[test]
+fn a_join_at_the_closing_height_waits_one_more_epoch() {
+    let mut world = World::new(short_epochs());
+    (0..2).for_each(|_| _ = world.step(Vec::new()));
+    world.step(asking(vec![join(&world, 50, 50)]));
+    world.run_to_epoch(1);
+    assert!(world.tables.latest().member(NodeId(50)).is_none());
+    world.run_to_epoch(2);
+    assert!(world.tables.latest().member(NodeId(50)).is_some());
+}
+
+#[test]
+fn wrong_stale_and_repeated_requests_are_refused() {
+    let mut world = World::new(short_epochs());
+    let good = join(&world, 50, 50);
+    let changed = |change: fn(&mut Join)| {
+        let mut join = good.clone();
+        change(&mut join);
+        refusal(&world, asking(vec![join]))
+    };
+    assert_eq!(changed(|join| join.work += 1), Invalid::Work);
+    assert_eq!(changed(|join| join.possession = join.node_signature), Invalid::Possession);
+    assert_eq!(changed(|join| join.host_signature.0[0] ^= 1), Invalid::Signature);
+    assert_eq!(changed(|join| join.node_signature = join.possession), Invalid::Signature);
+    assert_eq!(changed(|join| join.host.id = HostId(0)), Invalid::Reused("host id"));
+    assert_eq!(
+        refusal(&world, asking(vec![good.clone(), join(&world, 51, 50)])),
+        Invalid::Reused("node key")
+    );
+    assert_eq!(refusal(&world, vec![leave(&world, 1, 2)]), Invalid::Signature);
+    assert_eq!(
+        refusal(&world, (0..5).map(|node| leave(&world, node, node)).collect()),
+        Invalid::LastMembers
+    );
+    world.run_to_epoch(2);
+    assert_eq!(refusal(&world, asking(vec![good])), Invalid::StaleWork(Epoch(0)));
+}
+
+proptest! {
+    #![proptest_config(super::property_config())]
+
+    #[test]
+    fn placement_keeps_everybody_and_its_bounds(
+        shards in 1u32..9, size in 2u32..40, joins in 0u32..8, leaves in 0u32..8, seed: u64,
+    ) {
+        let before: Vec<Vec<_>> =
+            (0..shards).map(|shard| (shard * size..(shard + 1) * size).map(NodeId).collect()).collect();
+        let joins: Vec<_> = (1000..1000 + joins).map(NodeId).collect();
+        let leaves: Vec<_> = (0..leaves.min(shards * (size - 1))).map(NodeId).collect();
+        let after = cuckoo::place(&before, &joins, &leaves, &Params::default(), Hash::of("test", &seed));
+
+        let mut expected = [before.concat(), joins.clone()].concat();
+        expected.retain(|node| !leaves.contains(node));
+        let mut placed = after.concat();
+        placed.sort();
+        prop_assert_eq!(placed, expected);
+        let sizes: BTreeSet<_> = after.iter().map(Vec::len).collect();
+        prop_assert!(sizes.last().unwrap() - sizes.first().unwrap() <= 1);
+        let mut moved = 0;
+        for (before, after) in before.iter().zip(&after) {
+            let gone = before.iter().filter(|node| !after.contains(node)).count();
+            prop_assert!(gone <= cuckoo::swap_bound(before.len()) + joins.len() + leaves.len());
+            moved += gone;
+        }
+        prop_assert!(shards == 1 || moved > 0);
+    }
+}
