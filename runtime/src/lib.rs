@@ -10,6 +10,7 @@ pub mod net;
 pub mod store;
 
 pub mod load;
+pub mod sim;
 pub mod summary;
 pub mod testnet;
 pub mod timeline;

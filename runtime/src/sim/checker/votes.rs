@@ -1,0 +1,58 @@
+//! Every signature that an honest node has let out, and what the adversary could make of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spchain_proto::{Digest, Hash, Height, Kind, NodeId, Position, Round, ShardId, Statement};
+
+#[derive(Default)]
+pub(super) struct Signatures {
+    by_round: BTreeMap<(ShardId, Height, Round), BTreeMap<Statement, BTreeSet<NodeId>>>,
+    /// The highest round in which each node has signed.
+    reached: BTreeMap<(NodeId, ShardId), (Height, Round)>,
+    proposals: BTreeMap<(NodeId, Position), (Hash, Hash)>,
+}
+
+impl Signatures {
+    /// Notes an honest node's vote, and says what is wrong with it. Sending a vote again is fine.
+    pub fn vote(&mut self, voter: NodeId, statement: Statement) -> Result<(), String> {
+        let Position { shard, height, round, .. } = statement.at;
+        let signed = self.by_round.entry((shard, height, round)).or_default();
+        if !signed.entry(statement).or_default().insert(voter) {
+            return Ok(());
+        }
+        let kind = statement.kind.name();
+        let alike = |other: &Statement| statement.kind != Kind::Skip && other.kind.name() == kind;
+        if signed.iter().filter(|(other, voters)| alike(other) && voters.contains(&voter)).count()
+            > 1
+        {
+            return Err(format!("signed {kind} for two blocks"));
+        }
+        let reached = self.reached.entry((voter, shard)).or_default();
+        if (height, round) < *reached {
+            return Err(format!(
+                "signed {kind} after it had signed at height {}, round {}",
+                reached.0, reached.1
+            ));
+        }
+        *reached = (height, round);
+        Ok(())
+    }
+
+    /// Notes an honest leader's digest, and says what is wrong with it.
+    pub fn proposal(&mut self, leader: NodeId, digest: &Digest) -> Result<(), String> {
+        let content = (digest.block, digest.root);
+        match *self.proposals.entry((leader, digest.at)).or_insert(content) == content {
+            true => Ok(()),
+            false => Err("proposed two blocks".to_owned()),
+        }
+    }
+
+    pub fn last_height(&self, node: NodeId, shard: ShardId) -> Height {
+        self.reached.get(&(node, shard)).map_or(Height(0), |(height, _)| *height)
+    }
+
+    pub fn voters(&self, statement: &Statement) -> Option<&BTreeSet<NodeId>> {
+        let Position { shard, height, round, .. } = statement.at;
+        self.by_round.get(&(shard, height, round))?.get(statement)
+    }
+}

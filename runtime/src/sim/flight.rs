@@ -1,0 +1,119 @@
+//! One send, which all its copies share, and what it weighs on a link.
+
+use spchain_actors::{Admission, Role};
+use spchain_proto::{Kind, Lane, Message, NodeId, Transfer, wire};
+
+use super::calendar::Nanos;
+
+/// The transport's length prefix.
+const FRAME_HEADER_BYTES: u64 = 4;
+/// What a UDP datagram of 1,452 bytes holds of a stream.
+const PACKET_PAYLOAD_BYTES: u64 = 1414;
+/// IPv4 20, UDP 8, QUIC's short header 11, a STREAM frame's header 11 and the AEAD tag 16; and
+/// half of a 60-byte acknowledgement, charged in the packet's own direction.
+const PACKET_OVERHEAD_BYTES: u64 = 96;
+/// The HTTP head of a client's request or of its answer.
+const HTTP_HEAD_BYTES: usize = 120;
+
+pub(super) struct Flight {
+    pub lane: Lane,
+    /// Of one copy, framing included.
+    pub bytes: u64,
+    pub link_time: Nanos,
+    pub sent: Nanos,
+    /// For an honest node's digest, vote or certificate: which, and its Δ.
+    pub bound: Option<(Timed, Nanos)>,
+    pub payload: Payload,
+}
+
+/// The messages whose delay the protocol bounds.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Timed {
+    Digest,
+    Body,
+    Vote,
+}
+
+pub(super) enum Payload {
+    Message {
+        from: NodeId,
+        role: Role,
+        message: Message,
+    },
+    /// A client hands transfers over, or with `asks_only` asks by their ids how far they are.
+    Call {
+        call: u64,
+        transfers: Vec<Transfer>,
+        asks_only: bool,
+    },
+    Answer {
+        call: u64,
+        answer: Answer,
+    },
+}
+
+pub(super) enum Answer {
+    Admissions(Vec<Admission>),
+    /// Whether the node has every one of the transfers, in its pool or in its ledger.
+    Known(bool),
+}
+
+impl Payload {
+    pub fn message(from: NodeId, message: Message) -> Self {
+        Self::Message { from, role: Role::of(&message), message }
+    }
+
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Message { message, .. } => message.lane(),
+            Self::Call { .. } => Lane::Bulk,
+            // An answer has a connection of its own, and does not queue behind the node's spreading.
+            Self::Answer { .. } => Lane::Block,
+        }
+    }
+
+    /// Each copy is a frame of one envelope, in packets of its own. `to` is one of the recipients.
+    pub fn wire_bytes(&self, to: NodeId) -> u64 {
+        let bytes = match self {
+            Self::Message { from, message, .. } => {
+                let envelope =
+                    wire::Envelope { from: *from, to: vec![to], message: message.clone() };
+                wire::encoded_len(&[envelope][..])
+            }
+            Self::Call { transfers, asks_only: true, .. } => HTTP_HEAD_BYTES + 32 * transfers.len(),
+            Self::Call { transfers, .. } => HTTP_HEAD_BYTES + wire::encoded_len(transfers),
+            Self::Answer { answer: Answer::Admissions(all), .. } => HTTP_HEAD_BYTES + all.len(),
+            Self::Answer { .. } => HTTP_HEAD_BYTES + 1,
+        };
+        let framed = FRAME_HEADER_BYTES + bytes as u64;
+        framed + framed.div_ceil(PACKET_PAYLOAD_BYTES) * PACKET_OVERHEAD_BYTES
+    }
+
+    /// The heading under which its bytes are counted.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Message { message, .. } => kind_of(message),
+            Self::Call { asks_only: false, .. } => "client_transfers",
+            Self::Call { .. } | Self::Answer { .. } => "client_questions_and_answers",
+        }
+    }
+}
+
+pub(super) fn kind_of(message: &Message) -> &'static str {
+    use Message::*;
+    match message {
+        Digest(_) => "digests",
+        Votes(votes) if matches!(votes.statement.kind, Kind::Delay(_)) => "delay_reports",
+        Votes(_) => "votes",
+        Certificate(_) => "certificates",
+        Chunks(_) => "chunks",
+        GetTransfers { .. } | Fill { .. } => "missing_transfers",
+        GetBlock { .. } | Block(_) | GetBlocks { .. } | Blocks { .. } => "blocks",
+        GetHead { .. } | Head { .. } => "heads",
+        Manifest(_) | GetPart { .. } | Part { .. } => "snapshots",
+        Forward { .. } | Spread { .. } => "transfers",
+        Parcel(_) | Pull(_) => "cross_shard",
+        GetDecisions { .. } | Decisions(_) | Request(_) => "epochs",
+        Ping { .. } | Pong { .. } => "pings",
+    }
+}

@@ -1,0 +1,172 @@
+//! One node's uplink and downlink. On each, a higher lane interrupts a lower one at once, and a
+//! lane is first in, first out.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use spchain_proto::{Lane, NodeId};
+
+use super::Station;
+use super::calendar::{Nanos, TICK};
+use super::flight::Flight;
+
+const LANES: usize = 3;
+
+/// A lane that has this much waiting, all copies counted, drops what is added.
+const QUEUE_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Destination {
+    Station(Station),
+    Clients,
+}
+
+pub(super) enum Copies {
+    One(Destination),
+    /// All but the place `own`, going round from the `next` of those.
+    Group {
+        nodes: Arc<[NodeId]>,
+        own: usize,
+        next: usize,
+    },
+}
+
+impl Copies {
+    pub fn count(&self) -> usize {
+        match self {
+            Self::One(_) => 1,
+            Self::Group { nodes, own, .. } => nodes.len() - usize::from(*own < nodes.len()),
+        }
+    }
+
+    fn take(&mut self) -> Destination {
+        let count = self.count();
+        match self {
+            Self::One(destination) => *destination,
+            Self::Group { nodes, own, next } => {
+                let node = nodes[*next + usize::from(*next >= *own)];
+                *next = if *next + 1 == count { 0 } else { *next + 1 };
+                Destination::Station(Station(node.0))
+            }
+        }
+    }
+}
+
+struct Outgoing {
+    flight: Rc<Flight>,
+    copies: Copies,
+    left: usize,
+    /// What the copy under way still needs of the link.
+    remaining: Nanos,
+}
+
+/// It is brought up to date only when somebody asks, which the latency leaves time for. So a copy
+/// costs no event of its own until it arrives.
+#[derive(Default)]
+pub(super) struct Uplink {
+    clock: Nanos,
+    waiting_bytes: [u64; LANES],
+    lanes: [VecDeque<Outgoing>; LANES],
+}
+
+impl Uplink {
+    /// Call [`Self::advance`] first. Returns whether there was room.
+    pub fn push(&mut self, flight: Rc<Flight>, copies: Copies) -> bool {
+        let (lane, left) = (flight.lane as usize, copies.count());
+        let room = self.waiting_bytes[lane] < QUEUE_BYTES;
+        if room && left > 0 {
+            self.waiting_bytes[lane] += flight.bytes * left as u64;
+            let remaining = flight.link_time;
+            self.lanes[lane].push_back(Outgoing { flight, copies, left, remaining });
+        }
+        room
+    }
+
+    /// Reports each copy whose last byte has left by `until`, with that moment.
+    #[inline]
+    pub fn advance(&mut self, until: Nanos, mut left: impl FnMut(Nanos, &Rc<Flight>, Destination)) {
+        let until = until.max(self.clock);
+        for (lane, waiting_bytes) in self.lanes.iter_mut().zip(&mut self.waiting_bytes) {
+            while *waiting_bytes > 0 {
+                let head = &mut lane[0];
+                if self.clock + head.remaining > until {
+                    head.remaining -= until - self.clock;
+                    self.clock = until;
+                    return;
+                }
+                self.clock += head.remaining;
+                left(self.clock, &head.flight, head.copies.take());
+                *waiting_bytes -= head.flight.bytes;
+                (head.left, head.remaining) = (head.left - 1, head.flight.link_time);
+                if head.left == 0 {
+                    lane.pop_front();
+                }
+            }
+        }
+        self.clock = until;
+    }
+
+    /// When the next copy will have left, unless a higher lane interrupts it.
+    pub fn next_departure(&self) -> Option<Nanos> {
+        self.lanes.iter().find_map(VecDeque::front).map(|head| self.clock + head.remaining)
+    }
+
+    pub fn waiting_bytes(&self, lane: Lane) -> u64 {
+        self.waiting_bytes[lane as usize]
+    }
+}
+
+/// Cut-through: a frame that finds the link idle has crossed it when its last byte arrives.
+#[derive(Default)]
+pub(super) struct Downlink {
+    /// By lane: when it and all higher lanes will be empty.
+    free_at: [Nanos; LANES],
+    waiting_bytes: [u64; LANES],
+    /// By lane: how long higher lanes have held its queue up. A frame is through at its key plus this.
+    held_up: [Nanos; LANES],
+    lanes: [VecDeque<(Nanos, Rc<Flight>)>; LANES],
+}
+
+impl Downlink {
+    /// Takes a frame that arrived in the tick that ends `now`. Returns whether there was room.
+    #[inline]
+    pub fn receive(&mut self, now: Nanos, flight: Rc<Flight>, inbox: &mut Vec<Rc<Flight>>) -> bool {
+        let lane = flight.lane as usize;
+        if self.waiting_bytes[lane] >= QUEUE_BYTES {
+            return false;
+        }
+        for lower in lane..LANES {
+            self.free_at[lower] =
+                (self.free_at[lower] + flight.link_time).max(now.saturating_sub(TICK));
+            if lower > lane && self.waiting_bytes[lower] > 0 {
+                self.held_up[lower] += flight.link_time;
+            }
+        }
+        if self.free_at[lane] <= now && self.waiting_bytes[lane] == 0 {
+            inbox.push(flight);
+        } else {
+            self.waiting_bytes[lane] += flight.bytes;
+            self.lanes[lane].push_back((self.free_at[lane] - self.held_up[lane], flight));
+        }
+        true
+    }
+
+    /// Moves the frames that are through to the inbox. Returns when the next one will be.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos, inbox: &mut Vec<Rc<Flight>>) -> Option<Nanos> {
+        for lane in 0..LANES {
+            while self.waiting_bytes[lane] > 0 {
+                let through = self.lanes[lane][0].0 + self.held_up[lane];
+                if through > now {
+                    return Some(through);
+                }
+                let (_, flight) = self.lanes[lane].pop_front()?;
+                self.waiting_bytes[lane] -= flight.bytes;
+                inbox.push(flight);
+            }
+            self.held_up[lane] = 0;
+        }
+        None
+    }
+}

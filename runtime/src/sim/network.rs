@@ -1,0 +1,338 @@
+//! Carries copies from uplinks to downlinks, and says which stations have something to do.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+use spchain_actors::To;
+use spchain_proto::{Lane, Message, NodeId};
+
+use super::calendar::{Calendar, Nanos, TICK, nanos};
+use super::flight::{Flight, Payload, Timed};
+use super::link::{Copies, Destination, Downlink, Uplink};
+use super::traffic::Traffic;
+use super::{Links, Station};
+
+/// What may wait for a node that is paused or busy.
+const INBOX_MESSAGES: usize = 1 << 16;
+
+/// One copy of a message, about to be sent.
+pub struct Passage<'a> {
+    pub now: Duration,
+    pub from: Station,
+    pub to: Station,
+    pub sender: NodeId,
+    pub recipient: NodeId,
+    pub message: &'a Message,
+}
+
+/// What a script makes of a [`Passage`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// Over the links, like any other.
+    Link,
+    /// Past the links and their faults, with just this delay, rounded up to the next tick.
+    After(Duration),
+    Lose,
+}
+
+pub(super) type Script = Box<dyn FnMut(&Passage) -> Route>;
+
+/// A fault of the network. Each list says, by station, who is affected.
+pub(super) enum Impairment {
+    Cut(Vec<bool>, Vec<bool>),
+    Loss(Vec<bool>, f64),
+    Delay(Vec<bool>, Nanos),
+}
+
+enum Entry {
+    Arrival(Station, Rc<Flight>),
+    /// An arrival that does not cross the downlink.
+    Direct(Station, Rc<Flight>),
+    Answer(Rc<Flight>),
+    Visit(Station),
+}
+
+#[derive(Default)]
+struct Port {
+    open: bool,
+    active: bool,
+    /// The earliest visit that is in the calendar and has not come yet.
+    visit: Option<Nanos>,
+    inbox: Vec<Rc<Flight>>,
+    downlink: Downlink,
+    uplink: Uplink,
+}
+
+/// What lies between the links.
+struct Wires {
+    calendar: Calendar<Entry>,
+    least_latency: Nanos,
+    most_latency: Nanos,
+    impairments: Vec<(usize, Impairment)>,
+    random: ChaCha8Rng,
+}
+
+impl Wires {
+    #[inline]
+    fn latency(&mut self) -> Nanos {
+        match self.least_latency == self.most_latency {
+            true => self.least_latency,
+            false => self.random.gen_range(self.least_latency..=self.most_latency),
+        }
+    }
+
+    #[inline]
+    fn carry(&mut self, from: Station, left: Nanos, flight: &Rc<Flight>, to: Destination) {
+        let mut arrival = left + self.latency();
+        let Destination::Station(to) = to else {
+            return self.calendar.add(arrival, Entry::Answer(flight.clone()));
+        };
+        for (_, impairment) in &self.impairments {
+            let has = |side: &[bool], station: Station| side.get(station.index()) == Some(&true);
+            match impairment {
+                Impairment::Cut(one, other) => {
+                    if has(one, from) && has(other, to) || has(other, from) && has(one, to) {
+                        return;
+                    }
+                }
+                Impairment::Loss(side, share) => {
+                    if has(side, from) && self.random.gen_bool(*share) {
+                        return;
+                    }
+                }
+                Impairment::Delay(side, by) => arrival += if has(side, from) { *by } else { 0 },
+            }
+        }
+        self.calendar.add(arrival, Entry::Arrival(to, flight.clone()));
+    }
+}
+
+pub(super) struct Network {
+    links: Links,
+    ports: Vec<Port>,
+    wires: Wires,
+    /// The second stations of nodes that have two.
+    twins: Vec<(NodeId, Station)>,
+    pub script: Option<Script>,
+    pub traffic: Traffic,
+    /// What has reached the clients.
+    pub answers: Vec<Rc<Flight>>,
+}
+
+impl Network {
+    pub fn new(links: Links, random: ChaCha8Rng) -> Self {
+        let wires = Wires {
+            calendar: Calendar::new(),
+            least_latency: nanos(links.latency.min),
+            most_latency: nanos(links.latency.max),
+            impairments: Vec::new(),
+            random,
+        };
+        let (ports, twins, answers) = Default::default();
+        Self { links, ports, wires, twins, script: None, traffic: Traffic::default(), answers }
+    }
+
+    /// Adds a closed port for a node. One whose number is not the node's id is its twin.
+    pub fn add_port(&mut self, node: NodeId) -> Station {
+        let station = Station(self.ports.len() as u32);
+        self.ports.push(Port::default());
+        if station.0 != node.0 {
+            self.twins.push((node, station));
+        }
+        station
+    }
+
+    pub fn open(&mut self, station: Station) {
+        self.ports[station.index()].open = true;
+    }
+
+    /// Loses all that has not left the station, and all that it has not handled.
+    pub fn close(&mut self, station: Station, now: Nanos) {
+        self.drain(station, now);
+        self.ports[station.index()] = Port::default();
+    }
+
+    pub fn impair(&mut self, fault: usize, impairment: Impairment, now: Nanos) {
+        self.drain_all(now);
+        self.wires.impairments.push((fault, impairment));
+    }
+
+    pub fn heal(&mut self, fault: usize, now: Nanos) {
+        self.drain_all(now);
+        self.wires.impairments.retain(|(other, _)| *other != fault);
+    }
+
+    /// Uplinks lag behind the clock, and a copy must meet the faults of the moment when it left.
+    fn drain_all(&mut self, now: Nanos) {
+        (0..self.ports.len() as u32).for_each(|station| self.drain(Station(station), now));
+    }
+
+    #[inline]
+    fn drain(&mut self, station: Station, until: Nanos) {
+        let (uplink, wires) = (&mut self.ports[station.index()].uplink, &mut self.wires);
+        uplink.advance(until, |left, flight, to| wires.carry(station, left, flight, to));
+    }
+
+    fn flight(
+        &self,
+        (sent, to): (Nanos, NodeId),
+        payload: Payload,
+        bound: Option<(Timed, Nanos)>,
+    ) -> Rc<Flight> {
+        let bytes = payload.wire_bytes(to);
+        let link_time = nanos(self.links.bandwidth.time_to_send(bytes));
+        Rc::new(Flight { lane: payload.lane(), bytes, link_time, sent, bound, payload })
+    }
+
+    fn push(&mut self, from: Station, flight: &Rc<Flight>, copies: Copies) {
+        let count = copies.count() as u64;
+        match self.ports[from.index()].uplink.push(flight.clone(), copies) {
+            true => self.traffic.count(flight, count),
+            false => self.traffic.overflows += 1,
+        }
+    }
+
+    /// Returns the message if the sender is among the recipients: that copy needs no link.
+    pub fn send(
+        &mut self,
+        (from, sender, now): (Station, NodeId, Nanos),
+        to: To,
+        message: Message,
+        bound: Option<(Timed, Nanos)>,
+    ) -> Option<Message> {
+        let own = to.nodes().iter().position(|node| *node == sender);
+        let own_copy = own.map(|_| message.clone());
+        let flight =
+            self.flight((now, *to.nodes().last()?), Payload::message(sender, message), bound);
+        self.drain(from, now);
+        match to {
+            To::Group(nodes) if self.script.is_none() && self.twins.is_empty() => {
+                let others = (nodes.len() - usize::from(own.is_some())).max(1) as u32;
+                let next = self.wires.random.gen_range(0..others) as usize;
+                self.push(
+                    from,
+                    &flight,
+                    Copies::Group { own: own.unwrap_or(nodes.len()), next, nodes },
+                );
+            }
+            to => self.send_one_by_one(from, to.nodes(), &flight),
+        }
+        own_copy
+    }
+
+    fn send_one_by_one(&mut self, from: Station, nodes: &[NodeId], flight: &Rc<Flight>) {
+        let Payload::Message { from: sender, message, .. } = &flight.payload else { return };
+        let mut copies: Vec<_> = nodes.iter().map(|node| (*node, Station(node.0))).collect();
+        copies.extend(self.twins.iter().filter(|(node, _)| nodes.contains(node)));
+        let first = self.wires.random.gen_range(0..copies.len() as u32);
+        copies.rotate_left(first as usize);
+        for (recipient, to) in copies.into_iter().filter(|(_, to)| *to != from) {
+            let now = Duration::from_nanos(flight.sent);
+            let passage = Passage { now, from, to, sender: *sender, recipient, message };
+            match self.script.as_mut().map_or(Route::Link, |script| script(&passage)) {
+                Route::Link => self.push(from, flight, Copies::One(Destination::Station(to))),
+                Route::After(delay) => {
+                    self.traffic.count(flight, 1);
+                    let entry = Entry::Direct(to, flight.clone());
+                    self.wires.calendar.add(flight.sent + nanos(delay), entry);
+                }
+                Route::Lose => {}
+            }
+        }
+    }
+
+    /// From a client, whose own link is no limit, and whom the network's faults spare.
+    pub fn call(&mut self, now: Nanos, node: NodeId, payload: Payload) {
+        let flight = self.flight((now, node), payload, None);
+        self.traffic.count(&flight, 1);
+        let arrival = now + flight.link_time + self.wires.latency();
+        self.wires.calendar.add(arrival, Entry::Arrival(Station(node.0), flight));
+    }
+
+    pub fn answer(&mut self, now: Nanos, from: Station, payload: Payload) {
+        let flight = self.flight((now, NodeId(from.0)), payload, None);
+        self.drain(from, now);
+        self.push(from, &flight, Copies::One(Destination::Clients));
+    }
+
+    /// What the station has yet to send of clients' transfers.
+    pub fn spreading_bytes(&self, station: Station) -> u64 {
+        self.ports[station.index()].uplink.waiting_bytes(Lane::Bulk)
+    }
+
+    /// The time of the tick that comes next.
+    pub fn now(&self) -> Nanos {
+        self.wires.calendar.next_time()
+    }
+
+    /// Has the station visited at the first coming tick that is not before `time`.
+    #[inline]
+    pub fn visit(&mut self, station: Station, time: Nanos) {
+        let time = time.next_multiple_of(TICK).max(self.now());
+        let port = &mut self.ports[station.index()];
+        if port.visit.is_none_or(|planned| time < planned) {
+            port.visit = Some(time);
+            self.wires.calendar.add(time, Entry::Visit(station));
+        }
+    }
+
+    /// Lets one tick's copies arrive, and lists the stations to visit in it.
+    pub fn tick(&mut self, active: &mut Vec<Station>) {
+        let now = self.now();
+        let mut bucket = self.wires.calendar.take();
+        for entry in bucket.drain(..) {
+            let (station, flight, direct) = match entry {
+                Entry::Arrival(station, flight) => (station, Some(flight), false),
+                Entry::Direct(station, flight) => (station, Some(flight), true),
+                Entry::Visit(station) => (station, None, false),
+                Entry::Answer(flight) => {
+                    self.answers.push(flight);
+                    continue;
+                }
+            };
+            let Some(port) = self.ports.get_mut(station.index()).filter(|port| port.open) else {
+                continue;
+            };
+            match flight {
+                Some(_) if port.inbox.len() >= INBOX_MESSAGES => self.traffic.overflows += 1,
+                Some(flight) if direct => port.inbox.push(flight),
+                Some(flight) => {
+                    let taken = port.downlink.receive(now, flight, &mut port.inbox);
+                    self.traffic.overflows += u64::from(!taken);
+                }
+                None => port.visit = port.visit.filter(|planned| *planned > now),
+            }
+            if !std::mem::replace(&mut port.active, true) {
+                active.push(station);
+            }
+        }
+        self.wires.calendar.recycle(bucket);
+    }
+
+    /// Begins a visit. Returns whether anything is in the inbox.
+    #[inline]
+    pub fn receive(&mut self, station: Station, now: Nanos) -> bool {
+        let port = &mut self.ports[station.index()];
+        port.active = false;
+        let next = port.downlink.advance(now, &mut port.inbox);
+        let waiting = !port.inbox.is_empty();
+        next.into_iter().for_each(|through| self.visit(station, through));
+        waiting
+    }
+
+    /// Swaps the station's inbox with an empty one.
+    pub fn take_inbox(&mut self, station: Station, empty: &mut Vec<Rc<Flight>>) {
+        std::mem::swap(&mut self.ports[station.index()].inbox, empty);
+    }
+
+    /// Ends a visit: nothing more is sent in this tick, so the uplink can run to the end of it.
+    #[inline]
+    pub fn transmit(&mut self, station: Station) {
+        self.drain(station, self.now());
+        if let Some(departure) = self.ports[station.index()].uplink.next_departure() {
+            self.visit(station, (departure + self.wires.least_latency).saturating_sub(TICK));
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Passes what nodes send, store and report on to the checker, the workload and the trace.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_actors::{Event, Host, To, Write};
+use spchain_proto::{
+    CertifiedDecision, Final, Hash, Height, Kind, Message, NodeId, Params, Position, ShardId,
+    Timing,
+};
+
+use super::Station;
+use super::calendar::{Nanos, nanos};
+use super::checker::Checker;
+use super::flight::Timed;
+use super::trace::Trace;
+use super::traffic::Delay;
+use crate::load::{BlockReport, Workload};
+
+pub(super) type Watcher = Box<dyn FnMut(Duration, Station, &Event)>;
+
+/// A node, and whether it is honest.
+type Who = (NodeId, bool);
+
+struct Shard {
+    /// The highest round that an honest member has entered, and its leader.
+    round: Option<(Height, Position, NodeId)>,
+    timing: Timing,
+    /// When honest leaders proposed the blocks of the last heights.
+    proposed: BTreeMap<(Height, Hash), (Nanos, NodeId)>,
+}
+
+pub(super) struct Observer {
+    pub checker: Checker,
+    pub workload: Workload,
+    pub decisions: Vec<Arc<CertifiedDecision>>,
+    pub watchers: Vec<Watcher>,
+    pub trace: Trace,
+    params: Params,
+    shards: Vec<Shard>,
+}
+
+impl Observer {
+    pub fn new(checker: Checker, workload: Workload, params: Params, shards: u32) -> Self {
+        let timing = params.timing(params.delta_ms());
+        let shards = (0..shards).map(|_| Shard { round: None, timing, proposed: BTreeMap::new() });
+        let (decisions, watchers, trace) = Default::default();
+        Self { checker, workload, decisions, watchers, trace, params, shards: shards.collect() }
+    }
+
+    pub fn leader(&self, shard: ShardId) -> Option<NodeId> {
+        self.shards[shard.index()].round.map(|(_, _, leader)| leader)
+    }
+
+    /// Returns the bound on the message's delay, if it has one.
+    pub fn sent(
+        &mut self,
+        now: Nanos,
+        (node, honest): Who,
+        to: &To,
+        message: &Message,
+    ) -> Option<(Timed, Nanos)> {
+        self.trace.send(now, node, to, message);
+        self.checker.saw_send(node, message);
+        let timing = |at: &Position| self.shards[at.shard.index()].timing;
+        let statement = match message {
+            _ if !honest => return None,
+            Message::Digest(digest) => {
+                let Timing { delta, .. } = timing(&digest.at);
+                let share = delta * self.params.delta_digest_ms / self.params.delta_ms();
+                return Some((Timed::Digest, nanos(share)));
+            }
+            Message::Votes(votes) => &votes.statement,
+            Message::Certificate(certificate) => &certificate.statement,
+            _ => return None,
+        };
+        let bound = (Timed::Vote, nanos(timing(&statement.at).vote));
+        (!matches!(statement.kind, Kind::Delay(_))).then_some(bound)
+    }
+
+    pub fn event(&mut self, now: Nanos, station: Station, (node, honest): Who, event: &Event) {
+        self.trace.event(now, node, event);
+        self.watchers.iter_mut().for_each(|watch| watch(Duration::from_nanos(now), station, event));
+        if !honest {
+            return;
+        }
+        self.checker.saw_event(node, event);
+        match event {
+            Event::RoundEntered { at, leader, .. } => {
+                let round = &mut self.shards[at.shard.index()].round;
+                *round = (*round).max(Some((at.height, *at, *leader)));
+            }
+            Event::Proposed { digest, .. } => {
+                let proposed = &mut self.shards[digest.at.shard.index()].proposed;
+                proposed.insert((digest.at.height, digest.block), (now, node));
+            }
+            Event::TableAdopted { table, moved } => {
+                self.workload.timeline.epoch(Duration::from_nanos(now), table.epoch, *moved);
+            }
+            _ => {}
+        }
+    }
+
+    /// A write has reached the disk. Unlike an event, it cannot be lost in a crash and yet count.
+    pub fn stored(&mut self, now: Nanos, (node, honest): Who, host: &Host, write: &Write) {
+        match write {
+            Write::Block(block) => self.checker.saw_block(block),
+            Write::Decision(certified) => {
+                let epoch = certified.decision.epoch;
+                if let Ok(table) = host.tables().get(epoch) {
+                    self.checker.saw_table(&certified.decision, table);
+                }
+                if epoch.0 > self.decisions.len() as u64 {
+                    self.decisions.push(certified.clone());
+                }
+            }
+            Write::Final(done) if honest => self.finalised(now, node, done),
+            Write::Install(_, ledger) if honest => {
+                _ = self.checker.check_state(node, ledger.state())
+            }
+            _ => {}
+        }
+    }
+
+    fn finalised(&mut self, now: Nanos, node: NodeId, done: &Arc<Final>) {
+        self.checker.saw_final(node, done);
+        let header = done.block.header();
+        if header.height < self.workload.next_height(header.shard) {
+            return;
+        }
+        let report = BlockReport::of(&done.block, self.shards.len() as u32);
+        self.workload.observe(Duration::from_nanos(now), &report);
+        let shard = &mut self.shards[header.shard.index()];
+        shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+        shard.proposed.retain(|(height, _), _| height.next() >= header.height);
+    }
+
+    /// How long an honest leader's body took to an honest member's disk, if this write is of one.
+    pub fn body_delay(&self, now: Nanos, (node, honest): Who, write: &Write) -> Option<Delay> {
+        let Write::Block(block) = write else { return None };
+        let shard = self.shards.get(block.header().shard.index())?;
+        let (proposed, leader) = shard.proposed.get(&(block.header().height, block.hash()))?;
+        let (taken, bound) = (now.saturating_sub(*proposed), nanos(shard.timing.body));
+        (honest && *leader != node).then_some(Delay { of: Timed::Body, taken, bound })
+    }
+}
