@@ -36,6 +36,11 @@ impl RunFolder {
         }
     }
 
+    pub(crate) fn is_in_use(dir: &Path) -> bool {
+        File::open(dir)
+            .is_ok_and(|it| matches!(it.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }

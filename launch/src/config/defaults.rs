@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use spchain_proto::Params;
 pub(super) use spchain_proto::sizing::default_shards as shards;
+use spchain_runtime::load::LoadConfig;
+use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::{Bandwidth, Latency};
 
 use super::Mode;
 
 pub(super) const NODES: u32 = 20;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
+pub(super) const STORE_BUDGET_MB: u32 = 4_000;
 /// An epoch outlasts `epoch_blocks` by the beacon's decision and the handover.
 pub(super) const EPOCH_TAIL_BLOCKS: u64 = 7;
 
@@ -29,7 +32,7 @@ const TRANSFER_SHARE: f64 = 0.25;
 const LIVE_SLACK_MS: f64 = 50.0;
 const SIM_SLACK_MS: f64 = 20.0;
 
-const TRANSFER_BYTES: u64 = 512;
+pub(super) const TRANSFER_BYTES: u64 = LoadConfig::TRANSFER_BYTES as u64;
 /// What a member sends to each other member in a step: an echo, or a vote and a certificate.
 const STEP_BYTES: u64 = 600;
 
@@ -130,7 +133,7 @@ impl Shape {
 
     /// Enough senders that a leader finds some that are not in the block being voted on.
     pub(super) fn accounts(&self) -> u32 {
-        (2500 * self.shards).min(100_000)
+        (Accounts::DEFAULT_PER_SHARD * self.shards).min(100_000)
     }
 
     fn members(&self) -> u32 {

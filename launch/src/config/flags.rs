@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::ValueHint;
+use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Layers, Length, LogLevel, Rate, Settings};
@@ -56,7 +57,7 @@ pub(crate) struct RunFlags {
     delta: Option<HumanDuration>,
     /// Make that share of every shard misbehave, as in 0.33:silent or 0.4:mixed
     #[arg(long, value_name = "SHARE:BEHAVIOUR")]
-    byzantine: Option<String>,
+    byzantine: Option<Byzantine>,
     /// Timed faults, from a file or a named scenario
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     scenario: Option<PathBuf>,
@@ -72,6 +73,9 @@ pub(crate) struct RunFlags {
     /// The least level that is logged [default: info]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
     log_level: Option<LogLevel>,
+    /// Log each transfer's steps, for `cluster logs --transfer`
+    #[arg(long)]
+    log_transfers: bool,
     /// Set any key of the config file, over the other flags too; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     pub(crate) set: Vec<String>,
@@ -113,6 +117,7 @@ impl RunFlags {
             latency: self.latency,
             bandwidth: self.bandwidth,
             log_level: self.log_level,
+            log_transfers: self.log_transfers.then_some(true),
             delta: self.delta,
             epoch_blocks: self.epoch_blocks,
             ..Settings::default()

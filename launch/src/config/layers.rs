@@ -99,12 +99,12 @@ impl Layers {
     }
 
     /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
-    /// with it, but for the links.
+    /// with it, but for the links and the stores' budget.
     pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.
-        let may_change = ["latency", "bandwidth", "trace", "trace_unit"];
+        let may_change = ["latency", "bandwidth", "store_budget_mb", "trace", "trace_unit"];
         for (key, value) in asked.iter().filter(|(key, _)| self.given(key)) {
             let then = began.get(key).map(String::as_str);
             let then = then.or((*key == "byzantine").then_some("none"));
@@ -121,6 +121,8 @@ impl Layers {
         let now = &self.settings;
         kept.latency = now.latency.filter(|_| self.given("latency")).or(kept.latency);
         kept.bandwidth = now.bandwidth.filter(|_| self.given("bandwidth")).or(kept.bandwidth);
+        let budget = now.store_budget_mb.filter(|_| self.given("store_budget_mb"));
+        kept.store_budget_mb = budget.or(kept.store_budget_mb);
         kept.trace_unit = now.trace_unit.filter(|_| self.given("trace_unit")).or(kept.trace_unit);
         let trace = now.trace.clone().filter(|_| self.given("trace")).or(kept.trace.take());
         let byzantine = kept.byzantine.take();
@@ -147,9 +149,11 @@ impl Config {
             processes: Some(self.processes),
             seed: Some(self.seed),
             accounts: Some(self.accounts),
+            transfer_bytes: Some(self.transfer_bytes),
+            store_budget_mb: Some((self.store_budget_bytes / 1_000_000) as u32),
             trace: self.trace.as_ref().map(absolute),
             trace_unit: self.trace_unit,
-            byzantine: self.byzantine.clone(),
+            byzantine: self.byzantine,
             latency: self.latency,
             bandwidth: self.bandwidth,
             ..Settings::from_params(&self.params)

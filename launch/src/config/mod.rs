@@ -14,13 +14,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use spchain_proto::{Params, sizing};
+use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::scenario::Scenario;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 pub(crate) use flags::RunFlags;
 pub(crate) use layers::Layers;
 pub(crate) use settings::Settings;
-pub(crate) use values::{Length, LogLevel, Rate};
+pub(crate) use spchain_runtime::load::Rate;
+pub(crate) use values::{Length, LogLevel};
 
 use crate::trace::Unit;
 
@@ -50,15 +52,20 @@ pub(crate) struct Config {
     pub(crate) drain: Duration,
     /// The funded accounts of the synthetic load.
     pub(crate) accounts: u32,
+    /// The size on the wire that transfers are padded to.
+    pub(crate) transfer_bytes: u32,
     pub(crate) trace: Option<PathBuf>,
     pub(crate) trace_unit: Option<Unit>,
-    pub(crate) byzantine: Option<String>,
+    pub(crate) byzantine: Option<Byzantine>,
     /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
     pub(crate) scenario: Scenario,
     pub(crate) chaos: bool,
     pub(crate) latency: Option<Latency>,
     pub(crate) bandwidth: Option<Bandwidth>,
     pub(crate) log_level: LogLevel,
+    pub(crate) log_transfers: bool,
+    /// For the blocks that each host keeps.
+    pub(crate) store_budget_bytes: u64,
     pub(crate) params: Params,
 }
 
@@ -97,7 +104,7 @@ impl Config {
             self.bandwidth.map(|bandwidth| format!("{bandwidth} for each node")),
         ];
         let faults = [
-            self.byzantine.as_ref().map(|byzantine| format!("Byzantine {byzantine}")),
+            self.byzantine.map(|byzantine| format!("Byzantine {byzantine}")),
             Some(self.scenario.faults.len()).filter(|n| *n > 0).map(|n| format!("{n} timed")),
         ];
         for (name, parts) in [("links", links), ("faults", faults)] {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use spchain_proto::{Genesis, Params};
+use spchain_runtime::byzantine::Byzantine;
+use spchain_runtime::load::LoadConfig;
 use spchain_runtime::scenario::Scenario;
 
 use super::defaults::{self, Shape};
@@ -49,10 +51,24 @@ impl Layers {
         if settings.trace_unit.is_some() && settings.trace.is_none() && self.given("trace_unit") {
             return Err(self.error_at("trace_unit", "there is no trace; give --trace FILE"));
         }
+        if let Some(Byzantine { behaviour, .. }) = settings.byzantine
+            && behaviour.needs_simulator()
+            && mode != Mode::Sim
+        {
+            return Err(self.error_at("byzantine", &format!("`{behaviour}` needs `cluster sim`")));
+        }
         let accounts = settings.accounts.unwrap_or_else(|| shape.accounts());
-        if !(2..=MOST_ACCOUNTS).contains(&accounts) {
-            let problem = format!("accounts is {accounts}, and must be from 2 to {MOST_ACCOUNTS}");
-            return Err(self.error_at("accounts", &problem));
+        let transfer_bytes = settings.transfer_bytes.unwrap_or(defaults::TRANSFER_BYTES as u32);
+        let store_budget_mb = settings.store_budget_mb.unwrap_or(defaults::STORE_BUDGET_MB);
+        for (key, value, least, most) in [
+            ("accounts", accounts, 2, MOST_ACCOUNTS),
+            ("transfer_bytes", transfer_bytes, 0, LoadConfig::MAX_TRANSFER_BYTES as u32),
+            ("store_budget_mb", store_budget_mb, 1, u32::MAX),
+        ] {
+            if !(least..=most).contains(&value) {
+                let problem = format!("{key} is {value}, and must be from {least} to {most}");
+                return Err(self.error_at(key, &problem));
+            }
         }
         Ok(Config {
             nodes: shape.nodes,
@@ -63,14 +79,17 @@ impl Layers {
             rate,
             drain: settings.drain.map_or_else(|| defaults::drain(&params), Into::into),
             accounts,
+            transfer_bytes,
             trace: settings.trace.clone(),
             trace_unit: settings.trace_unit,
-            byzantine: settings.byzantine.clone(),
+            byzantine: settings.byzantine,
             scenario: self.scenario(&shape, seed, length)?,
             chaos: settings.chaos.unwrap_or(false),
             latency: shape.latency,
             bandwidth: shape.bandwidth,
             log_level: settings.log_level.unwrap_or_default(),
+            log_transfers: settings.log_transfers.unwrap_or(false),
+            store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
             params,
         })
     }

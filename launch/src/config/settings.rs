@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::Params;
+use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Length, LogLevel, Rate};
@@ -84,14 +85,17 @@ settings! {
         rate: Rate,
         drain: HumanDuration,
         accounts: u32,
+        transfer_bytes: u32,
         trace: PathBuf,
         trace_unit: Unit,
-        byzantine: String,
+        byzantine: Byzantine,
         scenario: PathBuf,
         chaos: bool,
         latency: Latency,
         bandwidth: Bandwidth,
         log_level: LogLevel,
+        log_transfers: bool,
+        store_budget_mb: u32,
         delta: HumanDuration,
     }
     durations {

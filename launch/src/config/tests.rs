@@ -85,8 +85,8 @@ fn bad_input_names_its_place() {
     for (file, words, expected) in [
         ("\nnodez = 3", "", "my.toml:2: unknown key `nodez`; did you mean `nodes`?"),
         ("nodes = 3\n\nSHARDS = 4", "", "my.toml:3: 4 shards need at least as many nodes"),
-        ("rate = -1", "", "my.toml:1: `-1` is not a rate"),
-        ("duration = 60", "", "my.toml:1: `60` is not a duration"),
+        ("rate = -1", "", "my.toml:1: \"-1\" is not a rate"),
+        ("duration = 60", "", "my.toml:1: write a duration in quotes"),
         ("block_transfers = 0", "", "my.toml:1: block_transfers is 0"),
         ("chaos = true\nscenario = \"host-kill\"", "", "my.toml:1: choose"),
         ("", "--nodes 0", "--nodes: nodes is 0"),

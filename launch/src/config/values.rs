@@ -1,4 +1,4 @@
-//! The values of settings that are a word or a number.
+//! The values of settings that have no type elsewhere.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,8 +7,6 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use spchain_runtime::logging::Level;
 use spchain_runtime::units::HumanDuration;
-
-use crate::input::excerpt;
 
 /// How long load is offered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,65 +38,19 @@ impl fmt::Display for Length {
     }
 }
 
-/// The transfers offered in a second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rate {
-    PerSecond(u64),
-    /// Whatever the cluster accepts.
-    Max,
-}
-
-impl FromStr for Rate {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text.trim().eq_ignore_ascii_case("max") {
-            return Ok(Self::Max);
-        }
-        text.trim().parse::<u32>().map(|rate| Self::PerSecond(rate.into())).map_err(|_| {
-            format!("{} is not a rate: write whole transfers a second, or `max`", excerpt(text))
-        })
+impl Serialize for Length {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 
-impl fmt::Display for Rate {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::PerSecond(rate) => rate.fmt(formatter),
-            Self::Max => formatter.write_str("max"),
-        }
+impl<'de> Deserialize<'de> for Length {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let advice = "write a duration in quotes, such as \"60s\", or \"forever\"";
+        let text = String::deserialize(deserializer).map_err(|_| de::Error::custom(advice))?;
+        text.parse().map_err(de::Error::custom)
     }
 }
-
-/// Gives a type the serde form of its text, and lets a whole number go without quotes.
-macro_rules! serde_as_word {
-    ($type:ty, $expecting:literal) => {
-        impl Serialize for $type {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> Deserialize<'de> for $type {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                #[derive(Deserialize)]
-                #[serde(untagged, expecting = $expecting)]
-                enum Written {
-                    Number(i64),
-                    Text(String),
-                }
-                match Written::deserialize(deserializer)? {
-                    Written::Number(number) => number.to_string().parse(),
-                    Written::Text(text) => text.parse(),
-                }
-                .map_err(de::Error::custom)
-            }
-        }
-    };
-}
-
-serde_as_word!(Length, "write a duration in quotes, such as \"60s\", or \"forever\"");
-serde_as_word!(Rate, "write whole transfers a second, or \"max\"");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
