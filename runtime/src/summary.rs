@@ -177,6 +177,9 @@ pub struct Summary {
     pub audit: Audit,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
+    /// What only the simulator measures. It fills this in itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sim: Option<serde_json::Value>,
 }
 
 impl Summary {
@@ -221,6 +224,7 @@ impl Summary {
             faults: outcome.faults,
             audit: outcome.audit,
             resources: outcome.resources,
+            sim: None,
             setup: view.setup,
         }
     }

@@ -35,6 +35,7 @@ pub struct Timeline(Arc<Mutex<Record>>);
 
 struct Record {
     setup: Setup,
+    watching: bool,
     now: Duration,
     load_ended_at: Option<Duration>,
     counts: Counts,
@@ -98,6 +99,8 @@ pub struct Flow {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct View {
     pub setup: Setup,
+    /// There is no workload, so no offered load, pending transfer or latency is known.
+    pub watching: bool,
     pub now_seconds: f64,
     pub load_ended_seconds: Option<f64>,
     pub transfers: Counts,
@@ -141,12 +144,25 @@ impl fmt::Display for Progress {
 }
 
 impl Timeline {
+    /// For [`Self::watched`] blocks. Of `setup`, the load's part is not shown.
+    pub fn watching(setup: Setup) -> Self {
+        let timeline = Self::new(setup);
+        timeline.record().watching = true;
+        timeline
+    }
+
+    /// Lets time pass with nothing in it.
+    pub fn tick(&self, now: Duration) {
+        drop(self.at(now));
+    }
+
     pub fn new(setup: Setup) -> Self {
         let shards = setup.shards.max(1) as usize;
         let shards_per_cell = shards.div_ceil(FLOW_SIDE);
         let side = shards.div_ceil(shards_per_cell);
         Self(Arc::new(Mutex::new(Record {
             setup,
+            watching: false,
             now: Duration::ZERO,
             load_ended_at: None,
             counts: Counts::default(),
@@ -216,7 +232,8 @@ impl Timeline {
         self.record().summary = Some(summary.clone());
     }
 
-    pub(crate) fn resume(&self, heights: &[Height]) {
+    /// The chains do not start at their genesis.
+    pub fn resume(&self, heights: &[Height]) {
         let record = &mut *self.record();
         let points = &mut record.series.last().shards;
         for ((chain, point), height) in record.chains.iter_mut().zip(points).zip(heights) {
@@ -244,6 +261,29 @@ impl Timeline {
         for completion in completions {
             record.latency.record(completion.latency);
             record.flow.cells[completion.source.index() / per_cell][shard / per_cell] += 1;
+        }
+    }
+
+    /// For whoever watches a cluster without being its client, and so knows no latency. Each block
+    /// once; `destinations` counts its debits by destination.
+    pub fn watched(&self, now: Duration, block: &BlockReport, destinations: &[u32]) {
+        self.block(now, block, &[]);
+        let record = &mut *self.record();
+        let (shard, shards) = (block.shard.index(), record.chains.len());
+        if shard >= shards {
+            return;
+        }
+        let local = destinations.get(shard).copied().unwrap_or(0);
+        let completed = block.credited.len() as u64;
+        let cross_shard = completed.saturating_sub(local.into());
+        let point = record.series.last();
+        point.completed += completed;
+        point.cross_shard += cross_shard;
+        record.counts.completed += completed;
+        record.counts.cross_shard += cross_shard;
+        let Flow { shards_per_cell, cells } = &mut record.flow;
+        for (destination, count) in destinations.iter().take(shards).enumerate() {
+            cells[shard / *shards_per_cell][destination / *shards_per_cell] += u64::from(*count);
         }
     }
 
@@ -284,6 +324,7 @@ impl Timeline {
         marks.sort_by(|one, other| one.at_seconds.total_cmp(&other.at_seconds));
         View {
             setup: record.setup.clone(),
+            watching: record.watching,
             now_seconds: seconds(record.now),
             load_ended_seconds: record.load_ended_at.map(seconds),
             transfers: record.counts,

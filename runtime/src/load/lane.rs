@@ -43,7 +43,8 @@ struct Flight {
     nonce_used: bool,
 }
 
-/// Steered once a round trip, by how that trip compares with the target.
+/// Steered once a round trip: in a closed loop by how that trip compares with the target, and at a
+/// fixed rate back up to its limit.
 struct Window {
     size: usize,
     least: usize,
@@ -55,8 +56,11 @@ struct Window {
 impl Lane {
     pub fn new(config: &LoadConfig) -> Self {
         let limit = config.window_limit();
-        let least = (config.block_transfers / 32).clamp(1, limit);
-        let size = if config.rate == Rate::Max { limit.min(2 * least) } else { limit };
+        let (least, size) = match config.rate {
+            Rate::Max => (config.block_transfers / 32, config.block_transfers / 16),
+            Rate::PerSecond(_) => (config.pool_transfers * 3 / 8, limit),
+        };
+        let [least, size] = [least, size].map(|count| count.clamp(1, limit));
         let zero = Duration::ZERO;
         Self {
             waiting: BTreeMap::new(),
@@ -128,6 +132,13 @@ impl Lane {
         self.again.insert(number);
     }
 
+    /// The window falls to what the pool did take, so that few are refused the next time.
+    pub fn busy(&mut self, number: u64, now: Duration) {
+        self.turned_away(number, now);
+        let (window, taken) = (&mut self.window, self.waiting.len() - self.again.len());
+        window.size = window.size.min(taken).max(window.least);
+    }
+
     pub fn nonce_used(&mut self, number: u64, now: Duration) {
         if let Some(flight) = self.waiting.get_mut(&number).filter(|flight| !flight.nonce_used) {
             (flight.nonce_used, flight.sent_at) = (true, now);
@@ -152,12 +163,17 @@ impl Lane {
         self.overtaken_before = self.overtaken_before.max(last_sent_at);
 
         let window = &mut self.window;
-        if config.rate == Rate::Max && last_sent_at >= window.steered_at {
+        if last_sent_at >= window.steered_at {
             // Where even a light load is slower than the target, some queue is still worth having.
             window.quickest = window.quickest.min(sample);
             let target = config.debit_target.max(window.quickest * 2);
-            let most = if window.was_full { 2.0 } else { 1.0 };
-            let factor = (target.as_secs_f64() / sample.as_secs_f64().max(1e-6)).clamp(0.75, most);
+            let factor = match config.rate {
+                Rate::Max => {
+                    (target.as_secs_f64() / sample.as_secs_f64().max(1e-6)).clamp(0.75, 2.0)
+                }
+                Rate::PerSecond(_) => 1.05,
+            };
+            let factor = if window.was_full { factor } else { factor.min(1.0) };
             let size = (window.size as f64 * factor).ceil() as usize;
             window.size = size.clamp(window.least, config.window_limit());
             (window.steered_at, window.was_full) = (now, false);

@@ -201,10 +201,11 @@ impl Workload {
                 self.counts.accepted += u64::from(!std::mem::replace(&mut open.accepted, true));
                 lane.accepted(now);
             }
-            Answer::Busy | Answer::Unreachable => {
-                self.counts.busy += u64::from(answer == Answer::Busy);
-                lane.turned_away(number, now);
+            Answer::Busy => {
+                self.counts.busy += 1;
+                lane.busy(number, now);
             }
+            Answer::Unreachable => lane.turned_away(number, now),
             Answer::NonceUsed => lane.nonce_used(number, now),
             Answer::Invalid(reason) => {
                 self.failure.get_or_insert(format!("a host refused transfer {transfer}: {reason}"));

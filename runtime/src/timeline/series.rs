@@ -41,6 +41,7 @@ pub struct Point {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct ShardPoint {
     pub height: u64,
+    pub epoch: u64,
     pub leader: Option<u32>,
     pub blocks: u64,
     pub skipped: u64,
@@ -117,7 +118,7 @@ impl Series {
     ) {
         let point = self.last();
         let shard = &mut point.shards[block.shard.index()];
-        (shard.height, shard.leader) = (head.height, head.leader);
+        (shard.height, shard.epoch, shard.leader) = (head.height, head.epoch, head.leader);
         shard.blocks += 1;
         shard.skipped = shard.skipped.saturating_add(skipped);
         point.epoch = point.epoch.max(head.epoch);
@@ -138,8 +139,7 @@ impl Series {
     pub fn points(&self) -> Vec<Point> {
         let finished = self.points.iter().map(|point| {
             let millis = |time: Duration, count: u64| {
-                (point.completed > 0)
-                    .then(|| (time.as_secs_f64() * 1e4 / count as f64).round() / 10.0)
+                (!time.is_zero()).then(|| (time.as_secs_f64() * 1e4 / count as f64).round() / 10.0)
             };
             Point {
                 latency_mean_ms: millis(point.latency_sum, point.completed),
