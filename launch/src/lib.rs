@@ -12,6 +12,8 @@ mod input;
 mod logs;
 #[allow(dead_code)]
 mod trace;
+#[allow(dead_code)]
+mod web;
 
 use std::process::ExitCode;
 

@@ -1,0 +1,66 @@
+//! The two pages around the shared script. A run's text reaches them only as JSON.
+
+use serde::Serialize;
+use spchain_runtime::timeline::View;
+
+const BODY: &str = include_str!("assets/body.html");
+pub(super) const STYLE: &str = include_str!("assets/style.css");
+pub(super) const SCRIPT: &str =
+    concat!("\"use strict\";\n", include_str!("assets/draw.js"), include_str!("assets/views.js"));
+
+pub(super) const DASHBOARD_POLICY: &str = "default-src 'none'; script-src 'self'; \
+    style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
+    frame-ancestors 'none'";
+
+pub(super) fn data(view: &View) -> String {
+    #[derive(Serialize)]
+    struct Data<'a> {
+        #[serde(flatten)]
+        view: &'a View,
+        /// As text, because JavaScript rounds a large number.
+        seed: String,
+    }
+    let data = Data { view, seed: view.setup.seed.to_string() };
+    serde_json::to_string(&data).expect("a view has only string keys")
+}
+
+pub(super) fn dashboard() -> String {
+    let head = r#"<link rel="stylesheet" href="dashboard/page.css">"#;
+    document("dashboard", head, r#"<script src="dashboard/page.js"></script>"#)
+}
+
+pub(super) fn report(view: &View) -> String {
+    // With no `<` left, nothing in the data can end its element or open a comment.
+    let data = data(view).replace('<', "\\u003c");
+    // The data cannot hold its own hash, and one run still gives one file.
+    let nonce = blake3::hash(data.as_bytes()).to_hex();
+    let head = format!(
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; \
+         script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; img-src data:; base-uri 'none'; \
+         form-action 'none'\">\n<style nonce=\"{nonce}\">\n{STYLE}</style>"
+    );
+    let scripts = format!(
+        "<script id=\"timeline\" type=\"application/json\">{data}</script>\n\
+         <script nonce=\"{nonce}\">\n{SCRIPT}</script>"
+    );
+    document("report", &head, &scripts)
+}
+
+fn document(title: &str, head: &str, scripts: &str) -> String {
+    format!(
+        r#"<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>SP-Chain {title}</title>
+{head}
+<link rel="icon" href="data:,">
+</head>
+<body>
+{BODY}{scripts}
+</body>
+</html>
+"#
+    )
+}
