@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::plan;
-use crate::{logs, trace};
+use crate::{logs, sim, trace};
 
 const BAD_INPUT: u8 = 2;
 
@@ -21,6 +21,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the cluster in virtual time, each node on its own link; one seed gives one result
+    Sim(Box<sim::SimArgs>),
     /// Give shard sizes and the failure probability for a number of nodes
     Plan(plan::PlanArgs),
     /// Say what a trace of transfers holds
@@ -44,6 +46,7 @@ pub(crate) fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Sim(args) => return sim::run(&args),
         Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
         Command::Logs(args) => logs::run(&args)?,

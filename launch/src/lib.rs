@@ -10,6 +10,7 @@ mod folder;
 #[allow(dead_code, unused_imports)]
 mod input;
 mod logs;
+mod sim;
 #[allow(dead_code)]
 mod trace;
 #[allow(dead_code)]

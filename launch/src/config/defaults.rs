@@ -5,6 +5,7 @@ use std::time::Duration;
 use spchain_proto::Params;
 pub(super) use spchain_proto::sizing::default_shards as shards;
 use spchain_runtime::load::LoadConfig;
+use spchain_runtime::sim::Links;
 use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::{Bandwidth, Latency};
 
@@ -30,7 +31,6 @@ const CONSENSUS_SHARE: f64 = 0.25;
 const TRANSFER_SHARE: f64 = 0.25;
 /// Δ in a live run covers this much scheduling and disk delay, and a burst of signing.
 const LIVE_SLACK_MS: f64 = 50.0;
-const SIM_SLACK_MS: f64 = 20.0;
 
 pub(super) const TRANSFER_BYTES: u64 = LoadConfig::TRANSFER_BYTES as u64;
 /// What a member sends to each other member in a step: an echo, or a vote and a certificate.
@@ -48,17 +48,15 @@ pub(super) fn seed(mode: Mode) -> u64 {
 pub(super) fn links(mode: Mode) -> (Option<Latency>, Option<Bandwidth>) {
     match mode {
         Mode::Live { .. } => (None, None),
-        Mode::Sim => (
-            Some(Latency::fixed(Duration::from_millis(100))),
-            Some(Bandwidth { bits_per_second: 20_000_000 }),
-        ),
+        Mode::Sim => (Some(Links::PAPER.latency), Some(Links::PAPER.bandwidth)),
     }
 }
 
 /// Every host checks its shards' transfers again, so more hosts pay only for many nodes. There are
 /// enough that none holds half of a shard, where sizes allow.
 pub(super) fn processes(mode: Mode, nodes: u32, shards: u32) -> u32 {
-    let Mode::Live { cores } = mode else { return nodes };
+    // In a simulation the count only says which nodes a fault on a host hits.
+    let Mode::Live { cores } = mode else { return nodes.min(3) };
     let has_shards_of_four = [nodes / shards, nodes.div_ceil(shards)].contains(&4);
     let least = if has_shards_of_four { 4 } else { 3 };
     cores.min(nodes / 250).clamp(least, 32).min(nodes)
@@ -86,14 +84,18 @@ impl Shape {
         let base = Params::default();
         let hop_ms = self.latency.map_or(0.0, |latency| millis(latency.max));
         let step_ms = self.send_ms(u64::from(self.members()) * STEP_BYTES);
-        let (slack_ms, interval_ms, spread_ms) = match self.threads() {
+        let (fitted_ms, interval_ms, settle_ms) = match self.threads() {
             Some(threads) => {
-                let burst_ms = self.height_ms() / threads;
-                (LIVE_SLACK_MS + burst_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0)
+                let (burst_ms, link_ms) = (self.height_ms() / threads, hop_ms + step_ms);
+                let fitted_ms = round(LIVE_SLACK_MS + burst_ms + link_ms);
+                (fitted_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0 + link_ms)
             }
-            None => (SIM_SLACK_MS, 0.0, 0.0),
+            None => {
+                let fitted =
+                    Links::or_paper(self.latency, self.bandwidth).params(self.nodes, self.shards);
+                (fitted.delta_ms(), 0.0, fitted.settle_ms.into())
+            }
         };
-        let fitted_ms = round(slack_ms + hop_ms + step_ms);
         let delta_ms = delta.map_or(fitted_ms.into(), millis);
         // A deadline and not a wait, so it allows for a full block that nobody had seen.
         let block = u64::from(base.block_transfers);
@@ -106,7 +108,7 @@ impl Shape {
             delta_vote_ms: fitted_ms,
             pack_ms: round((delta_ms / 2.0).max(base.pack_ms.into())),
             block_interval_ms: round(interval_ms),
-            settle_ms: round((spread_ms + hop_ms + step_ms).min(10_000.0)),
+            settle_ms: round(f64::min(settle_ms, 10_000.0)),
             epoch_blocks: epoch_blocks(slot_ms),
             ..base
         }

@@ -12,7 +12,7 @@ use crate::trace::Unit;
 
 const DEFAULT_FILE: &str = "cluster.toml";
 
-#[derive(Clone, Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Flags of a run")]
 pub(crate) struct RunFlags {
     /// Read settings from this file [default: cluster.toml, if present]

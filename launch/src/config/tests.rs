@@ -137,7 +137,7 @@ fn links_add_to_delta_and_settling() {
 #[test]
 fn a_simulation_has_the_papers_links_and_a_fixed_seed() {
     let config = layers("--nodes 4000").unwrap().resolve(Mode::Sim).unwrap();
-    assert_eq!((config.processes, config.seed), (4000, 1));
+    assert_eq!((config.processes, config.seed), (3, 1));
     assert_eq!(config.latency.unwrap().to_string(), "100ms");
     assert_eq!(config.bandwidth.unwrap().to_string(), "20Mbps");
 }

@@ -19,7 +19,7 @@ use super::calendar::{Nanos, TICK, nanos};
 use super::flight::{Answer, Payload};
 use super::network::Network;
 use super::observer::Observer;
-use crate::load::{self, LoadConfig};
+use crate::load;
 
 const POLL_INTERVAL: Nanos = 20 * TICK;
 const LARGEST_GROUP: u64 = 32;
@@ -86,7 +86,9 @@ impl Clients {
         let crowded_bytes =
             (links.bandwidth.bits_per_second / 8000).saturating_mul(queue_time / TICK);
         let members = u64::from(settings.nodes.div_ceil(settings.shards));
-        let fitting = crowded_bytes / 3 / (members * LoadConfig::TRANSFER_BYTES as u64);
+        let fitting = crowded_bytes
+            / 3
+            / (members * settings.transfer_bytes.max(Transfer::OVERHEAD_BYTES) as u64);
         Self {
             groups: FxHashMap::default(),
             deadlines: BinaryHeap::new(),

@@ -4,6 +4,7 @@
 //! ChaCha streams of its seed. `docs/simulator.md` states the model.
 
 mod calendar;
+pub mod campaign;
 mod checker;
 mod clients;
 mod computer;
@@ -20,6 +21,7 @@ mod process;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod text;
 mod trace;
 mod traffic;
 
@@ -90,6 +92,7 @@ pub struct Simulation {
     /// The nodes whose join or leave is not decided yet.
     petitions: BTreeSet<NodeId>,
     faults: Faults,
+    count_acts: Box<dyn Fn() -> u64>,
     last_fault_at: Option<Duration>,
     unsynced_writes_lost: u64,
     random: ChaCha8Rng,
@@ -132,7 +135,8 @@ impl Simulation {
         let notes = notes(settings);
         let setup = Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes };
         let duration = (duration < Duration::MAX).then_some(duration);
-        let load = LoadConfig::new(verifier.chain(), params, seed, rate, duration);
+        let mut load = LoadConfig::new(verifier.chain(), params, seed, rate, duration);
+        load.transfer_bytes = settings.transfer_bytes;
         let workload = Workload::new(load, Arc::new(accounts), source, Timeline::new(setup));
         let roots = ShardId::all(shards).map(|shard| verifier.genesis_ledger(shard).state().hash());
         let checker = Checker::new(&genesis, Tables::new(&verifier).latest().clone(), roots);
@@ -151,6 +155,7 @@ impl Simulation {
             ongoing: BTreeMap::new(),
             petitions: BTreeSet::new(),
             faults: Faults::default(),
+            count_acts: Box::new(|| 0),
             last_fault_at: None,
             unsynced_writes_lost: 0,
             random: stream(seed, 3),
@@ -191,6 +196,11 @@ impl Simulation {
     /// Lets `script` route every copy between two stations, until the load ends.
     pub fn script(&mut self, script: impl FnMut(&Passage) -> Route + 'static) {
         self.network.script = Some(Box::new(script));
+    }
+
+    /// Says where the summary gets its count of Byzantine acts.
+    pub fn count_acts(&mut self, count: impl Fn() -> u64 + 'static) {
+        self.count_acts = Box::new(count);
     }
 
     /// Shows `watcher` every event of every node.

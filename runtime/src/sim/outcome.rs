@@ -17,11 +17,11 @@ const DRAIN_STEP: Duration = Duration::from_millis(50);
 /// A reason names so many nodes.
 const NODES_NAMED: usize = 8;
 
-/// A finished run. Its JSON is that of a live run's summary, and a `sim` part.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// A finished run.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
-    #[serde(flatten)]
     pub summary: Summary,
+    /// The summary's `sim` part, typed.
     pub sim: Measures,
 }
 
@@ -157,6 +157,7 @@ impl Simulation {
             ended_at: self.now(),
             faults: Faults {
                 byzantine_nodes: checker.byzantine().len() as u64,
+                byzantine_acts: (self.count_acts)(),
                 honest_majority: checker.honest_majority(),
                 ..self.faults
             },
@@ -173,9 +174,11 @@ impl Simulation {
             quorums,
             heights: None,
         };
-        let summary = Summary::new(&self.observer.workload, outcome);
+        let (mut summary, sim) =
+            (Summary::new(&self.observer.workload, outcome), self.measures(&states));
+        summary.sim = serde_json::to_value(&sim).ok();
         self.timeline().finish(&summary);
-        Outcome { summary, sim: self.measures(&states) }
+        Outcome { summary, sim }
     }
 
     fn measures(&self, states: &[Arc<State>]) -> Measures {

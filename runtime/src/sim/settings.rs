@@ -30,6 +30,13 @@ impl Links {
         bandwidth: Bandwidth { bits_per_second: 20_000_000 },
     };
 
+    pub fn or_paper(latency: Option<Latency>, bandwidth: Option<Bandwidth>) -> Self {
+        Self {
+            latency: latency.unwrap_or(Self::PAPER.latency),
+            bandwidth: bandwidth.unwrap_or(Self::PAPER.bandwidth),
+        }
+    }
+
     /// The defaults, with waits that these links keep under the default [`Costs`].
     pub fn params(&self, nodes: u32, shards: u32) -> Params {
         let base = Params::default();
@@ -67,6 +74,8 @@ pub struct Settings {
     pub rate: Rate,
     /// The synthetic load's accounts, over all shards.
     pub accounts: u32,
+    /// The size on the wire that transfers are padded to.
+    pub transfer_bytes: usize,
     /// How long load is offered; [`Duration::MAX`] for the whole of a trace.
     pub duration: Duration,
     /// How long after the load and the faults the run may take to recover.
@@ -92,6 +101,7 @@ impl Settings {
             costs: Costs::default(),
             rate: Rate::PerSecond(10 * u64::from(shards)),
             accounts: 8 * shards,
+            transfer_bytes: LoadConfig::TRANSFER_BYTES,
             duration: Duration::from_secs(10),
             drain_limit: Duration::from_secs(60),
             scenario: Scenario::default(),

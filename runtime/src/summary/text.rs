@@ -39,15 +39,14 @@ impl fmt::Display for Verdict {
 impl Summary {
     fn setting_rows(&self) -> Vec<(&'static str, String)> {
         let setup = &self.setup;
-        let (mode, host) = match setup.mode {
-            Mode::Live => ("live", "process"),
-            Mode::Sim => ("simulated", "host"),
+        let (mode, hosts) = match setup.mode {
+            Mode::Live => ("live", counted(setup.processes.into(), "process")),
+            Mode::Sim => ("simulated", "a host each".to_owned()),
         };
         let cluster = format!(
-            "{mode}, {} in {} on {}, Δ {}, seed {}",
+            "{mode}, {} in {} on {hosts}, Δ {}, seed {}",
             counted(setup.nodes.into(), "node"),
             counted(setup.shards.into(), "shard"),
-            counted(setup.processes.into(), host),
             time(setup.delta_ms.into()),
             setup.seed,
         );

@@ -1,0 +1,174 @@
+//! `cluster sim`: one run in virtual time, or a campaign over many seeds.
+
+mod seeds;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use spchain_proto::Scheme;
+use spchain_runtime::byzantine;
+use spchain_runtime::load::{Source, TraceRow};
+use spchain_runtime::sim::{Links, Outcome, Settings, Simulation};
+use spchain_runtime::testnet::{Accounts, Seeds};
+
+use crate::config::{Config, Length, Mode, RunFlags};
+use crate::folder::{self, Access, RunFolder};
+use crate::trace::Trace;
+
+/// The virtual time between two looks at the real clock.
+const STRIDE: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(crate) struct SimArgs {
+    /// Run a campaign: sizes, faults and delays are drawn from each seed. A..B leaves B out
+    #[arg(long, value_name = "A..B|A..=B|N")]
+    seeds: Option<seeds::Seeds>,
+    /// Which campaign [default: both]
+    #[arg(long, value_name = "NAME", requires = "seeds")]
+    campaign: Option<seeds::Choice>,
+    /// Print every send, event and fault of one run on standard error
+    #[arg(long)]
+    events: bool,
+    /// Sign with BLS and Ed25519 in place of the stand-ins; the virtual cost is the same
+    #[arg(long, conflicts_with = "seeds")]
+    real_signatures: bool,
+    /// The cores of each simulated node [default: 2]
+    #[arg(long, value_name = "N", conflicts_with = "seeds", value_parser = clap::value_parser!(u32).range(1..))]
+    cores: Option<u32>,
+    #[command(flatten)]
+    flags: RunFlags,
+}
+
+pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
+    if let Some(seeds) = &args.seeds {
+        return seeds::run(seeds, args);
+    }
+    let config = args.flags.layers()?.resolve(Mode::Sim)?;
+    let mut settings = settings(&config)?;
+    settings.costs.cores = args.cores.unwrap_or(settings.costs.cores);
+    if args.real_signatures {
+        settings.scheme = Scheme::Real;
+    }
+    let mut simulation = prepare(&config, &settings)?;
+    let folder = RunFolder::claim(args.flags.dir.as_deref())?;
+    let dir = folder.path();
+    if ["genesis.json", "summary.json"].iter().any(|name| dir.join(name).exists()) {
+        bail!(
+            "{} holds a run already, and a simulation cannot resume; give another --dir",
+            dir.display()
+        );
+    }
+    config.describe().iter().for_each(|line| eprintln!("{line}"));
+    if config.chaos {
+        folder::write(
+            &dir.join("scenario.toml"),
+            config.scenario.to_toml().as_bytes(),
+            Access::Shared,
+        )?;
+    }
+    if args.events {
+        simulation.trace(BufWriter::new(io::stderr()));
+    }
+
+    let mut progress = Progress::new();
+    while simulation.is_offering() {
+        simulation.run_until(simulation.now() + STRIDE);
+        progress.show(|| simulation.timeline().progress());
+    }
+    let outcome = simulation.finish();
+    write_results(dir, &simulation, &outcome)?;
+    drop(simulation);
+    eprintln!(
+        "took      {:.1} s; the results are in {}",
+        progress.started.elapsed().as_secs_f64(),
+        dir.display()
+    );
+    match args.flags.json {
+        true => print_json(&outcome.summary)?,
+        false => write!(io::stdout(), "{outcome}")?,
+    }
+    Ok(ExitCode::from(outcome.summary.exit_code()))
+}
+
+/// The simulator's settings for a resolved configuration.
+pub(crate) fn settings(config: &Config) -> Result<Settings> {
+    let duration = match config.length {
+        Length::For(duration) => duration,
+        Length::WholeTrace => Duration::MAX,
+        Length::Forever => bail!("a simulation must end: give a --duration other than forever"),
+    };
+    Ok(Settings {
+        processes: config.processes,
+        params: config.params.clone(),
+        links: Links::or_paper(config.latency, config.bandwidth),
+        rate: config.rate,
+        accounts: config.accounts,
+        transfer_bytes: config.transfer_bytes as usize,
+        duration,
+        drain_limit: config.drain,
+        scenario: config.scenario.clone(),
+        ..Settings::new(config.nodes, config.shards, config.seed)
+    })
+}
+
+/// A simulation with the configuration's load and adversary, ready to run.
+pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation> {
+    let simulation = match &config.trace {
+        None => Simulation::new(settings),
+        Some(path) => {
+            let trace = Trace::open(path, config.shards, config.trace_unit)?;
+            trace.survey.notes().iter().for_each(|note| eprintln!("trace     {note}"));
+            let seeds = Seeds::from_number(config.seed);
+            let accounts =
+                Accounts::for_trace(seeds, settings.scheme, config.shards, &trace.survey.accounts);
+            let rows = trace.rows()?.map(|row| {
+                let row = row.map_err(|error| format!("{error:#}"))?;
+                Ok(TraceRow { from: row.from, to: row.to, amount: row.amount })
+            });
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            Simulation::with_load(settings, accounts, Source::Trace(Box::new(rows)), &name)
+        }
+    };
+    let mut simulation =
+        simulation.map_err(|problem| anyhow!(problem)).context("cannot simulate")?;
+    if let Some(adversary) = config.byzantine {
+        let coalition = byzantine::install(&mut simulation, adversary, config.seed);
+        simulation.count_acts(move || coalition.total_acts());
+    }
+    Ok(simulation)
+}
+
+fn write_results(dir: &Path, simulation: &Simulation, outcome: &Outcome) -> Result<()> {
+    let digest = format!("{}\n", outcome.sim.ledger_digest);
+    folder::write(&dir.join("ledgers.digest"), digest.as_bytes(), Access::Shared)?;
+    crate::web::write_report(dir, simulation.timeline())?;
+    folder::write_json(&dir.join("summary.json"), &outcome.summary, Access::Shared)
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+}
+
+/// A line on standard error now and then, by the real clock.
+struct Progress {
+    started: Instant,
+    interval: Duration,
+    next: Duration,
+}
+
+impl Progress {
+    fn new() -> Self {
+        let interval = Duration::from_secs(if io::stderr().is_terminal() { 2 } else { 10 });
+        Self { started: Instant::now(), interval, next: interval }
+    }
+
+    fn show<T: std::fmt::Display>(&mut self, line: impl FnOnce() -> T) {
+        if self.started.elapsed() >= self.next {
+            self.next = self.started.elapsed() + self.interval;
+            eprintln!("{}", line());
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Many small runs, each drawn from one seed, all within the protocol's promises.
+
+mod director;
+mod draw;
+mod sightings;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::io::Write;
+use std::ops::RangeInclusive;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Mutex;
+
+use serde::Serialize;
+pub use sightings::Sighting;
+
+use super::{Outcome, Simulation};
+use crate::summary::Verdict;
+
+/// A report names the failures with the lowest seeds, and counts the rest.
+const FAILURES_KEPT: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Campaign {
+    /// Byzantine and faulty members together are under half of every shard; the rest are timely.
+    Byzantine,
+    /// No member is Byzantine, and anything may be late, lost or killed.
+    Timing,
+}
+
+impl fmt::Display for Campaign {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Byzantine => "byzantine",
+            Self::Timing => "timing",
+        })
+    }
+}
+
+/// One seed's run.
+pub struct Trial {
+    /// What was drawn, a line for each part.
+    pub plan: Vec<String>,
+    /// The message of a panic, if the run had one.
+    pub outcome: Result<Outcome, String>,
+    pub sightings: BTreeSet<Sighting>,
+}
+
+impl Trial {
+    pub fn failure(&self) -> Option<String> {
+        let summary = match &self.outcome {
+            Ok(outcome) => &outcome.summary,
+            Err(message) => return Some(format!("panic: {message}")),
+        };
+        if summary.verdict != Verdict::Pass {
+            return Some(format!("{}: {}", summary.verdict, summary.reason));
+        }
+        (!summary.faults.honest_majority)
+            .then(|| "the campaign drew a Byzantine majority".to_owned())
+    }
+}
+
+impl Campaign {
+    /// Runs one seed on this thread, with a trace of its events if there is somewhere to write it.
+    pub fn trial(self, seed: u64, trace: Option<Box<dyn Write>>) -> Trial {
+        let plan = draw::plan(self, seed);
+        let run = AssertUnwindSafe(|| {
+            let mut simulation =
+                Simulation::new(&plan.settings).expect("the draw is within bounds");
+            trace.into_iter().for_each(|out| simulation.trace(out));
+            director::direct(simulation, &plan)
+        });
+        let (outcome, sightings) = match panic::catch_unwind(run) {
+            Ok((outcome, sightings)) => (Ok(outcome), sightings),
+            Err(payload) => {
+                let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
+                let text = text.or_else(|| payload.downcast_ref::<String>().cloned());
+                (Err(text.unwrap_or_default()), BTreeSet::new())
+            }
+        };
+        Trial { plan: plan.describe(), outcome, sightings }
+    }
+
+    /// Runs every seed, on so many threads. The report does not depend on their number.
+    pub fn run(
+        self,
+        seeds: RangeInclusive<u64>,
+        threads: usize,
+        progress: impl Fn(&Report) + Sync,
+    ) -> Report {
+        let shared = Mutex::new((seeds, Report::new(self)));
+        let lock = || shared.lock().expect("a trial's panic is caught outside the lock");
+        let next_seed = || lock().0.next();
+        std::thread::scope(|scope| {
+            for _ in 0..threads.max(1) {
+                scope.spawn(|| {
+                    while let Some(seed) = next_seed() {
+                        let trial = self.trial(seed, None);
+                        let report = &mut lock().1;
+                        report.add(seed, &trial);
+                        progress(report);
+                    }
+                });
+            }
+        });
+        lock().1.clone()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Failure {
+    pub seed: u64,
+    pub reason: String,
+    /// The command that runs this seed again.
+    pub replay: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Report {
+    pub campaign: Campaign,
+    pub runs: u64,
+    pub failed: u64,
+    /// Of the failed: those with a violation or a panic. The others made no progress.
+    pub violations: u64,
+    pub failures: Vec<Failure>,
+    pub blocks: u64,
+    pub transfers: u64,
+    /// In how many runs each thing was seen to happen.
+    pub happened: BTreeMap<Sighting, u64>,
+}
+
+impl Report {
+    pub fn new(campaign: Campaign) -> Self {
+        let happened = Sighting::ALL.iter().map(|sighting| (*sighting, 0)).collect();
+        let failures = Vec::new();
+        Self {
+            campaign,
+            runs: 0,
+            failed: 0,
+            violations: 0,
+            failures,
+            blocks: 0,
+            transfers: 0,
+            happened,
+        }
+    }
+
+    pub fn add(&mut self, seed: u64, trial: &Trial) {
+        self.runs += 1;
+        trial
+            .sightings
+            .iter()
+            .for_each(|sighting| *self.happened.entry(*sighting).or_default() += 1);
+        let summary = trial.outcome.as_ref().map(|outcome| &outcome.summary);
+        if let Ok(summary) = summary {
+            self.blocks += summary.slots.finalised;
+            self.transfers += summary.transfers.completed;
+        }
+        if let Some(reason) = trial.failure() {
+            self.failed += 1;
+            self.violations +=
+                u64::from(summary.map_or(true, |one| one.verdict == Verdict::Violation));
+            let replay = format!("cluster sim --seeds {seed} --campaign {}", self.campaign);
+            self.failures.push(Failure { seed, reason, replay });
+            self.failures.sort_by_key(|failure| failure.seed);
+            self.failures.truncate(FAILURES_KEPT);
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let Self { campaign, runs, failed, blocks, transfers, .. } = self;
+        writeln!(
+            formatter,
+            "campaign {campaign}, simulated with stand-in signatures: {} of {runs} runs passed, \
+             with {blocks} final blocks and {transfers} completed transfers",
+            runs - failed
+        )?;
+        for (sighting, count) in &self.happened {
+            writeln!(formatter, "{count:>9} runs: {}", sighting.meaning())?;
+        }
+        for Failure { seed, reason, replay } in &self.failures {
+            writeln!(formatter, "seed {seed} failed, {reason}\n    replay: {replay}")?;
+        }
+        match failed - self.failures.len() as u64 {
+            0 => Ok(()),
+            more => writeln!(formatter, "{more} more seeds failed"),
+        }
+    }
+}
