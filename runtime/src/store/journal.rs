@@ -42,7 +42,7 @@ pub enum JournalError {
     Disk { path: PathBuf, source: io::Error },
 }
 
-fn ailment(error: &io::Error) -> &'static str {
+pub(super) fn ailment(error: &io::Error) -> &'static str {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "is full",
         _ => "failed",
@@ -268,7 +268,7 @@ fn create_if_missing(path: &Path, switch: &DiskSwitch) -> io::Result<bool> {
 }
 
 /// Like `create_dir_all`, but each new folder survives a power cut.
-fn create_folder(folder: &Path) -> io::Result<()> {
+pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
     if folder.try_exists()? {
         return Ok(());
     }
@@ -281,10 +281,10 @@ fn draft_path(path: &Path) -> PathBuf {
     path.with_added_extension("new")
 }
 
-fn folder_of(path: &Path) -> &Path {
+pub(super) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn sync_folder_of(path: &Path) -> io::Result<()> {
+pub(super) fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(folder_of(path))?.sync_all()
 }

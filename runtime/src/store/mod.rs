@@ -1,3 +1,34 @@
-//! What a host keeps on disk.
+//! What a host keeps on disk. `docs/storage.md` describes the files.
+//!
+//! Three threads share a [`DiskStore`]. The actors' thread notes writes in memory. The writer makes
+//! each group of them durable, blocks before the votes that rest on them. The keeper does what
+//! nobody waits for: the ledgers, the snapshots of checkpoints, id indexes and pruning.
 
+mod archive;
+mod catalog;
+mod disk;
+mod error;
+mod folder;
+mod fresh;
+mod ids;
 pub mod journal;
+mod keeper;
+mod ledgers;
+mod log;
+mod open;
+mod prune;
+mod reader;
+mod segment;
+mod snapshots;
+mod survey;
+mod votes;
+mod writer;
+
+pub use archive::{Archive, StoredBlock};
+pub use disk::{DiskStore, Durability, Ticket};
+pub use error::StoreError;
+pub use open::{Recovery, StoreConfig};
+pub use reader::{StoreReader, Whereabouts};
+
+/// The version of a store's layout and of every file in it but the journal, which has its own.
+pub const STORE_FORMAT: u32 = 1;

@@ -33,7 +33,12 @@ impl DiskSwitch {
         }
     }
 
-    pub(super) fn write_durably(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    pub(in crate::store) fn write_durably(
+        &self,
+        file: &File,
+        bytes: &[u8],
+        offset: u64,
+    ) -> io::Result<()> {
         let fault = self.check();
         let full = fault.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
         file.write_all_at(if full { &bytes[..bytes.len() / 2] } else { bytes }, offset)?;

@@ -1,0 +1,152 @@
+//! A stopped host's store, read without changing a byte of it.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{
+    Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, ShardId, Snapshot,
+};
+
+use super::error::{At, Damage, Result, damaged};
+use super::folder::{FORMAT_FILE, Folder, Lock, entries};
+use super::journal::DiskSwitch;
+use super::ledgers::Ledgers;
+use super::survey::{self, Proof, Survey};
+use super::{StoreError, segment};
+
+/// Enough for a host that was just killed to be gone.
+const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+
+/// No host can open the store while this exists.
+pub struct Archive {
+    folder: Folder,
+    survey: Survey,
+    ledgers: BTreeMap<ShardId, Arc<Ledger>>,
+    damage: Vec<String>,
+    _lock: Lock,
+}
+
+/// A final block as one host holds it. Equal blocks have equal bytes, so copies need no decoding.
+pub struct StoredBlock {
+    /// The wire encoding of a `Block`.
+    pub encoded: Vec<u8>,
+    pub certificate: Arc<Certificate>,
+}
+
+impl Archive {
+    pub fn is_store(path: &Path) -> bool {
+        path.join(FORMAT_FILE).exists() || path.join("shards").is_dir()
+    }
+
+    /// Checks every file. Damage is listed, and what is whole stays readable.
+    pub fn open(path: &Path, chain: Hash) -> Result<Self> {
+        let (folder, mut damage) =
+            (Folder::new(path, chain, DiskSwitch::default()), Damage::default());
+        let lock = folder.lock(false, LOCK_PATIENCE)?;
+        damage.note(folder.check_format())?;
+        let survey = Survey::of(&folder, &mut damage)?;
+        let ledgers = damage.note(copy_ledgers(&folder))?.unwrap_or_default();
+        for ledger in ledgers.values() {
+            damage.note(survey::check_backed(&folder, &survey.catalog, ledger))?;
+        }
+        let damage = damage.0.iter().map(|(path, reason)| damaged(path, reason).to_string());
+        Ok(Self { folder, survey, ledgers, damage: damage.collect(), _lock: lock })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.folder.root
+    }
+
+    /// Each damaged file, in words.
+    pub fn damage(&self) -> &[String] {
+        &self.damage
+    }
+
+    /// The heights of the final blocks, in order. Ranges may touch.
+    pub fn ranges(&self, shard: ShardId) -> Vec<RangeInclusive<Height>> {
+        self.survey.catalog.get(&shard).map_or(Vec::new(), |files| files.ranges().collect())
+    }
+
+    pub fn final_block(&self, shard: ShardId, height: Height) -> Result<Option<StoredBlock>> {
+        let files = self.survey.catalog.get(&shard);
+        let place = files.and_then(|files| files.place(&self.folder, shard, height));
+        let Some((path, place)) = place else { return Ok(None) };
+        let encoded = segment::read_encoded(&path, place.body)?;
+        Ok(Some(StoredBlock { encoded, certificate: segment::read(&path, place.certificate)? }))
+    }
+
+    pub fn snapshot_heights(&self, shard: ShardId) -> Vec<Height> {
+        let files = self.survey.catalog.get(&shard);
+        files.map_or(Vec::new(), |files| files.snapshots.keys().copied().collect())
+    }
+
+    pub fn snapshot(&self, shard: ShardId, height: Height) -> Result<Option<Snapshot>> {
+        let file = self.survey.catalog.get(&shard).and_then(|files| files.snapshots.get(&height));
+        file.map(|file| file.read(&self.folder)).transpose()
+    }
+
+    /// As the host last saved it. After a kill it lags behind the blocks.
+    pub fn ledger(&self, shard: ShardId) -> Option<&Arc<Ledger>> {
+        self.ledgers.get(&shard)
+    }
+
+    pub fn decisions(&self) -> &[Arc<CertifiedDecision>] {
+        &self.survey.decisions.values
+    }
+
+    pub fn evidence(&self) -> impl Iterator<Item = &Arc<Evidence>> {
+        self.survey.proofs.values.iter().filter_map(|proof| match proof {
+            Proof::Evidence(evidence) => Some(evidence),
+            Proof::Fork(_) => None,
+        })
+    }
+
+    /// Commit certificates that the host saw for other blocks than its own.
+    pub fn forks(&self) -> impl Iterator<Item = &Arc<Certificate>> {
+        self.survey.proofs.values.iter().filter_map(|proof| match proof {
+            Proof::Fork(certificate) => Some(certificate),
+            Proof::Evidence(_) => None,
+        })
+    }
+}
+
+/// sled writes to whatever it opens, so it gets a copy.
+fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
+    let (original, mut all) = (folder.ledger(), BTreeMap::new());
+    if !Ledgers::exist(&original) {
+        return Ok(all);
+    }
+    let copy = tempfile::tempdir().at(&std::env::temp_dir())?;
+    copy_folder(&original, copy.path())?;
+    let loaded = Ledgers::open(copy.path()).and_then(|ledgers| {
+        for shard in ledgers.shards()? {
+            all.extend(ledgers.load(shard)?.map(|ledger| (shard, Arc::new(ledger))));
+        }
+        Ok(all)
+    });
+    loaded.map_err(|error| match error {
+        StoreError::Damaged { reason, .. } => damaged(&original, reason),
+        other => other,
+    })
+}
+
+/// The copies can be written to, whether or not the originals can.
+pub(super) fn copy_folder(from: &Path, to: &Path) -> Result<()> {
+    fs::create_dir_all(to).at(to)?;
+    for path in entries(from)? {
+        let target = to.join(path.file_name().unwrap_or_default());
+        if path.is_dir() {
+            copy_folder(&path, &target)?;
+        } else {
+            let mut source = fs::File::open(&path).at(&path)?;
+            let copied = fs::File::create(&target)
+                .and_then(|mut copy| std::io::copy(&mut source, &mut copy));
+            copied.at(&target)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,274 @@
+//! The live [`Store`], and the state that its threads share.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{
+    Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use spchain_actors::{Record, RecordKey, Store, Write};
+use spchain_proto::{
+    Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Manifest, Part, ShardId,
+};
+use tokio::sync::watch;
+
+use super::catalog::{Catalog, ShardFiles};
+use super::error::At;
+use super::folder::{Folder, Lock};
+use super::fresh::{Fresh, FreshShard};
+use super::ledgers::Ledgers;
+use super::open::{Opened, open};
+use super::{Recovery, StoreConfig, StoreError, StoreReader, keeper};
+
+/// Writes that nobody commits are made durable after this long.
+const UNCOMMITTED_WAIT: Duration = Duration::from_millis(200);
+
+/// Stands for all writes made before it was issued.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Durability {
+    /// This ticket and all earlier ones are durable.
+    pub durable: Ticket,
+    /// While the disk refuses the next group: the error, which names the file.
+    pub failure: Option<Arc<str>>,
+}
+
+/// A host's store on disk. Writes are seen at once, and become durable in groups.
+pub struct DiskStore {
+    reader: StoreReader,
+    recovery: Recovery,
+    running: Mutex<Option<Running>>,
+}
+
+struct Running {
+    writer: JoinHandle<()>,
+    keeper: JoinHandle<()>,
+    _lock: Lock,
+}
+
+impl DiskStore {
+    /// Opens or creates a store, and sets aside what is damaged. One of a newer format or another
+    /// chain is refused and left untouched.
+    pub fn open(config: StoreConfig) -> Result<Self, StoreError> {
+        let Opened { folder, lock, recovery, fresh, catalog, ledgers, writer } = open(&config)?;
+        let shared = Arc::new(Shared {
+            folder,
+            budget_bytes: config.budget_bytes,
+            fresh: fresh.into(),
+            for_writer: Condvar::new(),
+            for_waiters: Condvar::new(),
+            catalog: catalog.into(),
+            ledgers: Some(ledgers).into(),
+            durable: AtomicU64::new(0),
+            notice: watch::Sender::default(),
+            disk_bytes: AtomicU64::new(0),
+            writer_ended: AtomicBool::new(false),
+        });
+        let keeper = spawn("store-keeper", &shared, keeper::run)?;
+        let to_wake = keeper.thread().clone();
+        let writer = spawn("store-writer", &shared, move |shared| writer.run(shared, &to_wake));
+        let writer = writer.inspect_err(|_| shared.writer_ended.store(true, Ordering::Release))?;
+        let running = Some(Running { writer, keeper, _lock: lock }).into();
+        Ok(Self { reader: StoreReader(shared), recovery, running })
+    }
+
+    fn shared(&self) -> &Shared {
+        &self.reader.0
+    }
+
+    pub fn recovery(&self) -> &Recovery {
+        &self.recovery
+    }
+
+    pub fn reader(&self) -> StoreReader {
+        self.reader.clone()
+    }
+
+    /// Ends a group: the writer starts on every write so far.
+    pub fn commit(&self) -> Ticket {
+        let mut fresh = self.shared().fresh();
+        if !fresh.queue.is_empty() && !std::mem::replace(&mut fresh.wanted, true) {
+            self.shared().for_writer.notify_one();
+        }
+        Ticket(fresh.written)
+    }
+
+    pub fn is_durable(&self, ticket: Ticket) -> bool {
+        self.shared().durable.load(Ordering::Acquire) >= ticket.0
+    }
+
+    /// Changes when a group becomes durable, and when the disk fails. The store tries a failing
+    /// disk again by itself; stop writing meanwhile, as writes wait in memory.
+    pub fn watch(&self) -> watch::Receiver<Durability> {
+        self.shared().notice.subscribe()
+    }
+
+    /// Returns whether the ticket became durable in time.
+    pub fn wait(&self, ticket: Ticket, timeout: Duration) -> bool {
+        let (shared, waiting) = (self.shared(), |_: &mut Fresh| !self.is_durable(ticket));
+        drop(shared.for_waiters.wait_timeout_while(shared.fresh(), timeout, waiting));
+        self.is_durable(ticket)
+    }
+
+    /// Makes all writes durable unless the disk fails, saves the ledgers and unlocks the store.
+    /// Later writes never become durable.
+    pub fn close(&self) {
+        let mut running = lock(&self.running);
+        let Some(Running { writer, keeper, _lock }) = running.take() else { return };
+        let shared = self.shared();
+        shared.fresh().closing = true;
+        shared.for_writer.notify_one();
+        // A panic of either has been reported, and what it left undone is as after a kill.
+        let _ = writer.join();
+        shared.writer_ended.store(true, Ordering::Release);
+        keeper.thread().unpark();
+        let _ = keeper.join();
+        lock(&shared.ledgers).take();
+    }
+
+    fn fresh<T>(&self, shard: ShardId, read: impl FnOnce(&FreshShard) -> Option<T>) -> Option<T> {
+        self.shared().fresh().shards.get(&shard).and_then(read)
+    }
+}
+
+impl Drop for DiskStore {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn spawn(
+    name: &str,
+    shared: &Arc<Shared>,
+    run: impl FnOnce(&Shared) + Send + 'static,
+) -> Result<JoinHandle<()>, StoreError> {
+    let (own, span) = (shared.clone(), tracing::Span::current());
+    let thread = thread::Builder::new().name(name.into());
+    thread.spawn(move || span.in_scope(|| run(&own))).at(&shared.folder.root)
+}
+
+/// Each read looks among the fresh writes first: the catalog lists a write before those let it go.
+impl Store for DiskStore {
+    fn write(&self, write: Write) {
+        self.shared().fresh().note(write);
+    }
+
+    fn record(&self, key: RecordKey) -> Option<Arc<Record>> {
+        self.shared().fresh().records.get(&key.number()).cloned()
+    }
+
+    fn ledger(&self, shard: ShardId) -> Option<Arc<Ledger>> {
+        self.fresh(shard, |fresh| fresh.ledger.clone()).or_else(|| self.reader.saved_ledger(shard))
+    }
+
+    fn block(&self, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {
+        let fresh = self.fresh(shard, |fresh| fresh.blocks.get(&hash).cloned());
+        fresh.or_else(|| self.reader.waiting_block(shard, hash))
+    }
+
+    fn final_block(&self, shard: ShardId, height: Height) -> Option<FinalBlock> {
+        let fresh = self.fresh(shard, |fresh| fresh.finals.get(&height).cloned());
+        fresh.or_else(|| self.reader.final_block(shard, height))
+    }
+
+    fn manifest(&self, shard: ShardId) -> Option<Arc<Manifest>> {
+        let fresh =
+            self.fresh(shard, |fresh| Some(fresh.snapshots.values().last()?.manifest.clone()));
+        let filed = |files: &ShardFiles| Some(files.snapshots.values().last()?.manifest.clone());
+        fresh.into_iter().chain(self.shared().files(shard, filed)).max_by_key(|one| one.height())
+    }
+
+    fn part(&self, shard: ShardId, height: Height, index: u32) -> Option<Arc<Part>> {
+        let fresh = self.fresh(shard, |fresh| {
+            let whole = fresh.snapshots.get(&height).and_then(|one| one.parts.get(index as usize));
+            whole.or_else(|| fresh.loose.get(&height)?.get(&index)).cloned()
+        });
+        fresh.or_else(|| self.reader.part(shard, height, index))
+    }
+
+    fn decisions(&self) -> Vec<Arc<CertifiedDecision>> {
+        self.reader.decisions()
+    }
+}
+
+/// No thread holds `fresh` and `catalog` together, or either during I/O.
+pub(super) struct Shared {
+    pub folder: Folder,
+    pub budget_bytes: u64,
+    fresh: Mutex<Fresh>,
+    for_writer: Condvar,
+    for_waiters: Condvar,
+    catalog: RwLock<Catalog>,
+    /// None after an error, until the keeper has opened it again, and once the store is closed.
+    pub ledgers: Mutex<Option<Ledgers>>,
+    durable: AtomicU64,
+    notice: watch::Sender<Durability>,
+    pub disk_bytes: AtomicU64,
+    pub writer_ended: AtomicBool,
+}
+
+/// An actor that panics during a read leaves the store whole.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Shared {
+    pub fn fresh(&self) -> MutexGuard<'_, Fresh> {
+        lock(&self.fresh)
+    }
+
+    pub fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.catalog.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn catalog_mut(&self) -> RwLockWriteGuard<'_, Catalog> {
+        self.catalog.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn files<T>(
+        &self,
+        shard: ShardId,
+        read: impl FnOnce(&ShardFiles) -> Option<T>,
+    ) -> Option<T> {
+        self.catalog().get(&shard).and_then(read)
+    }
+
+    pub fn catalog_find<T>(&self, find: impl Fn(ShardId, &ShardFiles) -> Option<T>) -> Option<T> {
+        self.catalog().iter().find_map(|(shard, files)| find(*shard, files))
+    }
+
+    /// Waits for writes. None once the store is closed and all are taken.
+    pub fn next_group(&self) -> Option<(Vec<Write>, Ticket)> {
+        let mut fresh = self.fresh();
+        loop {
+            let idle = |fresh: &mut Fresh| !fresh.wanted && !fresh.closing;
+            let waited = self.for_writer.wait_timeout_while(fresh, UNCOMMITTED_WAIT, idle);
+            fresh = waited.unwrap_or_else(PoisonError::into_inner).0;
+            fresh.wanted = false;
+            if !fresh.queue.is_empty() {
+                return Some((std::mem::take(&mut fresh.queue), Ticket(fresh.written)));
+            } else if fresh.closing {
+                return None;
+            }
+        }
+    }
+
+    pub fn announce(&self, group: &[Write], ticket: Ticket) {
+        let mut fresh = self.fresh();
+        group.iter().for_each(|write| fresh.release(write));
+        self.durable.store(ticket.0, Ordering::Release);
+        drop(fresh);
+        self.notice.send_replace(Durability { durable: ticket, failure: None });
+        self.for_waiters.notify_all();
+    }
+
+    /// Returns whether this is news.
+    pub fn report_failure(&self, failure: String) -> bool {
+        self.notice.send_if_modified(|notice| {
+            notice.failure.replace(failure.as_str().into()).as_deref() != Some(&failure)
+        })
+    }
+}

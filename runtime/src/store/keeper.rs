@@ -1,0 +1,144 @@
+//! The thread for what nobody waits for: snapshots, id indexes, ledgers and pruning.
+//!
+//! It has no queue. Each round it looks at what the store holds and does what is left to do, so
+//! falling behind or failing costs no memory.
+
+use std::fs::File;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use spchain_proto::{Height, ShardId};
+
+use super::disk::{Shared, lock};
+use super::error::{At, Result};
+use super::folder::{Folder, Kind};
+use super::ids::Ids;
+use super::ledgers::Ledgers;
+use super::prune;
+use super::snapshots::SnapshotFile;
+
+/// Saving ledgers takes at most a twentieth of the time, within these bounds on the pause. A longer
+/// pause writes a busy account less often, and leaves more blocks to replay after a crash.
+const PAUSE_PER_WORK: u32 = 20;
+const LEAST_PAUSE: Duration = Duration::from_secs(2);
+const MOST_PAUSE: Duration = Duration::from_secs(30);
+/// A ledger that has not changed for so long leaves the memory: the host may have left its shard.
+const IDLE_AFTER: Duration = Duration::from_secs(60);
+
+struct Keeper<'a> {
+    shared: &'a Shared,
+    folder: Folder,
+    save_due: Instant,
+}
+
+pub(super) fn run(shared: &Shared) {
+    let (folder, save_due) = (shared.folder.counting_apart(), Instant::now() + LEAST_PAUSE);
+    let (mut keeper, mut failing) = (Keeper { shared, folder, save_due }, false);
+    loop {
+        let last = shared.writer_ended.load(Ordering::Acquire);
+        let outcome = keeper.round(last);
+        if let Some(error) = outcome.as_ref().err().filter(|_| !failing) {
+            tracing::warn!(event = "store_upkeep_failed", %error);
+        }
+        failing = outcome.is_err();
+        if last {
+            return;
+        }
+        std::thread::park_timeout(LEAST_PAUSE);
+    }
+}
+
+impl Keeper<'_> {
+    /// Each step runs even if another fails: pruning may be what a full disk needs.
+    fn round(&mut self, last: bool) -> Result<()> {
+        let snapshots = self.write_snapshots();
+        let pruned = prune::run(self.shared);
+        let ids = self.file_ids();
+        let started = Instant::now();
+        let mut saved = Ok(());
+        if last || started >= self.save_due {
+            saved = self.save_ledgers();
+            let pause = (started.elapsed() * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
+            self.save_due = started + pause;
+        }
+        snapshots.and(pruned).and(ids).and(saved)
+    }
+
+    fn write_snapshots(&self) -> Result<()> {
+        let fresh = self.shared.fresh();
+        let all: Vec<_> =
+            fresh.shards.values().flat_map(|one| one.snapshots.values()).cloned().collect();
+        drop(fresh);
+        for snapshot in all {
+            let (shard, height) = (snapshot.manifest.shard(), snapshot.manifest.height());
+            let known = self.shared.files(shard, |files| {
+                (files.height() >= height).then(|| files.snapshots.contains_key(&height))
+            });
+            match known {
+                None => continue,
+                Some(true) => {}
+                Some(false) => {
+                    let file = SnapshotFile::write(&self.folder, &snapshot)?;
+                    self.shared
+                        .catalog_mut()
+                        .entry(shard)
+                        .or_default()
+                        .snapshots
+                        .insert(height, file);
+                }
+            }
+            self.shared.fresh().shard(shard).snapshots.remove(&height);
+        }
+        Ok(())
+    }
+
+    fn file_ids(&self) -> Result<()> {
+        while let Some((shard, first, all)) = self.shared.catalog_find(|shard, files| {
+            let mut closed = files.segments.iter().rev().skip(1);
+            closed.find_map(|(first, segment)| Some((shard, *first, segment.ids.unfiled()?)))
+        }) {
+            let ids = Ids::write(&self.folder, &self.folder.file(shard, first, Kind::Ids), all)?;
+            let mut catalog = self.shared.catalog_mut();
+            catalog.entry(shard).or_default().segments.entry(first).and_modify(|one| one.ids = ids);
+        }
+        Ok(())
+    }
+
+    fn save_ledgers(&self) -> Result<()> {
+        let path = self.folder.ledger();
+        self.folder.switch.check().at(&path)?;
+        let mut slot = lock(&self.shared.ledgers);
+        // sled refuses all work after an I/O error, so only a database that succeeded goes back.
+        let mut ledgers = slot.take().map_or_else(|| Ledgers::open(&path), Ok)?;
+        let catalog = self.shared.catalog();
+        let held = catalog.values().filter_map(|files| {
+            Some((files.ledger.clone()?, files.segments.keys().next_back().copied()))
+        });
+        let held: Vec<_> = held.collect();
+        drop(catalog);
+        for ((ledger, _), segment) in
+            held.iter().filter(|((ledger, _), _)| !ledgers.holds(ledger)).collect::<Vec<_>>()
+        {
+            self.sync_segment(ledger.state().shard(), *segment)?;
+            ledgers.save(ledger)?;
+        }
+        ledgers.flush()?;
+        for ((ledger, since), _) in
+            held.iter().filter(|((_, since), _)| since.elapsed() > IDLE_AFTER)
+        {
+            let shard = ledger.state().shard();
+            ledgers.forget(shard);
+            let mut catalog = self.shared.catalog_mut();
+            catalog.entry(shard).or_default().ledger.take_if(|(_, now)| now == since);
+        }
+        *slot = Some(ledgers);
+        Ok(())
+    }
+
+    /// Its tail may be durable only in the journal, and a ledger must not be ahead of the file.
+    fn sync_segment(&self, shard: ShardId, first: Option<Height>) -> Result<()> {
+        let Some(first) = first else { return Ok(()) };
+        let path = self.folder.file(shard, first, Kind::Blocks);
+        File::open(&path).and_then(|file| file.sync_data()).at(&path)
+    }
+}

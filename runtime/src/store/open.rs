@@ -1,0 +1,153 @@
+//! Opening a store: what is refused, what is set aside, and what is built again.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{Block, Hash, Height, NodeId, Part, ShardId};
+
+use super::catalog::{Catalog, ShardFiles};
+use super::error::{At, Damage, Result};
+use super::folder::{self, Attic, Folder, Kind, Lock};
+use super::fresh::Fresh;
+use super::ids::{self, Ids};
+use super::journal::{DiskSwitch, create_folder};
+use super::ledgers::Ledgers;
+use super::log::{self, Log};
+use super::segment;
+use super::survey::{self, Survey};
+use super::votes::Votes;
+use super::writer::Writer;
+
+/// A killed process holds its lock until the system has taken it down.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug)]
+pub struct StoreConfig {
+    pub path: PathBuf,
+    pub chain: Hash,
+    /// The host's nodes, which get amnesia if the records of their votes are lost.
+    pub nodes: Vec<NodeId>,
+    /// Old blocks are pruned to stay under this.
+    pub budget_bytes: u64,
+    pub switch: DiskSwitch,
+    /// Whether the host is known to have run. A store that is wholly gone cannot tell by itself.
+    pub ran_before: bool,
+}
+
+impl StoreConfig {
+    pub const DEFAULT_BUDGET_BYTES: u64 = 4_000_000_000;
+
+    pub fn new(path: impl Into<PathBuf>, chain: Hash, nodes: Vec<NodeId>) -> Self {
+        let (path, budget_bytes) = (path.into(), Self::DEFAULT_BUDGET_BYTES);
+        Self { path, chain, nodes, budget_bytes, switch: DiskSwitch::default(), ran_before: false }
+    }
+}
+
+/// What opening had to mend.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Recovery {
+    /// For each damaged file: where it went and why.
+    pub set_aside: Vec<String>,
+    /// Whether the records of votes were lost, and the nodes marked.
+    pub amnesia: bool,
+}
+
+pub(super) struct Opened {
+    pub folder: Folder,
+    pub lock: Lock,
+    pub recovery: Recovery,
+    pub fresh: Fresh,
+    pub catalog: Catalog,
+    pub ledgers: Ledgers,
+    pub writer: Writer,
+}
+
+pub(super) fn open(config: &StoreConfig) -> Result<Opened> {
+    let folder = Folder::new(&config.path, config.chain, config.switch.clone());
+    create_folder(&folder.root).at(&folder.root)?;
+    let lock = folder.lock(true, LOCK_PATIENCE)?;
+    let (mut attic, mut damage) = (Attic::new(&folder), Damage::default());
+    let formatted = damage.note(folder.check_format())?;
+    let remains = [folder.ledger(), folder.root.join("shards"), folder.root.join("damaged")];
+    let used =
+        config.ran_before || formatted != Some(false) || remains.iter().any(|one| one.exists());
+    let (votes, records, amnesia) = Votes::open(&folder, &mut attic, &config.nodes, used)?;
+    if amnesia {
+        tracing::error!(event = "votes_lost", path = %folder.votes().display());
+    }
+
+    let mut survey = Survey::of(&folder, &mut damage)?;
+    let ledgers = damage.note(checked_ledgers(&folder, &survey.catalog))?;
+    let mut fresh =
+        Fresh { records, decisions: survey.decisions.values.clone(), ..Fresh::default() };
+    let mut loose = BTreeMap::new();
+    for (shard, files) in &mut survey.catalog {
+        folder.remove_drafts(*shard);
+        index(&folder, *shard, files)?;
+        loose.extend(load_parts(&folder, *shard, files.height(), &mut fresh, &mut damage)?);
+    }
+    attic.take(damage)?;
+    attic.trim(config.budget_bytes / 4)?;
+    if formatted != Some(true) {
+        folder.write_format()?;
+    }
+    let ledgers = ledgers.map_or_else(|| Ledgers::open(&folder.ledger()), Ok)?;
+    let writer = Writer::new(&folder, votes, &survey, loose)?;
+    let recovery = Recovery { set_aside: attic.moved, amnesia };
+    Ok(Opened { folder, lock, recovery, fresh, catalog: survey.catalog, ledgers, writer })
+}
+
+fn checked_ledgers(folder: &Folder, catalog: &Catalog) -> Result<Ledgers> {
+    let ledgers = Ledgers::open(&folder.ledger())?;
+    for shard in ledgers.shards()? {
+        if let Some(ledger) = ledgers.load(shard)? {
+            survey::check_backed(folder, catalog, &ledger)?;
+        }
+    }
+    Ok(ledgers)
+}
+
+/// An id index follows from its segment, so a missing or damaged one is simply made again.
+fn index(folder: &Folder, shard: ShardId, files: &mut ShardFiles) -> Result<()> {
+    let last = files.segments.keys().next_back().copied();
+    for first in folder.heights(shard, Kind::Ids)? {
+        let path = folder.file(shard, first, Kind::Ids);
+        let closed = files.segments.get_mut(&first).filter(|_| Some(first) != last);
+        match closed.and_then(|segment| Some((segment, Ids::load(folder, &path).ok()?))) {
+            Some((segment, ids)) => segment.ids = ids,
+            None => folder::remove(&path)?,
+        }
+    }
+    for (first, segment) in files.segments.iter_mut().filter(|(_, one)| one.ids.file_bytes() == 0) {
+        let path = folder.file(shard, *first, Kind::Blocks);
+        for (index, place) in segment.places.iter().enumerate() {
+            let block: Block = segment::read(&path, place.body)?;
+            segment.ids.add(ids::mentions(&block, index));
+        }
+    }
+    Ok(())
+}
+
+/// The parts of snapshots past `reached` that were being fetched, and their open logs.
+fn load_parts(
+    folder: &Folder,
+    shard: ShardId,
+    reached: Height,
+    fresh: &mut Fresh,
+    damage: &mut Damage,
+) -> Result<Vec<((ShardId, Height), Log)>> {
+    let mut logs = Vec::new();
+    for height in folder.heights(shard, Kind::Parts)? {
+        let (path, mut parts) =
+            (folder.file(shard, height, Kind::Parts), Vec::<(u32, Arc<Part>)>::new());
+        if height <= reached {
+            folder::remove(&path)?;
+        } else if let Some(Some(length)) = damage.note(log::load(folder, &path, &mut parts))? {
+            fresh.shard(shard).loose.insert(height, parts.into_iter().collect());
+            logs.push(((shard, height), Log::resume(folder, path, length)?));
+        }
+    }
+    Ok(logs)
+}

@@ -1,0 +1,85 @@
+//! Keeps a store within its budget.
+//!
+//! The oldest segment of any shard goes first, but only if a kept snapshot is at or past its end.
+//! Of the snapshots, the newest stay, and for each segment the one that a replay would start from
+//! if all before that segment were gone.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+
+use spchain_proto::{Height, ShardId};
+
+use super::catalog::{Catalog, ShardFiles};
+use super::disk::Shared;
+use super::error::Result;
+use super::folder::{self, Folder, Kind, bytes_under};
+use super::segment;
+use super::snapshots::NEWEST_KEPT;
+
+pub(super) fn run(shared: &Shared) -> Result<()> {
+    let folder = &shared.folder;
+    let others = [folder.ledger(), folder.votes(), folder.decisions(), folder.proofs()];
+    let other_bytes: u64 = others.iter().map(|path| bytes_under(path)).sum();
+    let (mut catalog, mut doomed) = (shared.catalog_mut(), Vec::new());
+    // Short segments count for more than their size, which bounds the number of files.
+    let least_bytes = segment::full_bytes(shared.budget_bytes, catalog.len()) / 8;
+    for (shard, files) in catalog.iter_mut() {
+        drop_snapshots(folder, *shard, files, &mut doomed);
+    }
+    let mut pruned = Vec::new();
+    while other_bytes + weight(&catalog, least_bytes) > shared.budget_bytes
+        && let Some(shard) = oldest_prunable(&catalog)
+        && let Some(files) = catalog.get_mut(&shard)
+        && let Some((first, segment)) = files.segments.pop_first()
+    {
+        doomed.extend([Kind::Ids, Kind::Blocks].map(|kind| folder.file(shard, first, kind)));
+        drop_snapshots(folder, shard, files, &mut doomed);
+        pruned.push((shard, segment.end(first)));
+    }
+    let sizes = catalog.values().map(|files| size(files, |segment| segment.bytes));
+    shared.disk_bytes.store(other_bytes + sizes.sum::<u64>(), Ordering::Relaxed);
+    drop(catalog);
+    for (shard, kept_from) in pruned {
+        tracing::debug!(event = "blocks_pruned", shard = shard.0, height = kept_from.0);
+    }
+    doomed.iter().map(|path| folder::remove(path)).fold(Ok(()), Result::and)
+}
+
+fn size(files: &ShardFiles, of_blocks: impl Fn(&segment::Segment) -> u64) -> u64 {
+    let segments = files.segments.values().map(|one| of_blocks(one) + one.ids.file_bytes());
+    segments.chain(files.snapshots.values().map(|file| file.bytes)).sum()
+}
+
+fn weight(catalog: &Catalog, least_bytes: u64) -> u64 {
+    let of_blocks = |one: &segment::Segment| {
+        segment::weight(one.bytes, one.places.len() as u64).max(least_bytes)
+    };
+    catalog.values().map(|files| size(files, of_blocks)).sum()
+}
+
+fn oldest_prunable(catalog: &Catalog) -> Option<ShardId> {
+    let candidates = catalog.iter().filter_map(|(shard, files)| {
+        let (first, segment) = files.segments.first_key_value()?;
+        let prunable = files.segments.len() > 1
+            && segment.end(*first) <= files.snapshot_height().next()
+            && files.waiting.values().all(|body| body.segment != *first);
+        prunable.then_some((segment.written, *shard))
+    });
+    candidates.min().map(|(_, shard)| shard)
+}
+
+fn drop_snapshots(
+    folder: &Folder,
+    shard: ShardId,
+    files: &mut ShardFiles,
+    doomed: &mut Vec<PathBuf>,
+) {
+    let after_genesis = files.segments.keys().filter(|first| first.0 > 1);
+    let starts =
+        after_genesis.filter_map(|first| files.snapshots.range(Height(first.0 - 1)..).next());
+    let newest = files.snapshots.iter().rev().take(NEWEST_KEPT);
+    let kept: BTreeSet<_> = starts.chain(newest).map(|(height, _)| *height).collect();
+    let dropped = files.snapshots.extract_if(.., |height, _| !kept.contains(height));
+    doomed.extend(dropped.map(|(height, _)| folder.file(shard, height, Kind::Snapshot)));
+}

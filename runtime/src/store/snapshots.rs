@@ -1,0 +1,57 @@
+//! A snapshot's file: the manifest, then each part in a frame of its own.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use spchain_proto::{Height, Manifest, ShardId, Snapshot, wire};
+
+use super::error::{At, Result, damaged};
+use super::folder::{Folder, Kind};
+use super::log::{self, Log};
+
+/// So many of the newest are kept whatever the budget, since a peer may be fetching one.
+pub(super) const NEWEST_KEPT: usize = 3;
+
+#[derive(Clone)]
+pub(super) struct SnapshotFile {
+    pub manifest: Arc<Manifest>,
+    pub part_offsets: Vec<u64>,
+    pub bytes: u64,
+}
+
+impl SnapshotFile {
+    pub fn write(folder: &Folder, Snapshot { manifest, parts }: &Snapshot) -> Result<Self> {
+        let path = folder.file(manifest.shard(), manifest.height(), Kind::Snapshot);
+        let mut log = Log::new(folder, path);
+        log.append(manifest);
+        let part_offsets = parts.iter().map(|part| log.append(part)).collect();
+        log.sync(folder)?;
+        Ok(Self { manifest: manifest.clone(), part_offsets, bytes: log.length() })
+    }
+
+    pub fn scan(folder: &Folder, shard: ShardId, height: Height) -> Result<Self> {
+        let path = folder.file(shard, height, Kind::Snapshot);
+        let (mut manifest, mut part_offsets) = (None::<Arc<Manifest>>, Vec::new());
+        let bytes = log::scan(folder, &path, |offset, payload| {
+            match manifest {
+                None => manifest = Some(wire::decode(payload).at(&path)?),
+                Some(_) => part_offsets.push(offset),
+            }
+            Ok(())
+        })?;
+        let manifest = manifest.filter(|one| (one.shard(), one.height()) == (shard, height));
+        let manifest = manifest.ok_or_else(|| damaged(&path, "it is not the snapshot it names"))?;
+        Ok(Self { manifest, part_offsets, bytes })
+    }
+
+    pub fn read(&self, folder: &Folder) -> Result<Snapshot> {
+        let path = folder.file(self.manifest.shard(), self.manifest.height(), Kind::Snapshot);
+        let parts = self.part_offsets.iter().map(|offset| read_frame(&path, *offset));
+        Ok(Snapshot { manifest: self.manifest.clone(), parts: parts.collect::<Result<_>>()? })
+    }
+}
+
+pub(super) fn read_frame<T: DeserializeOwned>(path: &Path, offset: u64) -> Result<T> {
+    wire::decode(&log::read(path, offset)?).at(path)
+}
