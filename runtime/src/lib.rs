@@ -5,6 +5,7 @@ pub mod byzantine;
 pub mod scenario;
 pub mod units;
 
+pub mod live;
 pub mod logging;
 pub mod net;
 pub mod store;

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Lane, limits, lock};
 
@@ -172,7 +172,7 @@ pub struct Backlog {
 }
 
 /// Totals since the start. Bytes are those of frames with their length prefix, without QUIC's own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LaneCounters<T = u64> {
     pub sent_frames: T,
     pub sent_bytes: T,
@@ -193,7 +193,7 @@ impl LaneCounters {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters<T = u64> {
     /// Indexed by `Lane as usize`.
     pub lanes: [LaneCounters<T>; 3],

@@ -1,0 +1,189 @@
+//! Puts a host together on its actor thread: store, nodes, transport, engine.
+
+use std::net::UdpSocket;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use spchain_actors::{Host, Node};
+use spchain_proto::wire::WIRE_VERSION;
+use spchain_proto::{Genesis, NodeKey, Scheme, Table, Verifier};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, broadcast, mpsc, watch};
+
+use super::agenda::Agenda;
+use super::directory::Directory;
+use super::engine::{Engine, Wires};
+use super::events::Reporter;
+use super::handle::Shared;
+use super::nodes::Nodes;
+use super::supervisor::Supervisor;
+use super::trail::Trail;
+use super::{Bundle, HostHandle, StartError, Started, intake, limits, status};
+use crate::byzantine::Coalition;
+use crate::net::{self, Listen, NetConfig, Network, Shaping};
+use crate::store::journal::DiskSwitch;
+use crate::store::{DiskStore, StoreConfig};
+use crate::units::Bandwidth;
+
+/// What the actor thread makes its engine of.
+pub(super) struct Parts {
+    pub bundle: Bundle,
+    pub genesis: Arc<Genesis>,
+    pub folder: PathBuf,
+    pub socket: UdpSocket,
+    pub started: Started,
+    pub io: Handle,
+    pub stop: Arc<Notify>,
+}
+
+impl Parts {
+    pub fn assemble(self) -> Result<(Engine, Wires, HostHandle), StartError> {
+        let Self { bundle, genesis, folder, socket, started, io, stop } = self;
+        let verifier = Rc::new(Verifier::new(genesis.clone()));
+        let (chain, marker) = (verifier.chain(), folder.join(Started::FILE));
+        let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
+        let (disk_switch, ran_before) = (DiskSwitch::default(), marker.exists());
+        let store = Rc::new(DiskStore::open(StoreConfig {
+            budget_bytes: bundle.store_budget_bytes,
+            switch: disk_switch.clone(),
+            ran_before,
+            ..StoreConfig::new(folder.join("store"), chain, ids.clone())
+        })?);
+        let host = Host::new(verifier, store.clone(), rand::random());
+        let host = host.map_err(StartError::StoredDecision)?;
+        for certified in &bundle.decisions {
+            let epoch = certified.decision.epoch;
+            host.adopt(certified).map_err(|reason| {
+                StartError::Bundle(format!("its decision on epoch {epoch} is invalid: {reason}"))
+            })?;
+        }
+        let table = host.tables().latest().clone();
+        let (nodes, coalition) =
+            start_nodes(&bundle, &host, &table, ran_before).map_err(StartError::Bundle)?;
+        started.write(&marker).map_err(|cause| StartError::Write { path: marker, cause })?;
+
+        let mut directory = Directory::new(bundle.id, &ids, table);
+        directory.addresses = bundle.peers.clone();
+        let config = NetConfig {
+            id: bundle.id.0,
+            seed: bundle.seed,
+            chain_id: chain.0,
+            wire_version: WIRE_VERSION,
+            listen: Listen::Socket(socket),
+            peers: directory.peers(),
+        };
+        let (network, inbound) = Network::start(config, &io)?;
+        let uplink = shape(&network, &bundle);
+        let (probed, address_failure) = watch::channel(None);
+        let listed = directory.peers().into_iter().find(|peer| peer.id == bundle.id.0);
+        if let Some(address) = bundle.advertised.clone().or(listed.map(|own| own.address)) {
+            io.spawn(probe(network.clone(), address, probed));
+        }
+
+        let (listen, api) = (started.listen.to_string(), started.api.to_string());
+        let (epoch, nodes_here) = (directory.epoch().0, ids.len());
+        tracing::info!(event = "host_started", listen, api, epoch, nodes_here, ran_before, %chain);
+        let patience = if ran_before { limits::RESTART_WAIT } else { limits::FIRST_START_WAIT };
+        let finals = broadcast::Sender::new(limits::FINALS);
+        let engine = Engine {
+            host,
+            nodes,
+            directory,
+            clock: Instant::now(),
+            started_at_ms: status::unix_millis(),
+            agenda: Agenda::new(),
+            room: Default::default(),
+            held: Default::default(),
+            finals: finals.clone(),
+            store: store.clone(),
+            disk_failure: None,
+            disk_switch,
+            disk_broken_until: None,
+            network,
+            framer: Default::default(),
+            links: Default::default(),
+            latency: bundle.latency,
+            uplink,
+            address_failure,
+            awaits_peers_until: Some(patience),
+            reporter: Reporter::new(Trail::new(bundle.log_transfers, genesis.shard_count())),
+            counters: Default::default(),
+            coalition,
+            random: rand::thread_rng(),
+            turn: 0,
+        };
+        let (commands, orders) = mpsc::channel(limits::COMMANDS);
+        let (publish, status) = watch::channel(Arc::new(engine.status()));
+        let arrivals = intake::start(inbound, &io);
+        let wires = Wires { commands: orders, arrivals, status: publish, stop: stop.clone() };
+        let (id, store) = (bundle.id, store.reader());
+        let shared = Shared { id, genesis, store, commands, finals, status, stop };
+        Ok((engine, wires, HostHandle(Arc::new(shared))))
+    }
+}
+
+/// Fails unless the member table has this host and its nodes, with their keys.
+fn start_nodes(
+    bundle: &Bundle,
+    host: &Rc<Host>,
+    table: &Table,
+    ran_before: bool,
+) -> Result<(Nodes, Rc<Coalition>), String> {
+    let (own, epoch) = (bundle.id, table.epoch);
+    let listed = table.hosts().iter().find(|one| one.id == own);
+    let listed = listed.ok_or(format!("the member table of epoch {epoch} has no host {own}"))?;
+    if listed.key.0 != net::public_key(&bundle.seed) {
+        return Err(format!("its key is not that of host {own}; is it from another cluster?"));
+    }
+    let coalition = Coalition::new();
+    let mut supervisors = Vec::new();
+    for node in &bundle.nodes {
+        let (id, key) = (node.id, NodeKey::from_seed(Scheme::Real, &node.seed));
+        let member = table.member(id).or_else(|| table.retired().iter().find(|one| one.id == id));
+        let member = member.filter(|member| member.host == own);
+        let member = member.ok_or_else(|| format!("node {id} is not a member on host {own}"))?;
+        // Deriving a thousand public keys takes half a second, which a restart can do without.
+        if !ran_before && member.key != key.public() {
+            return Err(format!("the key of node {id} is not the one in the member table"));
+        }
+        if let Some(behaviour) = node.byzantine {
+            coalition.enlist(id, key.clone(), behaviour);
+        }
+        supervisors.push(Supervisor::start(
+            Node::new(host, id, key),
+            coalition.clone(),
+            node.byzantine,
+        ));
+    }
+    Ok((Nodes::new(supervisors), coalition))
+}
+
+/// Returns the speed of the host's link.
+fn shape(network: &Network, bundle: &Bundle) -> Option<Bandwidth> {
+    let nodes = bundle.nodes.len() as u64;
+    let speed = bundle.bandwidth.map(|each| each.bits_per_second.saturating_mul(nodes));
+    network.set_shaping(Shaping {
+        delay: bundle.latency.map_or(Duration::ZERO, |range| range.min),
+        jitter: bundle.latency.map_or(Duration::ZERO, |range| range.max.saturating_sub(range.min)),
+        egress_bits_per_second: speed.and_then(NonZeroU64::new),
+        ingress_bits_per_second: speed.and_then(NonZeroU64::new),
+    });
+    speed.map(|bits_per_second| Bandwidth { bits_per_second })
+}
+
+/// Dials the host's own address until that works, since its name may come to resolve only later.
+/// A failure is only a warning: behind a NAT that does not loop back, a correct address fails too.
+async fn probe(network: Network, address: String, failure: watch::Sender<Option<String>>) {
+    while let Err(state) = network.probe_self(&address).await {
+        if failure.send_replace(Some(format!("{address}: {state}"))).is_none() {
+            tracing::warn!(event = "own_address_unreachable", address, reason = %state);
+        }
+        tokio::time::sleep(limits::PROBE_PAUSE).await;
+    }
+    if failure.send_replace(None).is_some() {
+        tracing::info!(event = "own_address_reachable", address);
+    }
+}

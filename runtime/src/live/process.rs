@@ -1,0 +1,212 @@
+//! Starting a host's threads, and waiting for them to end.
+
+use std::fs;
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use serde::{Deserialize, Serialize};
+use spchain_proto::{Genesis, Invalid, Scheme};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+
+use super::assemble::Parts;
+use super::{Bundle, HostHandle, limits};
+use crate::net::NetError;
+use crate::store::StoreError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// It was asked to.
+    Stopped,
+    /// Restarting a node did not help. Whoever started the process should start it again.
+    Escalated,
+}
+
+impl Exit {
+    /// The process's exit status. 70 is `EX_SOFTWARE`.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Stopped => 0,
+            Self::Escalated => 70,
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Genesis(Invalid),
+    #[error("the genesis has stand-in signatures, which anybody can forge outside the simulator")]
+    StandInSignatures,
+    #[error("the bundle cannot be used: {0}")]
+    Bundle(String),
+    #[error("a decision in the store does not verify: {0}")]
+    StoredDecision(Invalid),
+    #[error("cannot listen on {protocol} address {address}: {cause}")]
+    Bind { protocol: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("cannot write {}: {cause}", path.display())]
+    Write { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error("cannot start the host's threads: {0}")]
+    Threads(#[from] io::Error),
+}
+
+/// The file [`Self::FILE`] in a host's folder. That it exists also tells the next start that the
+/// host may have voted, should its store be gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Started {
+    pub pid: u32,
+    pub listen: SocketAddr,
+    pub api: SocketAddr,
+}
+
+impl Started {
+    pub const FILE: &str = "started.json";
+
+    pub(super) fn write(&self, path: &Path) -> io::Result<()> {
+        let draft = path.with_extension("new");
+        let mut file = fs::File::create(&draft)?;
+        file.write_all(&serde_json::to_vec(self)?)?;
+        file.sync_data()?;
+        fs::rename(draft, path)
+    }
+}
+
+/// Runs a host until it is stopped, by SIGTERM, SIGINT or its handle, or until it gives up.
+/// `serve` gets the API's listener and the admin token, and should end when the host has stopped.
+pub fn run<F: Future<Output: Send> + Send + 'static>(
+    bundle: Bundle,
+    genesis: Genesis,
+    folder: &Path,
+    serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
+) -> Result<Exit, StartError> {
+    let (runtime, stop) = (new_runtime()?, Arc::new(Notify::new()));
+    // Before the store is opened, so that an early signal ends the host cleanly too.
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (runtime.block_on(async { signal(kind) })?, stop.clone());
+        runtime.spawn(async move { signals.recv().await.map(|()| stop.notify_one()) });
+    }
+    let mut host = LiveHost::start_on(runtime, stop, bundle, genesis, folder)?;
+    host.serve(serve);
+    Ok(host.wait())
+}
+
+fn new_runtime() -> io::Result<Runtime> {
+    // Two at least, so that a slow HTTP answer does not hold up votes.
+    let workers = thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).clamp(2, 4));
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .thread_name("io")
+        .enable_all()
+        .build()
+}
+
+/// A host within this process. Dropping it stops it. Neither start nor drop it in an async task.
+pub struct LiveHost {
+    handle: HostHandle,
+    started: Started,
+    api: Option<(TcpListener, String)>,
+    server: Option<tokio::task::JoinHandle<()>>,
+    actors: Option<JoinHandle<Exit>>,
+    runtime: Runtime,
+}
+
+impl LiveHost {
+    /// `folder` gets the host's `store` and [`Started::FILE`].
+    pub fn start(bundle: Bundle, genesis: Genesis, folder: &Path) -> Result<Self, StartError> {
+        Self::start_on(new_runtime()?, Arc::default(), bundle, genesis, folder)
+    }
+
+    fn start_on(
+        runtime: Runtime,
+        stop: Arc<Notify>,
+        bundle: Bundle,
+        genesis: Genesis,
+        folder: &Path,
+    ) -> Result<Self, StartError> {
+        genesis.check().map_err(StartError::Genesis)?;
+        if genesis.scheme != Scheme::Real {
+            return Err(StartError::StandInSignatures);
+        }
+        bundle.check().map_err(StartError::Bundle)?;
+        let taken = |protocol, address| move |cause| StartError::Bind { protocol, address, cause };
+        let socket = UdpSocket::bind(bundle.listen).map_err(taken("UDP", bundle.listen))?;
+        let listener = TcpListener::bind(bundle.api).map_err(taken("TCP", bundle.api))?;
+        let (listen, api) = (socket.local_addr()?, listener.local_addr()?);
+        let started = Started { pid: std::process::id(), listen, api };
+
+        let token = bundle.token.clone();
+        let (folder, io) = (folder.to_owned(), runtime.handle().clone());
+        let parts = Parts { bundle, genesis: genesis.into(), folder, socket, started, io, stop };
+        let (report, outcome) = std::sync::mpsc::channel();
+        let actors = thread::Builder::new().name("actors".into()).spawn(move || {
+            actix_rt::System::new().block_on(async {
+                match parts.assemble() {
+                    Ok((engine, wires, handle)) => {
+                        let _ = report.send(Ok(handle));
+                        engine.run(wires).await
+                    }
+                    Err(error) => {
+                        let _ = report.send(Err(error));
+                        Exit::Stopped
+                    }
+                }
+            })
+        })?;
+        let handle =
+            outcome.recv().map_err(|_| io::Error::other("the actor thread panicked"))??;
+        let (api, actors) = (Some((listener, token)), Some(actors));
+        Ok(Self { handle, started, api, server: None, actors, runtime })
+    }
+
+    pub fn handle(&self) -> &HostHandle {
+        &self.handle
+    }
+
+    pub fn started(&self) -> Started {
+        self.started
+    }
+
+    /// Hands the API's listener and the admin token to a server. Only the first call has an effect.
+    pub fn serve<F: Future<Output: Send> + Send + 'static>(
+        &mut self,
+        serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
+    ) {
+        let Some((listener, token)) = self.api.take() else { return };
+        let _entered = self.runtime.enter();
+        let server = serve(listener, self.handle.clone(), token);
+        self.server = Some(self.runtime.spawn(async { drop(server.await) }));
+    }
+
+    /// Waits for a call of the handle, from a thread that has no runtime.
+    pub fn block_on<T>(&self, call: impl Future<Output = T>) -> T {
+        self.runtime.block_on(call)
+    }
+
+    /// Blocks until the host has ended.
+    pub fn wait(mut self) -> Exit {
+        self.join()
+    }
+
+    fn join(&mut self) -> Exit {
+        let exit = self.actors.take().and_then(|actors| actors.join().ok());
+        if let Some(server) = self.server.take() {
+            let _ = self.block_on(async { tokio::time::timeout(limits::STOP_WAIT, server).await });
+        }
+        exit.unwrap_or(Exit::Escalated)
+    }
+}
+
+impl Drop for LiveHost {
+    fn drop(&mut self) {
+        self.handle.stop();
+        self.join();
+    }
+}
