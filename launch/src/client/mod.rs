@@ -4,15 +4,19 @@ mod error;
 mod hosts;
 mod stream;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
-use spchain_proto::{Address, Epoch, Hash, Height, Request, ShardId, Transfer, wire};
-use spchain_runtime::api::{
-    AccountView, Answer, ChainFacts, DecisionsView, ErrorCode, JSON, POSTCARD, TableView,
-    TransferView,
+use serde::de::{DeserializeOwned, IgnoredAny};
+use spchain_proto::{
+    Address, Epoch, Hash, Height, HostId, NodeId, Request, ShardId, Transfer, wire,
 };
+use spchain_runtime::api::{
+    AccountView, Answer, BlockView, ChainFacts, DecisionsView, ErrorCode, FaultView, JSON,
+    POSTCARD, TableView, TransferView,
+};
+use spchain_runtime::live::{HostFault, HostStatus};
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
@@ -78,9 +82,13 @@ impl Client {
         Ok(BlockStream::new(self.base.clone(), body))
     }
 
+    pub fn status(&self) -> Result<HostStatus> {
+        self.get("/v1/status")
+    }
+
     /// The error says what the host is waiting for.
     pub fn ready(&self) -> Result<()> {
-        self.get::<serde::de::IgnoredAny>("/readyz").map(drop)
+        self.get("/readyz").map(|IgnoredAny| ())
     }
 
     pub fn genesis(&self) -> Result<ChainFacts> {
@@ -101,6 +109,10 @@ impl Client {
         self.get(&format!("/v1/accounts/{address}"))
     }
 
+    pub fn block(&self, shard: ShardId, height: Height) -> Result<BlockView> {
+        self.get(&format!("/v1/shards/{shard}/blocks/{height}"))
+    }
+
     pub fn transfer(&self, id: Hash) -> Result<TransferView> {
         self.get(&format!("/v1/transfers/{id}"))
     }
@@ -111,10 +123,21 @@ impl Client {
             Request::Join(join) => self.post("/v1/joins", join),
             Request::Leave(leave) => self.post("/v1/leaves", leave),
         }
+        .map(|IgnoredAny| ())
+    }
+
+    /// Returns all nodes of the fault's target.
+    pub fn fault(&self, fault: &HostFault) -> Result<Vec<NodeId>> {
+        self.post("/v1/admin/faults", fault).map(|FaultView { nodes }| nodes)
+    }
+
+    /// Has the host dial these hosts at these addresses.
+    pub fn set_peers(&self, addresses: &BTreeMap<HostId, String>) -> Result<()> {
+        self.post("/v1/admin/peers", addresses).map(|IgnoredAny| ())
     }
 
     pub fn stop(&self) -> Result<()> {
-        self.post("/v1/admin/stop", &())
+        self.post("/v1/admin/stop", &()).map(|IgnoredAny| ())
     }
 
     fn url(&self, path: &str) -> String {
@@ -122,17 +145,20 @@ impl Client {
     }
 
     fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        let body = self.succeeded(self.agent.get(self.url(path)).call())?;
-        serde_json::from_slice(&self.read(body)?).map_err(|cause| self.garbled(cause))
+        self.parse(self.succeeded(self.agent.get(self.url(path)).call())?)
     }
 
-    fn post(&self, path: &str, value: &impl Serialize) -> Result<()> {
+    fn post<T: DeserializeOwned>(&self, path: &str, value: &impl Serialize) -> Result<T> {
         let mut request = self.agent.post(self.url(path)).content_type(JSON);
         if let Some(token) = self.token.as_ref().filter(|_| path.starts_with("/v1/admin/")) {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let json = serde_json::to_vec(value).expect("a request holds only strings and numbers");
-        self.read(self.succeeded(request.send(json))?).map(drop)
+        self.parse(self.succeeded(request.send(json))?)
+    }
+
+    fn parse<T: DeserializeOwned>(&self, body: Body) -> Result<T> {
+        serde_json::from_slice(&self.read(body)?).map_err(|cause| self.garbled(cause))
     }
 
     fn succeeded(&self, outcome: std::result::Result<Response<Body>, ureq::Error>) -> Result<Body> {

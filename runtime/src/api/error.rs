@@ -6,6 +6,8 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use spchain_proto::HostId;
 
+use crate::live::Unavailable;
+
 /// The body of every answer whose status is not a success.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ErrorBody {
@@ -82,5 +84,14 @@ impl IntoResponse for ErrorBody {
             _ => None,
         };
         (self.code.status(), extra, Json(self)).into_response()
+    }
+}
+
+impl From<Unavailable> for ErrorBody {
+    fn from(cause: Unavailable) -> Self {
+        match cause {
+            Unavailable::Busy => ErrorCode::Busy.because(cause),
+            Unavailable::Stopped => ErrorCode::Unavailable.because(cause),
+        }
     }
 }

@@ -1,16 +1,57 @@
-//! The HTTP API of a host.
-#![allow(dead_code)]
+//! The HTTP API of a host. `openapi.json` describes it, and a test keeps the two in step.
+//!
+//! Nothing here blocks the actor thread: signatures are checked and the store is read on other
+//! threads, and every wait and queue has its bound in [`limits`].
 
+mod admin;
 mod error;
+mod extract;
+mod health;
 mod limits;
+mod metrics;
+mod proof;
+mod reads;
+mod routes;
+mod server;
+mod state;
+mod stream;
+mod submit;
+mod tables;
+#[cfg(test)]
+mod tests;
 mod views;
+
+use std::io;
+use std::net::TcpListener;
 
 pub use error::{ErrorBody, ErrorCode};
 pub use limits::MAX_TRANSFERS;
+use state::Api;
 pub use views::{
-    AccountView, Answer, BlockEvent, BlockView, ChainFacts, DecisionsView, HeaderProof,
+    AccountView, Answer, BlockEvent, BlockView, ChainFacts, DecisionsView, FaultView, HeaderProof,
     StreamEvent, TableView, TransferProof, TransferState, TransferView,
 };
 
+use crate::live::HostHandle;
+
 pub const JSON: &str = "application/json";
 pub const POSTCARD: &str = "application/x-postcard";
+
+/// Serves until the host has stopped. `token` opens the operator's routes. It needs a tokio runtime
+/// other than the actors'.
+pub async fn serve(listener: TcpListener, host: HostHandle, token: String) {
+    let registered = || -> io::Result<_> {
+        listener.set_nonblocking(true)?;
+        tokio::net::TcpListener::from_std(listener)
+    };
+    match registered() {
+        Ok(listener) => {
+            let router = routes::router(Api::new(host.clone(), token.trim()));
+            server::run(listener, router, server::Bounds::default(), host.stopped()).await;
+        }
+        Err(error) => {
+            tracing::error!(event = "api_failed", %error);
+            host.stop();
+        }
+    }
+}

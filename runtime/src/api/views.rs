@@ -8,6 +8,8 @@ use spchain_proto::{
     Member, NodeId, Params, ReceiptProof, Round, ShardId, Slot, Table, Transfer, amount, wire,
 };
 
+use crate::live::NodeState;
+
 /// What a host did with one transfer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Answer {
@@ -196,6 +198,28 @@ impl BlockEvent {
             debited: body.transfers.iter().map(Transfer::id).collect(),
             credited,
             destinations,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FaultView {
+    /// All nodes of the fault's target, on whichever host.
+    pub nodes: Vec<NodeId>,
+}
+
+impl NodeState {
+    pub(super) const ALL: [Self; 5] =
+        [Self::Running, Self::Restarting, Self::Down, Self::Paused, Self::Isolated];
+
+    /// As in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Restarting => "restarting",
+            Self::Down => "down",
+            Self::Paused => "paused",
+            Self::Isolated => "isolated",
         }
     }
 }

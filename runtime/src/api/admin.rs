@@ -1,0 +1,56 @@
+//! The operator's routes, behind the bearer token.
+
+use std::collections::BTreeMap;
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use spchain_proto::HostId;
+
+use super::error::{ErrorCode, Result};
+use super::extract::{self, JsonBody};
+use super::health::Identity;
+use super::{Api, FaultView, limits};
+use crate::live::HostFault;
+
+pub(super) async fn require_token(
+    State(api): State<Api>,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
+    let value = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let bearer = value.and_then(|value| value.split_once(' '));
+    let cause = match bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+        // BLAKE3 hashes compare in constant time, and hide the token's length too.
+        Some((_, token)) if blake3::hash(token.trim().as_bytes()) == api.token => {
+            return Ok(next.run(request).await);
+        }
+        Some(_) => "the token is wrong",
+        None => "this route needs the cluster's token, as `Authorization: Bearer TOKEN`",
+    };
+    let _ = extract::consume(request.into_body(), limits::BODY_BYTES, |_| {}).await;
+    Err(ErrorCode::Unauthorized.because(cause))
+}
+
+pub(super) async fn fault(
+    State(api): State<Api>,
+    JsonBody(fault): JsonBody<HostFault>,
+) -> Result<Json<FaultView>> {
+    let nodes = api.host.fault(fault).await?.map_err(|cause| ErrorCode::Refused.because(cause))?;
+    Ok(Json(FaultView { nodes }))
+}
+
+pub(super) async fn peers(
+    State(api): State<Api>,
+    JsonBody(addresses): JsonBody<BTreeMap<HostId, String>>,
+) -> Result<Json<Identity>> {
+    api.host.set_peers(addresses).await?;
+    Ok(Identity::of(&api))
+}
+
+pub(super) async fn stop(State(api): State<Api>) -> (StatusCode, Json<Identity>) {
+    api.host.stop();
+    (StatusCode::ACCEPTED, Identity::of(&api))
+}

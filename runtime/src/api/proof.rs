@@ -1,0 +1,103 @@
+//! A transfer's state, with the proof of it.
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use spchain_proto::{FinalBlock, Hash, Header, ReceiptProof, ShardId, ShortId};
+
+use super::error::{ErrorCode, Result};
+use super::extract::{Path, Query};
+use super::state::hosts_of;
+use super::{Api, HeaderProof, TransferProof, TransferState, TransferView};
+use crate::store::StoreReader;
+
+/// A destination acknowledges a batch within a few blocks, and each one looked at is read whole.
+const ACKNOWLEDGEMENT_BLOCKS: u64 = 16;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct TransferQuery {
+    /// The sender's or the recipient's shard, which an id does not tell.
+    shard: Option<ShardId>,
+}
+
+pub(super) async fn transfer(
+    State(api): State<Api>,
+    Path(id): Path<Hash>,
+    Query(query): Query<TransferQuery>,
+) -> Result<Json<TransferView>> {
+    let shard = query.shard.map(|shard| api.known_shard(shard)).transpose()?;
+    // A transfer goes from the pool to the head of the ledger and then to the disk. Looking in that
+    // order, it cannot slip through between two looks.
+    let (is_pooled, heads) =
+        api.ask(move |host| (host.is_pooled(&ShortId::of(&id)), host.last_blocks())).await?;
+    let Some(proof) = api.read(move |store| prove(store, id)).await? else {
+        let mut newest = heads.iter().flat_map(|block| &block.body().transfers);
+        if is_pooled || newest.any(|transfer| transfer.id() == id) {
+            let state = TransferState::Pending;
+            return Ok(Json(TransferView { id, state, proof: None, hosts: Vec::new() }));
+        }
+        if let Some(shard) = shard {
+            api.ledger(shard).await?;
+        }
+        return Err(ErrorCode::NotFound.because(
+            "this host has no such transfer: it is in other shards, was dropped, or is pruned",
+        ));
+    };
+    let destination = proof.inclusion.destination;
+    let (state, hosts) = if proof.credit.is_some() || destination == proof.debit.header.shard {
+        (TransferState::Completed, Vec::new())
+    } else {
+        let hosts = hosts_of(&*api.table(None).await?, destination);
+        (TransferState::Debited, hosts.into_iter().collect())
+    };
+    Ok(Json(TransferView { id, state, proof: Some(proof), hosts }))
+}
+
+fn prove(store: &StoreReader, id: Hash) -> Option<TransferProof> {
+    let found = store.locate(id);
+    let block =
+        |place: Option<_>| place.and_then(|(shard, height)| store.final_block(shard, height));
+    block(found.credited).and_then(|credit| at_destination(&credit, id)).or_else(|| {
+        let FinalBlock { block, certificate } = block(found.debited)?;
+        let inclusion = ReceiptProof::from_block(&block, id)?;
+        let credit = acknowledgement(store, block.header(), inclusion.destination);
+        Some(TransferProof {
+            inclusion,
+            debit: HeaderProof::of(block.header(), &certificate),
+            credit,
+        })
+    })
+}
+
+/// The batch in the crediting block carries the source's header and certificate.
+fn at_destination(credit: &FinalBlock, id: Hash) -> Option<TransferProof> {
+    credit.block.body().extras.batches.iter().find_map(|batch| {
+        Some(TransferProof {
+            inclusion: ReceiptProof::from_batch(batch, id)?,
+            debit: HeaderProof::of(&batch.source.header, &batch.source.certificate),
+            credit: Some(HeaderProof::of(credit.block.header(), &credit.certificate)),
+        })
+    })
+}
+
+/// A header of the destination, taken into the source's chain, that shows the batch as credited.
+fn acknowledgement(
+    store: &StoreReader,
+    debit: &Header,
+    destination: ShardId,
+) -> Option<HeaderProof> {
+    let number = *debit.sent.get(destination.index()).filter(|_| destination != debit.shard)?;
+    let later = (1..=ACKNOWLEDGEMENT_BLOCKS).map(|step| debit.height.plus(step));
+    later.map_while(|height| store.final_block(debit.shard, height)).find_map(|later| {
+        let extras = &later.block.body().extras;
+        let found =
+            extras.headers.iter().chain(extras.batches.iter().map(|one| &one.source)).find(
+                |one| {
+                    one.header.shard == destination
+                        && one.header.credited.get(debit.shard.index()) >= Some(&number)
+                },
+            )?;
+        Some(HeaderProof::of(&found.header, &found.certificate))
+    })
+}

@@ -1,0 +1,88 @@
+//! Which handler answers which request, and what holds for all of them.
+
+use std::time::Instant;
+
+use axum::Router;
+use axum::extract::{MatchedPath, Request, State};
+use axum::handler::Handler;
+use axum::http::{Method, Uri, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{self, MethodRouter};
+
+use super::error::{ErrorBody, ErrorCode};
+use super::{Api, JSON, admin, health, limits, metrics, proof, reads, stream, submit};
+
+pub(super) const OPENAPI: &str = include_str!("openapi.json");
+/// Every route under this needs the token.
+pub(super) const ADMIN: &str = "/v1/admin/";
+
+pub(super) struct Route {
+    pub method: Method,
+    pub path: &'static str,
+    handler: MethodRouter<Api>,
+}
+
+fn get<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
+    Route { method: Method::GET, path, handler: routing::get(handler) }
+}
+
+fn post<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
+    Route { method: Method::POST, path, handler: routing::post(handler) }
+}
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        post("/v1/transfers", submit::transfers),
+        get("/v1/transfers/{id}", proof::transfer),
+        get("/v1/accounts/{address}", reads::account),
+        get("/v1/shards/{shard}/blocks/{height}", reads::block),
+        get("/v1/stream", stream::blocks),
+        get("/v1/genesis", reads::genesis),
+        get("/v1/epochs/{epoch}", reads::table),
+        get("/v1/decisions", reads::decisions),
+        post("/v1/joins", submit::join),
+        post("/v1/leaves", submit::leave),
+        get("/v1/status", health::status),
+        get("/healthz", health::alive),
+        get("/readyz", health::ready),
+        get("/metrics", metrics::scrape),
+        get("/openapi.json", || async { ([(header::CONTENT_TYPE, JSON)], OPENAPI) }),
+        post("/v1/admin/faults", admin::fault),
+        post("/v1/admin/peers", admin::peers),
+        post("/v1/admin/stop", admin::stop),
+    ]
+}
+
+pub(super) fn router(api: Api) -> Router {
+    let guard = middleware::from_fn_with_state(api.clone(), admin::require_token);
+    let add = |router: Router<Api>, Route { method, path, mut handler }| {
+        if path.starts_with(ADMIN) {
+            handler = handler.route_layer(guard.clone());
+        }
+        let wrong_method = move |found: Method| async move {
+            ErrorCode::MethodNotAllowed.because(format!("{path} takes {method}, not {found}"))
+        };
+        router.route(path, handler.fallback(wrong_method))
+    };
+    let router = routes().into_iter().fold(Router::new(), add).fallback(no_route);
+    router.layer(middleware::from_fn_with_state(api.clone(), limit_and_count)).with_state(api)
+}
+
+async fn no_route(uri: Uri) -> ErrorBody {
+    ErrorCode::NotFound
+        .because(format!("/openapi.json lists the routes, and {} is none", uri.path()))
+}
+
+async fn limit_and_count(State(api): State<Api>, request: Request, next: Next) -> Response {
+    let (route, started) = (request.extensions().get::<MatchedPath>().cloned(), Instant::now());
+    let response = tokio::time::timeout(limits::REQUEST_TIME, next.run(request)).await;
+    let response = response.unwrap_or_else(|_| {
+        let seconds = limits::REQUEST_TIME.as_secs();
+        let cause = format!("the request took over {seconds} s to arrive or to be answered");
+        ErrorCode::Timeout.because(cause).into_response()
+    });
+    let route = route.as_ref().map_or("other", MatchedPath::as_str);
+    api.metrics.count_request(route, response.status(), started.elapsed());
+    response
+}

@@ -1,0 +1,179 @@
+//! Taking in transfers, joins and leaves.
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use spchain_actors::Admission;
+use spchain_proto::{Hash, Invalid, Join, Leave, NodeId, Transfer, wire};
+
+use super::error::{ErrorCode, RETRY_AFTER_SECONDS, Result};
+use super::extract::{self, JsonBody};
+use super::{Answer, Api, JSON, POSTCARD, limits};
+
+#[derive(Serialize)]
+struct Answers {
+    answers: Vec<JsonAnswer>,
+}
+
+#[derive(Serialize)]
+struct JsonAnswer {
+    id: Hash,
+    status: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
+}
+
+impl Answer {
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Self::Accepted => "accepted",
+            Self::NonceUsed => "nonce_used",
+            Self::Busy => "busy",
+            Self::Invalid(_) => "invalid",
+        }
+    }
+}
+
+impl From<Admission> for Answer {
+    fn from(admission: Admission) -> Self {
+        match admission {
+            Admission::Accepted => Self::Accepted,
+            Admission::NonceUsed => Self::NonceUsed,
+            Admission::Busy => Self::Busy,
+            Admission::Invalid(reason) => Self::Invalid(reason.to_string()),
+        }
+    }
+}
+
+pub(super) async fn transfers(State(api): State<Api>, request: Request) -> Result<Response> {
+    let (parts, body) = request.into_parts();
+    let weight = extract::declared_bytes(&body, limits::SUBMISSION_BYTES) as u32;
+    let Ok(_room) = api.submissions.try_acquire_many(weight) else {
+        extract::consume(body, limits::SUBMISSION_BYTES, |_| {}).await?;
+        return Err(ErrorCode::Busy.because("the host has too many submissions in progress"));
+    };
+    let bytes = extract::read(body, limits::SUBMISSION_BYTES).await?;
+    let format = extract::media_type(&parts.headers, &[JSON, POSTCARD])?;
+    let transfers = api.checks.run(move || decode(format, &bytes)).await??;
+    let ids: Vec<_> = transfers.iter().map(Transfer::id).collect();
+
+    let answers = admit(&api, transfers).await?;
+    api.metrics.count_answers(&answers);
+    let busy = answers.iter().filter(|answer| **answer == Answer::Busy).count();
+    if busy > 0 && busy == answers.len() {
+        return Err(ErrorCode::Busy.because("the pool of the sender's shard is full"));
+    }
+    let retry = (busy > 0).then_some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]);
+    if format == POSTCARD {
+        let body = wire::encode(&answers);
+        return Ok((retry, [(header::CONTENT_TYPE, POSTCARD)], body).into_response());
+    }
+    let answers = ids.into_iter().zip(answers).map(|(id, answer)| {
+        let status = answer.name();
+        let reason = if let Answer::Invalid(reason) = answer { Some(reason) } else { None };
+        JsonAnswer { id, status, reason }
+    });
+    Ok((retry, Json(Answers { answers: answers.collect() })).into_response())
+}
+
+pub(super) fn decode(format: &str, bytes: &[u8]) -> Result<Vec<Transfer>> {
+    let transfers = if format == POSTCARD {
+        wire::decode(bytes).map_err(|reason| ErrorCode::Malformed.because(reason))?
+    } else if bytes.trim_ascii_start().starts_with(b"[") {
+        extract::from_json(bytes)?
+    } else {
+        vec![extract::from_json(bytes)?]
+    };
+    match transfers.len() {
+        ..=limits::MAX_TRANSFERS => Ok(transfers),
+        count => Err(ErrorCode::TooLarge.because(format!(
+            "the body holds {count} transfers, and the limit is {}",
+            limits::MAX_TRANSFERS
+        ))),
+    }
+}
+
+/// Checks signatures off the actor thread. A host that has lately turned transfers away is first
+/// asked which it has room for, at the cost of a second wait for that thread.
+async fn admit(api: &Api, transfers: Vec<Transfer>) -> Result<Vec<Answer>> {
+    let count = transfers.len();
+    let (open, closed) = if api.is_crowded() {
+        api.ask(move |host| {
+            let closed: Vec<_> = transfers.iter().map(|one| host.is_busy_for(one)).collect();
+            (transfers, closed)
+        })
+        .await?
+    } else {
+        (transfers, vec![false; count])
+    };
+    let open: Vec<_> = open
+        .into_iter()
+        .zip(&closed)
+        .filter_map(|(one, closed)| (!closed).then_some(one))
+        .collect();
+
+    let mut admissions = Vec::new().into_iter();
+    if !open.is_empty() {
+        let scheme = api.host.genesis().scheme;
+        let verify = move || {
+            Transfer::verify_ahead(scheme, &open);
+            open
+        };
+        admissions = api.host.submit(api.checks.run(verify).await?).await?.into_iter();
+    }
+    let answer = |closed: bool| match closed {
+        true => Answer::Busy,
+        false => admissions.next().map_or(Answer::Busy, Answer::from),
+    };
+    let answers: Vec<_> = closed.into_iter().map(answer).collect();
+    if answers.contains(&Answer::Busy) {
+        api.note_crowding();
+    }
+    Ok(answers)
+}
+
+#[derive(Serialize)]
+pub(super) struct Passed {
+    node: NodeId,
+}
+
+type Accepted = (StatusCode, Json<Passed>);
+
+pub(super) async fn join(
+    State(api): State<Api>,
+    JsonBody(join): JsonBody<Join>,
+) -> Result<Accepted> {
+    request(&api, spchain_proto::Request::Join(Box::new(join))).await
+}
+
+pub(super) async fn leave(
+    State(api): State<Api>,
+    JsonBody(leave): JsonBody<Leave>,
+) -> Result<Accepted> {
+    request(&api, spchain_proto::Request::Leave(leave)).await
+}
+
+async fn request(api: &Api, request: spchain_proto::Request) -> Result<Accepted> {
+    if api.facts.params.epoch_blocks == 0 {
+        let message = "this chain has no epochs (epoch_blocks is 0), so its members never change";
+        return Err(ErrorCode::Refused.because(message));
+    }
+    // Each costs the actor thread two pairings, so they pass one at a time and leave it gaps.
+    let Ok(_place) = api.waiting_requests.try_acquire() else {
+        return Err(ErrorCode::Busy.because("the host has too many joins and leaves in progress"));
+    };
+    let mut pace = api.request_pace.lock().await;
+    pace.tick().await;
+    let node = request.node();
+    match api.host.request(request).await? {
+        Ok(()) => Ok((StatusCode::ACCEPTED, Json(Passed { node }))),
+        Err(reason @ Invalid::StaleWork(_)) => Err(ErrorCode::StaleWork.because(reason)),
+        Err(Invalid::TooLarge(what @ ("the number of joins" | "the number of leaves"))) => {
+            Err(ErrorCode::Busy.because(format!("{what} in this epoch is at its limit")))
+        }
+        Err(reason @ Invalid::UnknownEpoch(_)) => Err(ErrorCode::NotFound.because(reason)),
+        Err(reason) => Err(ErrorCode::Refused.because(reason)),
+    }
+}

@@ -1,0 +1,146 @@
+//! The document, the decoders and the bounds on connections. `integration/` tests the routes live.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::Value;
+use spchain_proto::{AccountKey, Address, Hash, Height, Scheme, ShardId, Transfer, wire};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+
+use super::routes::{ADMIN, OPENAPI, routes};
+use super::server::Bounds;
+use super::*;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const BRIEF: Duration = Duration::from_millis(200);
+
+#[test]
+fn the_document_has_exactly_the_routes_and_marks_those_that_need_the_token() {
+    let document: Value = serde_json::from_str(OPENAPI).unwrap();
+    let mut documented = BTreeSet::new();
+    for (path, operations) in document["paths"].as_object().unwrap() {
+        for (method, operation) in operations.as_object().unwrap() {
+            documented.insert((
+                path.as_str(),
+                method.to_uppercase(),
+                operation.get("security").is_some(),
+            ));
+        }
+    }
+    let served = routes()
+        .into_iter()
+        .map(|one| (one.path, one.method.to_string(), one.path.starts_with(ADMIN)));
+    assert_eq!(documented, served.collect());
+}
+
+fn transfer(payload_bytes: usize) -> Transfer {
+    let key = AccountKey::from_seed(Scheme::Real, &[1; 32]);
+    Transfer::sign(
+        &key,
+        Hash::ZERO,
+        Address::ZERO,
+        u128::MAX,
+        u64::MAX,
+        vec![0; payload_bytes].into(),
+    )
+}
+
+#[test]
+fn the_fullest_submissions_fit_the_body_limit() {
+    let largest = vec![transfer(Transfer::MAX_PAYLOAD_BYTES); MAX_TRANSFERS];
+    assert!(wire::encoded_len(&largest) <= limits::SUBMISSION_BYTES);
+    let json = serde_json::to_vec(&transfer(512)).unwrap();
+    assert!((json.len() + 1) * MAX_TRANSFERS < limits::SUBMISSION_BYTES);
+    assert_eq!(submit::decode(JSON, &json).unwrap(), [transfer(512)]);
+}
+
+#[test]
+fn a_stream_starts_where_its_query_says() {
+    let starts: Vec<_> = stream::parse_starts("3,0:7").unwrap().into_iter().collect();
+    assert_eq!(starts, [(ShardId(0), Some(Height(7))), (ShardId(3), None)]);
+}
+
+#[test]
+fn a_message_that_quotes_its_input_is_cut_short() {
+    let body = format!(r#"{{"{}": 1}}"#, "é".repeat(100_000));
+    assert!(submit::decode(JSON, body.as_bytes()).unwrap_err().message.len() < 4096);
+}
+
+#[test]
+fn only_counters_are_renamed_for_the_older_metrics_format() {
+    let modern =
+        "# HELP a A.\n# TYPE a counter\na_total 1\n# HELP a_b B.\n# TYPE a_b gauge\na_b 2\n# EOF\n";
+    let older = "# HELP a_total A.\n# TYPE a_total counter\na_total 1\n# HELP a_b B.\n# TYPE a_b gauge\na_b 2\n";
+    assert_eq!(metrics::classic(modern), older);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn a_damaged_submission_decodes_or_is_malformed(place: usize, byte: u8, cut: usize) {
+        let transfers = [transfer(3), transfer(0)];
+        let bodies = [(POSTCARD, wire::encode(&transfers[..])), (JSON, serde_json::to_vec(&transfers).unwrap())];
+        for (format, mut body) in bodies {
+            let length = body.len();
+            prop_assert!(submit::decode(format, &body[..cut % length]).is_err());
+            body[place % length] = byte;
+            let code = submit::decode(format, &body).err().map(|error| error.code);
+            prop_assert!(matches!(code, None | Some(ErrorCode::Malformed)));
+        }
+    }
+
+    #[test]
+    fn any_stream_query_parses_or_is_malformed(text in "[0-9:,é+-]{0,30}") {
+        match stream::parse_starts(&text) {
+            Ok(starts) => prop_assert_eq!(starts.len(), text.split(',').count()),
+            Err(error) => prop_assert_eq!(error.code, ErrorCode::Malformed),
+        }
+    }
+}
+
+/// A server with room for one connection, whose route `/flood` never ends.
+async fn narrow_server(head_time: Duration, write_time: Duration) -> std::net::SocketAddr {
+    let chunk = || Ok::<_, io::Error>(Bytes::from_static(&[0; 1 << 16]));
+    let flood = move || async move { Body::from_stream(futures_util::stream::repeat_with(chunk)) };
+    let router = axum::Router::new().route("/flood", axum::routing::get(flood));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let bounds = Bounds { connections: 1, head_time, write_time };
+    tokio::spawn(server::run(listener, router, bounds, std::future::pending()));
+    address
+}
+
+async fn connect_and_say(address: std::net::SocketAddr, text: &str) -> TcpStream {
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    socket.write_all(text.as_bytes()).await.unwrap();
+    socket
+}
+
+const WHOLE_REQUEST: &str = "GET /flood HTTP/1.1\r\nhost: test\r\n\r\n";
+
+#[tokio::test]
+async fn a_connection_past_the_bound_waits_for_a_free_place() {
+    let address = narrow_server(PATIENCE, PATIENCE).await;
+    let first = connect_and_say(address, "").await;
+    let mut second = connect_and_say(address, WHOLE_REQUEST).await;
+    assert!(timeout(BRIEF, second.read_u8()).await.is_err());
+    drop(first);
+    timeout(PATIENCE, second.read_u8()).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn a_client_that_stops_writing_or_reading_loses_its_place() {
+    let long = PATIENCE * 2;
+    for (text, head_time, write_time) in [("GET /flo", BRIEF, long), (WHOLE_REQUEST, long, BRIEF)] {
+        let address = narrow_server(head_time, write_time).await;
+        let _stalled = connect_and_say(address, text).await;
+        let mut next = connect_and_say(address, WHOLE_REQUEST).await;
+        timeout(PATIENCE, next.read_u8()).await.unwrap().unwrap();
+    }
+}
