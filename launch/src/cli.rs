@@ -27,6 +27,10 @@ enum Command {
     Plan(plan::PlanArgs),
     /// Say what a trace of transfers holds
     Trace(trace::TraceArgs),
+    /// Check a stopped cluster's stores again
+    Audit(crate::audit::AuditArgs),
+    /// Print a stopped cluster's accounts, blocks or epochs as JSON lines
+    Export(crate::export::ExportArgs),
     /// Show the logs of a run, merged over its hosts in time order
     Logs(logs::LogsArgs),
     /// Print a completion script for a shell
@@ -49,6 +53,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Sim(args) => return sim::run(&args),
         Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
+        Command::Audit(args) => return crate::audit::run(&args),
+        Command::Export(args) => crate::export::run(&args)?,
         Command::Logs(args) => logs::run(&args)?,
         Command::Completions { shell } => {
             // The generator panics if a write fails, so it does not get the pipe itself.

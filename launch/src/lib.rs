@@ -1,10 +1,12 @@
 //! The `cluster` command.
 
+mod audit;
 mod cli;
 #[allow(dead_code, unused_imports)]
 mod client;
 #[allow(dead_code, unused_imports)]
 mod config;
+mod export;
 #[allow(dead_code)]
 mod folder;
 #[allow(dead_code, unused_imports)]

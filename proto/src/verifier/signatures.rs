@@ -60,18 +60,15 @@ impl Verifier {
         self.verdict((key.as_bytes(), 1), || vec![key], message, signature)
     }
 
-    pub(crate) fn seed(&self, committee: &Committee, header: &Header) -> Result<(), Invalid> {
+    /// Checks that a header's seed is the signature of the leader that it names.
+    pub fn seed(&self, committee: &Committee, header: &Header) -> Result<(), Invalid> {
         let leader = committee.member(header.leader).ok_or(Invalid::Outsider)?;
         let message = seed_message(self.chain, header.shard, header.epoch, header.slot);
         self.signature(&leader.key, message, &header.seed)
     }
 
     /// Checks an aggregate of any number of members.
-    pub(crate) fn aggregate(
-        &self,
-        committee: &Committee,
-        aggregate: &Certificate,
-    ) -> Result<(), Invalid> {
+    pub fn aggregate(&self, committee: &Committee, aggregate: &Certificate) -> Result<(), Invalid> {
         let Certificate { statement, signers, signature } = aggregate;
         let ours = (statement.at.shard, statement.at.epoch) == (committee.shard, committee.epoch);
         require(ours && signers.fits(committee.size()), Invalid::Outsider)?;

@@ -1,0 +1,117 @@
+//! `cluster audit`: checks the stores of all hosts against each other and against the genesis.
+//!
+//! Workers check what a block can show alone, and one thread replays each shard in order. The
+//! replay is the audit's own, so it can disagree with the nodes' ledger rules.
+
+mod balances;
+mod blocks;
+mod certificates;
+mod credits;
+mod epochs;
+mod replay;
+mod report;
+mod stores;
+mod tally;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::mpsc::sync_channel;
+use std::thread;
+
+use anyhow::{Context, Result, ensure};
+use spchain_proto::{Hash, ShardId, Verifier};
+
+pub(crate) use balances::Balances;
+use certificates::Certificates;
+use replay::Replay;
+pub(crate) use report::AuditReport;
+pub(crate) use stores::Stores;
+use tally::{Kind, Tally};
+
+/// Each worker holds a few blocks, and past this many the replay is what limits the speed.
+const MOST_WORKERS: usize = 8;
+const BLOCKS_AHEAD: usize = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct AuditArgs {
+    /// A stopped run, or a folder with genesis.json and the stores of its hosts
+    dir: PathBuf,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Options<'a> {
+    /// Transfers that were reported complete, and so must be credited.
+    pub completed: &'a [Hash],
+    /// The stores are copies of running hosts, so one shard's may end before another's.
+    pub running: bool,
+}
+
+pub(crate) fn run(args: &AuditArgs) -> Result<ExitCode> {
+    refuse_running(&args.dir)?;
+    audit(&args.dir)?.print(args.json)
+}
+
+/// The stores' own locks do not tell while the launcher is restarting all hosts.
+pub(crate) fn refuse_running(dir: &Path) -> Result<()> {
+    let running = crate::folder::RunFolder::is_in_use(dir);
+    ensure!(!running, "the cluster in {} is running: stop it first", dir.display());
+    Ok(())
+}
+
+impl AuditReport {
+    /// Prints the report, and returns the exit status that it calls for.
+    pub fn print(&self, json: bool) -> Result<ExitCode> {
+        let text = if json { serde_json::to_string_pretty(self)? } else { self.to_string() };
+        writeln!(std::io::stdout(), "{text}")?;
+        Ok(if self.is_clean() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+/// An error means that the stores could not be read. What is wrong with them is in the report.
+pub(crate) fn audit(dir: &Path) -> Result<AuditReport> {
+    audit_expecting(dir, &[])
+}
+
+pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditReport> {
+    audit_with(dir, Options { completed, running: false })
+}
+
+pub(crate) fn audit_with(dir: &Path, options: Options) -> Result<AuditReport> {
+    let (stores, tally) = (Stores::open(dir)?, Tally::default());
+    stores.damage().for_each(|damage| tally.find(Kind::Damage, damage.clone()));
+    let verifier = Verifier::new(stores.genesis.clone());
+    let epochs = epochs::Epochs::of(&stores, &verifier, &tally);
+    let certificates = Certificates::new(epochs.all.clone(), &tally);
+    certificates.check_loose(&stores, &verifier);
+
+    let shards = || ShardId::all(stores.genesis.shard_count());
+    let jobs =
+        || shards().flat_map(|shard| stores.heights(shard).map(move |height| (shard, height)));
+    let workers = thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
+    let mut replay = Replay::new(&stores, &verifier, &certificates, epochs, options);
+    thread::scope(|scope| {
+        // Worker n takes every nth block, so reading them in turn restores the order.
+        let start = |worker| {
+            let (results, checked) = sync_channel(BLOCKS_AHEAD);
+            let (stores, certificates, jobs) = (&stores, &certificates, &jobs);
+            scope.spawn(move || {
+                let verifier = Verifier::new(stores.genesis.clone());
+                jobs().skip(worker).step_by(workers).try_for_each(|(shard, height)| {
+                    results.send(blocks::check(stores, &verifier, certificates, shard, height)).ok()
+                })
+            });
+            checked
+        };
+        let checked: Vec<_> = (0..workers).map(start).collect();
+        let mut turns = checked.iter().cycle();
+        shards().try_for_each(|shard| {
+            let turns = stores.heights(shard).zip(turns.by_ref());
+            replay.shard(shard, turns.map(|(_, turn)| turn.recv().context("a worker stopped")?))
+        })
+    })?;
+    Ok(replay.finish())
+}

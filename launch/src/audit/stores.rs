@@ -1,0 +1,114 @@
+//! The stores of all hosts of a stopped cluster, seen as one chain per shard.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use spchain_proto::{CertifiedDecision, Epoch, Genesis, Height, ShardId};
+use spchain_runtime::store::{Archive, StoreError, StoredBlock};
+
+/// `hosts/ID/store` is three deep. One more allows for a folder per machine.
+const SEARCH_DEPTH: u32 = 4;
+
+pub(crate) struct Stores {
+    pub genesis: Arc<Genesis>,
+    pub archives: Vec<Archive>,
+}
+
+impl Stores {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let path = dir.join("genesis.json");
+        let genesis = read_genesis(&path).with_context(|| path.display().to_string())?;
+        let (chain, mut paths) = (genesis.chain_id(), Vec::new());
+        find_stores(dir, SEARCH_DEPTH, &mut paths)?;
+        ensure!(!paths.is_empty(), "{} holds no store; one is at hosts/ID/store", dir.display());
+        paths.sort();
+        let open = |path: &PathBuf| {
+            Archive::open(path, chain).map_err(|error| match error {
+                StoreError::InUse { path } => anyhow!(
+                    "the cluster is running, and a host holds {}: stop it first",
+                    path.display()
+                ),
+                other => other.into(),
+            })
+        };
+        let archives = std::thread::scope(|scope| {
+            let threads = std::thread::available_parallelism().map_or(1, usize::from);
+            let shares = paths.chunks(paths.len().div_ceil(threads));
+            let start =
+                |share| scope.spawn(move || <[_]>::iter(share).map(open).collect::<Vec<_>>());
+            let opening: Vec<_> = shares.map(start).collect();
+            let opened = opening.into_iter().map(|thread| thread.join());
+            opened
+                .flat_map(|share| share.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect::<Result<_>>()
+        })?;
+        Ok(Self { genesis: Arc::new(genesis), archives })
+    }
+
+    pub fn damage(&self) -> impl Iterator<Item = &String> {
+        self.archives.iter().flat_map(Archive::damage)
+    }
+
+    /// Every height of which some host holds a final block, in order.
+    pub fn heights(&self, shard: ShardId) -> impl Iterator<Item = Height> + use<> {
+        let mut ranges: Vec<_> = self.archives.iter().flat_map(|one| one.ranges(shard)).collect();
+        ranges.sort_by_key(|range| *range.start());
+        let mut next = 0;
+        ranges.into_iter().flat_map(move |range| {
+            let unseen = next.max(range.start().0)..=range.end().0;
+            next = next.max(range.end().next().0);
+            unseen.map(Height)
+        })
+    }
+
+    /// Each host's copy of a final block, read when it is asked for.
+    pub fn copies(
+        &self,
+        shard: ShardId,
+        height: Height,
+    ) -> impl Iterator<Item = Result<(&Archive, StoredBlock)>> {
+        self.archives.iter().filter_map(move |archive| {
+            let copy = archive.final_block(shard, height).transpose()?;
+            Some(copy.map(|copy| (archive, copy)).map_err(Into::into))
+        })
+    }
+
+    /// The heights at which some host holds a snapshot or its ledger.
+    pub fn state_heights(&self, shard: ShardId) -> BTreeSet<Height> {
+        let ledgers =
+            self.archives.iter().filter_map(|one| Some(one.ledger(shard)?.state().height()));
+        self.archives.iter().flat_map(|one| one.snapshot_heights(shard)).chain(ledgers).collect()
+    }
+
+    /// For each epoch, the first host's decision on it.
+    pub fn decisions(&self) -> BTreeMap<Epoch, &Arc<CertifiedDecision>> {
+        let all = self.archives.iter().rev().flat_map(Archive::decisions);
+        all.map(|one| (one.decision.epoch, one)).collect()
+    }
+}
+
+fn read_genesis(path: &Path) -> Result<Genesis> {
+    let text = std::io::BufReader::new(crate::input::open(path)?);
+    let genesis: Genesis = serde_json::from_reader(text)?;
+    genesis.check()?;
+    Ok(genesis)
+}
+
+fn find_stores(folder: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
+    if Archive::is_store(folder) {
+        found.push(folder.into());
+    } else if depth > 0 {
+        let cannot_list = || format!("cannot list {}", folder.display());
+        for entry in fs::read_dir(folder).with_context(cannot_list)? {
+            let path = entry.with_context(cannot_list)?.path();
+            // The root of a volume has one, which only its owner can list.
+            if path.is_dir() && !path.ends_with("lost+found") {
+                find_stores(&path, depth - 1, found)?;
+            }
+        }
+    }
+    Ok(())
+}
