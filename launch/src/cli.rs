@@ -6,17 +6,22 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::plan;
+use crate::config::{RunFlags, plan};
 use crate::{logs, sim, trace};
 
 const BAD_INPUT: u8 = 2;
 
 /// Run, simulate, break and audit a sharded SP-Chain cluster.
+///
+/// Without a command, it starts a live cluster, offers it load, drains it, audits the ledgers and
+/// prints a summary.
 #[derive(Parser)]
-#[command(name = "cluster", version)]
+#[command(name = "cluster", version, args_conflicts_with_subcommands = true)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    #[command(flatten)]
+    flags: RunFlags,
 }
 
 #[derive(Subcommand)]
@@ -33,16 +38,21 @@ enum Command {
     Export(crate::export::ExportArgs),
     /// Show the logs of a run, merged over its hosts in time order
     Logs(logs::LogsArgs),
+    /// Inject one fault into a running cluster
+    Fault(crate::run::fault::FaultArgs),
+    /// Run one host in the foreground
+    Host(crate::run::host::HostArgs),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 
 pub(crate) fn main() -> ExitCode {
-    match run(Cli::parse().command) {
+    let Cli { command, flags } = Cli::parse();
+    match command.map_or_else(|| crate::run::run(&flags), run) {
         Ok(status) => status,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            crate::drive::progress::say(format_args!("error: {error:#}"));
             ExitCode::from(BAD_INPUT)
         }
     }
@@ -56,6 +66,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Audit(args) => return crate::audit::run(&args),
         Command::Export(args) => crate::export::run(&args)?,
         Command::Logs(args) => logs::run(&args)?,
+        Command::Fault(args) => crate::run::fault::run(&args)?,
+        Command::Host(args) => return crate::run::host::run(&args),
         Command::Completions { shell } => {
             // The generator panics if a write fails, so it does not get the pipe itself.
             let mut script = Vec::new();

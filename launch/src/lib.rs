@@ -4,18 +4,16 @@ mod audit;
 mod cli;
 #[allow(dead_code, unused_imports)]
 mod client;
-#[allow(dead_code, unused_imports)]
 mod config;
+mod drive;
 mod export;
-#[allow(dead_code)]
 mod folder;
 #[allow(dead_code, unused_imports)]
 mod input;
 mod logs;
+mod run;
 mod sim;
-#[allow(dead_code)]
 mod trace;
-#[allow(dead_code)]
 mod web;
 
 use std::process::ExitCode;

@@ -6,6 +6,7 @@ use spchain_proto::Params;
 pub(super) use spchain_proto::sizing::default_shards as shards;
 use spchain_runtime::load::LoadConfig;
 use spchain_runtime::sim::Links;
+use spchain_runtime::store::StoreConfig;
 use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::{Bandwidth, Latency};
 
@@ -13,7 +14,7 @@ use super::Mode;
 
 pub(super) const NODES: u32 = 20;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
-pub(super) const STORE_BUDGET_MB: u32 = 4_000;
+pub(super) const STORE_BUDGET_MB: u32 = (StoreConfig::DEFAULT_BUDGET_BYTES / 1_000_000) as u32;
 /// An epoch outlasts `epoch_blocks` by the beacon's decision and the handover.
 pub(super) const EPOCH_TAIL_BLOCKS: u64 = 7;
 

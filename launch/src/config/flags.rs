@@ -73,9 +73,6 @@ pub(crate) struct RunFlags {
     /// The least level that is logged [default: info]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
     log_level: Option<LogLevel>,
-    /// Log each transfer's steps, for `cluster logs --transfer`
-    #[arg(long)]
-    log_transfers: bool,
     /// Set any key of the config file, over the other flags too; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     pub(crate) set: Vec<String>,
@@ -117,7 +114,6 @@ impl RunFlags {
             latency: self.latency,
             bandwidth: self.bandwidth,
             log_level: self.log_level,
-            log_transfers: self.log_transfers.then_some(true),
             delta: self.delta,
             epoch_blocks: self.epoch_blocks,
             ..Settings::default()

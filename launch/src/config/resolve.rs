@@ -88,7 +88,7 @@ impl Layers {
             latency: shape.latency,
             bandwidth: shape.bandwidth,
             log_level: settings.log_level.unwrap_or_default(),
-            log_transfers: settings.log_transfers.unwrap_or(false),
+            log_transfers: settings.log_transfers.unwrap_or(true),
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
             params,
         })

@@ -1,0 +1,209 @@
+//! Carries out faults: as signals where they hit whole processes, else through the hosts' route.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use spchain_proto::{HostId, NodeId, ShardId};
+use spchain_runtime::live::HostFault;
+use spchain_runtime::scenario::{Action, Fault, Target};
+use spchain_runtime::timeline::Timeline;
+
+use super::progress::say_at;
+use super::{Clock, Roster};
+
+/// Bounds the threads that a dense scenario, or a hanging host, can hold.
+const MOST_UNDER_WAY: usize = 64;
+const MOST_ENDS_KEPT: usize = 4_096;
+
+/// The hosts as processes, for whoever runs them.
+pub(crate) trait Processes: Send + Sync {
+    /// Each host with its nodes.
+    fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)>;
+    /// Carries out a kill, a pause or a damage on all these hosts at once.
+    fn strike(&self, hosts: &[HostId], action: Action, lasts: Option<Duration>);
+    /// Resumes every host that is paused, and restarts every one that is held down.
+    fn heal(&self);
+}
+
+pub(crate) struct Injector {
+    roster: Arc<Roster>,
+    processes: Option<Arc<dyn Processes>>,
+    clock: Clock,
+    timeline: Timeline,
+    tally: Mutex<Tally>,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub(super) injected: u64,
+    pub(super) failed: u64,
+    pub(super) under_way: usize,
+    pub(super) last_start: Option<Duration>,
+    /// When the faults that last are over.
+    pub(super) ends: BTreeSet<Duration>,
+    is_closed: bool,
+}
+
+impl Injector {
+    pub(crate) fn new(
+        roster: Arc<Roster>,
+        processes: Option<Arc<dyn Processes>>,
+        clock: Clock,
+        timeline: Timeline,
+    ) -> Arc<Self> {
+        Arc::new(Self { roster, processes, clock, timeline, tally: Mutex::default() })
+    }
+
+    /// Starts the fault now, whatever its `at`. Gives the nodes that it hits.
+    pub(crate) fn inject(&self, fault: Fault) -> Result<Vec<NodeId>> {
+        ensure!(self.admit(), "the run is ending, or too many faults are under way");
+        self.carry_out(fault)
+    }
+
+    /// Like [`Self::inject`], without waiting for the hosts. False if it must be asked again.
+    pub(super) fn inject_later(self: &Arc<Self>, fault: Fault) -> bool {
+        let (is_admitted, injector) = (self.admit(), self.clone());
+        if is_admitted {
+            thread::spawn(move || {
+                if let Err(error) = injector.carry_out(fault) {
+                    injector.tally().failed += 1;
+                    tracing::warn!(event = "fault_failed", %fault, reason = format!("{error:#}"));
+                    say_at(injector.clock.now(), format_args!("cannot {fault}: {error:#}"));
+                }
+            });
+        }
+        is_admitted
+    }
+
+    /// Takes no more faults.
+    pub(super) fn close(&self) {
+        self.tally().is_closed = true;
+    }
+
+    /// Ends the faults that are signals. Those inside hosts run their time.
+    pub(super) fn heal(&self) {
+        self.processes.iter().for_each(|processes| processes.heal());
+    }
+
+    pub(super) fn tally(&self) -> MutexGuard<'_, Tally> {
+        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn admit(&self) -> bool {
+        let mut tally = self.tally();
+        let is_admitted = !tally.is_closed && tally.under_way < MOST_UNDER_WAY;
+        tally.under_way += usize::from(is_admitted);
+        is_admitted
+    }
+
+    fn carry_out(&self, fault: Fault) -> Result<Vec<NodeId>> {
+        let began_at = self.clock.now();
+        let outcome = self.deliver(fault);
+        if let Ok(nodes) = &outcome {
+            tracing::warn!(event = "fault_injected", %fault, nodes = nodes.len());
+            self.timeline.fault(began_at, fault, fault.lasts);
+            say_at(began_at, format_args!("fault: {fault}"));
+        }
+        let (now, mut tally) = (self.clock.now(), self.tally());
+        tally.under_way -= 1;
+        if outcome.is_ok() {
+            tally.injected += 1;
+            tally.last_start = Some(now);
+            tally.ends.extend(fault.lasts.map(|lasts| now + lasts));
+            if tally.ends.len() > MOST_ENDS_KEPT {
+                tally.ends.pop_first();
+            }
+        }
+        outcome
+    }
+
+    fn deliver(&self, fault: Fault) -> Result<Vec<NodeId>> {
+        let hit = self.resolve(fault.target)?;
+        let others = match fault.action {
+            Action::Partition { from: Some(from) } => Some(self.resolve(from)?),
+            _ => None,
+        };
+        let mut left: BTreeSet<_> = hit.iter().copied().collect();
+        let mut struck = Vec::new();
+        match (&self.processes, fault.action) {
+            (Some(processes), Action::Kill | Action::Pause | Action::Damage) => {
+                for (host, nodes) in processes.hosts() {
+                    if nodes.iter().all(|node| left.contains(node)) {
+                        nodes.iter().for_each(|node| _ = left.remove(node));
+                        struck.push(host);
+                    }
+                }
+                processes.strike(&struck, fault.action, fault.lasts);
+            }
+            (None, Action::Damage) => bail!("only the launcher of a host can damage its store"),
+            _ => {}
+        }
+        if !left.is_empty() {
+            let sent = self.send(&HostFault { fault, nodes: Some(Vec::from_iter(left)), others });
+            if struck.is_empty() {
+                sent?;
+            }
+        }
+        Ok(hit)
+    }
+
+    /// Both ends of a link apply a fault of the network, so it goes to every host. Any other goes
+    /// to the hosts of its nodes. One host that takes it is enough.
+    fn send(&self, fault: &HostFault) -> Result<()> {
+        use Action::{Delay, Isolate, Loss, Partition};
+        let is_network =
+            matches!(fault.fault.action, Isolate | Partition { .. } | Loss { .. } | Delay { .. });
+        let nodes: BTreeSet<_> = fault.nodes.iter().flatten().collect();
+        let hosts = self.hosts();
+        let is_concerned = |id: &HostId| {
+            let runs_one = |(host, own): &(HostId, Vec<NodeId>)| {
+                host == id && own.iter().any(|node| nodes.contains(node))
+            };
+            is_network || hosts.iter().any(runs_one)
+        };
+        let up = self.roster.up();
+        let outcomes: Vec<_> = thread::scope(|scope| {
+            let concerned = up.iter().filter(|(id, ..)| is_concerned(id));
+            let calls: Vec<_> =
+                concerned.map(|(_, client, _)| scope.spawn(|| client.fault(fault))).collect();
+            calls.into_iter().filter_map(|call| call.join().ok()).collect()
+        });
+        let best = outcomes.into_iter().min_by_key(Result::is_err);
+        Ok(best.context("its hosts are down or paused")?.map(drop)?)
+    }
+
+    /// The nodes that a target means at this moment.
+    fn resolve(&self, target: Target) -> Result<Vec<NodeId>> {
+        let hosts = self.hosts().into_iter();
+        let nodes: Vec<_> = match target {
+            Target::All => hosts.flat_map(|(_, nodes)| nodes).collect(),
+            Target::Host(id) => hosts.filter(|host| host.0.0 == id).flat_map(|it| it.1).collect(),
+            Target::Node(id) => hosts.flat_map(|it| it.1).filter(|node| node.0 == id).collect(),
+            Target::Shard(id) => self.roster.members(ShardId(id)).iter().map(|it| it.id).collect(),
+            Target::Leader(id) if self.roster.members(ShardId(id)).is_empty() => Vec::new(),
+            Target::Leader(id) => {
+                // Leaders change faster than hosts are asked.
+                self.roster.refresh();
+                let leader = self.roster.holders(ShardId(id)).iter().find_map(|host| host.leader);
+                vec![leader.with_context(|| format!("no host knows the leader of shard {id}"))?]
+            }
+        };
+        ensure!(!nodes.is_empty(), "there is no {target}");
+        Ok(nodes)
+    }
+
+    fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
+        if let Some(processes) = &self.processes {
+            return processes.hosts();
+        }
+        let Some(table) = self.roster.latest_table() else { return Vec::new() };
+        let nodes_of = |host| {
+            let members = table.shards.iter().flatten();
+            members.filter(|member| member.host == host).map(|member| member.id).collect()
+        };
+        table.hosts.iter().map(|host| (host.id, nodes_of(host.id))).collect()
+    }
+}

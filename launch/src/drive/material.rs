@@ -1,0 +1,73 @@
+//! What the load is made of: synthetic transfers or a trace, and the accounts that either needs.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use spchain_proto::{Hash, Scheme};
+use spchain_runtime::load::{LoadConfig, Source, TraceRow, Workload};
+use spchain_runtime::testnet::{Accounts, Seeds};
+use spchain_runtime::timeline::Timeline;
+
+use crate::config::{Config, Length, Rate};
+use crate::trace::{Row, Trace};
+
+pub(crate) struct Material {
+    trace: Option<Trace>,
+    source: Source,
+}
+
+impl Material {
+    /// Reads the whole trace, if there is one.
+    pub(crate) fn open(config: &Config) -> Result<Self> {
+        let Some(path) = &config.trace else {
+            return Ok(Self { trace: None, source: Source::Synthetic });
+        };
+        let trace = Trace::open(path, config.shards, config.trace_unit)?;
+        let rows = trace.rows()?.map(|row| match row {
+            Ok(Row { from, to, amount }) => Ok(TraceRow { from, to, amount }),
+            Err(error) => Err(format!("{error:#}")),
+        });
+        Ok(Self { trace: Some(trace), source: Source::Trace(Box::new(rows)) })
+    }
+
+    pub(crate) fn notes(&self) -> Vec<String> {
+        self.trace.iter().flat_map(|trace| trace.survey.notes()).collect()
+    }
+
+    pub(crate) fn account_count(&self, config: &Config) -> u64 {
+        let of_trace = |trace: &Trace| trace.survey.accounts.len() as u64;
+        self.trace.as_ref().map_or(config.accounts.into(), of_trace)
+    }
+
+    /// How many transfers will be offered; 0 if nothing bounds them.
+    pub(crate) fn transfer_count(&self, config: &Config) -> u64 {
+        let paced = match (config.rate, config.length) {
+            (Rate::PerSecond(rate), Length::For(time)) => Some(rate.saturating_mul(time.as_secs())),
+            _ => None,
+        };
+        let rows = self.trace.as_ref().map(|trace| trace.survey.transfers);
+        paced.into_iter().chain(rows).min().unwrap_or(0)
+    }
+
+    pub(crate) fn accounts(&self, config: &Config, seeds: Seeds, scheme: Scheme) -> Accounts {
+        match &self.trace {
+            Some(trace) => {
+                Accounts::for_trace(seeds, scheme, config.shards, &trace.survey.accounts)
+            }
+            None => Accounts::synthetic(seeds, scheme, config.shards, config.accounts),
+        }
+    }
+
+    pub(crate) fn into_workload(
+        self,
+        config: &Config,
+        chain: Hash,
+        accounts: Arc<Accounts>,
+        timeline: Timeline,
+    ) -> Workload {
+        let duration = if let Length::For(time) = config.length { Some(time) } else { None };
+        let mut load = LoadConfig::new(chain, &config.params, config.seed, config.rate, duration);
+        load.transfer_bytes = config.transfer_bytes as usize;
+        Workload::new(load, accounts, self.source, timeline)
+    }
+}

@@ -1,0 +1,47 @@
+//! Load, faults and observation for a live cluster, through its hosts' HTTP API alone.
+//!
+//! Nothing here knows how the hosts are run. Whoever runs them as processes may lend that power
+//! through [`Processes`].
+
+mod clock;
+mod driver;
+mod faults;
+mod follow;
+mod material;
+pub(crate) mod progress;
+mod ready;
+mod report;
+mod roster;
+mod submit;
+
+use std::time::Duration;
+
+use spchain_proto::Hash;
+use spchain_runtime::api::{Answer, BlockEvent};
+use spchain_runtime::load::Submission;
+
+pub(crate) use clock::Clock;
+pub(crate) use driver::{Driver, Ending};
+pub(crate) use faults::{Injector, Processes};
+pub(crate) use material::Material;
+pub(crate) use ready::{resume, wait_until_ready};
+pub(crate) use roster::Roster;
+
+/// What the threads that wait on hosts tell the driver. Each time is when it happened, so that a
+/// busy driver adds nothing to a latency.
+enum News {
+    Sent {
+        at: Duration,
+        submission: Submission,
+    },
+    /// No answers if the host gave none.
+    Answered {
+        at: Duration,
+        transfers: Vec<Hash>,
+        answers: Option<Vec<Answer>>,
+    },
+    Block {
+        at: Duration,
+        block: BlockEvent,
+    },
+}

@@ -1,0 +1,57 @@
+//! What a run shows on standard error. Nobody may be reading, so a failed write is ignored.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+const REDRAW: Duration = Duration::from_millis(250);
+const PLAIN_LINE: Duration = Duration::from_secs(5);
+/// Back to the first column, and clear the line.
+const ERASE: &str = "\r\x1b[K";
+/// A line that wrapped could not be erased.
+const WRAP_OFF: &str = "\x1b[?7l";
+const WRAP_ON: &str = "\x1b[?7h";
+
+struct Screen {
+    shown_at: Option<Instant>,
+    has_open_line: bool,
+}
+
+static SCREEN: Mutex<Screen> = Mutex::new(Screen { shown_at: None, has_open_line: false });
+
+fn screen() -> MutexGuard<'static, Screen> {
+    SCREEN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn put(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+/// A line that stays.
+pub(crate) fn say(line: impl Display) {
+    let mut screen = screen();
+    let erase = if std::mem::take(&mut screen.has_open_line) { ERASE } else { "" };
+    put(&format!("{erase}{line}\n"));
+}
+
+/// A line that stays, about this moment of the run.
+pub(crate) fn say_at(now: Duration, line: impl Display) {
+    say(format_args!("{:>4}s  {line}", now.as_secs()));
+}
+
+/// The run's state: redrawn in place on a terminal, and elsewhere a plain line now and then.
+pub(super) fn show(line: impl FnOnce() -> String) {
+    let mut screen = screen();
+    let waited = screen.shown_at.get_or_insert_with(Instant::now).elapsed();
+    if waited < REDRAW {
+        return;
+    }
+    if io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb") {
+        put(&format!("{ERASE}{WRAP_OFF}{}{WRAP_ON}", line()));
+        *screen = Screen { shown_at: Some(Instant::now()), has_open_line: true };
+    } else if waited >= PLAIN_LINE {
+        put(&format!("{}\n", line()));
+        screen.shown_at = Some(Instant::now());
+    }
+}

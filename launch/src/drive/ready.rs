@@ -1,0 +1,82 @@
+//! What comes before the load: waiting for the hosts, and reading where an earlier run stopped.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rustc_hash::FxHashMap;
+use spchain_proto::{Address, ShardId};
+use spchain_runtime::load::Workload;
+use spchain_runtime::testnet::Accounts;
+
+use super::{Roster, progress};
+
+const ASK_EVERY: Duration = Duration::from_millis(50);
+/// For a shard to have a host again, as when one moves while the nonces are read.
+const NONCE_PATIENCE: Duration = Duration::from_secs(30);
+const NONCE_THREADS: usize = 16;
+
+/// Waits until every host is ready and has reported. An error from `check` ends the wait.
+pub(crate) fn wait_until_ready(
+    roster: &Roster,
+    limit: Duration,
+    mut check: impl FnMut() -> Result<()>,
+) -> Result<()> {
+    let began_at = Instant::now();
+    let mut wait = |what: &dyn Fn() -> String, cause: String| {
+        check()?;
+        if began_at.elapsed() > limit {
+            bail!("{} after {} s: {cause}", what(), limit.as_secs());
+        }
+        progress::show(|| format!("starting: {}", what()));
+        thread::sleep(ASK_EVERY);
+        Ok(())
+    };
+    for (id, client) in roster.clients() {
+        while let Err(cause) = client.ready() {
+            wait(&|| format!("host {id} is not ready"), cause.to_string())?;
+        }
+    }
+    while roster.up().len() < roster.host_count() || roster.latest_table().is_none() {
+        wait(&|| "some host has not reported".to_owned(), "it gives no status".to_owned())?;
+    }
+    Ok(())
+}
+
+/// Sets the workload to go on from the chain as it is now.
+pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Workload) -> Result<()> {
+    roster.refresh();
+    let shards = accounts.shards();
+    let height = |shard| {
+        let highest = roster.holders(shard).first().map(|holder| holder.height);
+        highest.with_context(|| format!("no host holds shard {shard}"))
+    };
+    let heights = ShardId::all(shards).map(height).collect::<Result<Vec<_>>>()?;
+
+    let addresses: Vec<_> = accounts.addresses().collect();
+    let read = |part: &[Address]| -> Result<Vec<_>> {
+        part.iter().map(|one| Ok((*one, nonce(roster, one, shards)?))).collect()
+    };
+    let mut nonces = FxHashMap::default();
+    thread::scope(|scope| {
+        let parts = addresses.chunks(addresses.len().div_ceil(NONCE_THREADS).max(1));
+        let readers: Vec<_> = parts.map(|part| scope.spawn(move || read(part))).collect();
+        readers.into_iter().try_for_each(|reader| {
+            reader.join().expect("a reader does not panic").map(|part| nonces.extend(part))
+        })
+    })?;
+    workload.resume(&heights, |address| nonces[address]);
+    Ok(())
+}
+
+fn nonce(roster: &Roster, address: &Address, shards: u32) -> Result<u64> {
+    let (shard, began_at) = (address.shard(shards), Instant::now());
+    while began_at.elapsed() < NONCE_PATIENCE {
+        let mut holders = roster.holders(shard).into_iter();
+        if let Some(account) = holders.find_map(|holder| holder.client.account(address).ok()) {
+            return Ok(account.nonce);
+        }
+        thread::sleep(ASK_EVERY);
+    }
+    bail!("cannot resume the load: no host of shard {shard} gives the account {address}")
+}

@@ -1,0 +1,71 @@
+//! The part of a host's status that a driver needs.
+
+use std::collections::BTreeMap;
+
+use spchain_proto::{Epoch, Height, NodeId, ShardId};
+use spchain_runtime::byzantine::Behaviour;
+use spchain_runtime::live::{HostStatus, NodeState, NodeStatus, ShardStatus};
+
+pub(super) struct Report {
+    /// Tells one start of the host from the next.
+    pub(super) started: u64,
+    /// That of its newest member table.
+    pub(super) epoch: Epoch,
+    pub(super) shards: BTreeMap<ShardId, Held>,
+    pub(super) counters: Counters,
+}
+
+/// A shard whose ledger a host holds.
+#[derive(Clone, Copy)]
+pub(super) struct Held {
+    pub(super) height: Height,
+    pub(super) epoch: Epoch,
+    pub(super) leader: Option<NodeId>,
+    pub(super) has_members: bool,
+    /// The host's members that can vote there now.
+    pub(super) voting: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counters {
+    pub(super) actor_restarts: u64,
+    pub(super) node_restarts: u64,
+    pub(super) byzantine_acts: u64,
+}
+
+impl Report {
+    pub(super) fn of(status: &HostStatus) -> Self {
+        let is_silent = |node: &&NodeStatus| {
+            let behaviour = node.byzantine.as_ref().and_then(|name| name.parse().ok());
+            node.state == NodeState::Running && behaviour == Some(Behaviour::Silent)
+        };
+        let silent: Vec<_> = status.nodes.iter().filter(is_silent).map(|node| node.shard).collect();
+        let held = |shard: &ShardStatus| {
+            let ShardStatus { height, epoch, leader, local_members, local_voting, .. } = *shard;
+            let silent = silent.iter().filter(|there| **there == Some(shard.shard)).count();
+            let voting = match status.store.failure {
+                Some(_) => 0,
+                None => local_voting.saturating_sub(silent),
+            };
+            (shard.shard, Held { height, epoch, leader, has_members: local_members > 0, voting })
+        };
+        let counters = Counters {
+            actor_restarts: status.counters.actor_restarts,
+            node_restarts: status.counters.node_restarts,
+            byzantine_acts: status.counters.byzantine_acts,
+        };
+        let shards = status.shards.iter().map(held).collect();
+        Self { started: status.started_at_ms, epoch: status.epoch, shards, counters }
+    }
+}
+
+impl Counters {
+    /// Each count of these, combined with the same count of `other`.
+    pub(super) fn zip(self, other: Self, combine: fn(u64, u64) -> u64) -> Self {
+        Self {
+            actor_restarts: combine(self.actor_restarts, other.actor_restarts),
+            node_restarts: combine(self.node_restarts, other.node_restarts),
+            byzantine_acts: combine(self.byzantine_acts, other.byzantine_acts),
+        }
+    }
+}

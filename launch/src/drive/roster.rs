@@ -1,0 +1,246 @@
+//! The hosts of a cluster, what each last said of itself, and the member tables.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use spchain_proto::{Epoch, Height, HostId, Member, NodeId, ShardId};
+use spchain_runtime::api::TableView;
+use spchain_runtime::summary::Quorum;
+use spchain_runtime::timeline::{Restart, Timeline};
+
+use super::Clock;
+use super::report::{Counters, Held, Report};
+use crate::client::Client;
+
+/// A host answers without waiting for its actors, so one that takes longer is paused or gone.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
+/// Shards switch epochs at different moments, but never this far apart.
+const TABLES_KEPT: usize = 4;
+
+pub(crate) struct Roster {
+    token: String,
+    byzantine: BTreeSet<NodeId>,
+    clock: Clock,
+    timeline: Timeline,
+    state: Mutex<State>,
+}
+
+struct State {
+    hosts: BTreeMap<HostId, Host>,
+    tables: BTreeMap<Epoch, Arc<TableView>>,
+    counters: Counters,
+    honest_majority: bool,
+}
+
+struct Host {
+    client: Client,
+    /// It answered when it was last asked.
+    is_up: bool,
+    report: Option<Arc<Report>>,
+}
+
+/// A host that is up and holds a shard.
+#[derive(Clone)]
+pub(super) struct Holder {
+    pub(super) id: HostId,
+    pub(super) client: Client,
+    pub(super) height: Height,
+    pub(super) epoch: Epoch,
+    pub(super) leader: Option<NodeId>,
+    /// Its members that can vote in the shard now.
+    pub(super) voting: usize,
+}
+
+impl Roster {
+    pub(crate) fn new(
+        token: String,
+        byzantine: BTreeSet<NodeId>,
+        clock: Clock,
+        timeline: Timeline,
+    ) -> Arc<Self> {
+        let (hosts, tables, counters) = Default::default();
+        let state = Mutex::new(State { hosts, tables, counters, honest_majority: true });
+        Arc::new(Self { token, byzantine, clock, timeline, state })
+    }
+
+    /// Watches the host at this base URL for as long as the roster lives.
+    pub(crate) fn add(self: &Arc<Self>, id: HostId, url: &str) {
+        let client = Client::new(url).with_token(&self.token);
+        let asker = Client::new(url).with_timeout(STATUS_TIMEOUT);
+        self.state().hosts.insert(id, Host { client, is_up: false, report: None });
+        let roster = Arc::downgrade(self);
+        thread::spawn(move || {
+            while let Some(pause) = roster.upgrade().map(|roster| roster.ask(id, &asker)) {
+                thread::sleep(pause);
+            }
+        });
+    }
+
+    /// Asks every host that is up once more, so that the counts are complete.
+    pub(super) fn refresh(&self) {
+        thread::scope(|scope| {
+            for (id, client, _) in self.up() {
+                scope.spawn(move || self.ask(id, &client.with_timeout(STATUS_TIMEOUT)));
+            }
+        });
+    }
+
+    /// Gives the pause until the next time, which keeps the asking cheap in a large cluster.
+    fn ask(&self, id: HostId, client: &Client) -> Duration {
+        match client.status().map(|status| Report::of(&status)) {
+            Ok(report) => {
+                let epoch = report.epoch;
+                self.take_report(id, report);
+                self.fetch_tables(client, epoch);
+            }
+            Err(_) => self.mark_down(id),
+        }
+        let state = self.state();
+        let nodes = state.latest().map_or(0, |table| table.shards.iter().map(Vec::len).sum());
+        Duration::from_millis((20 * state.hosts.len()).max(nodes / 4).clamp(200, 2_000) as u64)
+    }
+
+    fn take_report(&self, id: HostId, report: Report) {
+        let state = &mut *self.state();
+        let Some(host) = state.hosts.get_mut(&id) else { return };
+        let before = host.report.as_ref().filter(|before| before.started == report.started);
+        let before = before.map(|before| before.counters).unwrap_or_default();
+        // Two answers may cross.
+        let counters = before.zip(report.counters, u64::max);
+        let new = counters.zip(before, u64::saturating_sub);
+        (host.is_up, host.report) = (true, Some(Arc::new(Report { counters, ..report })));
+        state.counters = state.counters.zip(new, u64::saturating_add);
+        for (what, count, noun) in [
+            (Restart::Actor, new.actor_restarts, "an actor"),
+            (Restart::Node, new.node_restarts, "a node"),
+        ] {
+            // The count is the host's word, so it must not set the length of a loop.
+            for _ in 0..count.min(100_000) {
+                let text = format_args!("host {id} restarted {noun}");
+                self.timeline.restart(self.clock.now(), what, text);
+            }
+        }
+    }
+
+    /// Takes every table up to `newest` in turn, so that no move and no lost majority is missed.
+    fn fetch_tables(&self, client: &Client, newest: Epoch) {
+        loop {
+            let next = self.state().latest().map_or(newest, |table| table.epoch.next());
+            if next > newest {
+                return;
+            }
+            match client.table(Some(next)) {
+                Ok(table) if table.epoch == next => self.take_table(table),
+                _ => return,
+            }
+        }
+    }
+
+    fn take_table(&self, table: TableView) {
+        let mut state = self.state();
+        if let Some(before) = state.latest() {
+            if before.epoch >= table.epoch {
+                return;
+            }
+            let arrivals = |(now, then): (&Vec<Arc<Member>>, &Vec<Arc<Member>>)| {
+                now.iter()
+                    .filter(|one| then.binary_search_by_key(&one.id, |it| it.id).is_err())
+                    .count()
+            };
+            let moved = table.shards.iter().zip(&before.shards).map(arrivals).sum();
+            self.timeline.epoch(self.clock.now(), table.epoch, moved);
+        }
+        state.honest_majority &= table.shards.iter().all(|members| {
+            2 * members.iter().filter(|one| self.byzantine.contains(&one.id)).count()
+                < members.len()
+        });
+        state.tables.insert(table.epoch, Arc::new(table));
+        if state.tables.len() > TABLES_KEPT {
+            state.tables.pop_first();
+        }
+    }
+
+    /// Nothing more goes to this host until it answers again.
+    pub(crate) fn mark_down(&self, id: HostId) {
+        self.state().hosts.entry(id).and_modify(|host| host.is_up = false);
+    }
+
+    pub(super) fn up(&self) -> Vec<(HostId, Client, Arc<Report>)> {
+        let state = self.state();
+        let up = state.hosts.iter().filter(|(_, host)| host.is_up);
+        up.filter_map(|(id, host)| Some((*id, host.client.clone(), host.report.clone()?))).collect()
+    }
+
+    pub(super) fn clients(&self) -> Vec<(HostId, Client)> {
+        self.state().hosts.iter().map(|(id, host)| (*id, host.client.clone())).collect()
+    }
+
+    pub(super) fn host_count(&self) -> usize {
+        self.state().hosts.len()
+    }
+
+    /// Those furthest along come first.
+    pub(super) fn holders(&self, shard: ShardId) -> Vec<Holder> {
+        let state = self.state();
+        let holder = |(id, host): (&HostId, &Host)| {
+            let held = host.report.as_ref().filter(|_| host.is_up)?.shards.get(&shard)?;
+            let Held { height, epoch, leader, voting, .. } = *held;
+            Some(Holder { id: *id, client: host.client.clone(), height, epoch, leader, voting })
+        };
+        let mut holders: Vec<_> = state.hosts.iter().filter_map(holder).collect();
+        holders.sort_by_key(|holder| std::cmp::Reverse(holder.height));
+        holders
+    }
+
+    /// Whether every host is up, and at these heights in the shards where it votes.
+    pub(super) fn has_reached(&self, heights: &[Height]) -> bool {
+        let has_reached = |report: &Arc<Report>| {
+            let mut shards = report.shards.iter().filter(|(_, held)| held.has_members);
+            shards.all(|(shard, held)| Some(&held.height) >= heights.get(shard.index()))
+        };
+        self.state().hosts.values().all(|host| host.is_up && host.report.iter().all(has_reached))
+    }
+
+    pub(super) fn latest_table(&self) -> Option<Arc<TableView>> {
+        self.state().latest().cloned()
+    }
+
+    /// Those of the epoch that the shard is in.
+    pub(super) fn members(&self, shard: ShardId) -> Vec<Arc<Member>> {
+        let epoch = self.holders(shard).first().map(|holder| holder.epoch);
+        let state = self.state();
+        let table = epoch.and_then(|epoch| state.tables.get(&epoch)).or(state.latest());
+        table.and_then(|table| table.shards.get(shard.index())).cloned().unwrap_or_default()
+    }
+
+    pub(super) fn quorum(&self, shard: ShardId) -> Quorum {
+        let members = self.members(shard).len();
+        let voting: usize = self.holders(shard).iter().map(|holder| holder.voting).sum();
+        Quorum { shard, voting: voting.min(members), members }
+    }
+
+    /// Over all hosts, and all their restarts.
+    pub(super) fn counters(&self) -> Counters {
+        self.state().counters
+    }
+
+    pub(super) fn byzantine_nodes(&self) -> u64 {
+        self.byzantine.len() as u64
+    }
+
+    pub(super) fn has_kept_honest_majority(&self) -> bool {
+        self.state().honest_majority
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    fn latest(&self) -> Option<&Arc<TableView>> {
+        self.tables.values().next_back()
+    }
+}

@@ -1,0 +1,162 @@
+//! One host as a child process: starting it, signalling it, and when to start it again.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use spchain_runtime::scenario::Action;
+
+use super::layout;
+use crate::client::HostEntry;
+use crate::input::escape_controls;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
+/// A host that ran this long has recovered, and its back-off starts anew.
+const RECOVERED_AFTER: Duration = Duration::from_secs(10);
+/// More than a torn write, so that something that was acted on is lost.
+const CUT_BYTES: u64 = 4_096;
+/// A smaller file is a marker, written once, and has no tail to lose.
+const LEAST_CUT_FILE_BYTES: u64 = 256;
+
+pub(super) struct HostProcess {
+    pub(super) entry: HostEntry,
+    folder: PathBuf,
+    child: Option<Child>,
+    pub(super) starts: u32,
+    started_at: Instant,
+    /// It is not started before this.
+    start_at: Instant,
+    resume_at: Option<Instant>,
+    back_off: Duration,
+    was_struck: bool,
+    is_to_be_cut: bool,
+}
+
+pub(super) struct Exit {
+    pub(super) pid: u32,
+    pub(super) status: ExitStatus,
+    /// Its last words on standard error, unless a fault killed it.
+    pub(super) complaint: Option<String>,
+}
+
+impl HostProcess {
+    pub(super) fn new(entry: HostEntry, folder: PathBuf) -> Self {
+        let now = Instant::now();
+        Self {
+            entry,
+            folder,
+            child: None,
+            starts: 0,
+            started_at: now,
+            start_at: now,
+            resume_at: None,
+            back_off: FIRST_BACK_OFF,
+            was_struck: false,
+            is_to_be_cut: false,
+        }
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        self.child.is_none() && Instant::now() >= self.start_at
+    }
+
+    /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
+    /// the child.
+    pub(super) fn start(&mut self, program: &Path) -> io::Result<u32> {
+        if std::mem::take(&mut self.is_to_be_cut) {
+            let files = cut_tails(&self.folder.join(layout::STORE));
+            tracing::warn!(event = "store_cut", host = self.entry.id.0, files);
+        }
+        let spawned = File::create(self.folder.join(layout::STDERR)).and_then(|stderr| {
+            Command::new(program)
+                .arg0("cluster")
+                .args(["host", "--supervised", "--"])
+                .arg(self.folder.join(layout::BUNDLE))
+                // The pipe closes when the launcher ends, however it does.
+                .stdin(Stdio::piped())
+                .stdout(Stdio::null())
+                .stderr(stderr)
+                // Ctrl-C is for the launcher, which needs its hosts to drain.
+                .process_group(0)
+                .spawn()
+        });
+        let child = spawned.inspect_err(|_| self.wait_longer())?;
+        let pid = child.id();
+        (self.child, self.entry.pid) = (Some(child), Some(pid));
+        (self.started_at, self.starts) = (Instant::now(), self.starts + 1);
+        Ok(pid)
+    }
+
+    /// Resumes the host when its pause is over, and reaps it if it has ended.
+    pub(super) fn tend(&mut self) -> Option<Exit> {
+        if self.resume_at.take_if(|at| Instant::now() >= *at).is_some() {
+            self.signal(Signal::CONT);
+        }
+        let status = self.child.as_mut()?.try_wait().ok()??;
+        let pid = self.child.take()?.id();
+        (self.entry.pid, self.resume_at) = (None, None);
+        let was_struck = std::mem::take(&mut self.was_struck);
+        if was_struck || self.started_at.elapsed() > RECOVERED_AFTER {
+            self.back_off = FIRST_BACK_OFF;
+        }
+        self.wait_longer();
+        let complaint = (!was_struck).then(|| self.last_words());
+        Some(Exit { pid, status, complaint })
+    }
+
+    pub(super) fn strike(&mut self, action: Action, lasts: Option<Duration>) {
+        let until = Instant::now() + lasts.unwrap_or_default();
+        if action == Action::Pause && self.child.is_some() {
+            self.resume_at = self.resume_at.max(Some(until));
+            self.signal(Signal::STOP);
+        } else {
+            self.start_at = self.start_at.max(until);
+            self.was_struck = self.child.is_some();
+            self.is_to_be_cut |= action == Action::Damage;
+            self.signal(Signal::KILL);
+        }
+    }
+
+    pub(super) fn heal(&mut self) {
+        let now = Instant::now();
+        (self.start_at, self.resume_at) = (now, self.resume_at.and(Some(now)));
+    }
+
+    /// The id cannot have passed to another process, because the child is not yet reaped.
+    pub(super) fn signal(&self, signal: Signal) {
+        if let Some(child) = &self.child {
+            let _ = kill_process(Pid::from_child(child), signal);
+        }
+    }
+
+    fn wait_longer(&mut self) {
+        self.start_at = self.start_at.max(Instant::now() + self.back_off);
+        self.back_off = LONGEST_BACK_OFF.min(self.back_off * 2);
+    }
+
+    fn last_words(&self) -> String {
+        let bytes = fs::read(self.folder.join(layout::STDERR)).unwrap_or_default();
+        let text = String::from_utf8_lossy(&bytes);
+        let line = text.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
+        escape_controls(line.trim_start_matches("error: ")).to_string()
+    }
+}
+
+/// Cuts the end off every file of a store, as a disk that lied about its writes would. Gives how
+/// many it cut.
+fn cut_tails(path: &Path) -> usize {
+    if let Ok(entries) = fs::read_dir(path) {
+        return entries.flatten().map(|entry| cut_tails(&entry.path())).sum();
+    }
+    let cut = || {
+        let file = File::options().write(true).open(path).ok()?;
+        let bytes = Some(file.metadata().ok()?.len()).filter(|it| *it >= LEAST_CUT_FILE_BYTES)?;
+        file.set_len(bytes - CUT_BYTES.min(bytes / 4)).ok()
+    };
+    usize::from(cut().is_some())
+}

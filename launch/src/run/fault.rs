@@ -1,0 +1,83 @@
+//! `cluster fault`: one fault, now, on a running cluster.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use spchain_proto::NodeId;
+use spchain_runtime::scenario::{ActionName, ActorName, Fault, FaultEntry, Share, Target};
+use spchain_runtime::units::HumanDuration;
+use ureq::Agent;
+use ureq::http::header;
+
+use super::control::FAULT_ROUTE;
+use super::layout::{self, RunFile};
+use crate::folder::RunFolder;
+use crate::input::escape_controls;
+
+/// The launcher may itself wait for a host that hangs.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub(crate) struct FaultArgs {
+    /// The folder of a running cluster
+    #[arg(value_hint = clap::ValueHint::DirPath)]
+    dir: PathBuf,
+    /// kill, pause, isolate, panic, partition, loss, delay, disk-full, disk-fail or damage
+    action: ActionName,
+    /// node:N, host:N, shard:N, leader:SHARD or all
+    target: Target,
+    /// When the target is restarted, resumed or healed; without it a kill is left to the supervisor
+    #[arg(long = "for", value_name = "TIME")]
+    lasts: Option<HumanDuration>,
+    /// With panic: the actor [default: ShardMember]
+    #[arg(long)]
+    actor: Option<ActorName>,
+    /// With partition: the other side [default: all the rest]
+    #[arg(long, value_name = "TARGET")]
+    from: Option<Target>,
+    /// With loss: the share of messages, as in 0.2 or 20%
+    #[arg(long)]
+    share: Option<Share>,
+    /// With delay: how much later messages arrive
+    #[arg(long, value_name = "TIME")]
+    by: Option<HumanDuration>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: &FaultArgs) -> Result<()> {
+    let FaultArgs { action, target, lasts, actor, from, share, by, .. } = *args;
+    let entry = FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(action, target) };
+    let fault = Fault::try_from(entry)?;
+    let nodes = ask_launcher(&args.dir, fault).with_context(|| format!("cannot {fault}"))?;
+    let text = match (args.json, nodes.as_slice()) {
+        (true, _) => format!("{:#}", json!({ "fault": fault, "nodes": nodes })),
+        (false, [node]) => format!("{fault}: hit node {node}"),
+        (false, nodes) => format!("{fault}: hit {} nodes", nodes.len()),
+    };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+fn ask_launcher(dir: &Path, fault: Fault) -> Result<Vec<NodeId>> {
+    // A launcher that was killed leaves its URL behind, and another program may have that port now.
+    let url = RunFile::read(dir)?.control.filter(|_| RunFolder::is_in_use(dir));
+    let url = url.with_context(|| format!("the cluster in {} is not running", dir.display()))?;
+    let path = dir.join(layout::TOKEN);
+    let token =
+        fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let settings = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+    let agent = settings.timeout_global(Some(TIMEOUT)).build().new_agent();
+    let mut answer = agent
+        .post(format!("{url}{FAULT_ROUTE}"))
+        .header(header::AUTHORIZATION, format!("Bearer {}", token.trim()))
+        .send(serde_json::to_vec(&fault)?)
+        .with_context(|| format!("the launcher at {url} does not answer"))?;
+    let body = answer.body_mut().read_to_string()?;
+    ensure!(answer.status().is_success(), "{}", escape_controls(&body));
+    serde_json::from_str(&body).with_context(|| format!("{url} does not answer as a launcher does"))
+}

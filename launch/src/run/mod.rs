@@ -1,0 +1,196 @@
+//! `cluster`: starts a live cluster as child processes, drives it, audits it and sums it up.
+
+mod child;
+mod control;
+pub(crate) mod fault;
+mod fit;
+pub(crate) mod host;
+pub(crate) mod layout;
+mod ports;
+mod prepare;
+mod supervisor;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use spchain_proto::{Hash, Height};
+use spchain_runtime::logging::{self, LogConfig, LogFile};
+use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
+use spchain_runtime::timeline::Timeline;
+
+use control::Control;
+use fit::Amounts;
+pub(crate) use ports::Ports;
+use prepare::Prepared;
+use supervisor::Supervisor;
+
+use crate::config::{Config, Mode, RunFlags};
+use crate::drive::progress::{say, say_at};
+use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
+use crate::folder::{self, Access, RunFolder};
+use crate::{audit, web};
+
+/// For all hosts to be ready: a base, and more for each host, since the mesh grows with the square.
+const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_PATIENCE_PER_HOST: Duration = Duration::from_secs(1);
+
+/// A run that has passed every check, and has its folder.
+struct Launch {
+    folder: RunFolder,
+    config: Config,
+    material: Material,
+    is_resumed: bool,
+}
+
+pub(crate) fn run(flags: &RunFlags) -> Result<ExitCode> {
+    let summary = Launch::check(flags)?.run()?;
+    let text = match flags.json {
+        true => serde_json::to_string_pretty(&summary)?,
+        false => summary.to_string(),
+    };
+    // The status must tell the verdict also when nobody reads the summary.
+    let _ = writeln!(io::stdout(), "{}", text.trim_end());
+    Ok(ExitCode::from(summary.exit_code()))
+}
+
+impl Launch {
+    /// Bad input makes no folder, and changes none.
+    fn check(flags: &RunFlags) -> Result<Self> {
+        let mut layers = flags.layers()?;
+        let existing = flags.dir.as_deref().filter(|dir| dir.exists());
+        let claimed = existing.map(|dir| RunFolder::claim(Some(dir))).transpose()?;
+        let mut is_resumed = false;
+        if let Some(dir) = existing
+            && let Some(earlier) = prepare::earlier_run(dir)?
+        {
+            layers.resume(&earlier.settings, dir)?;
+            is_resumed = true;
+        }
+        let config = layers.resolve(Mode::live_on_this_machine())?;
+        let material = Material::open(&config)?;
+        let (accounts, transfers) =
+            (material.account_count(&config), material.transfer_count(&config));
+        let available = Amounts::available(flags.dir.as_deref().unwrap_or(Path::new(".")));
+        // The stores of a resumed run have taken their share of the disk already.
+        let needed = Amounts::needed(&config, accounts, if is_resumed { 0 } else { transfers });
+        fit::check(&config, needed, available)?;
+        let folder = claimed.map_or_else(|| RunFolder::claim(flags.dir.as_deref()), Ok)?;
+        Ok(Self { folder, config, material, is_resumed })
+    }
+
+    fn run(self) -> Result<Summary> {
+        let Self { folder, config, material, is_resumed } = self;
+        let dir = folder.path();
+        config.describe().into_iter().for_each(say);
+        material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
+        let Prepared { mut run_file, chain, accounts, byzantine, token } =
+            prepare::prepare(dir, &config, &material)?;
+        say(format_args!(
+            "folder    {}{}",
+            dir.display(),
+            if is_resumed { ", resumed" } else { "" }
+        ));
+        let file = Some(LogFile::new(dir, "launcher"));
+        let level = config.log_level.into();
+        logging::init(LogConfig { level, file, panics_to_stderr: true, ..LogConfig::default() })?;
+        let Config { nodes, shards, processes, .. } = config;
+        tracing::info!(event = "run_started", nodes, shards, processes, resumed = is_resumed);
+
+        let (control, clock) = (Control::start()?, Clock::default());
+        let timeline = Timeline::new(setup(&config));
+        let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
+        let mut supervisor =
+            Supervisor::start(dir, roster.clone(), clock.clone(), timeline.clone())?;
+        let processes = Some(supervisor.processes());
+        let injector = Injector::new(roster.clone(), processes, clock.clone(), timeline.clone());
+        let accounts = Arc::new(accounts);
+        let mut workload =
+            material.into_workload(&config, chain, accounts.clone(), timeline.clone());
+
+        let patience = START_PATIENCE + START_PATIENCE_PER_HOST * config.processes;
+        drive::wait_until_ready(&roster, patience, || {
+            ensure!(control.interrupts() == 0, "interrupted while the hosts were starting");
+            supervisor.check()
+        })?;
+        if is_resumed {
+            drive::resume(&roster, &accounts, &mut workload)?;
+        }
+        let url = control.serve(&token, injector.clone(), web::router(timeline.clone()))?;
+        say(format_args!("dashboard {url}/"));
+        run_file.control = Some(url);
+        run_file.write(dir)?;
+        tracing::info!(event = "load_started");
+        say_at(clock.now(), "all hosts are up");
+
+        let driver =
+            Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
+        let Ending { mut outcome, completed, failed_faults } =
+            driver.run(&mut workload, || control.interrupts());
+        say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
+        supervisor.stop();
+        audit_into(&mut outcome, dir, &completed);
+        outcome.faults.host_restarts = supervisor.restarts();
+        outcome.resources = Some(supervisor.resources());
+        let mut summary = Summary::new(&workload, outcome);
+        if failed_faults > 0 {
+            let note = format!("{failed_faults} of the scenario's faults could not be injected.");
+            summary.setup.notes.push(note);
+        }
+        timeline.finish(&summary);
+        tracing::info!(event = "run_ended", reason = summary.reason);
+
+        run_file.control = None;
+        let written = [
+            run_file.write(dir),
+            web::write_report(dir, &timeline),
+            folder::write_json(&dir.join(layout::SUMMARY), &summary, Access::Shared),
+        ];
+        // A full disk must not cost the user the result.
+        let errors = written.into_iter().filter_map(Result::err);
+        errors.for_each(|error| say(format_args!("warning: {error:#}")));
+        Ok(summary)
+    }
+}
+
+fn setup(config: &Config) -> Setup {
+    let Config { nodes, shards, processes, seed, rate, .. } = *config;
+    let name = config.trace.as_deref().and_then(Path::file_name);
+    let workload = name.map_or("synthetic".into(), |name| name.to_string_lossy().into_owned());
+    let mut notes = vec!["All hosts and the load ran on one machine, over loopback.".to_owned()];
+    if processes < nodes {
+        let shared = "Each node signed with its own key. The nodes of a process shared its \
+                      connections, ledgers, pools and checks.";
+        notes.push(shared.to_owned());
+    }
+    notes.extend(config.latency.map(|latency| format!("Each message was delayed by {latency}.")));
+    notes.extend(config.bandwidth.map(|bandwidth| {
+        format!("Each process had one link, of {bandwidth} for each of its nodes.")
+    }));
+    let (mode, delta_ms) = (summary::Mode::Live, config.params.delta_ms());
+    Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes }
+}
+
+/// Stores that cannot be audited prove nothing, so that run does not pass.
+fn audit_into(outcome: &mut Outcome, dir: &Path, completed: &[Hash]) {
+    match audit::audit_expecting(dir, completed) {
+        Ok(report) => {
+            report.notes.iter().for_each(|note| say(format_args!("note      {note}")));
+            outcome.audit = Audit {
+                forks: report.forks,
+                supply_delta: report.supply_delta,
+                double_credits: report.double_credits,
+                bad_certificates: report.bad_certificates,
+            };
+            outcome.violation = report.findings.first().cloned();
+            outcome.heights = Some(report.heights.iter().copied().map(Height).collect());
+        }
+        Err(error) => outcome.violation = Some(format!("the stores cannot be audited: {error:#}")),
+    }
+}

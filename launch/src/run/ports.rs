@@ -1,0 +1,42 @@
+//! Free ports on loopback for the hosts.
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::ops::Range;
+
+use anyhow::{Result, bail};
+use rand::Rng;
+
+/// Below the range that the system hands to outgoing connections, one of which would otherwise
+/// take the port of a host that is down.
+const PORTS: Range<u16> = 10_000..32_768;
+const ATTEMPTS: usize = 1_000;
+
+/// Hands out each port once. A host uses its port twice: for UDP to peers and for TCP to clients.
+#[derive(Default)]
+pub(crate) struct Ports {
+    taken: BTreeSet<u16>,
+}
+
+impl Ports {
+    pub(crate) fn fresh(&mut self) -> Result<SocketAddr> {
+        for _ in 0..ATTEMPTS {
+            let address = (Ipv4Addr::LOCALHOST, rand::thread_rng().gen_range(PORTS)).into();
+            if self.take(address) {
+                return Ok(address);
+            }
+        }
+        bail!("found no free port on 127.0.0.1 from {} to {}", PORTS.start, PORTS.end - 1)
+    }
+
+    /// The address that a host had, unless something else has it now.
+    pub(super) fn same_or_fresh(&mut self, address: SocketAddr) -> Result<SocketAddr> {
+        if self.take(address) { Ok(address) } else { self.fresh() }
+    }
+
+    fn take(&mut self, address: SocketAddr) -> bool {
+        UdpSocket::bind(address).is_ok()
+            && TcpListener::bind(address).is_ok()
+            && self.taken.insert(address.port())
+    }
+}

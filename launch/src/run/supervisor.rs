@@ -1,0 +1,251 @@
+//! Keeps a process running for every bundle in the run's folder, and `hosts.json` current.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rustix::process::Signal;
+use spchain_proto::{HostId, NodeId};
+use spchain_runtime::live::Bundle;
+use spchain_runtime::scenario::Action;
+use spchain_runtime::summary::Resources;
+use spchain_runtime::timeline::{Restart, Timeline};
+
+use super::child::{Exit, HostProcess};
+use super::layout;
+use super::usage::{self, Usage};
+use crate::client::{HostEntry, HostsFile};
+use crate::drive::progress::say_at;
+use crate::drive::{Clock, Processes, Roster};
+use crate::folder::{self, Access};
+
+const TICK: Duration = Duration::from_millis(20);
+/// Between looks for new bundles, and between samples of memory.
+const SURVEY_EVERY: Duration = Duration::from_millis(500);
+/// For a host to flush its store, after which it is killed.
+const STOP_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Stops its hosts when dropped.
+pub(super) struct Supervisor {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    dir: PathBuf,
+    program: PathBuf,
+    roster: Arc<Roster>,
+    clock: Clock,
+    timeline: Timeline,
+    state: Mutex<State>,
+}
+
+struct State {
+    hosts: BTreeMap<HostId, HostProcess>,
+    usage: Usage,
+    is_listed: bool,
+    is_stopping: bool,
+    /// About the first host that ended, or did not start, without being made to.
+    failure: Option<String>,
+}
+
+impl Supervisor {
+    pub(super) fn start(
+        dir: &Path,
+        roster: Arc<Roster>,
+        clock: Clock,
+        timeline: Timeline,
+    ) -> Result<Self> {
+        // On Linux this link holds even if the file is replaced, so all hosts are of one build.
+        let own = Some(PathBuf::from("/proc/self/exe")).filter(|link| link.exists());
+        let program =
+            own.map_or_else(std::env::current_exe, Ok).context("cannot find this program")?;
+        let state = Mutex::new(State {
+            hosts: BTreeMap::new(),
+            usage: Usage::new(),
+            is_listed: false,
+            is_stopping: false,
+            failure: None,
+        });
+        let shared =
+            Arc::new(Shared { dir: dir.to_owned(), program, roster, clock, timeline, state });
+        shared.adopt();
+        let running = shared.clone();
+        Ok(Self { shared, thread: Some(thread::spawn(move || running.run())) })
+    }
+
+    pub(super) fn processes(&self) -> Arc<dyn Processes> {
+        self.shared.clone()
+    }
+
+    /// Fails if some host has failed by itself.
+    pub(super) fn check(&self) -> Result<()> {
+        match &self.shared.state().failure {
+            Some(failure) => bail!("{failure}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Returns when no host is left.
+    pub(super) fn stop(&mut self) {
+        self.shared.state().is_stopping = true;
+        if let Some(thread) = self.thread.take() {
+            // Had it panicked, its end would have killed the hosts.
+            let _ = thread.join();
+        }
+    }
+
+    pub(super) fn restarts(&self) -> u64 {
+        let state = self.shared.state();
+        state.hosts.values().map(|host| u64::from(host.starts.saturating_sub(1))).sum()
+    }
+
+    pub(super) fn resources(&self) -> Resources {
+        let mut state = self.shared.state();
+        state.sample();
+        state.usage.total()
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Shared {
+    fn run(&self) {
+        let mut surveyed_at = Instant::now();
+        while !self.state().is_stopping {
+            self.tend();
+            if surveyed_at.elapsed() >= SURVEY_EVERY {
+                surveyed_at = Instant::now();
+                self.adopt();
+                let memory_bytes = self.state().sample();
+                self.timeline.resources(
+                    self.clock.now(),
+                    memory_bytes,
+                    usage::disk_bytes(&self.dir),
+                );
+            }
+            thread::sleep(TICK);
+        }
+        let signal_all = |signal| self.state().hosts.values().for_each(|host| host.signal(signal));
+        signal_all(Signal::TERM);
+        signal_all(Signal::CONT);
+        let stopped_at = Instant::now();
+        while self.state().hosts.values().any(|host| host.entry.pid.is_some()) {
+            thread::sleep(TICK);
+            if stopped_at.elapsed() > STOP_PATIENCE {
+                signal_all(Signal::KILL);
+            }
+            self.state().sample();
+            self.tend();
+        }
+    }
+
+    /// Takes on the bundles that are new, such as those that `cluster join` writes.
+    fn adopt(&self) {
+        for id in layout::host_ids(&self.dir) {
+            let folder = layout::host_folder(&self.dir, id);
+            if !self.state().hosts.contains_key(&id)
+                && let Ok(bundle) = folder::read_json::<Bundle>(&folder.join(layout::BUNDLE))
+            {
+                let nodes = bundle.nodes.iter().map(|node| node.id).collect();
+                let entry =
+                    HostEntry { id, pid: None, api: format!("http://{}", bundle.api), nodes };
+                self.roster.add(id, &entry.api);
+                self.state().hosts.insert(id, HostProcess::new(entry, folder));
+            }
+        }
+    }
+
+    fn tend(&self) {
+        let state = &mut *self.state();
+        for (id, host) in &mut state.hosts {
+            let mut failure = None;
+            if let Some(exit) = host.tend() {
+                state.usage.forget(exit.pid);
+                self.roster.mark_down(*id);
+                failure = report_exit(*id, exit, state.is_stopping);
+                state.is_listed = false;
+            } else if host.is_due() && !state.is_stopping {
+                failure = self.start(*id, host).err();
+                state.is_listed = false;
+            }
+            if let Some(failure) = failure {
+                say_at(self.clock.now(), &failure);
+                state.failure.get_or_insert(failure);
+            }
+        }
+        if !state.is_listed {
+            let file =
+                HostsFile { hosts: state.hosts.values().map(|it| it.entry.clone()).collect() };
+            // A full disk must not end the supervision. The next tick tries again.
+            let path = self.dir.join(HostsFile::NAME);
+            state.is_listed = folder::write_json(&path, &file, Access::Shared).is_ok();
+        }
+    }
+
+    fn start(&self, id: HostId, host: &mut HostProcess) -> Result<(), String> {
+        let pid = host.start(&self.program).map_err(|error| {
+            tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
+            format!("cannot start host {id}: {error}")
+        })?;
+        match host.starts - 1 {
+            0 => tracing::info!(event = "host_spawned", host = id.0, pid),
+            restarts => {
+                tracing::warn!(event = "host_restarted", host = id.0, pid, restarts);
+                let (now, text) = (self.clock.now(), format!("host {id} restarted"));
+                say_at(now, &text);
+                self.timeline.restart(now, Restart::Host, text);
+            }
+        }
+        Ok(())
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Logs a host's end, and puts it in words if nobody asked for it.
+fn report_exit(id: HostId, exit: Exit, is_stopping: bool) -> Option<String> {
+    let Exit { pid, status, complaint } = exit;
+    if is_stopping && status.success() {
+        return None;
+    }
+    let reason = complaint.as_deref().filter(|words| !words.is_empty());
+    tracing::warn!(event = "host_exited", host = id.0, pid, %status, reason);
+    let reason = reason.map(|words| format!(": {words}")).unwrap_or_default();
+    complaint.filter(|_| !is_stopping).map(|_| format!("host {id} ended ({status}){reason}"))
+}
+
+impl State {
+    fn sample(&mut self) -> u64 {
+        self.usage.sample(self.hosts.values().filter_map(|host| host.entry.pid))
+    }
+}
+
+impl Processes for Shared {
+    fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
+        self.state().hosts.iter().map(|(id, host)| (*id, host.entry.nodes.clone())).collect()
+    }
+
+    fn strike(&self, hosts: &[HostId], action: Action, lasts: Option<Duration>) {
+        let mut state = self.state();
+        // The CPU time of a process is lost once it is reaped.
+        state.sample();
+        for (id, host) in state.hosts.iter_mut().filter(|(id, _)| hosts.contains(id)) {
+            host.strike(action, lasts);
+            self.roster.mark_down(*id);
+        }
+    }
+
+    fn heal(&self) {
+        self.state().hosts.values_mut().for_each(HostProcess::heal);
+    }
+}
