@@ -1,4 +1,10 @@
 //! Tests that drive real `cluster` processes. They share one binary, and so one link step.
 
-#[allow(dead_code)]
 mod harness;
+
+mod bad_input;
+mod faults;
+mod lifecycle;
+mod resume;
+mod shapes;
+mod traces;
