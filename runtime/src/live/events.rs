@@ -91,9 +91,12 @@ impl Reporter {
             }
             &Event::Waiting { at, heard, quorum } => {
                 let waiting = Waiting { height: at.height, round: at.round, heard, quorum };
-                self.shards.entry(at.shard).or_default().waiting = Some(waiting);
-                if let Some(suppressed) = self.allows("quorum_missing") {
-                    log!(warn, event = "quorum_missing", at at, heard, quorum, suppressed);
+                let before = self.shards.entry(at.shard).or_default().waiting.replace(waiting);
+                // The host's other members of the shard are about to say the same.
+                let is_news =
+                    before.is_none_or(|one| (one.height, one.round) < (at.height, at.round));
+                if is_news && let Some(suppressed) = self.allows("round_overdue") {
+                    log!(warn, event = "round_overdue", at at, heard, quorum, suppressed);
                 }
             }
             Event::Final(done) => {
