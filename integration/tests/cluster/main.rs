@@ -3,8 +3,11 @@
 mod harness;
 
 mod bad_input;
+mod disk;
 mod faults;
 mod lifecycle;
+mod logs;
 mod resume;
 mod shapes;
+mod supervision;
 mod traces;
