@@ -24,6 +24,10 @@ pub enum StoreError {
     /// Only from reading. [`DiskStore::open`](super::DiskStore::open) sets such files aside.
     #[error("{} is damaged: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
+    #[error("the dump of a store broke off: {0}")]
+    Dump(io::Error),
+    #[error("{} is not empty", path.display())]
+    NotEmpty { path: PathBuf },
 }
 
 pub(super) type Result<T> = std::result::Result<T, StoreError>;

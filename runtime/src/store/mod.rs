@@ -7,6 +7,7 @@
 mod archive;
 mod catalog;
 mod disk;
+mod dump;
 mod error;
 mod folder;
 mod fresh;
@@ -18,6 +19,8 @@ mod log;
 mod open;
 mod prune;
 mod reader;
+#[doc(hidden)]
+pub mod sample;
 mod segment;
 mod snapshots;
 mod survey;
@@ -26,6 +29,7 @@ mod writer;
 
 pub use archive::{Archive, StoredBlock};
 pub use disk::{DiskStore, Durability, Ticket};
+pub use dump::unpack;
 pub use error::StoreError;
 pub use open::{Recovery, StoreConfig};
 pub use reader::{StoreReader, Whereabouts};
