@@ -63,7 +63,9 @@ pub(super) async fn transfers(State(api): State<Api>, request: Request) -> Resul
     api.metrics.count_answers(&answers);
     let busy = answers.iter().filter(|answer| **answer == Answer::Busy).count();
     if busy > 0 && busy == answers.len() {
-        return Err(ErrorCode::Busy.because("the pool of the sender's shard is full"));
+        return Err(ErrorCode::Busy.because(
+            "the pool of the sender's shard is full, or the host is overloaded or starting",
+        ));
     }
     let retry = (busy > 0).then_some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]);
     if format == POSTCARD {
@@ -98,17 +100,11 @@ pub(super) fn decode(format: &str, bytes: &[u8]) -> Result<Vec<Transfer>> {
 /// Checks signatures off the actor thread. A host that has lately turned transfers away is first
 /// asked which it has room for, at the cost of a second wait for that thread.
 async fn admit(api: &Api, transfers: Vec<Transfer>) -> Result<Vec<Answer>> {
-    let count = transfers.len();
-    let (open, closed) = if api.is_crowded() {
-        api.ask(move |host| {
-            let closed: Vec<_> = transfers.iter().map(|one| host.is_busy_for(one)).collect();
-            (transfers, closed)
-        })
-        .await?
-    } else {
-        (transfers, vec![false; count])
+    let closed = match api.is_crowded() {
+        true => api.host.is_busy_for(transfers.clone()).await?,
+        false => vec![false; transfers.len()],
     };
-    let open: Vec<_> = open
+    let open: Vec<_> = transfers
         .into_iter()
         .zip(&closed)
         .filter_map(|(one, closed)| (!closed).then_some(one))

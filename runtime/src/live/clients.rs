@@ -50,7 +50,7 @@ impl Engine {
     }
 
     /// Whether what a client hands in now would only wait, or be dropped on its way to the peers.
-    fn is_overloaded(&self) -> bool {
+    pub(super) fn is_overloaded(&self) -> bool {
         let backlog = self.network.backlog(net::Lane::Bulk);
         !self.is_ready()
             || self.room.is_half_full(Lane::Bulk)

@@ -72,6 +72,15 @@ impl HostHandle {
         self.call(|engine| engine.submit(transfers)).await
     }
 
+    /// For each transfer, whether [`Self::submit`] would turn it away now. It checks no signature.
+    pub async fn is_busy_for(&self, transfers: Vec<Transfer>) -> Result<Vec<bool>, Unavailable> {
+        self.call(move |engine| {
+            let is_overloaded = engine.is_overloaded();
+            transfers.iter().map(|one| is_overloaded || engine.host.is_busy_for(one)).collect()
+        })
+        .await
+    }
+
     /// Sends a join or a leave on its way. Repeat it until a member table shows the result.
     pub async fn request(&self, request: Request) -> Result<Result<(), Invalid>, Unavailable> {
         self.call(|engine| engine.request(request)).await?
