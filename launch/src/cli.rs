@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::client::commands::{self, ClientCommand};
 use crate::config::{RunFlags, plan};
 use crate::{logs, sim, trace};
 
@@ -36,6 +37,8 @@ enum Command {
     Audit(crate::audit::AuditArgs),
     /// Print a stopped cluster's accounts, blocks or epochs as JSON lines
     Export(crate::export::ExportArgs),
+    #[command(flatten)]
+    Client(ClientCommand),
     /// Show the logs of a run, merged over its hosts in time order
     Logs(logs::LogsArgs),
     /// Inject one fault into a running cluster
@@ -65,6 +68,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Trace(args) => trace::run(&args)?,
         Command::Audit(args) => return crate::audit::run(&args),
         Command::Export(args) => crate::export::run(&args)?,
+        Command::Client(command) => return commands::run(&command),
         Command::Logs(args) => logs::run(&args)?,
         Command::Fault(args) => crate::run::fault::run(&args)?,
         Command::Host(args) => return crate::run::host::run(&args),

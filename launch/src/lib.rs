@@ -2,7 +2,6 @@
 
 mod audit;
 mod cli;
-#[allow(dead_code, unused_imports)]
 mod client;
 mod config;
 mod drive;

@@ -11,7 +11,7 @@ use spchain_proto::{
     Scheme, sizing,
 };
 
-pub use accounts::{Accounts, TEST_ACCOUNTS, test_account};
+pub use accounts::{Accounts, TEST_ACCOUNTS, test_account, test_account_secret};
 
 use crate::net;
 

@@ -1,17 +1,16 @@
 //! A blocking client of one host's HTTP API.
 
+mod cluster;
+pub(crate) mod commands;
 mod error;
 mod hosts;
 mod stream;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use spchain_proto::{
-    Address, Epoch, Hash, Height, HostId, NodeId, Request, ShardId, Transfer, wire,
-};
+use spchain_proto::{Address, Epoch, Hash, Height, NodeId, Request, ShardId, Transfer, wire};
 use spchain_runtime::api::{
     AccountView, Answer, BlockView, ChainFacts, DecisionsView, ErrorCode, FaultView, JSON,
     POSTCARD, TableView, TransferView,
@@ -129,15 +128,6 @@ impl Client {
     /// Returns all nodes of the fault's target.
     pub fn fault(&self, fault: &HostFault) -> Result<Vec<NodeId>> {
         self.post("/v1/admin/faults", fault).map(|FaultView { nodes }| nodes)
-    }
-
-    /// Has the host dial these hosts at these addresses.
-    pub fn set_peers(&self, addresses: &BTreeMap<HostId, String>) -> Result<()> {
-        self.post("/v1/admin/peers", addresses).map(|IgnoredAny| ())
-    }
-
-    pub fn stop(&self) -> Result<()> {
-        self.post("/v1/admin/stop", &()).map(|IgnoredAny| ())
     }
 
     fn url(&self, path: &str) -> String {

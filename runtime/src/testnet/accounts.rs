@@ -15,11 +15,17 @@ const WORKLOAD: &str = "testnet/account";
 
 /// The key of a test account. Account `index` lives in shard `index % shards`.
 pub fn test_account(seeds: Seeds, scheme: Scheme, shards: u32, index: u32) -> AccountKey {
+    AccountKey::from_seed(scheme, &test_account_secret(seeds, scheme, shards, index))
+}
+
+/// The Ed25519 secret key of [`test_account`], for clients in other languages.
+pub fn test_account_secret(seeds: Seeds, scheme: Scheme, shards: u32, index: u32) -> [u8; 32] {
     let shards = shards.max(1);
     (0..u64::from(u32::MAX))
         .map(|attempt| seeds.derive("testnet/test-account", u64::from(index) << 32 | attempt))
-        .map(|seed| AccountKey::from_seed(scheme, &seed))
-        .find(|key| key.address().shard(shards).0 == index % shards)
+        .find(|seed| {
+            AccountKey::from_seed(scheme, seed).address().shard(shards).0 == index % shards
+        })
         .expect("one of four billion addresses is in the shard")
 }
 

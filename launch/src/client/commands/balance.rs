@@ -1,0 +1,64 @@
+//! `cluster balance`.
+
+use anyhow::Result;
+use serde::Serialize;
+use spchain_runtime::api::AccountView;
+use spchain_runtime::testnet::TEST_ACCOUNTS;
+use spchain_runtime::units::HumanDuration;
+
+use super::accounts::AccountName;
+use super::{Common, columns};
+use crate::client::Client;
+use crate::client::cluster::Cluster;
+
+#[derive(clap::Args)]
+pub(crate) struct BalanceArgs {
+    #[command(flatten)]
+    common: Common,
+    /// test:N, an address, or trace:ADDRESS for a trace's stand-in [default: all test accounts]
+    #[arg(value_name = "ACCOUNT")]
+    accounts: Vec<AccountName>,
+    /// Add each test account's Ed25519 secret key, for your own clients
+    #[arg(long, requires = "json")]
+    secrets: bool,
+    /// How long to look for a host that holds an account's shard
+    #[arg(long, value_name = "TIME", default_value = "30s")]
+    timeout: HumanDuration,
+}
+
+#[derive(Serialize)]
+struct Balances {
+    accounts: Vec<Balance>,
+}
+
+#[derive(Serialize)]
+struct Balance {
+    name: String,
+    #[serde(flatten)]
+    account: AccountView,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
+}
+
+pub(super) fn run(args: &BalanceArgs) -> Result<()> {
+    let dir = &args.common.dir;
+    let mut cluster = Cluster::open(dir, args.timeout.0)?;
+    let shards = cluster.call(Client::genesis)?.shards;
+    let mut names = args.accounts.clone();
+    if names.is_empty() {
+        names.extend((0..TEST_ACCOUNTS).map(AccountName::Test));
+    }
+    let look_up = |name: AccountName| {
+        let address = name.address(dir, shards)?;
+        let secret = args.secrets.then(|| name.secret(dir, shards)).transpose()?.map(hex::encode);
+        let account = cluster.call(|host| host.account(&address))?;
+        Ok(Balance { name: name.to_string(), account, secret })
+    };
+    let accounts = names.into_iter().map(look_up).collect::<Result<Vec<_>>>()?;
+    let rows = accounts.iter().map(|Balance { name, account, .. }| {
+        let AccountView { address, shard, balance, nonce, .. } = account;
+        [name as &dyn ToString, address, shard, nonce, balance].map(ToString::to_string)
+    });
+    let text = columns(["ACCOUNT", "ADDRESS", "SHARD", "NONCE", "BALANCE"], rows);
+    args.common.print(&Balances { accounts }, &text)
+}

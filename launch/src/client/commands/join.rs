@@ -1,0 +1,268 @@
+//! `cluster join`: makes a host's keys, has the beacon admit its nodes, and leaves its bundle where
+//! the launcher finds it.
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use rand::Rng;
+use rand::rngs::OsRng;
+use serde::Serialize;
+use spchain_proto::{
+    AccountKey, Epoch, HostId, HostInfo, Invalid, Join, NodeId, NodeKey, Params, Request, Scheme,
+    ShardId,
+};
+use spchain_runtime::api::{ErrorCode, TableView};
+use spchain_runtime::live::{Bundle, BundleNode};
+use spchain_runtime::units::HumanDuration;
+
+use super::membership::{Resend, params_with_epochs};
+use super::{Common, spans};
+use crate::client::cluster::Cluster;
+use crate::client::{Client, ClientError, HostsFile};
+use crate::folder::{self, Access};
+use crate::run::Ports;
+use crate::run::layout::{BUNDLE, host_folder};
+
+/// The bundle until all its nodes are admitted. It is written before the first request: a node that
+/// is admitted and whose key is lost would count against its shard's quorum for good.
+const DRAFT: &str = "joining.json";
+
+#[derive(clap::Args)]
+pub(crate) struct JoinArgs {
+    #[command(flatten)]
+    common: Common,
+    /// The nodes that the new host runs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    nodes: u32,
+    /// Where other hosts reach it, if it is to run on another machine; you then start it yourself
+    #[arg(long, value_name = "NAME:PORT", requires_all = ["listen", "api"])]
+    address: Option<String>,
+    /// The UDP address that it binds for other hosts [default: a free port on loopback]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// The TCP address that it binds for its API [default: a free port on loopback]
+    #[arg(long, value_name = "IP:PORT")]
+    api: Option<SocketAddr>,
+    /// How long to wait; a node is admitted when an epoch ends
+    #[arg(long, value_name = "TIME", default_value = "15m")]
+    timeout: HumanDuration,
+}
+
+#[derive(Serialize)]
+struct Joined {
+    host: HostId,
+    /// The epoch whose table has all the nodes.
+    epoch: Epoch,
+    nodes: Vec<Seat>,
+    bundle: PathBuf,
+    /// Absent if the host is not the launcher's to start.
+    api: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Seat {
+    node: NodeId,
+    shard: ShardId,
+}
+
+pub(super) fn run(args: &JoinArgs) -> Result<()> {
+    let dir = &args.common.dir;
+    let mut cluster = Cluster::open(dir, args.timeout.0)?;
+    let params = params_with_epochs(&mut cluster)?;
+    let most = params.joins_per_epoch;
+    ensure!(args.nodes <= most, "--nodes: an epoch admits at most {most} nodes (joins_per_epoch)");
+
+    let _turn = take_turn(&dir.join("hosts"))?;
+    let mut bundle = match unfinished(dir)? {
+        Some(bundle) => {
+            eprintln!("going on with the unfinished join of host {}, as it was begun", bundle.id);
+            bundle
+        }
+        None => draft(args, &cluster.call(|host| host.table(None))?)?,
+    };
+    let (id, home) = (bundle.id, host_folder(dir, bundle.id));
+    let names = spans(bundle.nodes.iter().map(|node| node.id.0));
+    eprintln!("host {id} asks to join with node ids {names}; waiting for the next member table");
+    let table = seek_admission(&mut cluster, &mut bundle, &home, &params).with_context(|| {
+        let draft = home.join(DRAFT);
+        format!(
+            "the join is unfinished (run the command again to go on with the keys in {})",
+            draft.display()
+        )
+    })?;
+    fs::remove_file(home.join(DRAFT)).context("cannot remove the draft of the bundle")?;
+
+    let seat =
+        |node: &BundleNode| table.find(node.id).map(|(shard, _)| Seat { node: node.id, shard });
+    let nodes: Vec<_> = bundle.nodes.iter().filter_map(seat).collect();
+    let api = bundle.advertised.is_none().then(|| await_start(&cluster, dir, id)).transpose()?;
+    let joined = Joined { host: id, epoch: table.epoch, nodes, bundle: home.join(BUNDLE), api };
+    args.common.print(&joined, &describe(&joined))
+}
+
+/// Two joins at one time would choose the same ids.
+fn take_turn(hosts: &Path) -> Result<File> {
+    let lock = File::open(hosts).with_context(|| format!("cannot open {}", hosts.display()))?;
+    if lock.try_lock().is_err() {
+        eprintln!("waiting for another join to finish");
+        lock.lock().with_context(|| format!("cannot lock {}", hosts.display()))?;
+    }
+    Ok(lock)
+}
+
+fn unfinished(dir: &Path) -> Result<Option<Bundle>> {
+    let folders = fs::read_dir(dir.join("hosts"))?.flatten();
+    let draft = folders.map(|entry| entry.path().join(DRAFT)).find(|path| path.exists());
+    draft.map(|path| folder::read_json(&path)).transpose()
+}
+
+/// Takes the settings and the token from another host's bundle.
+fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
+    let dir = &args.common.dir;
+    let model = host_folder(dir, HostsFile::read(dir)?.hosts[0].id).join(BUNDLE);
+    let model: Bundle = folder::read_json(&model)?;
+    let id = fresh_ids(table.hosts.iter().map(|host| host.id.0))
+        .map(HostId)
+        .find(|id| !host_folder(dir, *id).join(BUNDLE).exists())
+        .context("every host id is taken")?;
+    let members = table.shards.iter().flatten().map(|member| &member.id);
+    let nodes = fresh_ids(members.chain(&table.retired).map(|node| node.0))
+        .take(args.nodes as usize)
+        .map(|id| BundleNode { id: NodeId(id), seed: OsRng.r#gen(), byzantine: None });
+    let free = Ports::default().fresh()?;
+    let bundle = Bundle {
+        id,
+        seed: OsRng.r#gen(),
+        nodes: nodes.collect(),
+        listen: args.listen.unwrap_or(free),
+        api: args.api.unwrap_or(free),
+        advertised: args.address.clone(),
+        decisions: Vec::new(),
+        ..model
+    };
+    let address = advertised(&bundle);
+    let has_port = |(name, port): (&str, &str)| {
+        !name.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0)
+    };
+    let is_any = address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_unspecified());
+    ensure!(
+        address.rsplit_once(':').is_some_and(has_port) && !is_any,
+        "other hosts cannot reach {address:?}; give --address NAME:PORT"
+    );
+    let home = host_folder(dir, id);
+    fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
+    folder::write_json(&home.join(DRAFT), &bundle, Access::Secret)?;
+    Ok(bundle)
+}
+
+/// The numbers that are not taken, from the lowest.
+fn fresh_ids(taken: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
+    let taken: std::collections::BTreeSet<_> = taken.collect();
+    (0..=u32::MAX).filter(move |id| !taken.contains(id))
+}
+
+fn advertised(bundle: &Bundle) -> String {
+    bundle.advertised.clone().unwrap_or_else(|| bundle.listen.to_string())
+}
+
+/// Returns the first table seen that has all the nodes. The bundle is published as soon as a table
+/// has one of them, since its shard counts on it from then on.
+fn seek_admission(
+    cluster: &mut Cluster,
+    bundle: &mut Bundle,
+    home: &Path,
+    params: &Params,
+) -> Result<TableView> {
+    let host_key = AccountKey::from_seed(Scheme::Real, &bundle.seed);
+    let host = HostInfo { id: bundle.id, key: host_key.public(), address: advertised(bundle) };
+    let newcomer =
+        |node: &BundleNode| (node.id, NodeKey::from_seed(Scheme::Real, &node.seed), None::<Join>);
+    let mut waiting: Vec<_> = bundle.nodes.iter().map(newcomer).collect();
+    let mut resend = Resend::default();
+    loop {
+        let table = cluster.call(|host| host.table(None))?;
+        waiting.retain(|(node, key, _)| {
+            table.find(*node).is_none_or(|(_, member)| member.key != key.public())
+        });
+        if waiting.len() < bundle.nodes.len() && !home.join(BUNDLE).exists() {
+            publish(cluster, bundle, home, table.epoch)?;
+        }
+        if waiting.is_empty() {
+            return Ok(table);
+        }
+        if resend.is_due(cluster) {
+            for (node, key, proof) in &mut waiting {
+                let join = proof
+                    .take()
+                    .filter(|join| join.epoch.next() >= table.epoch)
+                    .unwrap_or_else(|| {
+                        let randomness = (table.epoch, table.randomness);
+                        Join::solve(
+                            (*node, key),
+                            (host.clone(), &host_key),
+                            randomness,
+                            params.work_bits,
+                        )
+                    });
+                let request = Request::Join(Box::new(proof.insert(join).clone()));
+                if let Some(error) =
+                    cluster.once(|host| host.request(&request)).err().filter(is_final)
+                {
+                    return Err(error).context(format!("node {node} is refused"));
+                }
+            }
+        }
+        cluster.pause(&format!(
+            "the table of epoch {} lacks {} of the nodes",
+            table.epoch,
+            waiting.len()
+        ))?;
+    }
+}
+
+/// The keys are new, so one that is in use was recorded for us. A stale proof has a code of its
+/// own, and is solved again with the next table.
+fn is_final(error: &ClientError) -> bool {
+    let ours = Invalid::Reused("node key").to_string();
+    matches!(error, ClientError::Refused { error, .. } if error.code == ErrorCode::Refused && error.message != ours)
+}
+
+fn publish(cluster: &mut Cluster, bundle: &mut Bundle, home: &Path, epoch: Epoch) -> Result<()> {
+    while (bundle.decisions.len() as u64) < epoch.0 {
+        let known = Epoch(bundle.decisions.len() as u64);
+        let page = cluster.call(|host| host.decisions(known))?.decisions;
+        if page.is_empty() {
+            cluster.rotate();
+            cluster.pause(&format!("no host gives the decision on epoch {}", known.next()))?;
+        }
+        bundle.decisions.extend(page);
+    }
+    folder::write_json(&home.join(BUNDLE), bundle, Access::Secret)
+}
+
+/// The base URL of the host's API, once it answers.
+fn await_start(cluster: &Cluster, dir: &Path, id: HostId) -> Result<String> {
+    loop {
+        let entry = HostsFile::read(dir)?.hosts.into_iter().find(|host| host.id == id);
+        if let Some(entry) = entry.filter(|entry| Client::new(&entry.api).status().is_ok()) {
+            return Ok(entry.api);
+        }
+        cluster.pause(&format!("host {id} is admitted, and the launcher has not started it"))?;
+    }
+}
+
+fn describe(Joined { host, epoch, nodes, bundle, api }: &Joined) -> String {
+    let seats = nodes
+        .iter()
+        .map(|Seat { node, shard }| format!("node {node} is in shard {shard} of epoch {epoch}\n"));
+    seats.collect::<String>()
+        + &match api {
+            Some(api) => format!("host {host} runs at {api}"),
+            None => format!(
+                "start host {host} now: copy {} and genesis.json to its machine, and run `cluster host {BUNDLE}`",
+                bundle.display()
+            ),
+        }
+}

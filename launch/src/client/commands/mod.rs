@@ -1,0 +1,95 @@
+//! The commands that work on a running cluster through its API.
+
+mod accounts;
+mod balance;
+mod join;
+mod leave;
+mod membership;
+mod send;
+mod status;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::cluster::NoProgress;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum ClientCommand {
+    /// Show a running cluster's shards, hosts and supervision tree
+    Status(status::StatusArgs),
+    /// Send a transfer from a funded test account, and wait for its credit
+    Send(send::SendArgs),
+    /// Show the balances of accounts
+    Balance(balance::BalanceArgs),
+    /// Add a host with new nodes to a running cluster
+    Join(join::JoinArgs),
+    /// Take a node out of a running cluster for good
+    Leave(leave::LeaveArgs),
+}
+
+pub(crate) fn run(command: &ClientCommand) -> Result<ExitCode> {
+    let outcome = match command {
+        ClientCommand::Status(args) => status::run(args),
+        ClientCommand::Send(args) => send::run(args),
+        ClientCommand::Balance(args) => balance::run(args),
+        ClientCommand::Join(args) => join::run(args),
+        ClientCommand::Leave(args) => leave::run(args),
+    };
+    match outcome {
+        Err(error) if error.is::<NoProgress>() => {
+            eprintln!("error: {error:#}");
+            Ok(ExitCode::FAILURE)
+        }
+        other => other.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+#[derive(clap::Args)]
+struct Common {
+    /// The run's folder
+    #[arg(value_hint = clap::ValueHint::DirPath)]
+    dir: PathBuf,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+impl Common {
+    fn print(&self, json: &impl Serialize, text: &str) -> Result<()> {
+        let output = if self.json { &serde_json::to_string_pretty(json)? } else { text.trim_end() };
+        Ok(writeln!(io::stdout(), "{output}")?)
+    }
+}
+
+/// Columns as wide as their widest cell.
+fn columns<const N: usize>(
+    titles: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [titles.map(str::to_owned)].into_iter().chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        format!("{}\n", cells.join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+/// `3, 7-9`, from ascending numbers. A long list is cut short.
+fn spans(numbers: impl IntoIterator<Item = u32>) -> String {
+    const SHOWN: usize = 8;
+    let numbers: Vec<_> = numbers.into_iter().collect();
+    let runs: Vec<_> = numbers.chunk_by(|one, next| one.checked_add(1) == Some(*next)).collect();
+    let span = |run: &&[u32]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    let shown = runs.iter().take(SHOWN).map(span).collect::<Vec<_>>().join(", ");
+    if runs.len() > SHOWN { format!("{shown}, … ({} in all)", numbers.len()) } else { shown }
+}

@@ -1,0 +1,126 @@
+//! `cluster status`: every host's own account, put together.
+
+mod render;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+use spchain_proto::{Epoch, Height, HostId, NodeId, Round, ShardId};
+use spchain_runtime::live::{HostStatus, ShardStatus};
+
+use super::Common;
+use crate::client::cluster::not_running;
+use crate::client::{Client, HostEntry, HostsFile};
+
+/// A host answers from a snapshot, so one that takes this long is paused or gone.
+const HOST_TIMEOUT: Duration = Duration::from_secs(3);
+const THREADS: usize = 64;
+
+#[derive(clap::Args)]
+pub(crate) struct StatusArgs {
+    #[command(flatten)]
+    common: Common,
+    /// Show every node and actor in the tree, also the many that are well
+    #[arg(long, conflicts_with = "json")]
+    all: bool,
+}
+
+#[derive(Serialize)]
+struct Status {
+    /// The newest that a host knows.
+    epoch: Epoch,
+    shards: Vec<Shard>,
+    hosts: Vec<Host>,
+}
+
+/// As the host that is furthest sees it.
+#[derive(Serialize)]
+struct Shard {
+    shard: ShardId,
+    height: Height,
+    epoch: Epoch,
+    round: Round,
+    leader: Option<NodeId>,
+    delta_ms: u32,
+    pool: usize,
+    skipped: u64,
+    members: usize,
+    quorum: usize,
+    /// Its members that run on hosts that answered.
+    voting: usize,
+    overdue: bool,
+    hosts: Vec<HostId>,
+}
+
+#[derive(Serialize)]
+struct Host {
+    #[serde(flatten)]
+    entry: HostEntry,
+    up: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<HostStatus>,
+}
+
+pub(super) fn run(args: &StatusArgs) -> Result<()> {
+    let hosts = ask_all(&HostsFile::read(&args.common.dir)?.hosts);
+    let answers = || hosts.iter().filter_map(|host| host.status.as_ref());
+    let Some(epoch) = answers().map(|status| status.epoch).max() else {
+        return Err(
+            not_running(&args.common.dir, &hosts[0].error.clone().unwrap_or_default()).into()
+        );
+    };
+    let mut views: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for status in answers() {
+        status
+            .shards
+            .iter()
+            .for_each(|one| views.entry(one.shard).or_default().push((status.id, one)));
+    }
+    let shards = views.values().filter_map(|views| merge(views)).collect();
+    let status = Status { epoch, shards, hosts };
+    args.common.print(&status, &render::text(&status, args.all))
+}
+
+fn ask_all(entries: &[HostEntry]) -> Vec<Host> {
+    let ask = |entry: &HostEntry| {
+        let answer = Client::new(&entry.api).with_timeout(HOST_TIMEOUT).status();
+        let error = answer.as_ref().err().map(ToString::to_string);
+        Host { entry: entry.clone(), up: answer.is_ok(), error, status: answer.ok() }
+    };
+    std::thread::scope(|scope| {
+        let shares = entries.chunks(entries.len().div_ceil(THREADS));
+        let threads: Vec<_> = shares
+            .map(|share| scope.spawn(move || share.iter().map(ask).collect::<Vec<_>>()))
+            .collect();
+        threads
+            .into_iter()
+            .flat_map(|thread| thread.join().expect("asking does not panic"))
+            .collect()
+    })
+}
+
+fn merge(views: &[(HostId, &ShardStatus)]) -> Option<Shard> {
+    let (_, best) = views.iter().max_by_key(|(_, view)| (view.height, view.round))?;
+    // A host one block behind at an epoch's end still counts the old committee.
+    let current =
+        views.iter().filter(|(_, view)| view.local_members > 0 && view.epoch.next() >= best.epoch);
+    Some(Shard {
+        shard: best.shard,
+        height: best.height,
+        epoch: best.epoch,
+        round: best.round,
+        leader: best.leader,
+        delta_ms: best.delta_ms,
+        pool: best.pool,
+        skipped: views.iter().map(|(_, view)| view.skipped).max()?,
+        members: best.members,
+        quorum: best.quorum,
+        voting: current.clone().map(|(_, view)| view.local_voting).sum::<usize>().min(best.members),
+        overdue: best.waiting.is_some(),
+        hosts: current.map(|(host, _)| *host).collect(),
+    })
+}
