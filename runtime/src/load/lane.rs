@@ -26,6 +26,7 @@ pub(super) struct Lane {
     window: Window,
     paused_until: Duration,
     pause: Duration,
+    next_resend: Duration,
     next_scan: Duration,
     /// The smoothed time from the first attempt to the debit.
     latency: Option<Duration>,
@@ -76,6 +77,7 @@ impl Lane {
             },
             paused_until: zero,
             pause: LEAST_PAUSE,
+            next_resend: zero,
             next_scan: zero,
             latency: None,
             overtaken_before: zero,
@@ -125,7 +127,7 @@ impl Lane {
         if !self.waiting.contains_key(&number) {
             return;
         }
-        if now >= self.paused_until || self.again.is_empty() {
+        if now >= self.paused_until {
             self.paused_until = now + self.pause;
             self.pause = (self.pause * 2).min(LONGEST_PAUSE);
         }
@@ -218,7 +220,7 @@ impl Lane {
         now: Duration,
         limit: usize,
     ) -> Option<(u32, Vec<Transfer>)> {
-        if now < self.paused_until {
+        if now < self.paused_until.max(self.next_resend) {
             return None;
         }
         let limit = limit.min(config.block_transfers.div_ceil(4).max(64));
@@ -233,9 +235,7 @@ impl Lane {
         if transfers.is_empty() {
             return None;
         }
-        if !self.again.is_empty() {
-            self.paused_until = now + self.pause;
-        }
+        self.next_resend = now + LEAST_PAUSE;
         Some((attempt, transfers))
     }
 }

@@ -72,8 +72,10 @@ impl Meter {
         let Some((first, last)) = self.first_and_last_seconds else {
             return (0.0, Span { from_seconds: 0.0, to_seconds: end, steady: false });
         };
-        let start = first.max((end / 5.0).min(LONGEST_WARM_UP_SECONDS));
-        if end - start < (self.completed.quantiles().p50 / 1e3).max(1.0) {
+        // Same-shard transfers complete first. The flow is full only once the others arrive too.
+        let usual = self.completed.quantiles().p50 / 1e3;
+        let start = first.max(1.5 * usual).max((end / 5.0).min(LONGEST_WARM_UP_SECONDS));
+        if end - start < usual.max(1.0) {
             let span = Span { from_seconds: 0.0, to_seconds: last, steady: false };
             return (self.total as f64 / last.max(1e-3), span);
         }

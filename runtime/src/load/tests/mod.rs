@@ -102,6 +102,15 @@ fn a_dead_destination_bounds_the_load_and_its_return_completes_it() {
 }
 
 #[test]
+fn the_first_acceptance_ends_a_long_back_off() {
+    let mut model = steady(Rate::PerSecond(100_000), 1);
+    model.shards[0].down = true;
+    model.run(30).shards[0].down = false;
+    model.capacity = 0;
+    assert!(model.run(3).shards[0].pool.len() >= 4 * BLOCK_TRANSFERS);
+}
+
+#[test]
 fn a_credit_may_come_before_its_debit_and_before_the_answer() {
     let mut workload = synthetic(config(Rate::Max, None));
     let sent = workload.poll(Duration::ZERO, 8).remove(0).transfers;
