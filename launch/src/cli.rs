@@ -41,6 +41,8 @@ enum Command {
     Client(ClientCommand),
     /// Show the logs of a run, merged over its hosts in time order
     Logs(logs::LogsArgs),
+    /// Serve the dashboard of a cluster that runs elsewhere
+    Dashboard(crate::web::command::DashboardArgs),
     /// Inject one fault into a running cluster
     Fault(crate::run::fault::FaultArgs),
     /// Run one host in the foreground
@@ -70,6 +72,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Export(args) => crate::export::run(&args)?,
         Command::Client(command) => return commands::run(&command),
         Command::Logs(args) => logs::run(&args)?,
+        Command::Dashboard(args) => crate::web::command::run(&args)?,
         Command::Fault(args) => crate::run::fault::run(&args)?,
         Command::Host(args) => return crate::run::host::run(&args),
         Command::Completions { shell } => {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
-use spchain_proto::{Hash, Height, ShardId, ShortId};
-use spchain_runtime::api::{self, BlockEvent};
+use spchain_proto::{Hash, Height, ShardId};
+use spchain_runtime::api;
 use spchain_runtime::load::{Answer, BlockReport, Workload};
 use spchain_runtime::scenario::Fault;
 use spchain_runtime::summary::{Faults, Outcome};
@@ -154,11 +154,7 @@ impl Run<'_> {
                 }
             }
             News::Block { at, block } => {
-                let BlockEvent { shard, height, slot, epoch, leader, .. } = block;
-                let short = |ids: &[Hash]| ids.iter().map(ShortId::of).collect();
-                let (debited, credited) = (short(&block.debited), short(&block.credited));
-                let report = BlockReport { shard, height, slot, epoch, leader, debited, credited };
-                if self.workload.observe(at, &report) {
+                if self.workload.observe(at, &BlockReport::from(&block)) {
                     let excess = (self.completed.len() + block.credited.len())
                         .saturating_sub(COMPLETED_KEPT)
                         .min(self.completed.len());

@@ -13,6 +13,7 @@ mod ready;
 mod report;
 mod roster;
 mod submit;
+mod watch;
 
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ pub(crate) use faults::{Injector, Processes};
 pub(crate) use material::Material;
 pub(crate) use ready::{resume, wait_until_ready};
 pub(crate) use roster::Roster;
+pub(crate) use watch::watch;
 
 /// What the threads that wait on hosts tell the driver. Each time is when it happened, so that a
 /// busy driver adds nothing to a latency.

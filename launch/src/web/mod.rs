@@ -2,6 +2,7 @@
 //!
 //! Both pages are one script drawing one view of the timeline. Everything is embedded in the binary.
 
+pub(crate) mod command;
 mod page;
 mod series;
 #[cfg(test)]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{Block, Epoch, Hash, Height, NodeId, ShardId, ShortId, Slot, Transfer};
 
 use super::source::Draft;
+use crate::api::BlockEvent;
 use crate::testnet::Accounts;
 
 /// Transfers of one shard that are due, not yet signed. Each order must be signed and sent.
@@ -94,5 +95,14 @@ impl BlockReport {
             debited: body.transfers.iter().map(Transfer::short_id).collect(),
             credited: local.map(Transfer::short_id).chain(arrived).collect(),
         }
+    }
+}
+
+impl From<&BlockEvent> for BlockReport {
+    fn from(block: &BlockEvent) -> Self {
+        let BlockEvent { shard, height, slot, epoch, leader, .. } = *block;
+        let short = |ids: &[Hash]| ids.iter().map(ShortId::of).collect();
+        let (debited, credited) = (short(&block.debited), short(&block.credited));
+        Self { shard, height, slot, epoch, leader, debited, credited }
     }
 }

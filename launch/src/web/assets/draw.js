@@ -105,7 +105,7 @@ function drainShade(view, x, box) {
   const width = box.right - left;
   return [
     svg("rect", { class: "drain", x: left, y: box.top, width, height: box.bottom - box.top }),
-    width > 34 && svg("text", { x: left + 4, y: box.top + 12 }, "drain"),
+    width > 30 && svg("text", { x: left + 3, y: box.top + 12 }, "drain"),
   ];
 }
 
@@ -120,7 +120,7 @@ function markShapes(view, x, box) {
       width > 0 && svg("rect", { class: "area", x: left, y: box.top, width, height: box.bottom - box.top }),
       ruled && svg("line", { class: `rule ${kind}`, x1: left, x2: left, y1: box.top - 4, y2: box.bottom }),
       kind === "fault" && svg("path", { class: "solid", d: `M${left - 5},${box.top - 10}h10l-5,8z` }),
-      kind === "restart" && svg("path", { class: "solid", d: `M${left - 4},${box.top - 2}h8l-4,-7z` }),
+      kind === "restart" && svg("path", { class: "solid", d: `M${left - 4},${box.top + 7}h8l-4,-7z` }),
       kind === "epoch" && svg("circle", { class: "solid", cx: left, cy: box.top - 5, r: crowded ? 1.5 : 2.5 }),
     );
   });

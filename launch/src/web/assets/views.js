@@ -5,7 +5,7 @@ const pointEnd = (view, point) => Math.min(point.at_seconds + view.step_seconds,
 /** Steps to average over: a few blocks, since transfers complete a block at a time. */
 function smoothing(view) {
   const blocks = sum(view.shards, (shard) => shard.blocks) / view.shards.length;
-  const seconds = Math.min((3 * view.now_seconds) / Math.max(blocks, 1), view.now_seconds / 4);
+  const seconds = Math.min(3 * Math.max(1, view.now_seconds / Math.max(blocks, 1)), view.now_seconds / 4);
   return Math.max(1, Math.round(seconds / view.step_seconds));
 }
 
@@ -29,7 +29,7 @@ function showHeader(view) {
   const simulated = setup.mode === "sim";
   byId("mode").className = `badge ${setup.mode}`;
   byId("mode").textContent = simulated ? "simulated" : "live";
-  const hosts = simulated || view.watching ? counted(setup.processes, "host")
+  const hosts = simulated ? "a host each" : view.watching ? counted(setup.processes, "host")
     : `${whole(setup.processes)} ${setup.processes === 1 ? "process" : "processes"}`;
   const pace = setup.rate === "max" ? "the highest rate" : `${whole(setup.rate)} tx/s`;
   byId("setting").textContent = [
@@ -156,7 +156,8 @@ function showFlow(view) {
   const frame = html("div", "plot");
   const top = most(cells.flat(), (count) => count);
   byId("flow").replaceChildren(heading("Cross-shard flow", "from row to column"), frame,
-    html("p", "", `Transfers by pair of shards; the strongest colour is ${whole(top)}.`));
+    html("p", "head",
+      html("span", "key final", `transfers, up to ${whole(top)}`), html("span", "key local", "within a shard")));
 
   const margin = 24;
   const width = Math.max(frame.clientWidth, 200);
@@ -168,11 +169,10 @@ function showFlow(view) {
   const squares = cells.flatMap((row, from) => row.flatMap((count, to) => {
     const [x, y, strength] = [margin + to * across, 16 + from * down, count / Math.max(top, 1)];
     return [
-      svg("rect", { class: "solid final", x, y, width: across - gap, height: down - gap, rx: gap, opacity: 0.06 + 0.94 * strength },
+      svg("rect", { class: `solid ${from === to ? "local" : "final"}`, x, y, width: across - gap, height: down - gap, rx: gap, opacity: 0.05 + 0.6 * strength },
         svg("title", {}, `${name(from)} to ${name(to)}: ${whole(count)}`)),
-      across > 42 && svg("text", {
-        class: strength > 0.6 ? "value inverse" : "value", x: x + across / 2, y: y + down / 2 + 3, "text-anchor": "middle",
-      }, compact(count)),
+      across > 42 && svg("text", { class: "value", x: x + across / 2, y: y + down / 2 + 3, "text-anchor": "middle" },
+        count < 100_000 ? whole(count) : compact(count)),
     ];
   }));
   frame.append(svg("svg", { viewBox: `0 0 ${width} ${22 + down * cells.length}`, role: "img", "aria-label": "Cross-shard flow" },
@@ -185,7 +185,7 @@ function showFlow(view) {
 function showEvents(view) {
   const marks = view.summary ? view.marks : [...view.marks].reverse();
   const items = marks.map((mark) =>
-    html("li", "", html("time", `key ${mark.kind}`, clock(mark.at_seconds)), html("span", "", mark.text)));
+    html("li", "", html("time", "", clock(mark.at_seconds)), html("span", `key ${mark.kind}`, mark.kind), html("span", "", mark.text)));
   byId("events").replaceChildren(...(items.length ? items : [html("li", "empty", "No faults, restarts or epochs.")]));
 }
 
