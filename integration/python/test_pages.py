@@ -1,0 +1,184 @@
+"""The dashboard and the report in Chromium, fed by the binary that $CLUSTER names."""
+
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+CLUSTER = str(Path(os.environ["CLUSTER"]).resolve())
+HOSTILE = "<img src=x onerror=window.ran=1><!--<script>&amp;\"'.csv"
+SMALL = ["--nodes", "6", "--shards", "2", "--processes", "3", "--seed", "1"]
+FAULT = '[[fault]]\nat = "3s"\naction = "kill"\ntarget = "leader:1"\nfor = "2s"\n'
+POSITIVE = re.compile("[1-9]")
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@contextmanager
+def visit(browser, url):
+    """A page that must ask for nothing outside `url`, and raise no error."""
+    page = browser.new_page(viewport={"width": 1280, "height": 900})
+    outside, errors = [], []
+
+    def gate(route):
+        if route.request.url.startswith(url):
+            route.continue_()
+        else:
+            outside.append(route.request.url)
+            route.abort()
+
+    def note(message):
+        if message.type == "error" and "net::ERR_" not in message.text:
+            errors.append(message.text)
+
+    page.route("**/*", gate)
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.on("console", note)
+    page.goto(url)
+    yield page
+    assert (outside, errors) == ([], [])
+    assert not re.search("NaN|undefined|Infinity|\\[object", page.locator("main").inner_html())
+    assert page.locator("img").count() == 0
+    # The policy must stop a script even if one did get into the page.
+    page.evaluate("""() => {
+        const button = document.createElement("button");
+        button.setAttribute("onclick", "window.ran = 1");
+        document.body.appendChild(button).click();
+    }""")
+    assert page.evaluate("window.ran") is None
+    page.close()
+
+
+@contextmanager
+def serving(folder, *arguments):
+    """Starts a command, and gives it with the dashboard URL that it prints."""
+    log = folder / f"{time.monotonic_ns()}.log"
+    with log.open("w") as output:
+        process = subprocess.Popen([CLUSTER, *arguments], cwd=folder, stdout=output, stderr=output)
+    try:
+        deadline = time.monotonic() + 120
+        while not (found := re.search(r"dashboard +(http://\S+/)\n", log.read_text())):
+            assert process.poll() is None, log.read_text()
+            assert time.monotonic() < deadline, log.read_text()
+            time.sleep(0.1)
+        yield process, found[1]
+    finally:
+        process.kill()
+        process.wait()
+
+
+def simulate(folder, *flags):
+    command = [CLUSTER, "sim", "--dir", "run", "--json", *flags]
+    run = subprocess.run(command, cwd=folder, capture_output=True, timeout=240, check=False)
+    assert run.returncode in (0, 1), run.stderr
+    return json.loads(run.stdout), (folder / "run/report.html").as_uri()
+
+
+def write_trace(folder, rows):
+    lines = [f"0x{row % 7 + 1:040x},0x{row % 11 + 1:040x},{row}\n" for row in range(rows)]
+    (folder / HOSTILE).write_text("from,to,value\n" + "".join(lines))
+
+
+def tile(page, name):
+    return page.locator(".tile", has_text=name).locator("b")
+
+
+def test_the_dashboard_follows_a_live_run_and_its_report_tells_the_same(browser, tmp_path):
+    write_trace(tmp_path, 5_000)
+    flags = ["--dir", "run", *SMALL, "--trace", HOSTILE, "--rate", "10", "--epoch-blocks", "2"]
+    with serving(tmp_path, *flags) as (cluster, url), visit(browser, url) as page:
+        expect(page.locator("#mode")).to_have_text("live")
+        expect(page.locator("#setting")).to_contain_text(HOSTILE)
+        expect(tile(page, "Completed")).to_have_text(POSITIVE)
+        expect(tile(page, "Completed")).not_to_have_text(tile(page, "Completed").inner_text())
+        expect(page.locator("#shards tbody tr")).to_have_text([re.compile(r"node \d")] * 2)
+        expect(page.locator("#events")).to_contain_text("epoch 1 decided")
+
+        with serving(tmp_path, "dashboard", "run") as (_, other), visit(browser, other) as watcher:
+            expect(watcher.locator("#status")).to_contain_text("watching")
+            expect(tile(watcher, "Completed")).to_have_text(POSITIVE)
+            expect(watcher.locator("#latency")).to_be_hidden()
+            fault = [CLUSTER, "fault", "run", "kill", "host:1"]
+            subprocess.run(fault, cwd=tmp_path, check=True, timeout=60)
+            expect(watcher.locator("#events")).to_contain_text("host 1")
+
+        expect(page.locator("#throughput .mark.fault")).to_have_count(1)
+        expect(page.locator("#events .restart").first).to_be_attached()
+        cluster.send_signal(signal.SIGINT)
+        # A starved machine may not drain in time. The pages must tell that just as well.
+        assert cluster.wait(timeout=120) in (0, 1)
+        expect(page.locator("#status")).to_have_text(re.compile("no answer|finished"))
+
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    with visit(browser, (tmp_path / "run/report.html").as_uri()) as page:
+        expect(page.locator("#mode")).to_have_text("live")
+        expect(page.locator("#setting")).to_contain_text(HOSTILE)
+        expect(tile(page, "Completed")).to_have_text(f"{summary['transfers']['completed']:,}")
+        expect(page.locator("#verdict > strong")).to_have_text(summary["verdict"])
+        expect(page.locator("#resources .line.memory")).to_be_attached()
+        expect(page.locator("#events")).to_contain_text("kill host:1")
+
+
+def test_a_simulated_report_agrees_with_its_summary_and_series(browser, tmp_path):
+    (tmp_path / "fault.toml").write_text(FAULT)
+    flags = ["--nodes", "20", "--rate", "150", "--duration", "20s", "--scenario", "fault.toml"]
+    summary, url = simulate(tmp_path, *flags)
+    with (tmp_path / "run/series.csv").open() as series:
+        completed = sum(int(row["completed"]) for row in csv.DictReader(series))
+    assert completed == summary["transfers"]["completed"] == 3000
+    with visit(browser, url) as page:
+        expect(page.locator("#mode")).to_have_text("simulated")
+        expect(page.locator("#verdict > strong")).to_have_text("pass")
+        expect(page.locator("#verdict")).to_contain_text("The load was the limit")
+        expect(tile(page, "Completed")).to_have_text("3,000")
+        heights = page.locator("#shards td:nth-child(2)").all_inner_texts()
+        assert list(map(int, heights)) == summary["heights"]
+        flows = page.locator("#flow title").all_text_contents()
+        assert sum(int(flow.split(": ")[1].replace(",", "")) for flow in flows) == 3000
+        for plot in ("#throughput", "#latency", "#pending"):
+            expect(page.locator(f"{plot} .mark.fault")).to_have_count(1)
+        page.locator("#latency .mark.fault rect").hover(force=True)
+        expect(page.locator("#latency .tip")).to_contain_text("kill leader:1 for 2s")
+        page.set_viewport_size({"width": 420, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420
+
+
+def test_a_run_with_nothing_to_plot_says_so(browser, tmp_path):
+    _, url = simulate(tmp_path, "--nodes", "1", "--rate", "0", "--duration", "1s")
+    with visit(browser, url) as page:
+        expect(page.locator("#throughput")).to_contain_text("no transfers")
+        expect(page.locator("#latency")).to_contain_text("nothing completed")
+
+
+def test_hostile_text_stays_text_in_every_label(browser, tmp_path):
+    write_trace(tmp_path, 20)
+    _, url = simulate(tmp_path, *SMALL, "--trace", HOSTILE)
+    with visit(browser, url) as page:
+        expect(page.locator("#setting")).to_contain_text(HOSTILE)
+        page.evaluate(
+            """(text) => {
+                const view = JSON.parse(document.getElementById("timeline").textContent);
+                view.marks = [{ kind: "fault", at_seconds: 0, lasts_seconds: 1000, text }];
+                view.setup.notes = [text];
+                view.summary.reason = view.summary.limit_reason = text;
+                show(view);
+            }""",
+            HOSTILE,
+        )
+        page.locator("#throughput svg").hover()
+        for label in ("#events", "#notes", "#verdict", "#throughput .tip"):
+            expect(page.locator(label)).to_contain_text(HOSTILE)
