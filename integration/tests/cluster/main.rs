@@ -2,11 +2,15 @@
 
 mod harness;
 
+mod api;
 mod bad_input;
+mod commands;
 mod disk;
 mod faults;
+mod http;
 mod lifecycle;
 mod logs;
+mod membership;
 mod resume;
 mod shapes;
 mod supervision;
