@@ -26,7 +26,7 @@ const GOOD_BATCH: u32 = 64;
 const ROUND_TRANSFERS: usize = 1_024;
 /// The ids of the latest completed transfers are kept for the audit: 32 MB.
 const COMPLETED_KEPT: usize = 1 << 20;
-/// The least time for an interrupted run to drain, and for hosts that lag to catch up at the end.
+/// How long an interrupted run waits for the next transfer, and any run for hosts that lag.
 const BRIEFLY: Duration = Duration::from_secs(15);
 
 pub(crate) struct Driver<'a> {
@@ -198,7 +198,9 @@ impl Run<'_> {
         }
         let (now, last_fault_at) = (clock.now(), self.last_fault_at().unwrap_or_default());
         let deadline = match self.interrupted_at {
-            Some(at) => at + self.briefly().min(config.drain),
+            Some(at) => {
+                (at.max(self.workload.last_progress_at()) + self.briefly()).min(at + config.drain)
+            }
             None => load_ended_at.max(last_fault_at) + config.drain,
         };
         if !(self.workload.is_drained() && timeline.all_final_since(last_fault_at)) {
