@@ -7,7 +7,6 @@ mod config;
 mod drive;
 mod export;
 mod folder;
-#[allow(dead_code, unused_imports)]
 mod input;
 mod logs;
 mod run;

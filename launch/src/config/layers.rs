@@ -52,7 +52,7 @@ impl Layers {
 
     /// Paths in the file count from its own folder.
     pub(super) fn add_file(&mut self, path: &Path, was_asked_for: bool) -> Result<()> {
-        let (mut settings, line_of) = input::load_toml_with_lines::<Settings>(path)?;
+        let (mut settings, line_of) = input::load_toml::<Settings>(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
         settings.trace = settings.trace.map(|trace| folder.join(trace));
         settings.scenario = settings.scenario.map(|scenario| {

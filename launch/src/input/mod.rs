@@ -13,9 +13,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-pub(crate) use scenario::{load_scenario, load_scenario_for};
+pub(crate) use scenario::load_scenario_for;
 pub(crate) use text::{decode, escape_controls, excerpt};
-pub(crate) use toml_file::{load_toml, load_toml_with_lines, nearest};
+pub(crate) use toml_file::{load_toml, nearest};
 
 /// Text with `\n` line ends and no byte-order mark. It is UTF-8 unless the file is in a legacy code
 /// page, which shows only when its bytes come by: pass the pieces that matter through [`decode`].

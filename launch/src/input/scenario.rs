@@ -26,13 +26,8 @@ pub(super) const NAMED: &[(&str, &str)] = embed![
     "partition"
 ];
 
-/// Reads the file at this path or, if there is none, the named scenario.
-pub(crate) fn load_scenario(name_or_path: &Path) -> Result<Scenario> {
-    parse(&find(name_or_path)?)
-}
-
-/// Like [`load_scenario`], and checks it against a cluster, giving the line of a fault that does
-/// not fit.
+/// Reads the file at this path or, if there is none, the named scenario. Checks it against a
+/// cluster, giving the line of a fault that does not fit.
 pub(crate) fn load_scenario_for(
     name_or_path: &Path,
     nodes: u32,

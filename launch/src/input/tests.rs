@@ -112,10 +112,11 @@ fn keys_and_values_of_any_struct_ignore_case_but_text_is_never_guessed() {
         mode: Mode,
     }
     let text = "Run-Dir = 'Café'\nMODE = 'Fixed_Leader'";
-    let config: Config = load_toml(saved(text).path()).unwrap();
+    let (config, line_of) = load_toml::<Config>(saved(text).path()).unwrap();
     assert_eq!(config, Config { run_dir: "Café".into(), mode: Mode::FixedLeader });
+    assert_eq!((line_of("run_dir"), line_of("mode"), line_of("seed")), (Some(1), Some(2), None));
     let legacy = saved(encoding_rs::WINDOWS_1252.encode(text).0);
-    let error = load_toml::<Config>(legacy.path()).unwrap_err().to_string();
+    let error = load_toml::<Config>(legacy.path()).err().unwrap().to_string();
     assert!(error.contains(":1: this value is in an unknown code page"), "{error}");
 }
 
@@ -145,10 +146,10 @@ fn named_scenarios_fit_a_small_cluster() {
         let scenario = load_scenario_for(Path::new(name), 20, 3, 4).unwrap();
         assert!(scenario.ends_at() < Duration::from_secs(30), "{name}");
     }
-    let panics = load_scenario(Path::new("actor-panics")).unwrap();
+    let panics = load_scenario_for(Path::new("actor-panics"), 20, 3, 4).unwrap();
     for &actor in ActorName::ALL {
         assert!(panics.faults.iter().any(|fault| fault.action == Action::Panic { actor }));
     }
-    let error = load_scenario(Path::new("leader-kil")).unwrap_err().to_string();
+    let error = load_scenario_for(Path::new("leader-kil"), 20, 3, 4).unwrap_err().to_string();
     assert!(error.contains("did you mean `leader-kill`?"), "{error}");
 }

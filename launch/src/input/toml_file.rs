@@ -13,16 +13,12 @@ use super::{decode, escape_controls, excerpt, open, read_head};
 /// Room for a day of chaos many times over; anything larger is some other file.
 const LARGEST_BYTES: u64 = 16 << 20;
 
-/// Reads a config or scenario file.
+/// Reads a config file. The function that comes with it finds the line of a top-level key, for a
+/// later error.
 ///
 /// Keys and enum values may differ from `T`'s in letter case and in `-` or `_`. That, and the
 /// nearest valid key, need `deny_unknown_fields` on every struct of `T`, and no `flatten`.
-pub(crate) fn load_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    TomlFile::read(path)?.parse()
-}
-
-/// Like [`load_toml`], with a way to find the line of a top-level key for a later error.
-pub(crate) fn load_toml_with_lines<T: DeserializeOwned>(
+pub(crate) fn load_toml<T: DeserializeOwned>(
     path: &Path,
 ) -> Result<(T, impl Fn(&str) -> Option<usize> + use<T>)> {
     let file = TomlFile::read(path)?;
