@@ -18,6 +18,12 @@ const PATIENCE: Duration = Duration::from_secs(180);
 /// Clusters take turns, since each one's defaults count on the whole machine.
 static MACHINE: Mutex<()> = Mutex::new(());
 
+/// `CLUSTER_UNDER_TEST` may give the absolute path of another build, such as an installed one.
+fn program() -> PathBuf {
+    let built = env!("CARGO_BIN_EXE_cluster-under-test");
+    std::env::var_os("CLUSTER_UNDER_TEST").map_or(built.into(), PathBuf::from)
+}
+
 /// An empty working folder. The run lives in its subfolder `run`.
 pub struct Scratch {
     root: TempDir,
@@ -57,7 +63,7 @@ impl Scratch {
     pub fn spawn(&self, words: &str) -> Running {
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|end| self.path(&format!("{number}.{end}")));
-        let child = Command::new(env!("CARGO_BIN_EXE_cluster-under-test"))
+        let child = Command::new(program())
             .args(words.split_whitespace())
             .current_dir(self.root.path())
             .stdin(Stdio::null())

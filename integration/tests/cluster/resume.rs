@@ -43,6 +43,19 @@ fn a_resumed_run_extends_the_same_chains() {
 }
 
 #[test]
+fn a_host_that_cannot_start_is_named_with_its_reason() {
+    let scratch = Scratch::new();
+    scratch.run("--nodes 3 --duration 0s").passed();
+    let mut bundle: Value = serde_json::from_str(&scratch.read("run/hosts/1/bundle.json")).unwrap();
+    bundle["seed"] = "00".repeat(32).into();
+    scratch.write("run/hosts/1/bundle.json", bundle.to_string());
+    let refusal = scratch.run("");
+    assert!(refusal.stderr.contains("its key is not that of host 1"), "{}", refusal.stderr);
+    refusal.refused("error: host 1 ended");
+    assert!(scratch.pids().is_empty());
+}
+
+#[test]
 fn a_second_launcher_is_refused() {
     let scratch = Scratch::new();
     let cluster = scratch.start("--nodes 3 --duration forever --rate 50");

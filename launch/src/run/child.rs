@@ -18,6 +18,9 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// A host that ran this long has recovered, and its back-off starts anew.
 const RECOVERED_AFTER: Duration = Duration::from_secs(10);
+/// The allocator's huge pages triple the memory of a host with fewer nodes than this.
+const HUGE_PAGE_NODES: usize = 100;
+const HUGE_PAGES: &str = "MIMALLOC_ALLOW_THP";
 /// More than a torn write, so that something that was acted on is lost.
 const CUT_BYTES: u64 = 4_096;
 /// A smaller file is a marker, written once, and has no tail to lose.
@@ -67,14 +70,17 @@ impl HostProcess {
 
     /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
     /// the child.
-    pub(super) fn start(&mut self, program: &Path) -> io::Result<u32> {
+    pub(super) fn start(&mut self) -> io::Result<u32> {
         if std::mem::take(&mut self.is_to_be_cut) {
             let files = cut_tails(&self.folder.join(layout::STORE));
             tracing::warn!(event = "store_cut", host = self.entry.id.0, files);
         }
         let spawned = File::create(self.folder.join(layout::STDERR)).and_then(|stderr| {
-            Command::new(program)
+            let is_small = self.entry.nodes.len() < HUGE_PAGE_NODES;
+            let is_open = std::env::var_os(HUGE_PAGES).is_none();
+            Command::new(this_program()?)
                 .arg0("cluster")
+                .envs((is_small && is_open).then_some((HUGE_PAGES, "0")))
                 .args(["host", "--supervised", "--"])
                 .arg(self.folder.join(layout::BUNDLE))
                 // The pipe closes when the launcher ends, however it does.
@@ -145,6 +151,13 @@ impl HostProcess {
         let line = text.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
         escape_controls(line.trim_start_matches("error: ")).to_string()
     }
+}
+
+/// Once a build has replaced the file, Linux gives its path with a suffix, and only the link leads
+/// to the launcher's own build. The path is tried first because it names the process.
+fn this_program() -> io::Result<PathBuf> {
+    let path = std::env::current_exe()?;
+    Ok(if path.exists() { path } else { "/proc/self/exe".into() })
 }
 
 /// Cuts the end off every file of a store, as a disk that lied about its writes would. Gives how

@@ -9,8 +9,8 @@ use sysinfo::System;
 use crate::config::Config;
 
 const MEGABYTE: u64 = 1_000_000;
-/// These are on the low side of what was measured: a run that might fit is not refused.
-const PROCESS_BYTES: u64 = 15 * MEGABYTE;
+/// Estimates on the low side, so that a run that might fit is not refused.
+const PROCESS_BYTES: u64 = 20 * MEGABYTE;
 const CONNECTION_END_BYTES: u64 = 40_000;
 const NODE_BYTES: u64 = 100_000;
 /// Every host keeps the genesis and a few member tables.

@@ -107,7 +107,7 @@ impl Launch {
         let timeline = Timeline::new(setup(&config));
         let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
         let mut supervisor =
-            Supervisor::start(dir, roster.clone(), clock.clone(), timeline.clone())?;
+            Supervisor::start(dir, roster.clone(), clock.clone(), timeline.clone());
         let processes = Some(supervisor.processes());
         let injector = Injector::new(roster.clone(), processes, clock.clone(), timeline.clone());
         let accounts = Arc::new(accounts);

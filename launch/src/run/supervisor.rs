@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use rustix::process::Signal;
 use spchain_proto::{HostId, NodeId};
 use spchain_runtime::live::Bundle;
@@ -27,6 +27,8 @@ const TICK: Duration = Duration::from_millis(20);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 /// For a host to flush its store, after which it is killed.
 const STOP_PATIENCE: Duration = Duration::from_secs(30);
+/// The hosts of a launcher that was just killed may hold their stores for a moment.
+const STARTS_TRIED: u32 = 4;
 
 /// Stops its hosts when dropped.
 pub(super) struct Supervisor {
@@ -36,7 +38,6 @@ pub(super) struct Supervisor {
 
 struct Shared {
     dir: PathBuf,
-    program: PathBuf,
     roster: Arc<Roster>,
     clock: Clock,
     timeline: Timeline,
@@ -48,21 +49,12 @@ struct State {
     usage: Usage,
     is_listed: bool,
     is_stopping: bool,
-    /// About the first host that ended, or did not start, without being made to.
+    /// About the first host that keeps ending by itself, or cannot be started.
     failure: Option<String>,
 }
 
 impl Supervisor {
-    pub(super) fn start(
-        dir: &Path,
-        roster: Arc<Roster>,
-        clock: Clock,
-        timeline: Timeline,
-    ) -> Result<Self> {
-        // On Linux this link holds even if the file is replaced, so all hosts are of one build.
-        let own = Some(PathBuf::from("/proc/self/exe")).filter(|link| link.exists());
-        let program =
-            own.map_or_else(std::env::current_exe, Ok).context("cannot find this program")?;
+    pub(super) fn start(dir: &Path, roster: Arc<Roster>, clock: Clock, timeline: Timeline) -> Self {
         let state = Mutex::new(State {
             hosts: BTreeMap::new(),
             usage: Usage::new(),
@@ -70,18 +62,17 @@ impl Supervisor {
             is_stopping: false,
             failure: None,
         });
-        let shared =
-            Arc::new(Shared { dir: dir.to_owned(), program, roster, clock, timeline, state });
+        let shared = Arc::new(Shared { dir: dir.to_owned(), roster, clock, timeline, state });
         shared.adopt();
         let running = shared.clone();
-        Ok(Self { shared, thread: Some(thread::spawn(move || running.run())) })
+        Self { shared, thread: Some(thread::spawn(move || running.run())) }
     }
 
     pub(super) fn processes(&self) -> Arc<dyn Processes> {
         self.shared.clone()
     }
 
-    /// Fails if some host has failed by itself.
+    /// Fails if some host keeps failing.
     pub(super) fn check(&self) -> Result<()> {
         match &self.shared.state().failure {
             Some(failure) => bail!("{failure}"),
@@ -178,7 +169,9 @@ impl Shared {
             }
             if let Some(failure) = failure {
                 say_at(self.clock.now(), &failure);
-                state.failure.get_or_insert(failure);
+                if !(1..STARTS_TRIED).contains(&host.starts) {
+                    state.failure.get_or_insert(failure);
+                }
             }
         }
         if !state.is_listed {
@@ -191,7 +184,7 @@ impl Shared {
     }
 
     fn start(&self, id: HostId, host: &mut HostProcess) -> Result<(), String> {
-        let pid = host.start(&self.program).map_err(|error| {
+        let pid = host.start().map_err(|error| {
             tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
             format!("cannot start host {id}: {error}")
         })?;
