@@ -24,6 +24,8 @@ pub mod sample;
 mod segment;
 mod snapshots;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod votes;
 mod writer;
 
