@@ -12,6 +12,8 @@ mod replay;
 mod report;
 mod stores;
 mod tally;
+#[cfg(test)]
+mod tests;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
