@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spchain_actors::Role;
 use spchain_proto::{HostId, NodeId, ShardId};
 
 use super::engine::{Alarm, Engine};
 use super::links::Harm;
 use super::nodes::ActorId;
-use crate::scenario::{Action, ActorName, Fault, Target};
+use crate::scenario::{Action, Fault, Target};
 use crate::store::journal::DiskFault;
 
 /// A fault that starts at once, whatever its `at`. Every host that runs a node of its target must
@@ -57,7 +56,7 @@ impl Engine {
             }
             Action::Panic { actor } => {
                 for place in &places {
-                    let actor = ActorId { place: *place, role: role_of(actor) };
+                    let actor = ActorId { place: *place, role: actor.into() };
                     if let Some(mailbox) = self.nodes.mailbox(actor) {
                         mailbox.poisoned = true;
                     }
@@ -133,15 +132,5 @@ impl Engine {
                 }
             };
         if nodes.is_empty() { Err(format!("the cluster has no {target}")) } else { Ok(nodes) }
-    }
-}
-
-fn role_of(actor: ActorName) -> Role {
-    match actor {
-        ActorName::ShardMember => Role::ShardMember,
-        ActorName::Leader => Role::Leader,
-        ActorName::VoteCollector => Role::VoteCollector,
-        ActorName::CrossShardRouter => Role::CrossShardRouter,
-        ActorName::BeaconCommittee => Role::BeaconCommittee,
     }
 }

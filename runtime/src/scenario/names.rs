@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
+use spchain_actors::Role;
 
 use crate::units::{UnitError, serde_as_text};
 
@@ -61,6 +62,18 @@ words!(
     ShardMember = "ShardMember", Leader = "Leader", VoteCollector = "VoteCollector",
     CrossShardRouter = "CrossShardRouter", BeaconCommittee = "BeaconCommittee"
 );
+
+impl From<ActorName> for Role {
+    fn from(actor: ActorName) -> Self {
+        match actor {
+            ActorName::ShardMember => Self::ShardMember,
+            ActorName::Leader => Self::Leader,
+            ActorName::VoteCollector => Self::VoteCollector,
+            ActorName::CrossShardRouter => Self::CrossShardRouter,
+            ActorName::BeaconCommittee => Self::BeaconCommittee,
+        }
+    }
+}
 
 /// Whom a fault hits. Members and leaders are those of the moment when it starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rand::Rng;
-use spchain_actors::Role;
 use spchain_proto::{NodeId, Round, ShardId};
 
 use super::calendar::nanos;
 use super::network::Impairment;
 use super::{Chore, Settings, Simulation, Station};
-use crate::scenario::{Action, ActorName, Fault, Target};
+use crate::scenario::{Action, Fault, Target};
 use crate::testnet;
 use crate::timeline::Restart;
 
@@ -106,7 +105,7 @@ impl Simulation {
             Action::DiskFull | Action::DiskFail => computer.disk_faults += 1,
             Action::Panic { actor } => {
                 let Some(process) = &mut computer.process else { return };
-                process.panic(role_of(actor));
+                process.panic(actor.into());
                 let text = format!("{actor} of node {}", computer.node);
                 self.faults.actor_restarts += 1;
                 self.timeline().restart(self.now(), Restart::Actor, text);
@@ -140,15 +139,5 @@ impl Simulation {
             }
             self.network.visit(station, 0);
         }
-    }
-}
-
-fn role_of(actor: ActorName) -> Role {
-    match actor {
-        ActorName::ShardMember => Role::ShardMember,
-        ActorName::Leader => Role::Leader,
-        ActorName::VoteCollector => Role::VoteCollector,
-        ActorName::CrossShardRouter => Role::CrossShardRouter,
-        ActorName::BeaconCommittee => Role::BeaconCommittee,
     }
 }
