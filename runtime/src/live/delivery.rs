@@ -70,7 +70,7 @@ impl Engine {
                 return Some(Duration::ZERO);
             }
             let arrives_here = engine.directory.place_of(to).is_some();
-            let passage = Passage { from, to, leaves_here: true, arrives_here };
+            let passage = Passage { from, to, leaves_here: true };
             let held = engine.links.fate(passage, &mut engine.random)?;
             // The transport adds the latency to what leaves the host.
             Some(held + latency.filter(|_| arrives_here).unwrap_or_default())
@@ -98,7 +98,7 @@ impl Engine {
             return self.dispatch(host, from, &to, &message, bytes);
         }
         let waits = self.sort_by_wait(&to, |engine, to| {
-            let passage = Passage { from, to, leaves_here: false, arrives_here: true };
+            let passage = Passage { from, to, leaves_here: false };
             engine.links.fate(passage, &mut engine.random)
         });
         self.dispatch_or_hold(host, from, waits, &message, bytes);

@@ -1,7 +1,7 @@
 //! What injected faults do to a message from one node to another.
 //!
-//! A cut is enforced by both hosts, if both know of it. Loss and delay must strike once, so they
-//! are up to the host of the target node: the sender's, if both ends are targets.
+//! A cut is enforced by both hosts, if both know of it. Loss and delay strike what the target
+//! sends, as in the simulator, and are up to the sender's host.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -25,13 +25,12 @@ struct Rule {
     until: Duration,
 }
 
-/// One copy of a message, and which of its ends are on this host.
+/// One copy of a message.
 #[derive(Clone, Copy)]
 pub(super) struct Passage {
     pub from: NodeId,
     pub to: NodeId,
     pub leaves_here: bool,
-    pub arrives_here: bool,
 }
 
 #[derive(Default)]
@@ -70,11 +69,11 @@ impl Links {
 
     /// How long the copy is held here, or `None` if it is lost.
     pub fn fate(&self, passage: Passage, random: &mut impl Rng) -> Option<Duration> {
-        let Passage { from, to, leaves_here, arrives_here } = passage;
+        let Passage { from, to, leaves_here } = passage;
         let mut delay = Duration::ZERO;
         for rule in &self.0 {
             let (sends, receives) = (rule.nodes.contains(&from), rule.nodes.contains(&to));
-            let ours = if sends { leaves_here } else { receives && arrives_here };
+            let ours = sends && leaves_here;
             let lost = match &rule.harm {
                 Harm::Isolate => sends || receives,
                 Harm::Partition(None) => sends != receives,

@@ -79,17 +79,17 @@ fn only_sends_of_one_class_to_one_group_are_folded() {
 }
 
 #[test]
-fn a_delay_strikes_once_between_two_hosts() {
+fn a_delay_strikes_what_its_target_sends_and_only_once() {
     let by = Duration::from_secs(1);
     let (from, to) = (NodeId(0), NodeId(1));
-    for targets in [&[from][..], &[to], &[from, to]] {
+    for (targets, delay) in [(&[from][..], by), (&[to], Duration::ZERO), (&[from, to], by)] {
         let mut links = Links::default();
         links.add(Harm::Delay(by), targets, by).unwrap();
         let held = |links: &Links, leaves_here: bool| {
-            let passage = Passage { from, to, leaves_here, arrives_here: !leaves_here };
+            let passage = Passage { from, to, leaves_here };
             links.fate(passage, &mut rand::thread_rng()).unwrap()
         };
-        assert_eq!(held(&links, true) + held(&links, false), by);
+        assert_eq!(held(&links, true) + held(&links, false), delay);
         links.heal(by);
         assert!(links.are_sound());
     }
@@ -102,7 +102,7 @@ fn a_partition_from_some_spares_the_rest() {
     links.add(Harm::Partition(far), &[NodeId(0), NodeId(1)], Duration::MAX).unwrap();
     let passes = [(0, 1), (0, 2), (2, 1), (0, 3), (3, 2)].map(|(from, to)| {
         let (from, to) = (NodeId(from), NodeId(to));
-        let passage = Passage { from, to, leaves_here: true, arrives_here: true };
+        let passage = Passage { from, to, leaves_here: true };
         links.fate(passage, &mut rand::thread_rng()).is_some()
     });
     assert_eq!(passes, [true, false, false, true, true]);
