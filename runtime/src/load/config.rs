@@ -112,7 +112,7 @@ impl LoadConfig {
             rate,
             duration,
             transfer_bytes: Self::TRANSFER_BYTES,
-            debit_target: slot * 2,
+            debit_target: slot * 2 + Duration::from_secs(1),
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
             block_transfers: params.block_transfers.max(1) as usize,
             pool_transfers: params.pool_transfers as usize,

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use spchain_proto::{ShortId, Transfer};
 
-use super::{LoadConfig, Rate};
+use super::window::Window;
+use super::{BlockReport, LoadConfig};
 
 const LEAST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// An outage makes latencies that say nothing about the next transfer's.
+/// Bounds the wait for a transfer that looks lost: an outage's latencies say nothing about it.
 const TIMEOUT_GROWTH: u32 = 8;
 /// So many blocks with room to spare, and a transfer that none took is taken to be lost.
 const BLOCKS_TO_NOTICE: u64 = 3;
@@ -44,37 +45,15 @@ struct Flight {
     nonce_used: bool,
 }
 
-/// Steered once a round trip: in a closed loop by how that trip compares with the target, and at a
-/// fixed rate back up to its limit.
-struct Window {
-    size: usize,
-    least: usize,
-    steered_at: Duration,
-    was_full: bool,
-    quickest: Duration,
-}
-
 impl Lane {
     pub fn new(config: &LoadConfig) -> Self {
-        let limit = config.window_limit();
-        let (least, size) = match config.rate {
-            Rate::Max => (config.block_transfers / 32, config.block_transfers / 16),
-            Rate::PerSecond(_) => (config.pool_transfers * 3 / 8, limit),
-        };
-        let [least, size] = [least, size].map(|count| count.clamp(1, limit));
         let zero = Duration::ZERO;
         Self {
             waiting: BTreeMap::new(),
             next_number: 0,
             signing: 0,
             again: BTreeSet::new(),
-            window: Window {
-                size,
-                least,
-                steered_at: zero,
-                was_full: false,
-                quickest: Duration::MAX,
-            },
+            window: Window::new(config),
             paused_until: zero,
             pause: LEAST_PAUSE,
             next_resend: zero,
@@ -91,8 +70,7 @@ impl Lane {
 
     /// How many new transfers may go out. None do while old ones wait for another attempt.
     pub fn room(&mut self, now: Duration) -> usize {
-        let room = self.window.size.saturating_sub(self.waiting.len() + self.signing);
-        self.window.was_full |= room == 0;
+        let room = self.window.room(self.waiting.len() + self.signing);
         if now < self.paused_until || !self.again.is_empty() { 0 } else { room }
     }
 
@@ -137,8 +115,7 @@ impl Lane {
     /// The window falls to what the pool did take, so that few are refused the next time.
     pub fn busy(&mut self, number: u64, now: Duration) {
         self.turned_away(number, now);
-        let (window, taken) = (&mut self.window, self.waiting.len() - self.again.len());
-        window.size = window.size.min(taken).max(window.least);
+        self.window.cut_to(self.waiting.len() - self.again.len());
     }
 
     pub fn nonce_used(&mut self, number: u64, now: Duration) {
@@ -149,37 +126,22 @@ impl Lane {
         }
     }
 
-    /// Takes in a final block of this shard: its size, and when the workload's transfers in it
-    /// were first sent, on average and at the latest.
+    /// Takes in a final block of this shard, and when the workload's transfers in it were first
+    /// sent, on average and at the latest.
     pub fn block(
         &mut self,
         config: &LoadConfig,
         now: Duration,
-        transfers: usize,
+        block: &BlockReport,
         sent: Option<(Duration, Duration)>,
     ) {
-        self.roomy_blocks += u64::from(transfers < config.block_transfers);
+        self.roomy_blocks += u64::from(block.debited.len() < config.block_transfers);
+        self.window.block(now, block);
         let Some((mean_sent_at, last_sent_at)) = sent else { return };
         let sample = now.saturating_sub(mean_sent_at);
         self.latency = Some(self.latency.map_or(sample, |latency| (latency * 3 + sample) / 4));
         self.overtaken_before = self.overtaken_before.max(last_sent_at);
-
-        let window = &mut self.window;
-        if last_sent_at >= window.steered_at {
-            // Where even a light load is slower than the target, some queue is still worth having.
-            window.quickest = window.quickest.min(sample);
-            let target = config.debit_target.max(window.quickest * 2);
-            let factor = match config.rate {
-                Rate::Max => {
-                    (target.as_secs_f64() / sample.as_secs_f64().max(1e-6)).clamp(0.75, 2.0)
-                }
-                Rate::PerSecond(_) => 1.05,
-            };
-            let factor = if window.was_full { factor } else { factor.min(1.0) };
-            let size = (window.size as f64 * factor).ceil() as usize;
-            window.size = size.clamp(window.least, config.window_limit());
-            (window.steered_at, window.was_full) = (now, false);
-        }
+        self.window.steer(config, now, last_sent_at, sample);
     }
 
     /// Marks overdue transfers for another attempt, and returns those whose nonce was used long
@@ -192,14 +154,15 @@ impl Lane {
             return Vec::new();
         }
         let least = config.least_timeout;
-        let timeout = self.latency.map_or(least * 2, |latency| latency * 2);
-        let timeout = timeout.clamp(least, least * TIMEOUT_GROWTH);
+        let unbounded = self.latency.map_or(least * 2, |latency| least.max(latency * 2));
+        let timeout = unbounded.min(least * TIMEOUT_GROWTH);
         self.next_scan = now + least / 4;
         let mut displaced = Vec::new();
         for (number, flight) in &mut self.waiting {
             let passed_over = self.roomy_blocks >= flight.roomy_blocks_then + BLOCKS_TO_NOTICE
                 || self.overtaken_before > flight.sent_at + timeout / 2;
-            let patience = timeout * if passed_over { 1 << flight.timeouts.min(2) } else { 4 };
+            let patience = if passed_over { timeout } else { unbounded * 4 };
+            let patience = patience * (1 << flight.timeouts.min(2));
             if now < flight.sent_at + patience {
                 continue;
             }

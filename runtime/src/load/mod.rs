@@ -12,6 +12,7 @@ mod seen;
 mod source;
 #[cfg(test)]
 pub(crate) mod tests;
+mod window;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -226,7 +227,7 @@ impl Workload {
             (sum, latest, count) = (sum + sent_at, latest.max(sent_at), count + 1);
         }
         let sent = (count > 0).then(|| (sum / count, latest));
-        self.lanes[shard].block(&self.config, now, block.debited.len(), sent);
+        self.lanes[shard].block(&self.config, now, block, sent);
 
         let completions: Vec<_> =
             block.credited.iter().filter_map(|id| self.credit(now, id)).collect();

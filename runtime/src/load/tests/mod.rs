@@ -52,7 +52,15 @@ fn the_closed_loop_shrinks_its_window_to_what_a_slow_cluster_takes() {
     model.run(20).capacity = BLOCK_TRANSFERS / 8;
     model.run(39);
     let queued = model.shards[0].pool.len();
-    assert!((model.capacity..=4 * model.capacity).contains(&queued), "{queued}");
+    assert!((model.capacity..=6 * model.capacity).contains(&queued), "{queued}");
+}
+
+#[test]
+fn silent_leaders_do_not_shrink_the_closed_loop() {
+    let mut model = steady(Rate::Max, 200);
+    model.skipped_in_ten = 6;
+    let summary = model.drain_within(300);
+    assert!(summary.throughput_tps > 0.95 * 0.4 * 512.0, "{summary}");
 }
 
 #[test]
@@ -87,6 +95,14 @@ fn blocks_far_slower_than_expected_cause_few_repeats() {
     let counts = model.drain().transfers;
     assert_eq!(counts.completed, 3000);
     assert!(counts.resubmitted < 30, "{counts:?}");
+}
+
+#[test]
+fn a_long_queue_is_not_taken_for_a_loss() {
+    let mut model = steady(Rate::PerSecond(20), 400);
+    model.run(5).beat = 15 * SECOND;
+    let counts = model.drain_within(600).transfers;
+    assert!(counts.completed > 7000 && counts.resubmitted < counts.completed / 4, "{counts:?}");
 }
 
 #[test]

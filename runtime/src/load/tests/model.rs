@@ -61,6 +61,7 @@ pub struct Shard {
     pub down: bool,
     incoming: Vec<Transfer>,
     height: u64,
+    slot: u64,
 }
 
 pub struct Model {
@@ -68,6 +69,8 @@ pub struct Model {
     pub now: Duration,
     pub beat: Duration,
     pub capacity: usize,
+    /// So many of every ten slots are skipped, in a row.
+    pub skipped_in_ten: u64,
     pub shards: Vec<Shard>,
     pub nonces: HashMap<Address, u64>,
     pub credited: BTreeMap<Hash, Transfer>,
@@ -82,6 +85,7 @@ impl Model {
             now: Duration::ZERO,
             beat: Duration::from_millis(500),
             capacity: BLOCK_TRANSFERS,
+            skipped_in_ten: 0,
             shards: (0..SHARDS).map(|_| Shard::default()).collect(),
             nonces: HashMap::new(),
             credited: BTreeMap::new(),
@@ -150,6 +154,10 @@ impl Model {
     fn finalise(&mut self) {
         let mut crossing = Vec::new();
         for (id, shard) in ShardId::all(SHARDS).zip(&mut self.shards).filter(|one| !one.1.down) {
+            shard.slot += 1;
+            if shard.slot % 10 < self.skipped_in_ten {
+                continue;
+            }
             let mut taken = Vec::new();
             shard.pool.retain(|transfer| {
                 let next = self.nonces.entry(transfer.sender()).or_default();
@@ -168,7 +176,7 @@ impl Model {
             let report = BlockReport {
                 shard: id,
                 height: Height(shard.height),
-                slot: Slot(shard.height),
+                slot: Slot(shard.slot),
                 epoch: Epoch(shard.height / 10),
                 leader: NodeId(shard.height as u32 % 5),
                 debited,
