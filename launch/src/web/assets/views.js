@@ -9,14 +9,16 @@ function smoothing(view) {
   return Math.max(1, Math.round(seconds / view.step_seconds));
 }
 
-/** A trailing average per second. The unfinished last step joins the ones before it. */
+/** A moving average per second: trailing while the run goes on, centred once it has ended. */
 function perSecond(view, field) {
   const steps = smoothing(view);
+  const ahead = view.summary ? Math.floor(steps / 2) : 0;
   const points = view.points.map((point, index) => {
     const end = pointEnd(view, point);
+    // An unfinished last step joins the ones before it.
     const unfinished = end < point.at_seconds + view.step_seconds;
-    const recent = view.points.slice(Math.max(0, index + 1 - steps - unfinished), index + 1);
-    return [end, sum(recent, (one) => one[field]) / (end - recent[0].at_seconds)];
+    const near = view.points.slice(Math.max(0, index + 1 + ahead - steps - unfinished), index + 1 + ahead);
+    return [end, sum(near, (one) => one[field]) / (pointEnd(view, near.at(-1)) - near[0].at_seconds)];
   });
   return [[0, 0], ...points];
 }
