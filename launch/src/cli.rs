@@ -33,7 +33,7 @@ enum Command {
     Plan(plan::PlanArgs),
     /// Say what a trace of transfers holds
     Trace(trace::TraceArgs),
-    /// Check a stopped cluster's stores again
+    /// Check the stores of a stopped cluster, or of a running deployment
     Audit(crate::audit::AuditArgs),
     /// Print a stopped cluster's accounts, blocks or epochs as JSON lines
     Export(crate::export::ExportArgs),
@@ -45,6 +45,10 @@ enum Command {
     Dashboard(crate::web::command::DashboardArgs),
     /// Inject one fault into a running cluster
     Fault(crate::run::fault::FaultArgs),
+    /// Write bundles and manifests for a cluster on other machines
+    Deploy(crate::deploy::DeployArgs),
+    /// Offer load to a deployed cluster, then audit it and print a summary
+    Load(crate::deploy::load::LoadArgs),
     /// Run one host in the foreground
     Host(crate::run::host::HostArgs),
     /// Print a completion script for a shell
@@ -58,7 +62,8 @@ pub(crate) fn main() -> ExitCode {
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             crate::drive::progress::say(format_args!("error: {error:#}"));
-            ExitCode::from(BAD_INPUT)
+            let is_bad_input = !error.is::<crate::client::NoProgress>();
+            if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
         }
     }
 }
@@ -70,10 +75,12 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Trace(args) => trace::run(&args)?,
         Command::Audit(args) => return crate::audit::run(&args),
         Command::Export(args) => crate::export::run(&args)?,
-        Command::Client(command) => return commands::run(&command),
+        Command::Client(command) => commands::run(&command)?,
         Command::Logs(args) => logs::run(&args)?,
         Command::Dashboard(args) => crate::web::command::run(&args)?,
         Command::Fault(args) => crate::run::fault::run(&args)?,
+        Command::Deploy(args) => crate::deploy::run(&args)?,
+        Command::Load(args) => return crate::deploy::load::run(&args),
         Command::Host(args) => return crate::run::host::run(&args),
         Command::Completions { shell } => {
             // The generator panics if a write fails, so it does not get the pipe itself.

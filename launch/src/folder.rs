@@ -22,7 +22,7 @@ pub(crate) struct RunFolder {
 impl RunFolder {
     /// Takes `dir`, making it if need be, or else a new folder under `runs/`.
     pub(crate) fn claim(dir: Option<&Path>) -> Result<Self> {
-        let path = dir.map_or_else(fresh, |dir| Ok(dir.to_owned()))?;
+        let path = dir.map_or_else(|| fresh(Path::new(RUNS)), |dir| Ok(dir.to_owned()))?;
         let name = path.display();
         let lock = fs::create_dir_all(&path)
             .and_then(|()| File::open(&path))
@@ -36,6 +36,11 @@ impl RunFolder {
         }
     }
 
+    /// Takes a new folder under `parent/runs/`.
+    pub(crate) fn claim_new_in(parent: &Path) -> Result<Self> {
+        Self::claim(Some(&fresh(&parent.join(RUNS))?))
+    }
+
     pub(crate) fn is_in_use(dir: &Path) -> bool {
         File::open(dir)
             .is_ok_and(|it| matches!(it.try_lock_shared(), Err(TryLockError::WouldBlock)))
@@ -47,12 +52,15 @@ impl RunFolder {
 }
 
 /// Makes `runs/DATE-TIME`, with a number after it if another run was as quick.
-fn fresh() -> Result<PathBuf> {
+fn fresh(runs: &Path) -> Result<PathBuf> {
     let now = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
     let stamp = now.replace(['-', ':', 'Z'], "").replace('T', "-");
-    let advice = || format!("cannot make a folder under {RUNS}/; give --dir");
-    fs::create_dir_all(RUNS).with_context(advice)?;
-    let mut path = Path::new(RUNS).join(&stamp);
+    let advice = || {
+        let advice = if runs == RUNS { "; give --dir" } else { "" };
+        format!("cannot make a folder under {}/{advice}", runs.display())
+    };
+    fs::create_dir_all(runs).with_context(advice)?;
+    let mut path = runs.join(&stamp);
     for number in 2.. {
         match fs::create_dir(&path) {
             Ok(()) => break,

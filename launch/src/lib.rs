@@ -4,6 +4,7 @@ mod audit;
 mod cli;
 mod client;
 mod config;
+mod deploy;
 mod drive;
 mod export;
 mod folder;

@@ -5,6 +5,7 @@ mod harness;
 mod api;
 mod bad_input;
 mod commands;
+mod deployment;
 mod disk;
 mod faults;
 mod http;

@@ -31,13 +31,18 @@ pub(crate) use report::AuditReport;
 pub(crate) use stores::Stores;
 use tally::{Kind, Tally};
 
+use crate::deploy::Operator;
+
 /// Each worker holds a few blocks, and past this many the replay is what limits the speed.
 const MOST_WORKERS: usize = 8;
 const BLOCKS_AHEAD: usize = 4;
+/// An empty file beside stores that were fetched from running hosts.
+pub(crate) const FETCHED: &str = "fetched";
 
 #[derive(clap::Args)]
 pub(crate) struct AuditArgs {
-    /// A stopped run, or a folder with genesis.json and the stores of its hosts
+    /// A stopped run, a folder with genesis.json and the stores of its hosts, or a running
+    /// deployment's operator folder
     dir: PathBuf,
     /// Print the report as JSON
     #[arg(long)]
@@ -53,6 +58,10 @@ pub(crate) struct Options<'a> {
 }
 
 pub(crate) fn run(args: &AuditArgs) -> Result<ExitCode> {
+    if Operator::is_at(&args.dir) {
+        let fetched = Operator::open(&args.dir)?.fetch_stores()?;
+        return audit(&fetched)?.print(args.json);
+    }
     refuse_running(&args.dir)?;
     audit(&args.dir)?.print(args.json)
 }
@@ -82,7 +91,8 @@ pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditRep
     audit_with(dir, Options { completed, running: false })
 }
 
-pub(crate) fn audit_with(dir: &Path, options: Options) -> Result<AuditReport> {
+pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport> {
+    options.running |= dir.join(FETCHED).exists();
     let (stores, tally) = (Stores::open(dir)?, Tally::default());
     stores.damage().for_each(|damage| tally.find(Kind::Damage, damage.clone()));
     let verifier = Verifier::new(stores.genesis.clone());

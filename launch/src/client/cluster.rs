@@ -19,7 +19,7 @@ const POLL: Duration = Duration::from_millis(200);
 /// The input was good and the cluster did not do its part: exit status 1.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct NoProgress(pub String);
+pub(crate) struct NoProgress(pub String);
 
 pub(super) struct Cluster {
     dir: PathBuf,

@@ -19,6 +19,7 @@ use spchain_runtime::live::{HostFault, HostStatus};
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
+pub(crate) use cluster::NoProgress;
 pub(crate) use error::ClientError;
 pub(crate) use hosts::{HostEntry, HostsFile};
 pub(crate) use stream::BlockStream;
@@ -130,6 +131,19 @@ impl Client {
         self.post("/v1/admin/faults", fault).map(|FaultView { nodes }| nodes)
     }
 
+    /// The host's store, for [`spchain_runtime::store::unpack`].
+    pub fn store(&self) -> Result<impl std::io::Read + use<>> {
+        let request = self.authorized(self.agent.get(self.url("/v1/admin/store")));
+        Ok(self.succeeded(request.call())?.into_reader())
+    }
+
+    fn authorized<B>(&self, request: ureq::RequestBuilder<B>) -> ureq::RequestBuilder<B> {
+        match &self.token {
+            Some(token) => request.header(header::AUTHORIZATION, format!("Bearer {token}")),
+            None => request,
+        }
+    }
+
     fn url(&self, path: &str) -> String {
         format!("{}{path}", self.base)
     }
@@ -140,8 +154,8 @@ impl Client {
 
     fn post<T: DeserializeOwned>(&self, path: &str, value: &impl Serialize) -> Result<T> {
         let mut request = self.agent.post(self.url(path)).content_type(JSON);
-        if let Some(token) = self.token.as_ref().filter(|_| path.starts_with("/v1/admin/")) {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        if path.starts_with("/v1/admin/") {
+            request = self.authorized(request);
         }
         let json = serde_json::to_vec(value).expect("a request holds only strings and numbers");
         self.parse(self.succeeded(request.send(json))?)

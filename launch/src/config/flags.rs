@@ -1,6 +1,6 @@
 //! The flags that live and simulated runs share.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::ValueHint;
@@ -9,8 +9,6 @@ use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Layers, Length, LogLevel, Rate, Settings};
 use crate::trace::Unit;
-
-const DEFAULT_FILE: &str = "cluster.toml";
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Flags of a run")]
@@ -84,17 +82,7 @@ pub(crate) struct RunFlags {
 impl RunFlags {
     /// Reads the config file, and lays the flags over it.
     pub(crate) fn layers(&self) -> Result<Layers> {
-        let mut layers = Layers::default();
-        match &self.config {
-            Some(path) => layers.add_file(path, true)?,
-            None if Path::new(DEFAULT_FILE).exists() => {
-                layers.add_file(Path::new(DEFAULT_FILE), false)?;
-            }
-            None => {}
-        }
-        layers.add_flags(self.clone().into_settings())?;
-        self.set.iter().try_for_each(|assignment| layers.set(assignment))?;
-        Ok(layers)
+        Layers::read(self.config.as_deref(), self.clone().into_settings(), &self.set)
     }
 
     fn into_settings(self) -> Settings {

@@ -8,6 +8,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::{Config, Settings};
 use crate::input::{self, escape_controls, excerpt, nearest};
 
+const DEFAULT_FILE: &str = "cluster.toml";
+
 #[derive(Clone, Debug)]
 struct Origin {
     /// As in `--nodes` or `cluster.toml:7`.
@@ -23,6 +25,39 @@ pub(crate) struct Layers {
 }
 
 impl Layers {
+    /// The config file, the flags over it, and each `--set` over those.
+    pub(crate) fn read(
+        file: Option<&Path>,
+        flags: Settings,
+        assignments: &[String],
+    ) -> Result<Self> {
+        let mut layers = Self::default();
+        match file {
+            Some(path) => layers.add_file(path, true)?,
+            None if Path::new(DEFAULT_FILE).exists() => {
+                layers.add_file(Path::new(DEFAULT_FILE), false)?;
+            }
+            None => {}
+        }
+        layers.add_flags(flags)?;
+        assignments.iter().try_for_each(|assignment| layers.set(assignment))?;
+        Ok(layers)
+    }
+
+    /// Reads no config file.
+    pub(crate) fn flags_over(settings: Settings, flags: Settings) -> Result<Self> {
+        let mut layers = Self { settings, ..Self::default() };
+        layers.add_flags(flags).map(|()| layers)
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub(crate) fn set_size(&mut self, nodes: u32, processes: u32) {
+        (self.settings.nodes, self.settings.processes) = (Some(nodes), Some(processes));
+    }
+
     /// Whether a flag, or a file that a flag names, sets this key.
     pub(crate) fn given(&self, key: &str) -> bool {
         self.origins.get(key).is_some_and(|origin| origin.was_asked_for)
@@ -131,7 +166,7 @@ impl Layers {
     }
 
     /// An error that starts with the place where `key` was set, if it was.
-    pub(super) fn error_at(&self, key: &str, problem: &str) -> anyhow::Error {
+    pub(crate) fn error_at(&self, key: &str, problem: &str) -> anyhow::Error {
         match self.origins.get(key) {
             Some(origin) => anyhow!("{}: {problem}", origin.place),
             None => anyhow!("{problem}"),

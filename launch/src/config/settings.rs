@@ -9,6 +9,7 @@ use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Length, LogLevel, Rate};
+use crate::deploy::Machine;
 use crate::trace::Unit;
 
 /// A field of [`Params`] that has no key here is a compile error.
@@ -97,6 +98,7 @@ settings! {
         log_transfers: bool,
         store_budget_mb: u32,
         delta: HumanDuration,
+        machine: Vec<Machine>,
     }
     durations {
         delta_digest => delta_digest_ms,

@@ -229,7 +229,7 @@ impl Run<'_> {
             byzantine_nodes: roster.byzantine_nodes(),
             byzantine_acts: counters.byzantine_acts,
             actor_restarts: counters.actor_restarts,
-            host_restarts: 0,
+            host_restarts: roster.attached_restarts(),
             honest_majority: roster.has_kept_honest_majority(),
         };
         let was_cut_short = self.interrupted_at.is_some() && !self.workload.is_drained();

@@ -120,7 +120,8 @@ impl Injector {
         outcome
     }
 
-    fn deliver(&self, fault: Fault) -> Result<Vec<NodeId>> {
+    /// Carries the fault out, and keeps no record of it.
+    pub(crate) fn deliver(&self, fault: Fault) -> Result<Vec<NodeId>> {
         let hit = self.resolve(fault.target)?;
         let others = match fault.action {
             Action::Partition { from: Some(from) } => Some(self.resolve(from)?),

@@ -25,7 +25,7 @@ pub(crate) use clock::Clock;
 pub(crate) use driver::{Driver, Ending};
 pub(crate) use faults::{Injector, Processes};
 pub(crate) use material::Material;
-pub(crate) use ready::{resume, wait_until_ready};
+pub(crate) use ready::{resume, wait_for_reports, wait_until_ready};
 pub(crate) use roster::Roster;
 pub(crate) use watch::watch;
 

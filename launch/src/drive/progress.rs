@@ -41,7 +41,7 @@ pub(crate) fn say_at(now: Duration, line: impl Display) {
 }
 
 /// The run's state: redrawn in place on a terminal, and elsewhere a plain line now and then.
-pub(super) fn show(line: impl FnOnce() -> String) {
+pub(crate) fn show(line: impl FnOnce() -> String) {
     let mut screen = screen();
     let waited = screen.shown_at.get_or_insert_with(Instant::now).elapsed();
     if waited < REDRAW {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustc_hash::FxHashMap;
-use spchain_proto::{Address, ShardId};
+use spchain_proto::{Address, HostId, ShardId};
 use spchain_runtime::load::Workload;
 use spchain_runtime::testnet::Accounts;
 
@@ -41,6 +41,23 @@ pub(crate) fn wait_until_ready(
         wait(&|| "some host has not reported".to_owned(), "it gives no status".to_owned())?;
     }
     Ok(())
+}
+
+/// Waits until these hosts have reported, whatever the others do.
+pub(crate) fn wait_for_reports(roster: &Roster, hosts: &[HostId], limit: Duration) -> Result<()> {
+    let began_at = Instant::now();
+    loop {
+        let up: Vec<_> = roster.up().into_iter().map(|(id, ..)| id).collect();
+        let lack = match hosts.iter().find(|id| !up.contains(id)) {
+            Some(id) => format!("host {id} gives no status"),
+            None if roster.latest_table().is_none() => "no host gives a member table".to_owned(),
+            None => return Ok(()),
+        };
+        if began_at.elapsed() > limit {
+            bail!("{lack} after {} s", limit.as_secs());
+        }
+        thread::sleep(ASK_EVERY);
+    }
 }
 
 /// Sets the workload to go on from the chain as it is now.

@@ -31,11 +31,14 @@ struct State {
     hosts: BTreeMap<HostId, Host>,
     tables: BTreeMap<Epoch, Arc<TableView>>,
     counters: Counters,
+    attached_restarts: u64,
     honest_majority: bool,
 }
 
 struct Host {
     client: Client,
+    /// Something else starts it, and may have done so long ago.
+    is_attached: bool,
     /// It answered when it was last asked.
     is_up: bool,
     report: Option<Arc<Report>>,
@@ -60,16 +63,27 @@ impl Roster {
         clock: Clock,
         timeline: Timeline,
     ) -> Arc<Self> {
-        let (hosts, tables, counters) = Default::default();
-        let state = Mutex::new(State { hosts, tables, counters, honest_majority: true });
+        let (hosts, tables, counters, attached_restarts) = Default::default();
+        let state =
+            Mutex::new(State { hosts, tables, counters, attached_restarts, honest_majority: true });
         Arc::new(Self { token, byzantine, clock, timeline, state })
     }
 
     /// Watches the host at this base URL for as long as the roster lives.
     pub(crate) fn add(self: &Arc<Self>, id: HostId, url: &str) {
+        self.watch(id, url, false);
+    }
+
+    /// Like [`Self::add`], for a host that something else runs. What it counted before its first
+    /// report is left out, and its restarts are counted here.
+    pub(crate) fn attach(self: &Arc<Self>, id: HostId, url: &str) {
+        self.watch(id, url, true);
+    }
+
+    fn watch(self: &Arc<Self>, id: HostId, url: &str, is_attached: bool) {
         let client = Client::new(url).with_token(&self.token);
         let asker = Client::new(url).with_timeout(STATUS_TIMEOUT);
-        self.state().hosts.insert(id, Host { client, is_up: false, report: None });
+        self.state().hosts.insert(id, Host { client, is_attached, is_up: false, report: None });
         let roster = Arc::downgrade(self);
         thread::spawn(move || {
             while let Some(pause) = roster.upgrade().map(|roster| roster.ask(id, &asker)) {
@@ -106,7 +120,17 @@ impl Roster {
         let state = &mut *self.state();
         let Some(host) = state.hosts.get_mut(&id) else { return };
         let before = host.report.as_ref().filter(|before| before.started == report.started);
-        let before = before.map(|before| before.counters).unwrap_or_default();
+        let before = match (before, &host.report) {
+            (Some(before), _) => before.counters,
+            (None, None) if host.is_attached => report.counters,
+            (None, Some(_)) if host.is_attached => {
+                state.attached_restarts += 1;
+                let text = format_args!("host {id} was restarted");
+                self.timeline.restart(self.clock.now(), Restart::Host, text);
+                Counters::default()
+            }
+            (None, _) => Counters::default(),
+        };
         // Two answers may cross.
         let counters = before.zip(report.counters, u64::max);
         let new = counters.zip(before, u64::saturating_sub);
@@ -224,6 +248,10 @@ impl Roster {
     /// Over all hosts, and all their restarts.
     pub(super) fn counters(&self) -> Counters {
         self.state().counters
+    }
+
+    pub(super) fn attached_restarts(&self) -> u64 {
+        self.state().attached_restarts
     }
 
     pub(super) fn byzantine_nodes(&self) -> u64 {

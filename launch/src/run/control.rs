@@ -1,7 +1,7 @@
 //! The launcher's own port on loopback, for faults and the dashboard, and its signals.
 
 use std::future::IntoFuture;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -25,7 +25,7 @@ const BODY_BYTES: usize = 4_096;
 /// What a shell reports for a process that an interrupt ended.
 const INTERRUPTED: i32 = 130;
 
-pub(super) struct Control {
+pub(crate) struct Control {
     runtime: Runtime,
     interrupts: Arc<AtomicU32>,
 }
@@ -39,7 +39,7 @@ struct Gate {
 
 impl Control {
     /// From here on, signals are counted. Only the third ends the process, and its hosts with it.
-    pub(super) fn start() -> Result<Self> {
+    pub(crate) fn start() -> Result<Self> {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let interrupts = Arc::new(AtomicU32::new(0));
         for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
@@ -56,22 +56,28 @@ impl Control {
         Ok(Self { runtime, interrupts })
     }
 
-    pub(super) fn interrupts(&self) -> u32 {
+    pub(crate) fn interrupts(&self) -> u32 {
         self.interrupts.load(Ordering::Relaxed)
     }
 
     /// Gives the base URL. `pages` need no token.
-    pub(super) fn serve(
+    pub(crate) fn serve(
         &self,
+        address: SocketAddr,
         token: &str,
         injector: Arc<Injector>,
         pages: Router,
     ) -> Result<String> {
         let gate = Gate { token: blake3::hash(token.as_bytes()), injector };
         let route = post(inject).layer(DefaultBodyLimit::max(BODY_BYTES)).with_state(gate);
-        let listener = self.runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
-        let listener = listener.context("cannot open the control port on 127.0.0.1")?;
-        let url = format!("http://{}", listener.local_addr()?);
+        let listener = self.runtime.block_on(TcpListener::bind(address));
+        let listener =
+            listener.with_context(|| format!("cannot serve the dashboard on {address}"))?;
+        let mut local = listener.local_addr()?;
+        if local.ip().is_unspecified() {
+            local.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        let url = format!("http://{local}");
         let _inside = self.runtime.enter();
         self.runtime.spawn(axum::serve(listener, pages.route(FAULT_ROUTE, route)).into_future());
         Ok(url)

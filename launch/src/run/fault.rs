@@ -15,6 +15,7 @@ use ureq::http::header;
 
 use super::control::FAULT_ROUTE;
 use super::layout::{self, RunFile};
+use crate::deploy::Operator;
 use crate::folder::RunFolder;
 use crate::input::escape_controls;
 
@@ -23,7 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(crate) struct FaultArgs {
-    /// The folder of a running cluster
+    /// The folder of a running cluster, or a deployment's operator folder
     #[arg(value_hint = clap::ValueHint::DirPath)]
     dir: PathBuf,
     /// kill, pause, isolate, panic, partition, loss, delay, disk-full, disk-fail or damage
@@ -54,7 +55,7 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     let FaultArgs { action, target, lasts, actor, from, share, by, .. } = *args;
     let entry = FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(action, target) };
     let fault = Fault::try_from(entry)?;
-    let nodes = ask_launcher(&args.dir, fault).with_context(|| format!("cannot {fault}"))?;
+    let nodes = inject(&args.dir, fault).with_context(|| format!("cannot {fault}"))?;
     let text = match (args.json, nodes.as_slice()) {
         (true, _) => format!("{:#}", json!({ "fault": fault, "nodes": nodes })),
         (false, [node]) => format!("{fault}: hit node {node}"),
@@ -63,10 +64,27 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-fn ask_launcher(dir: &Path, fault: Fault) -> Result<Vec<NodeId>> {
+fn inject(dir: &Path, fault: Fault) -> Result<Vec<NodeId>> {
+    if Operator::is_at(dir) {
+        let operator = Operator::open(dir)?;
+        // A load puts the fault in its report. One in another container is out of reach.
+        return match operator.control().map(|url| ask_launcher(dir, &url, fault)) {
+            Some(Err(error)) if is_refused(&error) => operator.inject(fault),
+            Some(outcome) => outcome,
+            None => operator.inject(fault),
+        };
+    }
     // A launcher that was killed leaves its URL behind, and another program may have that port now.
     let url = RunFile::read(dir)?.control.filter(|_| RunFolder::is_in_use(dir));
     let url = url.with_context(|| format!("the cluster in {} is not running", dir.display()))?;
+    ask_launcher(dir, &url, fault)
+}
+
+fn is_refused(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(ureq::Error::Io(cause)) if cause.kind() == io::ErrorKind::ConnectionRefused)
+}
+
+fn ask_launcher(dir: &Path, url: &str, fault: Fault) -> Result<Vec<NodeId>> {
     let path = dir.join(layout::TOKEN);
     let token =
         fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;

@@ -1,17 +1,18 @@
 //! `cluster host`: runs one bundle in the foreground.
 
-use std::io;
+use std::io::{self, BufReader};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use spchain_proto::Genesis;
-use spchain_runtime::api;
+use anyhow::{Context, Result, ensure};
+use spchain_proto::{Genesis, HostInfo};
 use spchain_runtime::live::{self, Bundle};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
+use spchain_runtime::{api, net};
 
 use super::layout;
-use crate::folder;
+use crate::{folder, input};
 
 #[derive(clap::Args)]
 pub(crate) struct HostArgs {
@@ -24,6 +25,15 @@ pub(crate) struct HostArgs {
     /// The folder that holds its store [default: the bundle's]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     data: Option<PathBuf>,
+    /// The UDP address to bind for other hosts [default: the bundle's]
+    #[arg(long, value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// The TCP address to bind for the API [default: the bundle's]
+    #[arg(long, value_name = "IP:PORT")]
+    api: Option<SocketAddr>,
+    /// Where other hosts dial this one, which it checks at its start [default: the bundle's]
+    #[arg(long, value_name = "NAME:PORT")]
+    advertise: Option<String>,
     /// Log to the run's folder, and end when standard input does
     #[arg(long, hide = true)]
     supervised: bool,
@@ -33,15 +43,26 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     if args.supervised {
         end_with_launcher();
     }
-    let bundle: Bundle = folder::read_json(&args.bundle)?;
+    let mut bundle: Bundle = folder::read_json(&args.bundle)?;
+    bundle.listen = bindable(args.listen.unwrap_or(bundle.listen));
+    bundle.api = bindable(args.api.unwrap_or(bundle.api));
+    bundle.advertised = args.advertise.clone().or(bundle.advertised);
     let beside = args.bundle.parent().filter(|parent| *parent != "").unwrap_or(Path::new("."));
     let run_folder = beside.join("../..");
     let path = args.genesis.clone().unwrap_or_else(|| {
         let [near, far] = [beside, &run_folder].map(|place| place.join(layout::GENESIS));
         if far.exists() && !near.exists() { far } else { near }
     });
-    let genesis: Genesis = folder::read_json(&path)?;
-    genesis.check().with_context(|| path.display().to_string())?;
+    let genesis = read_genesis(&path)?;
+    // Before a store is made for the wrong chain, which the corrected start would then refuse.
+    let listed = genesis.hosts.iter().find(|host| host.id == bundle.id);
+    let is_ours = |host: &HostInfo| host.key.0 == net::public_key(&bundle.seed);
+    ensure!(
+        listed.map_or(!bundle.decisions.is_empty(), is_ours),
+        "{} does not have the key of host {}; it is another cluster's genesis",
+        path.display(),
+        bundle.id
+    );
     logging::init(LogConfig {
         level: bundle.log_level,
         host: Some(bundle.id.0),
@@ -51,6 +72,24 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     })?;
     let exit = live::run(bundle, genesis, args.data.as_deref().unwrap_or(beside), api::serve)?;
     Ok(ExitCode::from(exit.code()))
+}
+
+/// The file may be compressed, as it is to fit a Kubernetes ConfigMap.
+pub(crate) fn read_genesis(path: &Path) -> Result<Genesis> {
+    let read =
+        || -> Result<Genesis> { Ok(serde_json::from_reader(BufReader::new(input::open(path)?))?) };
+    let genesis = read().with_context(|| format!("cannot read {}", path.display()))?;
+    genesis.check().with_context(|| path.display().to_string())?;
+    Ok(genesis)
+}
+
+/// `[::]` means every address of the machine, also on one whose kernel has no IPv6.
+fn bindable(mut address: SocketAddr) -> SocketAddr {
+    let any = Ipv6Addr::UNSPECIFIED;
+    if address.ip() == any && UdpSocket::bind((any, 0)).is_err() {
+        address.set_ip(Ipv4Addr::UNSPECIFIED.into());
+    }
+    address
 }
 
 /// The death signal also reaches a paused host. The pipe serves where there is no such signal, and

@@ -14,23 +14,25 @@ mod tests;
 mod usage;
 
 use std::io::{self, Write};
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use spchain_proto::{Hash, Height};
+use spchain_proto::Height;
 use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
-use control::Control;
+pub(crate) use control::Control;
 use fit::Amounts;
 pub(crate) use ports::Ports;
 use prepare::Prepared;
 use supervisor::Supervisor;
 
+use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
 use crate::drive::progress::{say, say_at};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
@@ -50,9 +52,12 @@ struct Launch {
 }
 
 pub(crate) fn run(flags: &RunFlags) -> Result<ExitCode> {
-    let summary = Launch::check(flags)?.run()?;
-    let text = match flags.json {
-        true => serde_json::to_string_pretty(&summary)?,
+    print_summary(&Launch::check(flags)?.run()?, flags.json)
+}
+
+pub(crate) fn print_summary(summary: &Summary, json: bool) -> Result<ExitCode> {
+    let text = match json {
+        true => serde_json::to_string_pretty(summary)?,
         false => summary.to_string(),
     };
     // The status must tell the verdict also when nobody reads the summary.
@@ -104,7 +109,8 @@ impl Launch {
         tracing::info!(event = "run_started", nodes, shards, processes, resumed = is_resumed);
 
         let (control, clock) = (Control::start()?, Clock::default());
-        let timeline = Timeline::new(setup(&config));
+        let place = "All hosts and the load ran on one machine, over loopback.";
+        let timeline = Timeline::new(setup(&config, place));
         let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
         let mut supervisor =
             Supervisor::start(dir, roster.clone(), clock.clone(), timeline.clone());
@@ -122,7 +128,9 @@ impl Launch {
         if is_resumed {
             drive::resume(&roster, &accounts, &mut workload)?;
         }
-        let url = control.serve(&token, injector.clone(), web::router(timeline.clone()))?;
+        let any_port = (Ipv4Addr::LOCALHOST, 0).into();
+        let url =
+            control.serve(any_port, &token, injector.clone(), web::router(timeline.clone()))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
         run_file.write(dir)?;
@@ -135,35 +143,42 @@ impl Launch {
             driver.run(&mut workload, || control.interrupts());
         say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
-        audit_into(&mut outcome, dir, &completed);
+        take_audit(&mut outcome, audit::audit_expecting(dir, &completed));
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
         let mut summary = Summary::new(&workload, outcome);
-        if failed_faults > 0 {
-            let note = format!("{failed_faults} of the scenario's faults could not be injected.");
-            summary.setup.notes.push(note);
-        }
-        timeline.finish(&summary);
-        tracing::info!(event = "run_ended", reason = summary.reason);
-
+        conclude(dir, &timeline, &mut summary, failed_faults);
         run_file.control = None;
-        let written = [
-            run_file.write(dir),
-            web::write_report(dir, &timeline),
-            folder::write_json(&dir.join(layout::SUMMARY), &summary, Access::Shared),
-        ];
-        // A full disk must not cost the user the result.
-        let errors = written.into_iter().filter_map(Result::err);
-        errors.for_each(|error| say(format_args!("warning: {error:#}")));
+        warn_of(run_file.write(dir));
         Ok(summary)
     }
 }
 
-fn setup(config: &Config) -> Setup {
+/// Completes the summary, and writes it and the report.
+pub(crate) fn conclude(dir: &Path, timeline: &Timeline, summary: &mut Summary, failed_faults: u64) {
+    if failed_faults > 0 {
+        let note = format!("{failed_faults} of the scenario's faults could not be injected.");
+        summary.setup.notes.push(note);
+    }
+    timeline.finish(summary);
+    tracing::info!(event = "run_ended", reason = summary.reason);
+    warn_of(web::write_report(dir, timeline));
+    warn_of(folder::write_json(&dir.join(layout::SUMMARY), summary, Access::Shared));
+}
+
+/// A full disk must not cost the user the result.
+fn warn_of(written: Result<()>) {
+    if let Err(error) = written {
+        say(format_args!("warning: {error:#}"));
+    }
+}
+
+/// `place` is a sentence on where the hosts ran.
+pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     let Config { nodes, shards, processes, seed, rate, .. } = *config;
     let name = config.trace.as_deref().and_then(Path::file_name);
     let workload = name.map_or("synthetic".into(), |name| name.to_string_lossy().into_owned());
-    let mut notes = vec!["All hosts and the load ran on one machine, over loopback.".to_owned()];
+    let mut notes = vec![place.to_owned()];
     if processes < nodes {
         let shared = "Each node signed with its own key. The nodes of a process shared its \
                       connections, ledgers, pools and checks.";
@@ -178,8 +193,8 @@ fn setup(config: &Config) -> Setup {
 }
 
 /// Stores that cannot be audited prove nothing, so that run does not pass.
-fn audit_into(outcome: &mut Outcome, dir: &Path, completed: &[Hash]) {
-    match audit::audit_expecting(dir, completed) {
+pub(crate) fn take_audit(outcome: &mut Outcome, report: Result<audit::AuditReport>) {
+    match report {
         Ok(report) => {
             report.notes.iter().for_each(|note| say(format_args!("note      {note}")));
             outcome.audit = Audit {
@@ -191,6 +206,7 @@ fn audit_into(outcome: &mut Outcome, dir: &Path, completed: &[Hash]) {
             outcome.violation = report.findings.first().cloned();
             outcome.heights = Some(report.heights.iter().copied().map(Height).collect());
         }
+        Err(error) if error.is::<NoProgress>() => outcome.problem = Some(error.to_string()),
         Err(error) => outcome.violation = Some(format!("the stores cannot be audited: {error:#}")),
     }
 }

@@ -15,6 +15,19 @@ use super::health::Identity;
 use super::{Api, FaultView, limits};
 use crate::live::HostFault;
 
+const DIGEST_PREFIX: &str = "blake3:";
+
+/// What a bundle may hold in place of the token: it checks the token, and opens no host.
+pub fn token_digest(token: &str) -> String {
+    format!("{DIGEST_PREFIX}{}", blake3::hash(token.as_bytes()))
+}
+
+/// From a token or its digest.
+pub(super) fn expected_hash(token: &str) -> blake3::Hash {
+    let digest = token.strip_prefix(DIGEST_PREFIX).and_then(|hex| hex.parse().ok());
+    digest.unwrap_or_else(|| blake3::hash(token.as_bytes()))
+}
+
 pub(super) async fn require_token(
     State(api): State<Api>,
     request: Request,

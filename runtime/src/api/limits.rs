@@ -19,6 +19,8 @@ pub(super) const CONNECTIONS: usize = 256;
 pub(super) const STREAMS: usize = 64;
 /// Reads of the store at one time; each may hold a whole block.
 pub(super) const READS: usize = 4;
+/// Copies of the whole store that are being sent.
+pub(super) const DUMPS: usize = 2;
 /// In one answer.
 pub(super) const DECISIONS: usize = 64;
 

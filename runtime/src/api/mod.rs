@@ -4,6 +4,7 @@
 //! threads, and every wait and queue has its bound in [`limits`].
 
 mod admin;
+mod dump;
 mod error;
 mod extract;
 mod health;
@@ -24,6 +25,7 @@ mod views;
 use std::io;
 use std::net::TcpListener;
 
+pub use admin::token_digest;
 pub use error::{ErrorBody, ErrorCode};
 pub use limits::MAX_TRANSFERS;
 use state::Api;

@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{self, MethodRouter};
 
 use super::error::{ErrorBody, ErrorCode};
-use super::{Api, JSON, admin, health, limits, metrics, proof, reads, stream, submit};
+use super::{Api, JSON, admin, dump, health, limits, metrics, proof, reads, stream, submit};
 
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
 /// Every route under this needs the token.
@@ -50,6 +50,7 @@ pub(super) fn routes() -> Vec<Route> {
         get("/openapi.json", || async { ([(header::CONTENT_TYPE, JSON)], OPENAPI) }),
         post("/v1/admin/faults", admin::fault),
         post("/v1/admin/peers", admin::peers),
+        get("/v1/admin/store", dump::store),
         post("/v1/admin/stop", admin::stop),
     ]
 }

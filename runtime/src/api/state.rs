@@ -27,6 +27,7 @@ pub(super) struct Shared {
     /// Counts bytes.
     pub submissions: Semaphore,
     pub streams: Arc<Semaphore>,
+    pub dumps: Arc<Semaphore>,
     pub waiting_requests: Semaphore,
     pub request_pace: tokio::sync::Mutex<Interval>,
     /// For decoding and signatures.
@@ -61,10 +62,11 @@ impl Api {
         Self(Arc::new(Shared {
             host,
             facts,
-            token: blake3::hash(token.as_bytes()),
+            token: super::admin::expected_hash(token),
             metrics: Metrics::default(),
             submissions: Semaphore::new(limits::SUBMISSIONS_BYTES),
             streams: Arc::new(Semaphore::new(limits::STREAMS)),
+            dumps: Arc::new(Semaphore::new(limits::DUMPS)),
             waiting_requests: Semaphore::new(limits::WAITING_REQUESTS),
             request_pace: request_pace.into(),
             checks: Workers::new((cores - 1).max(1)),

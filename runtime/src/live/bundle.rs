@@ -21,7 +21,7 @@ pub struct Bundle {
     #[serde(with = "hex")]
     pub seed: [u8; 32],
     pub nodes: Vec<BundleNode>,
-    /// Opens the fault and admin routes.
+    /// Opens the fault and admin routes. It may be given as [`crate::api::token_digest`].
     pub token: String,
     /// UDP, for peers. Port 0 takes a free one, which [`super::Started`] reports.
     pub listen: SocketAddr,

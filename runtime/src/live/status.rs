@@ -26,6 +26,8 @@ pub struct HostStatus {
     pub peers: Vec<PeerView>,
     /// Its advertised address and the reason, while it cannot reach itself there.
     pub address_failure: Option<String>,
+    /// False until its first attempt at that has ended.
+    pub is_address_tried: bool,
     pub store: StoreStatus,
     pub counters: Counters,
     pub network: net::Counters,
@@ -158,6 +160,8 @@ impl Engine {
             round_trip_micros: peer.round_trip_micros,
         };
         let nodes: Vec<_> = (0..self.nodes.count()).map(|place| self.node_status(place)).collect();
+        let is_probe_over = self.address_failure.has_changed().is_err();
+        let address_failure = self.address_failure.borrow().clone();
         HostStatus {
             id: self.directory.own,
             pid: std::process::id(),
@@ -167,7 +171,8 @@ impl Engine {
             epoch: self.directory.epoch(),
             shards: self.host.shards().into_iter().flat_map(|one| self.shard_status(one)).collect(),
             peers: self.network.peer_status().into_iter().map(peer).collect(),
-            address_failure: self.address_failure.borrow().clone(),
+            is_address_tried: is_probe_over || address_failure.is_some(),
+            address_failure,
             store: StoreStatus {
                 failure: self.disk_failure.as_deref().map(str::to_owned),
                 syncs: self.store.reader().syncs(),

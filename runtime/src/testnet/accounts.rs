@@ -133,7 +133,7 @@ impl Accounts {
 
     /// The workload's accounts, then the test accounts, which get less if a trace leaves no room
     /// in 128 bits.
-    pub(super) fn funded(&self) -> Vec<GenesisAccount> {
+    pub fn funded(&self) -> Vec<GenesisAccount> {
         let room =
             self.entries.iter().fold(u128::MAX, |room, one| room.saturating_sub(one.balance));
         let balance = FUNDS.min(room / u128::from(TEST_ACCOUNTS));

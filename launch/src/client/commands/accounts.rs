@@ -9,6 +9,7 @@ use serde::Deserialize;
 use spchain_proto::{AccountKey, Address, Scheme};
 use spchain_runtime::testnet::{Seeds, TEST_ACCOUNTS, test_account_secret};
 
+use crate::deploy::Operator;
 use crate::folder;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,8 +69,11 @@ impl AccountName {
         let Self::Test(index) = self else {
             bail!("the key of {self} is not known: use a test account")
         };
-        let Run { seed } = folder::read_json(&dir.join("run.json"))?;
-        Ok(test_account_secret(Seeds::from_number(seed), Scheme::Real, shards, index))
+        let seeds = match Operator::is_at(dir) {
+            true => Operator::open(dir)?.seeds(),
+            false => Seeds::from_number(folder::read_json::<Run>(&dir.join("run.json"))?.seed),
+        };
+        Ok(test_account_secret(seeds, Scheme::Real, shards, index))
     }
 }
 

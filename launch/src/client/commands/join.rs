@@ -21,6 +21,7 @@ use super::membership::{Resend, params_with_epochs};
 use super::{Common, spans};
 use crate::client::cluster::Cluster;
 use crate::client::{Client, ClientError, HostsFile};
+use crate::deploy::Operator;
 use crate::folder::{self, Access};
 use crate::run::Ports;
 use crate::run::layout::{BUNDLE, host_folder};
@@ -74,6 +75,11 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let most = params.joins_per_epoch;
     ensure!(args.nodes <= most, "--nodes: an epoch admits at most {most} nodes (joins_per_epoch)");
 
+    if Operator::is_at(dir) {
+        ensure!(args.address.is_some(), "no launcher starts a deployment's hosts; give --address");
+        fs::create_dir_all(dir.join("hosts"))
+            .with_context(|| format!("cannot write in {}", dir.display()))?;
+    }
     let _turn = take_turn(&dir.join("hosts"))?;
     let mut bundle = match unfinished(dir)? {
         Some(bundle) => {
@@ -92,6 +98,9 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
             draft.display()
         )
     })?;
+    if Operator::is_at(dir) {
+        Operator::open(dir)?.enlist(&bundle, &advertised(&bundle))?;
+    }
     fs::remove_file(home.join(DRAFT)).context("cannot remove the draft of the bundle")?;
 
     let seat =
@@ -121,8 +130,12 @@ fn unfinished(dir: &Path) -> Result<Option<Bundle>> {
 /// Takes the settings and the token from another host's bundle.
 fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
     let dir = &args.common.dir;
-    let model = host_folder(dir, HostsFile::read(dir)?.hosts[0].id).join(BUNDLE);
-    let model: Bundle = folder::read_json(&model)?;
+    let model: Bundle = match Operator::is_at(dir) {
+        true => Operator::open(dir)?.blank_bundle()?,
+        false => {
+            folder::read_json(&host_folder(dir, HostsFile::read(dir)?.hosts[0].id).join(BUNDLE))?
+        }
+    };
     let id = fresh_ids(table.hosts.iter().map(|host| host.id.0))
         .map(HostId)
         .find(|id| !host_folder(dir, *id).join(BUNDLE).exists())

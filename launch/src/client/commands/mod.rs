@@ -10,12 +10,9 @@ mod status;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Serialize;
-
-use super::cluster::NoProgress;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum ClientCommand {
@@ -31,26 +28,19 @@ pub(crate) enum ClientCommand {
     Leave(leave::LeaveArgs),
 }
 
-pub(crate) fn run(command: &ClientCommand) -> Result<ExitCode> {
-    let outcome = match command {
+pub(crate) fn run(command: &ClientCommand) -> Result<()> {
+    match command {
         ClientCommand::Status(args) => status::run(args),
         ClientCommand::Send(args) => send::run(args),
         ClientCommand::Balance(args) => balance::run(args),
         ClientCommand::Join(args) => join::run(args),
         ClientCommand::Leave(args) => leave::run(args),
-    };
-    match outcome {
-        Err(error) if error.is::<NoProgress>() => {
-            eprintln!("error: {error:#}");
-            Ok(ExitCode::FAILURE)
-        }
-        other => other.map(|()| ExitCode::SUCCESS),
     }
 }
 
 #[derive(clap::Args)]
 struct Common {
-    /// The run's folder
+    /// The run's folder, or a deployment's operator folder
     #[arg(value_hint = clap::ValueHint::DirPath)]
     dir: PathBuf,
     /// Print one JSON document

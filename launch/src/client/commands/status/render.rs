@@ -103,7 +103,9 @@ fn draw(text: &mut String, indent: &str, branches: &[Branch]) {
 fn host_branch(host: &Host, all: bool) -> Branch {
     let cause = host.status.as_ref().map_or(&host.error, |status| &status.store.failure);
     let cause = cause.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
-    let label = format!("host {}  {}{cause}", host.entry.id, host_state(host));
+    let address = host.status.as_ref().and_then(|status| status.address_failure.as_ref());
+    let address = address.map_or(String::new(), |why| format!("  cannot reach itself at {why}"));
+    let label = format!("host {}  {}{cause}{address}", host.entry.id, host_state(host));
     let nodes = host.status.as_ref().map_or(&[][..], |status| &status.nodes);
     let is_short = all || nodes.len() <= LISTED_NODES;
     let is_unwell = |node: &NodeStatus| {

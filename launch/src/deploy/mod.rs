@@ -1,0 +1,168 @@
+//! Clusters on other machines. `cluster deploy` writes their files, an existing engine runs the
+//! hosts, and the operator's folder drives them over their API.
+
+mod engines;
+pub(crate) mod load;
+mod machine;
+mod operator;
+mod output;
+mod plan;
+mod preflight;
+mod stores;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::ValueHint;
+use serde_json::json;
+use spchain_proto::HostId;
+use spchain_runtime::units::HumanDuration;
+
+use engines::Engines;
+pub(crate) use machine::Machine;
+use machine::{Image, Name};
+pub(crate) use operator::Operator;
+use operator::Record;
+use output::{File, json_bytes};
+use plan::Plan;
+
+use crate::client::HostsFile;
+use crate::config::{Layers, Mode, Settings};
+use crate::drive::progress::say;
+use crate::folder::Access;
+use crate::run::layout::{BUNDLE, GENESIS, HOSTS, LABELS, TOKEN};
+use crate::trace::Unit;
+
+/// Defaults count on a core for each host, whatever the machine that deploys has.
+const MODE: Mode = Mode::Live { cores: u32::MAX };
+
+#[derive(clap::Args)]
+pub(crate) struct DeployArgs {
+    /// A new or empty folder for the deployment
+    #[arg(default_value = "deployment", value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+    /// The settings, with a [[machine]] entry for each host [default: cluster.toml]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    config: Option<PathBuf>,
+    /// Names the units, volumes, Kubernetes objects and the Prometheus job
+    #[arg(long, default_value = "spchain")]
+    name: Name,
+    /// The container image for Compose and Kubernetes
+    #[arg(long, default_value = "spchain")]
+    image: Image,
+    /// Nodes in all; machines without a count of their own share them [default: one each]
+    #[arg(long, value_name = "N")]
+    nodes: Option<u32>,
+    /// Shards [default: as `cluster plan` gives]
+    #[arg(long, value_name = "M")]
+    shards: Option<u32>,
+    /// Δ, the longest that a digest or a vote takes [default: fitted to a local network]
+    #[arg(long, value_name = "TIME")]
+    delta: Option<HumanDuration>,
+    /// Blocks per shard that make an epoch's randomness; 0 for no reshuffles
+    #[arg(long, value_name = "N")]
+    epoch_blocks: Option<u64>,
+    /// Fund the senders of this trace, so that `cluster load` replays it
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    trace: Option<PathBuf>,
+    /// The unit of the trace's amounts [default: wei, unless the file shows otherwise]
+    #[arg(long, value_name = "UNIT", ignore_case = true)]
+    trace_unit: Option<Unit>,
+    /// Set any key of the config file; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: &DeployArgs) -> Result<()> {
+    let DeployArgs { ref dir, nodes, shards, delta, epoch_blocks, trace_unit, .. } = *args;
+    output::check_unused(dir)?;
+    let trace = args.trace.clone();
+    let flags =
+        Settings { nodes, shards, delta, epoch_blocks, trace, trace_unit, ..Settings::default() };
+    let layers = Layers::read(args.config.as_deref(), flags, &args.set)?;
+    let asked = layers.settings().clone();
+    let plan = Plan::draw(layers)?;
+    let engines = Engines { plan: &plan, name: &args.name, image: &args.image };
+    let (files, note) = files(&engines, &asked)?;
+    output::write_all(dir, &files)?;
+
+    let of_a_run = |line: &String| line.starts_with("cluster ") || line.starts_with("load ");
+    plan.config.describe().into_iter().filter(|line| !of_a_run(line)).for_each(say);
+    plan.notes.iter().chain(&note).for_each(|note| say(format_args!("note      {note}")));
+    let text = if args.json { format!("{:#}", facts(&plan, dir)) } else { next_steps(&plan, dir) };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+/// Every file of the deployment, and a note on what is left to the user.
+fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<String>)> {
+    let plan = engines.plan;
+    let api = |id: HostId| plan.machines[id.0 as usize].api_advertised();
+    let operator = Path::new(operator::FOLDER);
+    let secrets = [
+        (operator::RECORD, json_bytes(&Record::of(plan, asked))),
+        (TOKEN, format!("{}\n", plan.token).into_bytes()),
+    ];
+    let (mut files, note) = engines.kubernetes(&secrets)?;
+    files
+        .extend(secrets.map(|(name, bytes)| File::new(operator.join(name), bytes, Access::Secret)));
+    files.extend([
+        File::shared(".gitignore", "# This folder holds secret keys.\n*\n"),
+        File::shared("prometheus.yml", engines.prometheus(api)),
+        File::shared(GENESIS, json_bytes(&plan.genesis)),
+        File::copy(operator.join(GENESIS), GENESIS),
+        File::shared(operator.join(HostsFile::NAME), json_bytes(&plan.hosts_at(api))),
+    ]);
+    if let Some(trace) = &plan.config.trace {
+        files.push(File::copy(operator.join(operator::TRACE), std::path::absolute(trace)?));
+        files.push(File::shared(operator.join(LABELS), plan.accounts.labels_csv()));
+    }
+    for bundle in &plan.bundles {
+        let home = Path::new(HOSTS).join(bundle.id.to_string());
+        files.push(File::new(home.join(BUNDLE), json_bytes(bundle), Access::Secret));
+        files.push(File::copy(home.join(GENESIS), GENESIS));
+    }
+    files.extend([engines.systemd(), engines.compose(), Engines::image()].into_iter().flatten());
+    Ok((files, note))
+}
+
+fn facts(plan: &Plan, dir: &Path) -> serde_json::Value {
+    let host = |(bundle, machine): (&spchain_runtime::live::Bundle, &Machine)| {
+        json!({
+            "id": bundle.id,
+            "address": machine.advertised(),
+            "api": format!("http://{}", machine.api_advertised()),
+            "nodes": bundle.nodes.len(),
+        })
+    };
+    json!({
+        "dir": dir.to_string_lossy(),
+        "chain": plan.genesis.chain_id(),
+        "nodes": plan.config.nodes,
+        "shards": plan.config.shards,
+        "delta_ms": plan.config.params.delta_ms(),
+        "hosts": Vec::from_iter(plan.bundles.iter().zip(&plan.machines).map(host)),
+    })
+}
+
+fn next_steps(plan: &Plan, dir: &Path) -> String {
+    let (config, dir) = (&plan.config, dir.display());
+    format!(
+        "Wrote {dir}: {} nodes in {} shards on {} hosts, chain {}\n  \
+         hosts/ID/       copy each to its machine; run `cluster host bundle.json`, or its systemd unit\n  \
+         compose/        or run all hosts on one Docker engine\n  \
+         kubernetes/     or run them on Kubernetes\n  \
+         image/          builds the container image for those two\n  \
+         prometheus.yml  scrapes the machines\n  \
+         operator/       drives the cluster from anywhere: cluster load {dir}/operator",
+        config.nodes,
+        config.shards,
+        config.processes,
+        plan.genesis.chain_id(),
+    )
+}

@@ -1,0 +1,203 @@
+//! The operator's folder: all that another machine needs to drive a deployed cluster.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use spchain_proto::{Genesis, Hash, HostId, NodeId};
+use spchain_runtime::live::Bundle;
+use spchain_runtime::scenario::Fault;
+use spchain_runtime::testnet::Seeds;
+use spchain_runtime::timeline::Timeline;
+
+use super::plan::{self, Plan};
+use super::preflight;
+use crate::client::{Client, HostEntry, HostsFile, NoProgress};
+use crate::config::{Config, Layers, Settings};
+use crate::drive::{self, Clock, Injector, Roster};
+use crate::folder::{self, Access, RunFolder};
+use crate::run;
+use crate::run::layout::{GENESIS, TOKEN};
+
+/// Its name within a deployment's folder.
+pub(super) const FOLDER: &str = "operator";
+pub(super) const RECORD: &str = "deployment.json";
+/// A copy of the trace whose senders the genesis funds.
+pub(super) const TRACE: &str = "trace";
+/// The base URL of a load's control port, while it runs.
+pub(super) const CONTROL: &str = "control";
+
+const ASKED_AT_ONCE: usize = 32;
+/// For hosts that have just answered to do so again.
+const REPORT_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Record {
+    version: u16,
+    pub(super) chain: Hash,
+    #[serde(with = "hex")]
+    accounts_secret: [u8; 32],
+    pub(super) byzantine: BTreeSet<NodeId>,
+    /// What the genesis was made with, and the defaults of a load. A trace has its file name only.
+    pub(super) settings: Settings,
+}
+
+impl Record {
+    const VERSION: u16 = 1;
+
+    pub(super) fn of(plan: &Plan, asked: &Settings) -> Self {
+        let nodes = plan.bundles.iter().flat_map(|bundle| &bundle.nodes);
+        let Settings { duration, rate, drain, .. } = *asked;
+        let trace = plan.config.trace.as_deref().and_then(Path::file_name).map(PathBuf::from);
+        Self {
+            version: Self::VERSION,
+            chain: plan.genesis.chain_id(),
+            accounts_secret: plan.accounts_secret,
+            byzantine: nodes.filter(|it| it.byzantine.is_some()).map(|it| it.id).collect(),
+            settings: Settings {
+                seed: None,
+                log_level: asked.log_level,
+                log_transfers: asked.log_transfers,
+                duration,
+                rate,
+                drain,
+                trace,
+                ..plan.config.kept()
+            },
+        }
+    }
+}
+
+pub(crate) struct Operator {
+    pub(super) dir: PathBuf,
+    pub(super) record: Record,
+    pub(super) hosts: Vec<HostEntry>,
+    pub(super) token: String,
+}
+
+impl Operator {
+    pub(crate) fn is_at(dir: &Path) -> bool {
+        dir.join(RECORD).exists()
+    }
+
+    pub(crate) fn open(dir: &Path) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u16,
+        }
+
+        let (path, inner) = (dir.join(RECORD), dir.join(FOLDER));
+        ensure!(
+            Self::is_at(dir) || !Self::is_at(&inner),
+            "{} is a whole deployment; give {}",
+            dir.display(),
+            inner.display()
+        );
+        ensure!(
+            Self::is_at(dir),
+            "{} has no {RECORD}; give the `{FOLDER}` folder that `cluster deploy` wrote",
+            dir.display()
+        );
+        let Versioned { version } = folder::read_json(&path)?;
+        let (name, known) = (path.display(), Record::VERSION);
+        ensure!(version == known, "{name} has format {version}, and this program reads {known}");
+        let token = dir.join(TOKEN);
+        let token = fs::read_to_string(&token)
+            .with_context(|| format!("cannot read {}", token.display()))?;
+        Ok(Self {
+            dir: dir.to_owned(),
+            record: folder::read_json(&path)?,
+            hosts: HostsFile::read(dir)?.hosts,
+            token: token.trim().to_owned(),
+        })
+    }
+
+    /// For the keys of the workload's accounts and the test accounts.
+    pub(crate) fn seeds(&self) -> Seeds {
+        Seeds::from_secret(self.record.accounts_secret)
+    }
+
+    /// A bundle with this deployment's settings and no keys, for a host that joins.
+    pub(crate) fn blank_bundle(&self) -> Result<Bundle> {
+        Ok(plan::blank_bundle(&self.config()?, &self.token))
+    }
+
+    /// Adds a host that has joined to `hosts.json`.
+    pub(crate) fn enlist(mut self, bundle: &Bundle, advertised: &str) -> Result<()> {
+        let name = advertised.rsplit_once(':').map_or(advertised, |(name, _)| name);
+        let api = format!("http://{name}:{}", bundle.api.port());
+        let nodes = bundle.nodes.iter().map(|node| node.id).collect();
+        self.hosts.retain(|host| host.id != bundle.id);
+        self.hosts.push(HostEntry { id: bundle.id, pid: None, api, nodes });
+        let path = self.dir.join(HostsFile::NAME);
+        folder::write_json(&path, &HostsFile { hosts: self.hosts }, Access::Shared)
+    }
+
+    fn config(&self) -> Result<Config> {
+        Layers::flags_over(self.record.settings.clone(), Settings::default())?.resolve(super::MODE)
+    }
+
+    pub(super) fn client(&self, host: &HostEntry) -> Client {
+        Client::new(&host.api).with_token(&self.token)
+    }
+
+    /// That of the folder, unless another file is named.
+    pub(super) fn genesis(&self, path: Option<&Path>) -> Result<Genesis> {
+        let path = path.map_or_else(|| self.dir.join(GENESIS), Path::to_owned);
+        let genesis = run::host::read_genesis(&path)?;
+        let is_ours = genesis.chain_id() == self.record.chain;
+        ensure!(is_ours, "{} is another cluster's genesis", path.display());
+        Ok(genesis)
+    }
+
+    /// Asks many hosts at once. The answers are in the order of the hosts.
+    pub(super) fn ask_all<T: Send>(
+        &self,
+        ask: impl Fn(&HostEntry) -> T + Sync,
+    ) -> Vec<(&HostEntry, T)> {
+        let (ask, mut answers) = (&ask, Vec::new());
+        for hosts in self.hosts.chunks(ASKED_AT_ONCE) {
+            thread::scope(|scope| {
+                let call = |host| scope.spawn(move || (host, ask(host)));
+                let calls: Vec<_> = hosts.iter().map(call).collect();
+                answers
+                    .extend(calls.into_iter().map(|it| it.join().expect("a call does not panic")));
+            });
+        }
+        answers
+    }
+
+    /// Watches all hosts, once those that are known to be up have reported.
+    pub(super) fn roster(
+        &self,
+        up: &[HostId],
+        clock: &Clock,
+        timeline: &Timeline,
+    ) -> Result<Arc<Roster>> {
+        let byzantine = self.record.byzantine.clone();
+        let roster = Roster::new(self.token.clone(), byzantine, clock.clone(), timeline.clone());
+        self.hosts.iter().for_each(|host| roster.attach(host.id, &host.api));
+        drive::wait_for_reports(&roster, up, REPORT_PATIENCE)?;
+        Ok(roster)
+    }
+
+    /// The base URL at which a load from this folder takes faults, if one runs.
+    pub(crate) fn control(&self) -> Option<String> {
+        fs::read_to_string(self.dir.join(CONTROL)).ok().filter(|_| RunFolder::is_in_use(&self.dir))
+    }
+
+    /// Hands the fault to the hosts themselves. Gives the nodes that it hits.
+    pub(crate) fn inject(&self, fault: Fault) -> Result<Vec<NodeId>> {
+        let up = preflight::survey(self, Duration::ZERO, || false)?.answering;
+        ensure!(!up.is_empty(), NoProgress(format!("no host of {} answers", self.dir.display())));
+        let timeline = Timeline::new(run::setup(&self.config()?, ""));
+        let clock = Clock::default();
+        let roster = self.roster(&up, &clock, &timeline)?;
+        Injector::new(roster, None, clock, timeline).deliver(fault)
+    }
+}
