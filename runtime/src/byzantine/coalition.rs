@@ -10,12 +10,15 @@ use spchain_actors::{Effect, Machine, Node, Role};
 use spchain_proto::{NodeId, NodeKey};
 
 use super::Behaviour;
+use super::secrets::Secrets;
 use super::silent::Silent;
+use super::wrapper::Wrapper;
 
 #[derive(Default)]
 pub struct Coalition {
     members: RefCell<FxHashMap<NodeId, (NodeKey, Behaviour)>>,
     acts: RefCell<BTreeMap<&'static str, u64>>,
+    pub(super) secrets: RefCell<Secrets>,
 }
 
 impl Coalition {
@@ -45,13 +48,18 @@ impl Coalition {
         now: Duration,
         effects: &mut Vec<Effect>,
     ) -> Box<dyn Machine> {
-        if self.takes_input(node.id()) {
-            return spchain_actors::start(role, node, now, effects);
+        match self.behaviour(node.id()) {
+            None => spchain_actors::start(role, node, now, effects),
+            Some(Behaviour::Silent) => {
+                if role == Role::ShardMember {
+                    self.count("fell silent");
+                }
+                Box::new(Silent)
+            }
+            Some(behaviour) => {
+                Box::new(Wrapper::start(self.clone(), behaviour, role, node, now, effects))
+            }
         }
-        if role == Role::ShardMember {
-            *self.acts.borrow_mut().entry("fell silent").or_default() += 1;
-        }
-        Box::new(Silent)
     }
 
     /// How often the coalition broke the protocol, by kind of act.
@@ -61,6 +69,14 @@ impl Coalition {
 
     pub fn total_acts(&self) -> u64 {
         self.acts.borrow().values().sum()
+    }
+
+    pub(super) fn count(&self, act: &'static str) {
+        *self.acts.borrow_mut().entry(act).or_default() += 1;
+    }
+
+    pub(super) fn key(&self, node: NodeId) -> Option<NodeKey> {
+        self.members.borrow().get(&node).map(|(key, _)| key.clone())
     }
 
     fn behaviour(&self, node: NodeId) -> Option<Behaviour> {

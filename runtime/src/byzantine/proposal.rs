@@ -1,0 +1,139 @@
+//! The block that an honest Leader would send, and the means to send others in its place.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use spchain_actors::{To, Write};
+use spchain_proto::{
+    AccountKey, Block, Body, Chunk, Chunks, Coding, Committee, Digest, Hash, Header, Message,
+    NodeId, Position, Rules, State, Transfer,
+};
+
+use super::agent::Agent;
+
+pub(super) struct Proposal {
+    pub digest: Arc<Digest>,
+    pub block: Arc<Block>,
+    pub parent: Arc<State>,
+    pub committee: Arc<Committee>,
+}
+
+/// A signed digest with its chunks.
+pub(super) struct Offer {
+    pub digest: Arc<Digest>,
+    chunks: Vec<Arc<Chunk>>,
+    needed: usize,
+}
+
+impl Proposal {
+    pub fn at(&self) -> Position {
+        self.digest.at
+    }
+
+    /// A valid block of this round with another body.
+    pub fn reseal(&self, body: Body, agent: &Agent) -> Option<Arc<Block>> {
+        let (at, verifier) = (self.at(), agent.verifier());
+        let slot = self.parent.slot(at.round);
+        let seed = verifier.sign_seed(agent.node.key(), at.shard, at.epoch, slot);
+        let rules = Rules { verifier, tables: &agent.host().tables() };
+        Some(rules.seal(&self.parent, (slot, agent.node.id(), seed), body).ok()?.block().clone())
+    }
+
+    /// A valid block of this round that is not the honest one.
+    pub fn rival(&self, agent: &Agent) -> Option<Arc<Block>> {
+        let mut body = self.block.body().clone();
+        if self.digest.justification.is_none() && body.transfers.pop().is_none() {
+            body.transfers.push(self.own_transfer(0, agent));
+        }
+        self.reseal(body, agent)
+    }
+
+    /// The honest header over a body that need not be valid.
+    pub fn with_body(&self, change: impl FnOnce(&mut Body)) -> Arc<Block> {
+        let mut body = self.block.body().clone();
+        change(&mut body);
+        Arc::new(Block::new(Header { body_hash: body.hash(), ..self.block.header().clone() }, body))
+    }
+
+    pub fn with_header(&self, change: impl FnOnce(&mut Header)) -> Arc<Block> {
+        let mut header = self.block.header().clone();
+        change(&mut header);
+        Arc::new(Block::new(header, self.block.body().clone()))
+    }
+
+    /// A transfer that a new, empty account of this shard makes to itself.
+    pub fn own_transfer(&self, amount: u128, agent: &Agent) -> Transfer {
+        let (at, verifier) = (self.at(), agent.verifier());
+        let mut seed = Hash::of("byzantine/account", &at);
+        let key = loop {
+            let key = AccountKey::from_seed(verifier.scheme(), &seed.0);
+            if key.address().shard(verifier.shards()) == at.shard {
+                break key;
+            }
+            seed = Hash::of("byzantine/account", &seed);
+        };
+        Transfer::sign(&key, verifier.chain(), key.address(), amount, 0, Bytes::new())
+    }
+
+    /// Signs a digest for the block, and has the coalition stand behind it.
+    pub fn offer(&self, block: &Arc<Block>, agent: &Agent) -> Offer {
+        self.offer_as(block, block.hash(), agent)
+    }
+
+    /// Like [`Self::offer`], with a digest that names `named`.
+    pub fn offer_as(&self, block: &Arc<Block>, named: Hash, agent: &Agent) -> Offer {
+        let (at, verifier, members) = (self.at(), agent.verifier(), self.committee.size());
+        let (root, outline_bytes, chunks) = verifier.disperse(&block.outline(), members);
+        let justification =
+            self.digest.justification.clone().filter(|_| named == self.digest.block);
+        let digest = Digest { block: named, root, outline_bytes, justification, ..*self.digest };
+        if agent.round(at).block(block.hash()).is_none() {
+            agent.round(at).plotted.push(block.clone());
+            // From there the honest member serves the transfers that others lack.
+            agent.host().store().write(Write::Block(block.clone()));
+        }
+        Offer {
+            digest: Arc::new(verifier.sign_digest(agent.node.key(), digest)),
+            needed: Coding::new(outline_bytes as usize, members).needed(),
+            chunks,
+        }
+    }
+
+    /// Sends another block, in the way of an honest leader.
+    pub fn replace(&self, offer: &Offer, agent: &mut Agent) {
+        agent.broadcast(&self.committee, offer.announcement());
+        if offer.chunks.len() == 1 {
+            return agent.broadcast(&self.committee, offer.body());
+        }
+        for (member, chunk) in self.committee.ids().iter().zip(&offer.chunks) {
+            agent.send(&To::Node(*member), offer.message(std::slice::from_ref(chunk)));
+        }
+    }
+
+    /// Just enough outsiders to make a quorum with the coalition, and at least one.
+    pub fn fewest_voters(&self, agent: &Agent) -> Vec<NodeId> {
+        let lacking = self.committee.quorum().saturating_sub(agent.allies(&self.committee).len());
+        agent.outsiders(&self.committee).into_iter().take(lacking.max(1)).collect()
+    }
+
+    /// Announces a block to all, and hands its body to `holders` only.
+    pub fn confine(&self, offer: &Offer, holders: &[NodeId], agent: &mut Agent) {
+        agent.broadcast(&self.committee, offer.announcement());
+        agent.show(holders, offer.body());
+    }
+}
+
+impl Offer {
+    pub fn announcement(&self) -> Message {
+        Message::Digest(self.digest.clone())
+    }
+
+    /// Enough chunks to rebuild the block without anybody's help.
+    pub fn body(&self) -> Message {
+        self.message(&self.chunks[..self.needed])
+    }
+
+    fn message(&self, chunks: &[Arc<Chunk>]) -> Message {
+        Message::Chunks(Arc::new(Chunks { at: self.digest.at, chunks: chunks.to_vec() }))
+    }
+}
