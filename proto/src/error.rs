@@ -41,7 +41,7 @@ pub enum Invalid {
     Receipts,
     #[error("this is batch {found} from shard {shard}, and the next is {expected}")]
     BatchNumber { shard: ShardId, expected: u64, found: u64 },
-    #[error("the committee of epoch {0} had retired before this batch")]
+    #[error("the committee of epoch {0} had retired before it signed this")]
     Retired(Epoch),
     #[error("the body is wrong: {0}")]
     Body(&'static str),

@@ -55,6 +55,7 @@ impl Inbox {
         let recorded = book.beacon.as_ref().and_then(|one| one.recorded.get(header.shard.index()));
         recorded
             .is_some_and(|last| header.height > *last && header.height <= last.plus(HEADER_WINDOW))
+            && !book.is_past_recording(header)
             && !self.headers.contains_key(&(header.shard, header.height))
     }
 
@@ -104,7 +105,9 @@ impl Inbox {
     pub fn prune(&mut self, book: &Book) {
         self.batches.retain(|(source, _), batch| book.links[source.index()].expects(batch).is_ok());
         if let Some(beacon) = &book.beacon {
-            self.headers.retain(|(source, height), _| *height > beacon.recorded[source.index()]);
+            self.headers.retain(|(source, height), one| {
+                *height > beacon.recorded[source.index()] && !book.is_past_recording(&one.header)
+            });
             beacon.requests.iter().for_each(|done| _ = self.requests.remove(&done.node()));
         }
         if self.reports_epoch != book.epoch {

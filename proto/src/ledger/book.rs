@@ -89,8 +89,20 @@ impl Book {
         self.handover.is_some_and(|handover| height >= handover.height)
     }
 
+    /// Whether the beacon has recorded the state block of this header's epoch, and so all its real
+    /// headers. A later one would take the place of the next committee's.
+    pub fn is_past_recording(&self, header: &Header) -> bool {
+        let link = self.links.get(header.shard.index());
+        self.beacon.is_some() && link.is_some_and(|link| header.epoch < link.open_epoch)
+    }
+
     /// Learns what another shard's verified header says of `own`. Returns whether it was news.
     pub fn take_in(&mut self, own: ShardId, header: &Header) -> Result<bool, Invalid> {
+        require(!self.is_past_recording(header), Invalid::Retired(header.epoch))?;
+        self.learn(own, header)
+    }
+
+    fn learn(&mut self, own: ShardId, header: &Header) -> Result<bool, Invalid> {
         require(header.shard != own, Invalid::Body("it holds a header of its own shard"))?;
         require(header.epoch <= self.known_epoch(), Invalid::UnknownEpoch(header.epoch))?;
         let link = &mut self.links[header.shard.index()];
@@ -114,7 +126,11 @@ impl Book {
         let link = self.links[batch.source_shard().index()];
         link.expects(batch)?;
         require(batch.number() == link.credited + 1, link.misnumbered(batch))?;
-        self.take_in(own, &batch.source.header)?;
+        // On the beacon only a recorded header closes an epoch, so that none is left out.
+        let header = &batch.source.header;
+        let in_step = self.beacon.is_none() || header.closed(own).0 <= link.open_epoch;
+        require(in_step, Invalid::Body("a batch is an epoch ahead of the recorded headers"))?;
+        self.learn(own, header)?;
         self.links[batch.source_shard().index()].credited += 1;
         Ok(())
     }

@@ -164,3 +164,21 @@ proptest! {
         prop_assert!(shards == 1 || moved > 0);
     }
 }
+
+/// It would take the place of the real one, and if that is the closing header, no epoch would follow.
+#[test]
+fn the_beacon_records_no_header_of_a_retired_committee() {
+    let mut world = World::new(short_epochs());
+    let retired = world.committee(1);
+    world.run_to_epoch(1);
+    let mut header = world.extend(1, Body::default()).unwrap().head.header.clone();
+    header.epoch = retired.epoch;
+    let Header { shard, epoch, height, parent, .. } = header;
+    let at = Position { shard, epoch, height, round: Round(0), parent };
+    let statement = Statement { at, kind: Kind::Commit(header.hash()) };
+    let certificate = world.aggregate(statement, retired.ids());
+    let headers = vec![Arc::new(CertifiedHeader { header, certificate })];
+    let sealed = world.seal(0, with(Extras { headers, ..Extras::default() }));
+    assert_eq!(sealed.err(), Some(Invalid::Retired(Epoch(0))));
+    world.run_to_epoch(2);
+}
