@@ -41,10 +41,13 @@ impl CatchUp {
         self.dropped.contains(&peer)
     }
 
-    pub(super) fn answered(&mut self, peer: NodeId) {
-        if self.asked.take_if(|(asked, _)| *asked == peer).is_some() {
+    /// Returns whether the open question was to this peer.
+    pub(super) fn answered(&mut self, peer: NodeId) -> bool {
+        let was_asked = self.asked.take_if(|(asked, _)| *asked == peer).is_some();
+        if was_asked {
             self.unanswered = 0;
         }
+        was_asked
     }
 
     pub(super) fn progressed(&mut self) {

@@ -48,11 +48,15 @@ pub(super) fn on_manifest(
     context: &mut Context,
 ) {
     let (host, shard, height) = (context.host(), manifest.shard(), manifest.height());
-    replica.catch_up.answered(from);
+    // An answer displaces an older manifest that came unasked in the meantime. Else a peer could
+    // keep the node asking for the parts of a snapshot that everybody has pruned.
+    let was_asked = replica.catch_up.answered(from);
+    let under_way = replica.catch_up.download.as_ref();
+    let free = under_way.is_none_or(|other| was_asked && height > other.manifest.height());
     // Every shard has reached the epoch before the latest. An older checkpoint is of no use, and
     // its committee has retired.
     let recent = manifest.head.header.closed(shard).0.next() >= host.tables().latest().epoch;
-    let wanted = recent && height > replica.state().height() && replica.catch_up.download.is_none();
+    let wanted = recent && height > replica.state().height() && free;
     if !wanted || replica.catch_up.is_dropped(from) {
         return;
     }

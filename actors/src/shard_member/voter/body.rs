@@ -117,7 +117,14 @@ impl Voter {
             holders = self.committee.ids().to_vec();
         }
         holders.retain(|node| !context.host().runs(*node));
-        let peers = context.host().sample(&holders, PEERS_ASKED_FOR_A_BLOCK);
+        // One signer in half a shard may be the only honest holder, and no round succeeds until a
+        // leader finds it. A decided block has no such hurry: catching up spreads it too.
+        let failed_rounds = match self.decided {
+            Some(_) => 0,
+            None => self.record.round.0.saturating_sub(certificate.round().next().0),
+        };
+        let count = PEERS_ASKED_FOR_A_BLOCK.saturating_mul(2usize.saturating_pow(failed_rounds));
+        let peers = context.host().sample(&holders, count.min(holders.len()));
         context.send_all(peers, Message::GetBlock { shard: self.parent.shard(), block });
     }
 }

@@ -1,4 +1,5 @@
 mod behaviours;
+mod holes;
 mod puppets;
 mod setting;
 mod weakened;
