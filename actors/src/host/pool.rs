@@ -1,6 +1,6 @@
 //! Checked transfers that wait for a block.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use rustc_hash::FxSeededState;
@@ -53,7 +53,9 @@ impl Pool {
     }
 
     pub fn remove(&mut self, transfers: &[Transfer]) {
-        transfers.iter().for_each(|transfer| _ = self.entries.remove(&transfer.short_id()));
+        // Dropping an entry is an atomic operation, which would keep the look-ups from overlapping.
+        let removed = transfers.iter().filter_map(|one| self.entries.remove(&one.short_id()));
+        drop(Vec::from_iter(removed));
     }
 
     /// Drops transfers whose nonce is used, and those that have been stuck for too long.
@@ -63,6 +65,21 @@ impl Pool {
             let ready = transfer.nonce == account.nonce && transfer.amount <= account.balance;
             transfer.nonce >= account.nonce && (ready || now < entry.arrived() + PATIENCE)
         });
+    }
+
+    /// Drops all transfers that no block can take yet, if they alone fill half of a pool that turns
+    /// every client away. Else they would keep out the very transfers that they wait for.
+    pub fn unclog(&mut self, state: &State) {
+        let half = self.capacity / 2;
+        if self.len() < half + half / 2 {
+            return;
+        }
+        let mut applicable = Vec::new();
+        self.pack(state, &mut applicable, (usize::MAX, Duration::MAX), |_| true);
+        if self.len() - applicable.len() >= half {
+            let keep: HashSet<_> = applicable.iter().map(Transfer::short_id).collect();
+            self.entries.retain(|id, _| keep.contains(id));
+        }
     }
 
     /// Adds to `chosen`, oldest first and up to `limit`, transfers that arrived by `latest`, that

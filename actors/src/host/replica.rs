@@ -148,7 +148,11 @@ impl Replica {
             context.refuse("decision", done.head.header.leader, reason);
         }
         context.host().store.write(Write::Final(done.clone()));
-        self.pool.remove(&done.block.body().transfers);
+        let transfers = &done.block.body().transfers;
+        self.pool.remove(transfers);
+        if transfers.len() < context.verifier().params().block_transfers as usize {
+            self.pool.unclog(done.ledger.state());
+        }
         self.advance(done.ledger.clone(), context);
         self.last = Some(done.clone());
         context.event(Event::Final(done));
