@@ -58,6 +58,10 @@ impl Material {
         }
     }
 
+    pub(crate) fn into_source(self) -> Source {
+        self.source
+    }
+
     pub(crate) fn into_workload(
         self,
         config: &Config,

@@ -7,16 +7,15 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use spchain_proto::Scheme;
 use spchain_runtime::byzantine;
-use spchain_runtime::load::{Source, TraceRow};
 use spchain_runtime::sim::{Links, Outcome, Settings, Simulation};
-use spchain_runtime::testnet::{Accounts, Seeds};
+use spchain_runtime::testnet::Seeds;
 
 use crate::config::{Config, Length, Mode, RunFlags};
+use crate::drive::Material;
 use crate::folder::{self, Access, RunFolder};
-use crate::trace::Trace;
 
 /// The virtual time between two looks at the real clock.
 const STRIDE: Duration = Duration::from_millis(100);
@@ -116,24 +115,13 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
 
 /// A simulation with the configuration's load and adversary, ready to run.
 pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation> {
-    let simulation = match &config.trace {
-        None => Simulation::new(settings),
-        Some(path) => {
-            let trace = Trace::open(path, config.shards, config.trace_unit)?;
-            trace.survey.notes().iter().for_each(|note| eprintln!("trace     {note}"));
-            let seeds = Seeds::from_number(config.seed);
-            let accounts =
-                Accounts::for_trace(seeds, settings.scheme, config.shards, &trace.survey.accounts);
-            let rows = trace.rows()?.map(|row| {
-                let row = row.map_err(|error| format!("{error:#}"))?;
-                Ok(TraceRow { from: row.from, to: row.to, amount: row.amount })
-            });
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            Simulation::with_load(settings, accounts, Source::Trace(Box::new(rows)), &name)
-        }
-    };
-    let mut simulation =
-        simulation.map_err(|problem| anyhow!(problem)).context("cannot simulate")?;
+    let material = Material::open(config)?;
+    material.notes().iter().for_each(|note| eprintln!("trace     {note}"));
+    let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
+    let name = config.trace.as_deref().and_then(Path::file_name);
+    let name = name.map_or("synthetic".into(), |name| name.to_string_lossy());
+    let mut simulation = Simulation::with_load(settings, accounts, material.into_source(), &name)
+        .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
     if let Some(adversary) = config.byzantine {
         let coalition = byzantine::install(&mut simulation, adversary, config.seed);
         simulation.count_acts(move || coalition.total_acts());

@@ -138,7 +138,7 @@ impl Simulation {
         )
     }
 
-    fn conclude(&mut self, calm_heights: &[Height]) -> Outcome {
+    pub(super) fn conclude(&mut self, calm_heights: &[Height]) -> Outcome {
         let (states, supply_delta) = self.audit();
         let checker = &self.observer.checker;
         let quorum = |shard| {

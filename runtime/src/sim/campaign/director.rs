@@ -20,7 +20,7 @@ use crate::scenario::{Action, Fault, Target};
 use crate::sim::{Outcome, Passage, Route, Simulation, stream};
 
 /// How often the plots look for their moment.
-const GLANCE: Duration = Duration::from_millis(3);
+const GLANCE: Duration = Duration::from_millis(20);
 
 pub(super) fn direct(mut simulation: Simulation, plan: &Plan) -> (Outcome, BTreeSet<Sighting>) {
     let (settings, seed) = (plan.settings.clone(), plan.settings.seed);

@@ -155,7 +155,9 @@ pub(super) fn plan(campaign: Campaign, seed: u64) -> Plan {
 
 /// Draws the links, the costs and the waits. Returns the length of a slot.
 fn timing(draw: &mut Draw, campaign: Campaign, settings: &mut Settings) -> Duration {
-    let max = Duration::from_millis(draw.number(4..=30).into());
+    // Clients' and pools' time-outs do not shrink with the slot, so fast links make for long runs.
+    let longest_ms = if draw.percent(5) { 4..=40 } else { 100..=300 };
+    let max = Duration::from_millis(draw.number(longest_ms).into());
     let latency =
         Latency { min: draw.one_of(&[Duration::ZERO, Duration::ZERO, max / 2, max]), max };
     let slow = campaign == Campaign::Timing && draw.percent(25);
@@ -164,7 +166,8 @@ fn timing(draw: &mut Draw, campaign: Campaign, settings: &mut Settings) -> Durat
         Links { latency, bandwidth: Bandwidth { bits_per_second: megabits * 1_000_000 } };
     let mut delta_ms = settings.links.params(settings.nodes, settings.shards).delta_ms();
     if !slow {
-        settings.costs = Costs { sync_ns: draw.one_of(&[0, 2, 5]) * 1_000_000, ..Costs::FREE };
+        settings.costs =
+            Costs { sync_ns: max.as_nanos() as u64 / 8 * draw.one_of(&[0, 1, 2]), ..Costs::FREE };
         // As tight as the links allow: a delay is rounded up to a tick, and so is a busy link's.
         delta_ms = max.as_millis() as u32 + 2;
     }
