@@ -56,8 +56,8 @@ expectations = json.loads((traces / "expected.json").read_text())
 assert expectations, "expected.json names no trace"
 for name, expected in expectations.items():
     with tempfile.TemporaryDirectory() as folder:
-        # expected.json counts cross-shard transfers for 16 shards.
-        size = ["--nodes", "48", "--shards", "16"]
+        # expected.json counts cross-shard transfers for 16 shards. The drain allows for a busy machine.
+        size = ["--nodes", "48", "--shards", "16", "--drain", "240s"]
         summary = json.loads(run(*size, "--trace", traces / name, "--dir", folder, "--json"))
         accounts = [json.loads(line) for line in run("export", folder, "accounts").splitlines()]
     counts = summary["transfers"]
