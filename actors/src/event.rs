@@ -28,7 +28,8 @@ pub enum Event {
         slot: Slot,
         leader: NodeId,
     },
-    /// Past the round's deadline, the node has votes from `heard` members.
+    /// Past the round's deadline, the node has votes from `heard` members. Or it has lost its
+    /// record of votes, and only so many have told it how far the chain goes.
     Waiting {
         at: Position,
         heard: usize,

@@ -33,4 +33,13 @@ impl State {
         }
         committee.elect(head.chain, &self.book().election_seed, self.slot(round))
     }
+
+    /// Who leads the height after the next, if this round's leader gets a new block through and
+    /// the epoch goes on. It is known before that block is.
+    pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
+        match params.rotate_leaders {
+            true => committee.elect(self.head().chain, &self.head().seed, self.slot(round).next()),
+            false => self.leader(params, committee, round),
+        }
+    }
 }

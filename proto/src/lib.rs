@@ -58,3 +58,6 @@ pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
 
 /// The version of headers, the genesis and everything that is hashed or signed.
 pub const FORMAT_VERSION: u16 = 1;
+
+/// False only in a build for benchmarks, which neither makes nor checks them.
+pub const TRANSFER_SIGNATURES: bool = !cfg!(feature = "skip-transfer-signatures");

@@ -165,26 +165,29 @@ pub struct Timing {
 }
 
 impl Timing {
-    /// Deadlines grow by a quarter with each skipped round, to 18 times, so that a shard whose Δ
+    /// Deadlines grow by a quarter with each failed round, to 18 times, so that a shard whose Δ
     /// is too small still decides. The waits on which safety rests do not grow.
-    fn grown(deadline: Duration, round: Round) -> Duration {
-        (0..round.0.min(13)).fold(deadline, |deadline, _| deadline + deadline / 4)
+    fn grown(deadline: Duration, failures: u32) -> Duration {
+        (0..failures.min(Self::MOST_GROWTH)).fold(deadline, |deadline, _| deadline + deadline / 4)
     }
 
+    /// The failed rounds after which deadlines grow no further.
+    pub const MOST_GROWTH: u32 = 13;
+
     /// From entering a round to its digest.
-    pub fn digest_deadline(&self, round: Round) -> Duration {
-        Self::grown(self.delta * if round.0 == 0 { 2 } else { 4 } + self.pack, round)
+    pub fn digest_deadline(&self, round: Round, failures: u32) -> Duration {
+        Self::grown(self.delta * if round.0 == 0 { 2 } else { 4 } + self.pack, failures)
     }
 
     /// From the digest to the body.
-    pub fn body_deadline(&self, round: Round) -> Duration {
-        Self::grown(self.body, round)
+    pub fn body_deadline(&self, failures: u32) -> Duration {
+        Self::grown(self.body, failures)
     }
 
     /// From entering a round to its commit certificate.
-    pub fn round_deadline(&self, round: Round) -> Duration {
+    pub fn round_deadline(&self, round: Round, failures: u32) -> Duration {
         let voting = self.body.max(self.before_vote) + self.delta * 4;
-        self.digest_deadline(round) + Self::grown(voting, round)
+        self.digest_deadline(round, failures) + Self::grown(voting, failures)
     }
 
     /// How long an answer that may carry blocks is waited for.

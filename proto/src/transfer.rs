@@ -9,7 +9,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::bytes::{amount, blob, byte_string};
 use crate::crypto::{verify_ed25519, verify_ed25519_batch};
 use crate::error::require;
-use crate::{AccountKey, EdPublicKey, EdSignature, Hash, Invalid, Receipt, Scheme, ShardId};
+use crate::{
+    AccountKey, EdPublicKey, EdSignature, Hash, Invalid, Receipt, Scheme, ShardId,
+    TRANSFER_SIGNATURES,
+};
 
 byte_string!(Address, 20);
 byte_string!(
@@ -89,7 +92,9 @@ impl Transfer {
         let mut fields =
             TransferFields { chain, sender_key, recipient, amount, nonce, payload, signature };
         let id = fields.id();
-        fields.signature = key.sign(id);
+        if TRANSFER_SIGNATURES {
+            fields.signature = key.sign(id);
+        }
         Self::with_id(fields, id)
     }
 
@@ -123,7 +128,7 @@ impl Transfer {
         let unknown: Vec<_> = transfers.iter().filter(|one| one.0.signed.get().is_none()).collect();
         let items: Vec<_> =
             unknown.iter().map(|one| (&one.sender_key, one.id(), &one.signature)).collect();
-        let skip = cfg!(feature = "skip-transfer-signatures");
+        let skip = !TRANSFER_SIGNATURES;
         if skip || items.len() > 1 && verify_ed25519_batch(&items) {
             unknown.iter().for_each(|one| _ = one.0.signed.set(true));
         } else {
@@ -133,7 +138,7 @@ impl Transfer {
 
     fn is_signed(&self, scheme: Scheme) -> bool {
         *self.0.signed.get_or_init(|| {
-            cfg!(feature = "skip-transfer-signatures")
+            !TRANSFER_SIGNATURES
                 || verify_ed25519(scheme, &self.sender_key, self.id(), &self.signature)
         })
     }

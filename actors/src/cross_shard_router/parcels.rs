@@ -116,8 +116,7 @@ fn coming_leaders(replica: &Replica, context: &Context) -> Arc<[NodeId]> {
     let Some(committee) = replica.committee(context.host()) else { return Arc::default() };
     let (state, verifier) = (replica.state(), context.verifier());
     let now = state.leader(verifier.params(), &committee, replica.round);
-    let next =
-        committee.elect(verifier.chain(), &state.head().seed, state.slot(replica.round).next());
+    let next = state.likely_successor(verifier.params(), &committee, replica.round);
     // A leader whose block is here already has no use for more.
     let leaders = [(!replica.bodies.has_proposal()).then_some(now), Some(next)];
     let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();

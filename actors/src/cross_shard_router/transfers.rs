@@ -56,9 +56,9 @@ pub(super) fn route(
     add(replica, from, &fresh, context);
     let pooled = |transfer: &Transfer| replica.pool.get(&transfer.short_id()).cloned();
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();
-    if !transfers.is_empty() {
+    if let Some(present) = replica.present(context.host()).filter(|_| !transfers.is_empty()) {
         context.event(Event::Pooled { shard, transfers: transfers.clone() });
-        context.send_all(replica.audience(context.host()), Message::Spread { shard, transfers });
+        context.send_all(present.with_movers.clone(), Message::Spread { shard, transfers });
     }
 }
 

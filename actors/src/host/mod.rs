@@ -4,6 +4,7 @@ mod admission;
 mod bodies;
 mod inbox;
 mod pool;
+mod presence;
 mod replica;
 
 use std::cell::{Ref, RefCell};

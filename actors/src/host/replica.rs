@@ -11,6 +11,7 @@ use spchain_proto::{
 };
 
 use super::bodies::Bodies;
+use super::presence::{Lists, Presence};
 use super::{Host, Inbox, Pool};
 use crate::context::Context;
 use crate::shard_member::CatchUp;
@@ -26,6 +27,7 @@ pub(crate) struct Replica {
     pub inbox: Inbox,
     pub bodies: Bodies,
     pub catch_up: CatchUp,
+    pub presence: Presence,
     /// The host's nodes that have a seat in this shard.
     pub users: BTreeSet<NodeId>,
     /// The block that this host applied last.
@@ -34,7 +36,6 @@ pub(crate) struct Replica {
     pub round: Round,
     /// The last round that a node here has seen skipped.
     pub skipped: Option<Position>,
-    audience: Option<([Epoch; 2], Arc<[NodeId]>)>,
     stored: BTreeSet<Hash>,
     forked: Option<Height>,
     swept: Duration,
@@ -69,7 +70,7 @@ impl Replica {
             last: None,
             round: Round(0),
             skipped: None,
-            audience: None,
+            presence: Presence::default(),
             stored: BTreeSet::new(),
             forked: None,
             swept: Duration::ZERO,
@@ -85,18 +86,14 @@ impl Replica {
         host.tables().committee(self.state().book().epoch, self.state().shard()).ok()
     }
 
-    /// Who should pool this shard's transfers: its members, and during a handover the next ones too.
-    pub fn audience(&mut self, host: &Host) -> Arc<[NodeId]> {
-        let (tables, shard) = (host.tables(), self.state().shard());
+    /// Whom to send this shard's transfers and chunks. A ledger that lags by epochs is no guide.
+    pub fn present(&mut self, host: &Host) -> Option<&Lists> {
+        let (tables, state) = (host.tables(), self.ledger.state());
         let latest = tables.latest().epoch;
-        let first = self.state().book().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
-        self.audience.take_if(|(epochs, _)| *epochs != [first, latest]);
-        let (_, audience) = self.audience.get_or_insert_with(|| {
-            let committees = [first, latest].map(|epoch| tables.committee(epoch, shard));
-            let members = committees.iter().flatten().flat_map(|one| one.ids().iter().copied());
-            ([first, latest], members.collect::<BTreeSet<_>>().into_iter().collect())
-        });
-        audience.clone()
+        let epoch = state.book().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
+        let [committee, newest] =
+            [epoch, latest].map(|epoch| tables.committee(epoch, state.shard()).ok());
+        Some(self.presence.lists(state.height(), &*committee?, &*newest?))
     }
 
     pub fn wake(&self, context: &mut Context) {

@@ -160,7 +160,7 @@ impl Leader {
         {
             let (_, _, chunks) =
                 context.verifier().disperse(&executed.block().outline(), committee.size());
-            self.send(digest, chunks, committee, context);
+            self.send(digest, chunks, committee, replica, context);
         }
         true
     }
@@ -193,7 +193,7 @@ impl Leader {
 
         let (slot, transfers) = (block.header().slot, block.body().transfers.len());
         context.event(Event::Proposed { digest: digest.clone(), slot, transfers });
-        self.send(digest, chunks, committee, context);
+        self.send(digest, chunks, committee, replica, context);
     }
 
     fn send(
@@ -201,17 +201,24 @@ impl Leader {
         digest: Arc<Digest>,
         chunks: Vec<Arc<Chunk>>,
         committee: &Committee,
+        replica: &mut Replica,
         context: &mut Context,
     ) {
         let at = digest.at;
         self.sent = Some((at, context.now));
         context.broadcast(committee, Message::Digest(digest));
         let message = |chunks| Message::Chunks(Arc::new(Chunks { at, chunks }));
+        // An early proposal may be for the next epoch's committee, of whose presence nothing is known.
+        let same_epoch = replica.state().book().epoch == at.epoch;
+        let present = replica.present(context.host()).filter(|_| same_epoch);
+        let members = present.map_or(committee.ids(), |present| &present.members).clone();
         if chunks.len() == 1 {
-            return context.broadcast(committee, message(chunks));
+            return context.send_all(members, message(chunks));
         }
         for (member, chunk) in committee.ids().iter().zip(chunks) {
-            context.send(*member, message(vec![chunk]));
+            if members.binary_search(member).is_ok() {
+                context.send(*member, message(vec![chunk]));
+            }
         }
     }
 }

@@ -10,6 +10,9 @@ use crate::Event;
 use crate::context::Context;
 use crate::host::Replica;
 
+/// Bounds the time-out at nine times its shortest.
+const MOST_LATE_ANSWERS: u32 = 8;
+
 #[derive(Default)]
 pub(crate) struct CatchUp {
     /// Set for a shard that is new to the host, until its first progress.
@@ -17,9 +20,10 @@ pub(crate) struct CatchUp {
     pub(super) download: Option<Download>,
     /// The open question: whom, and until when.
     asked: Option<(NodeId, Duration)>,
-    /// Questions in a row that were not answered in time. Each lengthens the next time-out, since
-    /// the answers may be on their way over a slow link.
-    unanswered: u32,
+    /// Peers that have not answered in time. Others are asked first.
+    quiet: BTreeSet<NodeId>,
+    /// Answers that came after their time-out. Each lengthens it, since the link must be slow.
+    late_answers: u32,
     /// Whether the last question went to a peer that claimed to be ahead, and brought nothing yet.
     /// The next goes to a random peer, so that a false claim cannot hold a node back.
     followed_hint: bool,
@@ -45,9 +49,16 @@ impl CatchUp {
     pub(super) fn answered(&mut self, peer: NodeId) -> bool {
         let was_asked = self.asked.take_if(|(asked, _)| *asked == peer).is_some();
         if was_asked {
-            self.unanswered = 0;
+            self.late_answers = self.late_answers.saturating_sub(1);
+            self.quiet.remove(&peer);
+        } else if self.quiet.remove(&peer) {
+            self.late_answers = (self.late_answers + 2).min(MOST_LATE_ANSWERS);
         }
         was_asked
+    }
+
+    pub(super) fn timed_out(&mut self, peer: NodeId) {
+        self.quiet.insert(peer);
     }
 
     pub(super) fn progressed(&mut self) {
@@ -55,8 +66,10 @@ impl CatchUp {
     }
 }
 
+/// Short, since a peer that is down must not hold a mover back. A late answer counts all the same.
 pub(super) fn timeout(replica: &Replica, context: &Context) -> Duration {
-    context.verifier().params().timing(replica.state().book().delta_ms).request_timeout()
+    let timing = context.verifier().params().timing(replica.state().book().delta_ms);
+    timing.delta * 4 * (1 + replica.catch_up.late_answers)
 }
 
 /// Asks a peer for what follows the ledger's head, unless a question is open.
@@ -69,7 +82,7 @@ pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Con
     if catch_up.asked.is_some_and(|(_, until)| context.now < until) {
         return;
     }
-    catch_up.unanswered += u32::from(catch_up.asked.take().is_some());
+    let unanswered = catch_up.asked.take().map(|(peer, _)| catch_up.timed_out(peer)).is_some();
     let usable = |peer: &NodeId| !catch_up.followed_hint && !catch_up.is_dropped(*peer);
     let hint = hint.filter(|peer| usable(peer) && !context.host().runs(*peer));
     catch_up.followed_hint = hint.is_some();
@@ -77,10 +90,10 @@ pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Con
 
     let (shard, from) = (replica.state().shard(), replica.state().height().next());
     let catch_up = &mut replica.catch_up;
-    catch_up.asked = Some((peer, context.now + timeout * (1 + catch_up.unanswered.min(3))));
+    catch_up.asked = Some((peer, context.now + timeout));
     // After a long absence the shard's known members may all have gone; anybody has the new tables.
     let latest = context.host().tables().latest().clone();
-    let elsewhere = (catch_up.unanswered > 0 && context.host().chance(1, 2))
+    let elsewhere = (unanswered && context.host().chance(1, 2))
         .then(|| context.host().pick(&latest.members().map(|one| one.id).collect::<Vec<_>>()));
     context
         .send(elsewhere.flatten().unwrap_or(peer), Message::GetDecisions { after: latest.epoch });
@@ -88,8 +101,8 @@ pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Con
         .send(peer, Message::GetBlocks { shard, from, prefer_snapshot: catch_up.prefer_snapshot });
 }
 
-/// A node of another host that is likely to hold the shard: mostly one that signed the head and is
-/// still a member, else any member of the last two epochs.
+/// A node of another host that is likely to hold the shard: mostly one that signed the head, is
+/// still a member and has not failed to answer, else any member of the last two epochs.
 pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> {
     let (host, shard) = (context.host(), replica.state().shard());
     let tables = host.tables();
@@ -105,13 +118,13 @@ pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> 
         Some(committee.signers(&head.certificate.signers))
     });
     let mut likely = signers.unwrap_or_else(|| before.ids().to_vec());
-    likely.retain(|node| usable(node) && now.place(*node).is_some());
-    if !likely.is_empty() && host.chance(3, 4) {
+    likely.retain(|node| now.place(*node).is_some() && !replica.catch_up.quiet.contains(node));
+    likely.retain(usable);
+    if !likely.is_empty() && host.chance(7, 8) {
         return host.pick(&likely);
     }
-    host.pick(
-        &now.ids().iter().chain(before.ids().iter()).copied().filter(usable).collect::<Vec<_>>(),
-    )
+    let any = now.ids().iter().chain(before.ids().iter());
+    host.pick(&any.copied().filter(usable).collect::<Vec<_>>())
 }
 
 pub(super) fn on_blocks(

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{CertifiedHeader, Epoch, Height, Message, NodeId, ShardId};
+use spchain_proto::{CertifiedHeader, Epoch, Height, Message, NodeId, Round, ShardId};
 
 use super::catch_up;
 use crate::context::Context;
@@ -17,6 +17,8 @@ use crate::host::Replica;
 use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write};
 
 const SILENT_HEIGHTS: u64 = 3;
+/// After this long without enough answers, the operator should know that the shard may be stuck.
+const PATIENCE_DELTAS: u32 = 40;
 
 pub(super) struct Census {
     amnesia: Amnesia,
@@ -97,6 +99,10 @@ impl Census {
             && state.height() >= count.highest
             && state.book().handover.is_none();
         if !conclusive {
+            let (heard, quorum) = (count.answered.len(), committee.size() - committee.quorum() + 1);
+            if heard < quorum && context.now >= count.started + delta * PATIENCE_DELTAS {
+                context.event(Event::Waiting { at: state.position(Round(0)), heard, quorum });
+            }
             let silent = committee.ids().iter().filter(|node| !count.answered.contains(node));
             context.send_all(silent.copied().collect(), Message::GetHead { shard });
             return false;

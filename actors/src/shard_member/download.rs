@@ -83,6 +83,7 @@ pub(super) fn on_part(
     context: &mut Context,
 ) {
     let (host, dropped) = (context.host(), replica.catch_up.is_dropped(from));
+    replica.catch_up.answered(from);
     let Some(download) = &mut replica.catch_up.download else { return };
     let lacking = matches!(download.parts.get(index as usize), Some(None));
     if download.manifest.height() != height || !lacking || dropped {
@@ -114,10 +115,12 @@ pub(super) fn on_part(
 pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
     let (timeout, head) = (catch_up::timeout(replica, context), replica.state().height());
     let Some(download) = &mut replica.catch_up.download else { return false };
-    download.misses +=
-        download.asked.extract_if(.., |_, (_, until)| context.now >= *until).count() as u32;
+    let overdue = download.asked.extract_if(.., |_, (_, until)| context.now >= *until);
+    let quiet: Vec<_> = overdue.map(|(_, (peer, _))| peer).collect();
+    download.misses += quiet.len() as u32;
     let (shard, height, misses) =
         (download.manifest.shard(), download.manifest.height(), download.misses);
+    quiet.into_iter().for_each(|peer| replica.catch_up.timed_out(peer));
     if height <= head || misses > MAX_MISSES {
         replica.catch_up.download = None;
         return false;

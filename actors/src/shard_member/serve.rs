@@ -7,9 +7,10 @@ use spchain_proto::{Block, Hash, Height, Message, NodeId, ShardId, wire};
 use crate::Host;
 use crate::context::Context;
 
-/// An answer stops growing at either limit, and holds at least one block.
+/// An answer stops growing at either limit, and holds at least one block. The asker runs them all in
+/// one step, and reads nothing else meanwhile.
 const ANSWER_BYTES: usize = 2 << 20;
-const ANSWER_BLOCKS: u64 = 64;
+const ANSWER_BLOCKS: u64 = 16;
 /// A node that is further behind a checkpoint than this is sent the snapshot.
 const SNAPSHOT_GAP: u64 = 128;
 

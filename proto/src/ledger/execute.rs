@@ -52,7 +52,11 @@ impl Rules<'_> {
         body: Body,
     ) -> Result<Arc<Executed>, Invalid> {
         self.count(&body);
-        let outcome = self.apply(parent, (slot, leader, seed), &body, body.hash())?;
+        // A leader packs what its host has verified, so these checks are answered from the memo.
+        let work = self.verifier.take_work();
+        let outcome = self.apply(parent, (slot, leader, seed), &body, body.hash());
+        self.verifier.count(|counted| *counted = work);
+        let outcome = outcome?;
         let block = Arc::new(Block::sealed(outcome.header.clone(), body));
         Ok(self.keep(block, outcome))
     }

@@ -31,7 +31,9 @@ impl Voter {
             if let Some(own) = own.filter(|own| coding.proves(own, digest.root)) {
                 self.round.relayed = true;
                 let relay = Chunks { at: chunks.at, chunks: vec![own.clone()] };
-                context.broadcast(&self.committee, Message::Chunks(Arc::new(relay)));
+                if let Some(present) = replica.present(context.host()) {
+                    context.send_all(present.members.clone(), Message::Chunks(Arc::new(relay)));
+                }
             }
         }
         if self.round.body.is_none() {
@@ -72,7 +74,9 @@ impl Voter {
                     replica.wake(context);
                 }
                 if leads_after(&executed, context) {
-                    context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
+                    if !self.round.gathered {
+                        context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
+                    }
                     context.tell(Role::Leader, Note::Prepare(executed.clone()));
                 }
                 self.round.body = Some(executed);

@@ -23,6 +23,8 @@ pub(crate) enum Wait {
     BeforeChoosing,
     /// Δd from the echo.
     BeforeVote,
+    /// No time at all, but it counts from when the yes certificate has left.
+    PassedOn,
     /// 2Δv from the skip certificate.
     Closing,
     /// For transfers that are on their way anyway, before a peer is asked for them.
@@ -54,10 +56,15 @@ pub(super) struct Voter {
 #[derive(Default)]
 struct RoundState {
     leader: NodeId,
+    /// How much its deadlines have grown.
+    failures: u32,
     /// It leads, has waited, and has not chosen yet.
     must_choose: bool,
     second_digest: Option<Arc<Digest>>,
     waited_since_echo: bool,
+    /// This round's yes certificate has left for the other members.
+    passed_on: bool,
+    gathered: bool,
     relayed: bool,
     /// The echoed digest's block, once it is valid and stored.
     body: Option<Arc<Executed>>,
@@ -98,6 +105,7 @@ impl Voter {
             if voter.record.echoed.is_some() {
                 voter.await_body(context);
             }
+            voter.await_passing_on(context);
             if let Some(closing) = &voter.record.closing {
                 voter.wait_to_close(closing.round(), context);
             }
@@ -189,7 +197,8 @@ impl Voter {
         let (at, round) = (self.at(), self.record.round);
         let leader = self.parent.leader(context.verifier().params(), &self.committee, round);
         let must_choose = leader == context.me() && round.0 == 0;
-        self.round = RoundState { leader, must_choose, ..RoundState::default() };
+        let failures = self.failures(replica, context);
+        self.round = RoundState { leader, must_choose, failures, ..RoundState::default() };
         self.news = true;
         replica.round = replica.round.max(round);
         context.event(Event::RoundEntered { at, slot: self.parent.slot(round), leader });
@@ -198,18 +207,40 @@ impl Voter {
         // The first leader may be waiting for the block interval to pass.
         let due = self.paced_from.unwrap_or(context.now) + self.timing.interval;
         let pause = if round.0 == 0 { due.saturating_sub(context.now) } else { Duration::ZERO };
-        self.wait(pause + self.timing.digest_deadline(round), Wait::DigestDeadline, context);
-        self.wait(pause + self.timing.round_deadline(round), Wait::RoundDeadline, context);
-        if leader == context.me() {
-            let prepared =
-                self.paced_from.is_some() && context.verifier().params().concurrent_voting;
-            if round.0 > 0 || !pause.is_zero() || !prepared {
-                context.tell(Role::CrossShardRouter, Note::Gather(at.shard));
-            }
-            if round.0 > 0 {
-                self.wait(self.timing.vote * 2, Wait::BeforeChoosing, context);
-            }
+        self.wait(
+            pause + self.timing.digest_deadline(round, failures),
+            Wait::DigestDeadline,
+            context,
+        );
+        self.wait(
+            pause + self.timing.round_deadline(round, failures),
+            Wait::RoundDeadline,
+            context,
+        );
+        if leader == context.me() && round.0 > 0 {
+            self.wait(self.timing.vote * 2, Wait::BeforeChoosing, context);
         }
+        // Pulling batches takes a round trip, so the next height's leader begins now. This round's
+        // pulls again if it has time.
+        let params = context.verifier().params();
+        let has_time = round.0 > 0 || !pause.is_zero() || self.paced_from.is_none();
+        self.round.gathered = (leader == context.me() && has_time)
+            || self.parent.likely_successor(params, &self.committee, round) == context.me();
+        if self.round.gathered {
+            context.tell(Role::CrossShardRouter, Note::Gather(at.shard));
+        }
+    }
+
+    /// The earlier rounds of this height that failed although their leader was up. Only those hint
+    /// that the deadlines are too short; growing after a dead leader would just lengthen the outage.
+    fn failures(&self, replica: &mut Replica, context: &Context) -> u32 {
+        replica.present(context.host());
+        let params = context.verifier().params();
+        let earlier = (0..self.record.round.0).rev().take(4 * Timing::MOST_GROWTH as usize);
+        let leaders =
+            earlier.map(|round| self.parent.leader(params, &self.committee, Round(round)));
+        leaders.filter(|leader| replica.presence.has_voted(*leader, self.parent.height())).count()
+            as u32
     }
 
     fn tell_position(&self, context: &mut Context) {
@@ -234,6 +265,7 @@ impl Voter {
             _ if round != self.record.round => {}
             Wait::BeforeChoosing => self.round.must_choose = true,
             Wait::BeforeVote => self.round.waited_since_echo = true,
+            Wait::PassedOn => self.round.passed_on = true,
             Wait::Transfers => self.ask_for_transfers(replica, context),
             Wait::DigestDeadline => self.round.missed_deadline |= self.record.echoed.is_none(),
             Wait::BodyDeadline => {

@@ -96,7 +96,7 @@ impl Voter {
         self.echoed_at = Some(context.now);
         self.round.waited_since_echo = weaken::is(Weakness::NoWaitBeforeVote);
         self.wait(self.timing.before_vote, Wait::BeforeVote, context);
-        self.wait(self.timing.body_deadline(self.record.round), Wait::BodyDeadline, context);
+        self.wait(self.timing.body_deadline(self.round.failures), Wait::BodyDeadline, context);
     }
 
     /// **Vote.** Yes at most once. A missed deadline does not rule a later yes out: a skip vote
@@ -173,15 +173,29 @@ impl Voter {
         if !weaken::is(Weakness::YesNotPassedOn) {
             context.broadcast(&self.committee, Message::Certificate(certificate.shared()));
         }
+        self.await_passing_on(context);
         if weaken::is(Weakness::CommitAfterSkip) {
+            self.round.passed_on = true;
             self.commit(replica, context);
+        }
+    }
+
+    /// It signs commit only in a step after the certificate has left. Were both to leave together,
+    /// a slow disk could hold the certificate back for longer than others wait on closing.
+    pub(super) fn await_passing_on(&self, context: &mut Context) {
+        if self.record.best.as_ref().is_some_and(|best| best.round() == self.record.round) {
+            self.wait(Duration::ZERO, Wait::PassedOn, context);
         }
     }
 
     /// **Commit**, second half: signs for this round's yes certificate, unless the round is closing.
     /// The next height's leader proposes now.
     pub(super) fn commit(&mut self, replica: &Replica, context: &mut Context) {
-        let best = self.record.best.as_ref().filter(|best| best.round() == self.record.round);
+        let best = self
+            .record
+            .best
+            .as_ref()
+            .filter(|best| best.round() == self.record.round && self.round.passed_on);
         let (None, Some(block)) = (self.record.commit, best.and_then(|best| best.approves()))
         else {
             return;
