@@ -85,16 +85,17 @@ impl Shape {
         let base = Params::default();
         let hop_ms = self.latency.map_or(0.0, |latency| millis(latency.max));
         let step_ms = self.send_ms(u64::from(self.members()) * STEP_BYTES);
-        let (fitted_ms, interval_ms, settle_ms) = match self.threads() {
+        let (fitted_ms, interval_ms, settle_ms, pack_ms) = match self.threads() {
             Some(threads) => {
                 let (burst_ms, link_ms) = (self.height_ms() / threads, hop_ms + step_ms);
                 let fitted_ms = round(LIVE_SLACK_MS + burst_ms + link_ms);
-                (fitted_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0 + link_ms)
+                let pack_ms = round(delta.map_or(fitted_ms.into(), millis) / 2.0).max(base.pack_ms);
+                (fitted_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0 + link_ms, pack_ms)
             }
             None => {
                 let fitted =
                     Links::or_paper(self.latency, self.bandwidth).params(self.nodes, self.shards);
-                (fitted.delta_ms(), 0.0, fitted.settle_ms.into())
+                (fitted.delta_ms(), 0.0, fitted.settle_ms.into(), fitted.pack_ms)
             }
         };
         let delta_ms = delta.map_or(fitted_ms.into(), millis);
@@ -107,7 +108,7 @@ impl Shape {
             delta_digest_ms: fitted_ms,
             delta_body_ms: round(body_ms),
             delta_vote_ms: fitted_ms,
-            pack_ms: round((delta_ms / 2.0).max(base.pack_ms.into())),
+            pack_ms,
             block_interval_ms: round(interval_ms),
             settle_ms: round(f64::min(settle_ms, 10_000.0)),
             epoch_blocks: epoch_blocks(slot_ms),

@@ -93,8 +93,8 @@ impl Simulation {
 
     /// All that a station does in the tick that begins `now`.
     pub(super) fn visit(&mut self, station: Station, now: Nanos) {
-        let mut waiting = self.network.receive(station, now);
         let computer = &mut self.computers[station.index()];
+        let mut waiting = self.network.receive(station, now, computer.honest);
         let Some(process) = computer.process.as_mut().filter(|_| computer.pauses == 0) else {
             return self.network.transmit(station);
         };
@@ -103,8 +103,10 @@ impl Simulation {
         };
         let (start, end) = (now.max(process.busy_until), now + TICK);
         if start < end && (waiting || process.next_work() <= start) && !blocked(process) {
-            self.network.take_inbox(station, &mut self.desk.inbox);
-            self.network.traffic.handled(start, &self.desk.inbox, computer.honest);
+            let since = self.network.take_inbox(station, &mut self.desk.inbox);
+            if computer.honest {
+                self.network.traffic.waited(start - since);
+            }
             let crowded = self.network.spreading_bytes(station) > self.clients.crowded_bytes();
             process.step(start, &mut self.desk, &self.settings.costs, crowded);
             waiting = false;

@@ -18,6 +18,7 @@ mod network;
 mod observer;
 mod outcome;
 mod process;
+mod proofs;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -40,6 +41,7 @@ use network::Network;
 pub use network::{Passage, Route};
 use observer::Observer;
 pub use outcome::{Measures, Outcome};
+pub use proofs::Proofs;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 pub use settings::{Links, Settings};

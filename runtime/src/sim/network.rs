@@ -61,6 +61,9 @@ struct Port {
     /// The earliest visit that is in the calendar and has not come yet.
     visit: Option<Nanos>,
     inbox: Vec<Rc<Flight>>,
+    /// How much of the inbox has been timed, and since when the first of it has waited.
+    timed: usize,
+    waits_since: Nanos,
     downlink: Downlink,
     uplink: Uplink,
 }
@@ -313,18 +316,26 @@ impl Network {
 
     /// Begins a visit. Returns whether anything is in the inbox.
     #[inline]
-    pub fn receive(&mut self, station: Station, now: Nanos) -> bool {
+    pub fn receive(&mut self, station: Station, now: Nanos, honest: bool) -> bool {
         let port = &mut self.ports[station.index()];
         port.active = false;
         let next = port.downlink.advance(now, &mut port.inbox);
         let waiting = !port.inbox.is_empty();
+        if port.timed == 0 {
+            port.waits_since = now;
+        }
+        self.traffic.arrived(now, &port.inbox[port.timed..], honest);
+        port.timed = port.inbox.len();
         next.into_iter().for_each(|through| self.visit(station, through));
         waiting
     }
 
-    /// Swaps the station's inbox with an empty one.
-    pub fn take_inbox(&mut self, station: Station, empty: &mut Vec<Rc<Flight>>) {
-        std::mem::swap(&mut self.ports[station.index()].inbox, empty);
+    /// Swaps the station's inbox with an empty one. Returns since when it has held anything.
+    pub fn take_inbox(&mut self, station: Station, empty: &mut Vec<Rc<Flight>>) -> Nanos {
+        let port = &mut self.ports[station.index()];
+        port.timed = 0;
+        std::mem::swap(&mut port.inbox, empty);
+        port.waits_since
     }
 
     /// Ends a visit: nothing more is sent in this tick, so the uplink can run to the end of it.

@@ -10,6 +10,7 @@ use spchain_proto::{
     Timing,
 };
 
+use super::Proofs;
 use super::Station;
 use super::calendar::{Nanos, nanos};
 use super::checker::Checker;
@@ -37,6 +38,7 @@ pub(super) struct Observer {
     pub decisions: Vec<Arc<CertifiedDecision>>,
     pub watchers: Vec<Watcher>,
     pub trace: Trace,
+    pub proofs: Proofs,
     params: Params,
     shards: Vec<Shard>,
 }
@@ -45,8 +47,17 @@ impl Observer {
     pub fn new(checker: Checker, workload: Workload, params: Params, shards: u32) -> Self {
         let timing = params.timing(params.delta_ms());
         let shards = (0..shards).map(|_| Shard { round: None, timing, proposed: BTreeMap::new() });
-        let (decisions, watchers, trace) = Default::default();
-        Self { checker, workload, decisions, watchers, trace, params, shards: shards.collect() }
+        let (decisions, watchers, trace, proofs) = Default::default();
+        Self {
+            checker,
+            workload,
+            decisions,
+            watchers,
+            trace,
+            proofs,
+            params,
+            shards: shards.collect(),
+        }
     }
 
     pub fn leader(&self, shard: ShardId) -> Option<NodeId> {
@@ -129,6 +140,7 @@ impl Observer {
         if header.height < self.workload.next_height(header.shard) {
             return;
         }
+        self.proofs.count(done);
         let report = BlockReport::of(&done.block, self.shards.len() as u32);
         self.workload.observe(Duration::from_nanos(now), &report);
         let shard = &mut self.shards[header.shard.index()];

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Hash, Height, NodeId, Scheme, ShardId, State, wire};
 
+use super::Proofs;
 use super::calendar::nanos;
 use super::flight::Timed;
 use super::{Breach, Chore, Costs, Delays, Links, Simulation, Violation, Volume};
@@ -41,6 +42,9 @@ pub struct Measures {
     pub vote_delays: Delays,
     /// The honest digests, bodies, votes and certificates that took longer than their Δ.
     pub late_messages: u64,
+    /// The longest that a message then lay in the queue of an honest node that was busy or paused.
+    pub longest_wait_ms: u64,
+    pub proofs: Proofs,
     /// By kind of message.
     pub traffic: BTreeMap<String, Volume>,
     pub queue_overflows: u64,
@@ -203,6 +207,8 @@ impl Simulation {
                 .iter()
                 .map(|(kind, volume)| ((*kind).to_owned(), *volume))
                 .collect(),
+            longest_wait_ms: traffic.longest_wait_ms,
+            proofs: self.observer.proofs,
             queue_overflows: traffic.overflows,
             unsynced_writes_lost: self.unsynced_writes_lost,
             group_transfers: self.clients.group_transfers(),

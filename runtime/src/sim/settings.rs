@@ -13,9 +13,9 @@ use crate::units::{Bandwidth, Latency};
 /// What a member may have queued for each other member when it sends a digest or a vote: the
 /// last height's commit vote and certificate, and the message itself.
 const STEP_BYTES: u64 = 900;
-/// A member verifies and runs a block in one step, and reads no message meanwhile.
-const SLACK_MS: u32 = 30;
-const SLACK_MS_PER_SHARD: u32 = 7;
+const SLACK_MS: u32 = 10;
+/// A leader may first have to run the block before its own, which has a proof from each shard.
+const PACK_MS_PER_SHARD: u32 = 3;
 
 /// Every node has a link of this bandwidth in each direction.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,15 +44,14 @@ impl Links {
         let send_ms = |bytes: u64| millis(self.bandwidth.time_to_send(bytes));
         let (hop_ms, members) =
             (millis(self.latency.max), u64::from(nodes.div_ceil(shards.max(1))));
-        let slack_ms = SLACK_MS + SLACK_MS_PER_SHARD * shards.min(64);
-        let delta_ms = (hop_ms + send_ms(members * STEP_BYTES) + slack_ms).next_multiple_of(10);
+        let delta_ms = (hop_ms + send_ms(members * STEP_BYTES) + SLACK_MS).next_multiple_of(10);
         let transfer_bytes = LoadConfig::TRANSFER_BYTES as u64;
         Params {
             delta_digest_ms: delta_ms,
             // A deadline and not a wait, so it allows for a full block that nobody had seen.
             delta_body_ms: 3 * delta_ms + send_ms(u64::from(base.block_transfers) * transfer_bytes),
             delta_vote_ms: delta_ms,
-            pack_ms: base.pack_ms.max(delta_ms / 2),
+            pack_ms: base.pack_ms + PACK_MS_PER_SHARD * shards.min(64),
             // Time to spread a dozen transfers, which is a few clients' groups.
             settle_ms: (hop_ms + send_ms(12 * members * transfer_bytes)).min(10_000),
             ..base

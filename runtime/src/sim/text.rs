@@ -33,6 +33,10 @@ impl fmt::Display for Outcome {
             ("digests", sim.digest_delays.to_string()),
             ("bodies", sim.body_delays.to_string()),
             ("votes", sim.vote_delays.to_string()),
+            (
+                "queues",
+                format!("a message then waited at most {} ms for its node", sim.longest_wait_ms),
+            ),
             ("traffic", format!("{traffic}: {}", shares.join(", "))),
             ("ledgers", sim.ledger_digest.to_string()),
         ];

@@ -19,12 +19,14 @@ pub struct Volume {
     pub bytes: u64,
 }
 
-/// From an honest node's send until another honest node handled it; for a body, from the proposal
-/// until a member had rebuilt, run and written it.
+/// From an honest node's send until it was in another honest node's queue, all of which a member
+/// reads before it signs. For a body: from the proposal until a member had rebuilt, run and written it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Delays {
     pub count: u64,
     pub mean_ms: f64,
+    /// The standard deviation.
+    pub deviation_ms: f64,
     pub p50_ms: u64,
     pub p99_ms: u64,
     pub max_ms: u64,
@@ -52,6 +54,8 @@ pub(super) struct Traffic {
     pub deliveries: u64,
     /// Sends and copies that found a queue full.
     pub overflows: u64,
+    /// The longest that anything lay in an honest node's queue.
+    pub longest_wait_ms: u64,
     histograms: [Histogram; 3],
 }
 
@@ -62,9 +66,13 @@ impl Traffic {
         volume.bytes += copies * flight.bytes;
     }
 
-    /// A node handles these now.
+    pub fn waited(&mut self, in_queue: Nanos) {
+        self.longest_wait_ms = self.longest_wait_ms.max(in_queue.div_ceil(MILLISECOND));
+    }
+
+    /// These are in a node's queue now.
     #[inline]
-    pub fn handled(&mut self, now: Nanos, flights: &[Rc<Flight>], honest: bool) {
+    pub fn arrived(&mut self, now: Nanos, flights: &[Rc<Flight>], honest: bool) {
         self.deliveries += flights.len() as u64;
         for flight in flights.iter().filter(|_| honest) {
             if let Some((of, bound)) = flight.bound {
@@ -99,8 +107,14 @@ impl Traffic {
             });
             reached.unwrap_or(0) as u64
         };
+        let mean_ms = *total_ms as f64 / count.max(1) as f64;
+        let squares = (0..)
+            .zip(by_millisecond)
+            .map(|(ms, here)| (f64::from(ms) - mean_ms) * (f64::from(ms) - mean_ms) * *here as f64);
+        let variance = squares.sum::<f64>() / count.max(1) as f64;
         Delays {
             count,
+            deviation_ms: (variance.sqrt() * 10.0).round() / 10.0,
             mean_ms: (total_ms * 10 / count.max(1)) as f64 / 10.0,
             p50_ms: percentile(50),
             p99_ms: percentile(99),
