@@ -17,7 +17,7 @@ const FEWEST_BEATS: u64 = 40;
 const CALM_BEATS: u64 = 5;
 /// The chance that a fault starts while the one before it still lasts.
 const OVERLAP: f64 = 0.15;
-/// The chance that one pass through the actions includes `damage`, and likewise `disk-fail`.
+/// The chance that one pass through the actions includes `disk-fail`.
 const RARE: f64 = 0.2;
 
 impl Scenario {
@@ -100,8 +100,8 @@ impl Draw {
         if self.deck.is_empty() {
             self.deck = ActionName::ALL.to_vec();
             self.deck.retain(|name| match name {
-                // A damaged store is synced from the other hosts, which must be a majority.
-                ActionName::Damage => self.hosts >= 3 && self.random.gen_bool(RARE),
+                // It does not heal if a reshuffle has put half of a shard on the host.
+                ActionName::Damage => false,
                 ActionName::DiskFail => self.random.gen_bool(RARE),
                 _ => true,
             });

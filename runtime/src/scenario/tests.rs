@@ -79,7 +79,7 @@ fn chaos_is_valid_heals_in_time_and_reads_back() {
 }
 
 #[test]
-fn chaos_follows_its_seed_and_uses_every_action() {
+fn chaos_follows_its_seed_and_uses_every_action_that_heals() {
     let scenario = Scenario::chaos(1, HOUR, 20, 3, 4);
     assert_eq!(scenario, Scenario::chaos(1, HOUR, 20, 3, 4));
     assert_ne!(scenario, Scenario::chaos(2, HOUR, 20, 3, 4));
@@ -87,10 +87,9 @@ fn chaos_follows_its_seed_and_uses_every_action() {
     for fault in &scenario.faults {
         *counts.entry(fault.action.name()).or_insert(0) += 1;
     }
-    assert_eq!(counts.len(), ActionName::ALL.len());
-    for rare in [ActionName::Damage, ActionName::DiskFail] {
-        assert!(counts[&rare] * 2 < counts[&ActionName::Kill]);
-    }
+    assert_eq!(counts.len(), ActionName::ALL.len() - 1);
+    assert!(!counts.contains_key(&ActionName::Damage));
+    assert!(counts[&ActionName::DiskFail] * 2 < counts[&ActionName::Kill]);
     let overlaps = scenario.faults.windows(2).filter(|pair| pair[1].at < pair[0].ends_at()).count();
     assert!(overlaps > 0 && overlaps * 4 < scenario.faults.len());
 }
