@@ -29,6 +29,11 @@ struct Cli {
 enum Command {
     /// Run the cluster in virtual time, each node on its own link; one seed gives one result
     Sim(Box<sim::SimArgs>),
+    /// Run many times over a range of settings, and write CSV and plots
+    Sweep(crate::sweep::SweepArgs),
+    /// Time the hot paths, or a live cluster against its signature ceiling
+    #[command(subcommand)]
+    Bench(crate::bench::BenchCommand),
     /// Give shard sizes and the failure probability for a number of nodes
     Plan(plan::PlanArgs),
     /// Say what a trace of transfers holds
@@ -71,6 +76,8 @@ pub(crate) fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Sim(args) => return sim::run(&args),
+        Command::Sweep(args) => return crate::sweep::run(&args),
+        Command::Bench(command) => return crate::bench::run(&command),
         Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
         Command::Audit(args) => return crate::audit::run(&args),

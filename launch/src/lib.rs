@@ -1,6 +1,7 @@
 //! The `cluster` command.
 
 mod audit;
+mod bench;
 mod cli;
 mod client;
 mod config;
@@ -12,6 +13,7 @@ mod input;
 mod logs;
 mod run;
 mod sim;
+mod sweep;
 mod trace;
 mod web;
 

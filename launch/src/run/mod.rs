@@ -52,7 +52,7 @@ struct Launch {
 }
 
 pub(crate) fn run(flags: &RunFlags) -> Result<ExitCode> {
-    print_summary(&Launch::check(flags)?.run()?, flags.json)
+    print_summary(&summary_of(flags)?, flags.json)
 }
 
 pub(crate) fn print_summary(summary: &Summary, json: bool) -> Result<ExitCode> {
@@ -63,6 +63,10 @@ pub(crate) fn print_summary(summary: &Summary, json: bool) -> Result<ExitCode> {
     // The status must tell the verdict also when nobody reads the summary.
     let _ = writeln!(io::stdout(), "{}", text.trim_end());
     Ok(ExitCode::from(summary.exit_code()))
+}
+
+pub(crate) fn summary_of(flags: &RunFlags) -> Result<Summary> {
+    Launch::check(flags)?.run()
 }
 
 impl Launch {
@@ -183,6 +187,11 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
         let shared = "Each node signed with its own key. The nodes of a process shared its \
                       connections, ledgers, pools and checks.";
         notes.push(shared.to_owned());
+    }
+    if !spchain_proto::TRANSFER_SIGNATURES {
+        notes.push(
+            "This is a build for benchmarks: transfers were not signed or verified.".to_owned(),
+        );
     }
     notes.extend(config.latency.map(|latency| format!("Each message was delayed by {latency}.")));
     notes.extend(config.bandwidth.map(|bandwidth| {

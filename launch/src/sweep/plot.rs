@@ -1,0 +1,123 @@
+//! `sweep.html`: grouped bars for each study, in one file with no script.
+
+use super::results::{Row, cell};
+
+/// A title, and the columns that it sets side by side with their names in the legend.
+const CHARTS: [(&str, &[(&str, &str)]); 6] = [
+    ("Completed transfers a second", &[("throughput_tps", ""), ("paper_throughput_tps", PAPER)]),
+    (
+        "Mean latency to the credit, ms",
+        &[("latency_mean_ms", ""), ("paper_latency_mean_ms", PAPER)],
+    ),
+    (
+        "Digest delay, ms",
+        &[("digest_mean_ms", "mean"), ("digest_delta_ms", DELTA), ("paper_digest_delta_ms", PAPER)],
+    ),
+    (
+        "Body delay, ms",
+        &[("body_mean_ms", "mean"), ("body_delta_ms", DELTA), ("paper_body_delta_ms", PAPER)],
+    ),
+    (
+        "Vote delay, ms",
+        &[("vote_mean_ms", "mean"), ("vote_delta_ms", DELTA), ("paper_vote_delta_ms", PAPER)],
+    ),
+    (
+        "Proof bytes per receipt",
+        &[
+            ("proof_bytes_batched", "one proof a batch"),
+            ("proof_bytes_single", "one path each, computed"),
+        ],
+    ),
+];
+const PAPER: &str = "the paper, measured on 32 machines";
+const DELTA: &str = "Δ = max + σ";
+const COLOURS: [&str; 6] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"];
+const BAR: f64 = 44.0;
+const HEIGHT: f64 = 170.0;
+
+fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+fn distinct(rows: &[&Row], column: &str) -> Vec<String> {
+    let mut values = Vec::new();
+    for value in rows.iter().map(|row| cell(row, column)) {
+        if !values.contains(&value) {
+            values.push(value);
+        }
+    }
+    values
+}
+
+pub(super) fn page(rows: &[Row]) -> String {
+    let all: Vec<_> = rows.iter().collect();
+    let mut body = String::new();
+    for study in distinct(&all, "study") {
+        let rows: Vec<_> = rows.iter().filter(|row| cell(row, "study") == study).collect();
+        body += &format!("<h2>By {}</h2>", escape(&study));
+        body.extend(CHARTS.iter().filter_map(|(title, columns)| chart(title, columns, &rows)));
+        for row in rows.iter().filter(|row| row["verdict"] != "pass") {
+            let words = ["x", "series", "verdict", "reason"].map(|column| cell(row, column));
+            body += &format!("<p><b>Failed:</b> {}</p>", escape(&words.join(" ")));
+        }
+    }
+    format!(
+        "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><title>SP-Chain sweep</title>\
+         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
+         <style>body{{font:15px system-ui;margin:2em}}figure{{display:inline-block;margin:0 2em 2em 0;vertical-align:top}}\
+         svg{{max-width:100%}}text{{font-size:11px;text-anchor:middle}}span{{margin-right:1em;font-size:13px}}</style>\
+         <h1>SP-Chain sweep</h1><p>Every figure is in sweep.csv. A bar marked * is one where the offered load, \
+         not the cluster, was the limit.</p>{body}</html>\n"
+    )
+}
+
+/// `None` if no run has any of these figures.
+fn chart(title: &str, columns: &[(&str, &str)], rows: &[&Row]) -> Option<String> {
+    let (xs, mut lines) = (distinct(rows, "x"), Vec::new());
+    let mode = if rows.first()?["mode"] == "sim" { "simulated" } else { "live" };
+    for series in distinct(rows, "series") {
+        for (column, name) in columns {
+            let bar = |x: &String| {
+                let row = rows
+                    .iter()
+                    .find(|row| cell(row, "x") == *x && cell(row, "series") == series)?;
+                Some((
+                    row[*column].as_f64()?,
+                    *column == "throughput_tps" && row["limit"] == "load",
+                ))
+            };
+            let bars: Vec<_> = xs.iter().map(bar).collect();
+            let label =
+                if *name == PAPER { PAPER.to_owned() } else { format!("{mode} {name} {series}") };
+            lines.extend(bars.iter().any(Option::is_some).then_some((label, bars)));
+        }
+    }
+    let values = lines.iter().flat_map(|(_, bars)| bars).flatten().map(|(value, _)| *value);
+    let highest = values.reduce(f64::max)?.max(1.0);
+    let group = (BAR * lines.len() as f64 + 16.0).max(100.0);
+    let (mut shapes, mut legend) = (String::new(), String::new());
+    for (line, (label, bars)) in lines.iter().enumerate() {
+        let colour = if label == PAPER { "#888" } else { COLOURS[line % COLOURS.len()] };
+        legend += &format!("<span><b style=\"color:{colour}\">■</b> {}</span>", escape(label));
+        for (place, bar) in bars.iter().enumerate() {
+            let Some((value, load_limited)) = bar else { continue };
+            let middle =
+                group * (place as f64 + 0.5) + BAR * (line as f64 + 0.5 - lines.len() as f64 / 2.0);
+            let (height, left, width) = (HEIGHT * value / highest, middle - BAR / 2.0, BAR - 2.0);
+            let (top, mark) = (16.0 + HEIGHT - height, if *load_limited { "*" } else { "" });
+            shapes += &format!(
+                "<rect x=\"{left}\" y=\"{top:.1}\" width=\"{width}\" height=\"{height:.1}\" fill=\"{colour}\"/>\
+                 <text x=\"{middle}\" y=\"{top:.1}\" dy=\"-4\">{value:.0}{mark}</text>"
+            );
+        }
+    }
+    for (place, x) in xs.iter().enumerate() {
+        let (middle, bottom) = (group * (place as f64 + 0.5), HEIGHT + 32.0);
+        shapes += &format!("<text x=\"{middle}\" y=\"{bottom}\">{}</text>", escape(x));
+    }
+    let (width, height) = (group * xs.len() as f64, HEIGHT + 40.0);
+    Some(format!(
+        "<figure><figcaption><b>{title}</b><br>{legend}</figcaption>\
+         <svg role=\"img\" width=\"{width}\" viewBox=\"0 0 {width} {height}\">{shapes}</svg></figure>"
+    ))
+}

@@ -1,0 +1,94 @@
+//! One row of figures for each run.
+
+use anyhow::Result;
+use serde_json::{Map, Value, json};
+
+use super::Point;
+use crate::input::escape_controls;
+
+pub(super) type Row = Map<String, Value>;
+
+pub(super) fn row(point: &Point, folder: &str, summary: &Value) -> Row {
+    let at = |path: &str| summary.pointer(path).cloned().unwrap_or_default();
+    let number = |path: &str| at(path).as_f64();
+    let per_receipt = |path: &str| {
+        let receipts = number("/sim/proofs/receipts").filter(|receipts| *receipts > 0.0)?;
+        Some((number(path)? / receipts * 10.0).round() / 10.0)
+    };
+    let published = point.published;
+    let mut cells = vec![
+        ("study", json!(point.study)),
+        ("x", json!(point.x)),
+        ("series", json!(point.series)),
+        ("mode", at("/mode")),
+        ("verdict", at("/verdict")),
+        ("limit", at("/limit")),
+        ("nodes", at("/nodes")),
+        ("shards", at("/shards")),
+        ("rate", at("/rate")),
+        ("throughput_tps", at("/throughput_tps")),
+        ("latency_mean_ms", at("/latency_ms/completed/mean")),
+        ("latency_p99_ms", at("/latency_ms/completed/p99")),
+        ("slots_final", at("/slots/final")),
+        ("slots_skipped", at("/slots/skipped")),
+        ("delta_ms", at("/delta_ms")),
+        ("late_messages", at("/sim/late_messages")),
+        ("proof_bytes_batched", json!(per_receipt("/sim/proofs/batched_bytes"))),
+        ("proof_bytes_single", json!(per_receipt("/sim/proofs/single_bytes"))),
+        ("cpu_seconds", at("/resources/cpu_seconds")),
+        ("peak_memory_bytes", at("/resources/peak_memory_bytes")),
+        ("paper_throughput_tps", json!(published.throughput_tps)),
+        ("paper_latency_mean_ms", json!(published.latency_ms)),
+    ]
+    .into_iter()
+    .map(|(name, cell)| (name.to_owned(), cell))
+    .collect::<Row>();
+    for (place, kind) in ["digest", "body", "vote"].into_iter().enumerate() {
+        let delay = |name: &str| number(&format!("/sim/{kind}_delays/{name}"));
+        // The paper's rule for Δ: the longest delay plus one standard deviation.
+        let delta =
+            delay("max_ms").zip(delay("deviation_ms")).map(|(max, more)| (max + more).ceil());
+        cells.extend([
+            (format!("{kind}_mean_ms"), json!(delay("mean_ms"))),
+            (format!("{kind}_delta_ms"), json!(delta)),
+            (format!("paper_{kind}_delta_ms"), json!(published.deltas_ms.map(|all| all[place]))),
+        ]);
+    }
+    cells.extend([("reason".to_owned(), at("/reason")), ("folder".to_owned(), json!(folder))]);
+    cells
+}
+
+pub(super) fn cell(row: &Row, column: &str) -> String {
+    match &row[column] {
+        Value::Null => String::new(),
+        Value::String(text) => escape_controls(text).to_string(),
+        other => other.to_string(),
+    }
+}
+
+pub(super) fn csv(rows: &[Row]) -> Result<Vec<u8>> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(rows.iter().take(1).flat_map(Map::keys))?;
+    for row in rows {
+        writer.write_record(row.keys().map(|column| {
+            // A spreadsheet must not take a user's value for a formula, whichever separator it assumes.
+            let text = cell(row, column).replace(';', ",");
+            if text.starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
+        }))?;
+    }
+    Ok(writer.into_inner()?)
+}
+
+pub(super) fn text(rows: &[Row]) -> String {
+    let line = |row: &Row| {
+        let [study, x, series, mode, verdict, limit] =
+            ["study", "x", "series", "mode", "verdict", "limit"].map(|column| cell(row, column));
+        let figure = |column: &str| row[column].as_f64().unwrap_or_default();
+        let (throughput, latency) = (figure("throughput_tps"), figure("latency_mean_ms") / 1000.0);
+        let name = format!("{study}={x} {series}");
+        format!(
+            "{name:<36} {mode:<5}{verdict:<12}{throughput:>8.0} tx/s {latency:>7.2} s  limit: {limit}"
+        )
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
