@@ -204,16 +204,19 @@ impl Voter {
         context.event(Event::RoundEntered { at, slot: self.parent.slot(round), leader });
         self.tell_position(context);
 
+        // An epoch's first leader may be a mover, which has the state block to fetch first.
+        let after_reshuffle = self.parent.head().epoch_end.is_some();
+        let paced_as = round.max(Round(after_reshuffle.into()));
         // The first leader may be waiting for the block interval to pass.
         let due = self.paced_from.unwrap_or(context.now) + self.timing.interval;
         let pause = if round.0 == 0 { due.saturating_sub(context.now) } else { Duration::ZERO };
         self.wait(
-            pause + self.timing.digest_deadline(round, failures),
+            pause + self.timing.digest_deadline(paced_as, failures),
             Wait::DigestDeadline,
             context,
         );
         self.wait(
-            pause + self.timing.round_deadline(round, failures),
+            pause + self.timing.round_deadline(paced_as, failures),
             Wait::RoundDeadline,
             context,
         );

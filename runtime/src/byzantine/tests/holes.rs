@@ -32,7 +32,8 @@ fn a_locked_block_with_one_honest_holder_is_found_within_a_few_rounds() {
     };
     let round = head.certificate.round();
     assert_eq!(head.header.hash(), block.hash());
-    assert!(round.0 <= 8, "final in round {round}, after {:?}", puppets.simulation.now());
+    // From round 6 on a leader asks every signer, and half of the leaders are Byzantine.
+    assert!(round.0 <= 12, "final in round {round}, after {:?}", puppets.simulation.now());
 }
 
 #[test]

@@ -79,10 +79,10 @@ fn rival_in_round_one(puppets: &mut Puppets, between: impl FnOnce(&mut Puppets))
 }
 
 /// The first member signs commit at the last moment. Its yes certificate reaches the second at
-/// 518 ms, when that has 3 ms of its 2Δv left.
+/// 517 ms, when that has 4 ms of its 2Δv left.
 fn commit_just_before_the_skip(puppets: &mut Puppets) {
     let ([first, ..], block) = (honest(puppets), hidden_certificate(puppets));
-    puppets.until_ms(418);
+    puppets.until_ms(417);
     assert!(puppets.show(0, Kind::Yes(block.hash()), &[first]));
     rival_in_round_one(puppets, |_| {});
     assert!(puppets.certificate(0, Kind::Commit(block.hash())).is_some());
