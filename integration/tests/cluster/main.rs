@@ -15,5 +15,6 @@ mod logs;
 mod membership;
 mod resume;
 mod shapes;
+mod sim;
 mod supervision;
 mod traces;

@@ -250,7 +250,11 @@ fn adversary(draw: &mut Draw, plan: &mut Plan) {
     let favoured =
         [Behaviour::Mixed, Behaviour::Twins, Behaviour::LateCertificate, Behaviour::Equivocate];
     let choices = if draw.percent(40) { &favoured[..] } else { Behaviour::ALL };
-    plan.adversary = Some((draw.one_of(choices), byzantine));
+    let behaviour = draw.one_of(choices);
+    // A leader that stays until it fails can censor for ever: that is what rotation is for.
+    plan.settings.params.rotate_leaders |=
+        matches!(behaviour, Behaviour::Censor | Behaviour::Mixed);
+    plan.adversary = Some((behaviour, byzantine));
     for node in unlucky {
         for _ in 0..draw.number(1..=3) {
             let fault = fault(draw, plan, Target::Node(node.0), true);

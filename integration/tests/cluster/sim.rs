@@ -1,0 +1,41 @@
+//! `cluster sim`.
+
+use crate::harness::{Scratch, number};
+
+#[test]
+fn one_seed_writes_the_same_summary_and_ledgers_twice() {
+    let scratch = Scratch::light();
+    let run = |dir: &str, seed: u32| {
+        let flags = format!("sim --nodes 10 --duration 5s --rate 40 --chaos --json --seed {seed}");
+        let summary = scratch.command(&format!("{flags} --dir {dir}")).passed();
+        assert_eq!(summary["mode"], "sim");
+        assert!(number(&summary, "sim.deliveries") > 0);
+        assert!(scratch.read(&format!("{dir}/report.html")).contains("</html>"));
+        ["summary.json", "ledgers.digest"].map(|name| scratch.read(&format!("{dir}/{name}")))
+    };
+    let first = run("first", 7);
+    assert_eq!(first, run("again", 7));
+    assert_ne!(first[1], run("other", 8)[1]);
+    scratch.command("sim --dir first").refused("holds a run already");
+    assert_eq!(scratch.read("first/summary.json"), first[0]);
+}
+
+#[test]
+fn a_campaign_runs_every_seed_and_one_seed_shows_its_events() {
+    let scratch = Scratch::light();
+    let report = scratch.command("sim --seeds 0..3 --json").succeeded().json();
+    assert_eq!(report["verdict"], "pass");
+    assert_eq!([0, 1].map(|index| number(&report["campaigns"][index], "runs")), [3, 3]);
+    let replay = scratch.command("sim --seeds 2 --campaign timing --events").succeeded();
+    assert!(replay.stderr.contains("finalises") && replay.stderr.contains("drawn"));
+}
+
+#[test]
+fn flags_that_cannot_be_simulated_are_refused() {
+    let scratch = Scratch::light();
+    scratch.command("sim --duration forever").refused("must end");
+    scratch.command("sim --seeds 5..5").refused("no seed");
+    scratch.command("sim --seeds 0..9 --nodes 40").refused("draws every setting");
+    scratch.command("sim --seeds 0..9 --events").refused("one seed");
+    scratch.command("sim --campaign timing").refused("--seeds");
+}
