@@ -7,7 +7,9 @@ cluster=$(realpath "${CLUSTER:?names the built binary}")
 trace=$(realpath "${TRACES:-../shared/traces}/blockemulator-10000.csv")
 transfers=9999
 hosts=(0 1 2 3 4)
-limit_seconds=220
+# The faults must fit into the load. A slow machine needs a lower rate and a longer limit.
+rate=${RATE:-100}
+limit_seconds=${LIMIT_SECONDS:-220}
 
 if docker compose version >/dev/null 2>&1; then
     tool=(docker compose)
@@ -62,7 +64,8 @@ load_has_said() { docker logs "$driver" 2>&1 | grep "$1" >/dev/null; }
 status_is() {
     { operator status /operator --json 2>/dev/null || true; } | python3 -c '
 import json, sys
-hosts = [host["status"] for host in json.load(sys.stdin)["hosts"] if host.get("status")]
+status = json.loads(sys.stdin.read() or "{}")
+hosts = [host["status"] for host in status.get("hosts", []) if host.get("status")]
 up = {host["id"] for host in hosts}
 meshed = {it["id"] for it in hosts if it["ready"] and all(peer["connected"] for peer in it["peers"])}
 sys.exit(not eval(sys.argv[1]))' "$1"
@@ -98,8 +101,8 @@ done)
 addresses=$(for container in "${containers[@]}"; do address_of "$container"; done | sort -u)
 [ "$(wc -w <<<"$addresses")" = "${#hosts[@]}" ] || fail "the hosts' addresses are: $addresses"
 
-compose run --detach --name "$driver" operator \
-    load /operator --rate 100 --out /operator/run --dashboard 0.0.0.0:7300 --json
+compose run -T --detach --name "$driver" operator \
+    load /operator --rate "$rate" --out /operator/run --dashboard 0.0.0.0:7300 --json
 await load_has_said "all hosts are up"
 load_began=$SECONDS
 

@@ -19,7 +19,7 @@ if [ ! -x "$promtool" ]; then
 fi
 if [ ! -x "$tools/venv/bin/kubernetes-validate" ]; then
     python3 -m venv "$tools/venv"
-    "$tools/venv/bin/pip" install --quiet kubernetes-validate==1.37.0
+    "$tools/venv/bin/pip" install --quiet --no-compile kubernetes-validate==1.37.0
 fi
 
 cd "$scratch"
@@ -43,7 +43,8 @@ units() {
 manifests() {
     local said
     said=$("$tools/venv/bin/kubernetes-validate" --strict "$@" 2>&1) || { echo "$said" && return 1; }
-    [ "$(grep -c '^INFO.*Validated' <<<"$said")" = "$(cat "$@" | grep -c '^kind:')" ]
+    [ "$(grep -c '^INFO .* passed for resource' <<<"$said")" = "$(cat "$@" | grep -c '^kind:')" ] ||
+        { echo "$said" && return 1; }
 }
 scrape() { "$promtool" check config "$@" >/dev/null; }
 # Usage: refuses VALIDATOR FILE SED-SCRIPT

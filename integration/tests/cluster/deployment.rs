@@ -1,5 +1,6 @@
 //! Deployments on loopback: each host is started by hand, and driven from the operator's folder.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::{TcpListener, UdpSocket};
 
@@ -66,7 +67,7 @@ fn the_operators_folder_drives_hosts_that_share_no_file() {
     scratch.command("fault far panic node:1").succeeded();
     stop(second);
     let second = start(1);
-    scratch.command("send far test:0 test:1 5").succeeded();
+    scratch.command("send far --amount 5").succeeded();
     wait_until("the restart", || {
         scratch.command("status far --json").succeeded().json()["hosts"][1]["status"]["ready"]
             == true
@@ -79,7 +80,8 @@ fn the_operators_folder_drives_hosts_that_share_no_file() {
 
     // With no load running a fault goes straight to the hosts, and the next load does not count it.
     let hit = scratch.command("fault far pause host:2 --for 100ms --json").succeeded().json();
-    assert_eq!(hit["nodes"], serde_json::json!([4, 5]));
+    let hit: BTreeSet<u32> = serde_json::from_value(hit["nodes"].clone()).unwrap();
+    assert_eq!(hit, BTreeSet::from([4, 5]));
     let again = scratch.command("load far --duration 1s --json").passed();
     assert_eq!([0, 0], ["injected", "actor_restarts"].map(|key| number(&again["faults"], key)));
     let completed = [&summary, &again].map(|it| number(it, "transfers.completed"));
