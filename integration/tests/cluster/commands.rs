@@ -45,6 +45,11 @@ fn the_commands_get_past_a_dead_host_and_hosts_without_the_shard() {
         "{text}"
     );
 
+    scratch.command("fault run kill shard:1 --for 5s").succeeded();
+    wait_until("a silent shard", || {
+        scratch.command("status run --json").succeeded().json()["silent_shards"] == json!([1])
+    });
+
     cluster.interrupt().passed();
     for command in ["status run", "send run"] {
         assert!(scratch.command(command).exited(1).stderr.contains("is the cluster running?"));

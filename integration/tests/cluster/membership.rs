@@ -28,8 +28,13 @@ fn a_node_joins_and_signs_and_another_leaves() {
     // A shard of two needs both for a quorum, so every member's signature shows.
     let cluster = scratch.start(&format!("--nodes 3 --shards 2 {SHORT_EPOCHS}"));
 
+    let elsewhere = "--address 127.0.0.1:1 --listen 127.0.0.1:1 --api 127.0.0.1:1";
+    scratch.command(&format!("join run {elsewhere}")).refused("is for a deployment");
+
     // An interrupted join keeps its keys, and the next command goes on with them.
-    scratch.command("join run --timeout 1ms").exited(1);
+    let mut first = scratch.spawn("join run");
+    first.wait_for_text("asks to join");
+    drop(first);
     let draft: Bundle = serde_json::from_str(&scratch.read("run/hosts/3/joining.json")).unwrap();
     let joined = scratch.command("join run --json").succeeded().json();
     assert_eq!((number(&joined, "host"), number(&joined["nodes"][0], "node")), (3, 3));

@@ -37,7 +37,7 @@ pub(crate) struct JoinArgs {
     /// The nodes that the new host runs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     nodes: u32,
-    /// Where other hosts reach it, if it is to run on another machine; you then start it yourself
+    /// In a deployment: where other hosts reach it. You then start it yourself
     #[arg(long, value_name = "NAME:PORT", requires_all = ["listen", "api"])]
     address: Option<String>,
     /// The UDP address that it binds for other hosts [default: a free port on loopback]
@@ -144,6 +144,11 @@ fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
     let nodes = fresh_ids(members.chain(&table.retired).map(|node| node.0))
         .take(args.nodes as usize)
         .map(|id| BundleNode { id: NodeId(id), seed: OsRng.r#gen(), byzantine: None });
+    let has_launcher = HostsFile::read(dir)?.hosts.iter().any(|host| host.pid.is_some());
+    ensure!(
+        !has_launcher || args.address.is_none(),
+        "--address is for a deployment: this cluster's launcher runs every host on loopback"
+    );
     let free = Ports::default().fresh()?;
     let bundle = Bundle {
         id,

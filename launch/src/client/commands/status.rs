@@ -32,6 +32,8 @@ struct Status {
     /// The newest that a host knows.
     epoch: Epoch,
     shards: Vec<Shard>,
+    /// Those that no host that answered holds.
+    silent_shards: Vec<ShardId>,
     hosts: Vec<Host>,
 }
 
@@ -81,13 +83,20 @@ pub(super) fn run(args: &StatusArgs) -> Result<()> {
             .for_each(|one| views.entry(one.shard).or_default().push((status.id, one)));
     }
     let shards = views.values().filter_map(|views| merge(views)).collect();
-    let status = Status { epoch, shards, hosts };
+    let count = |host: &Host| Some(client(&host.entry).genesis().ok()?.shards);
+    let count = hosts.iter().filter(|host| host.up).find_map(count).unwrap_or(0);
+    let silent_shards = ShardId::all(count).filter(|shard| !views.contains_key(shard)).collect();
+    let status = Status { epoch, shards, silent_shards, hosts };
     args.common.print(&status, &render::text(&status, args.all))
+}
+
+fn client(entry: &HostEntry) -> Client {
+    Client::new(&entry.api).with_timeout(HOST_TIMEOUT)
 }
 
 fn ask_all(entries: &[HostEntry]) -> Vec<Host> {
     let ask = |entry: &HostEntry| {
-        let answer = Client::new(&entry.api).with_timeout(HOST_TIMEOUT).status();
+        let answer = client(entry).status();
         let error = answer.as_ref().err().map(ToString::to_string);
         Host { entry: entry.clone(), up: answer.is_ok(), error, status: answer.ok() }
     };

@@ -19,7 +19,11 @@ pub(super) fn text(status: &Status, all: bool) -> String {
         "SHARD", "HEIGHT", "EPOCH", "ROUND", "LEADER", "VOTING", "POOL", "SKIPPED", "STATE",
         "HOSTS",
     ];
-    let shards = columns(titles, status.shards.iter().map(shard_row));
+    let mut shards = columns(titles, status.shards.iter().map(shard_row));
+    if !status.silent_shards.is_empty() {
+        let silent = spans(status.silent_shards.iter().map(|shard| shard.0));
+        shards += &format!("shards for which no host answers: {silent}\n");
+    }
     let titles = ["HOST", "STATE", "PID", "UPTIME", "NODES", "PEERS", "API"];
     let hosts = columns(titles, status.hosts.iter().map(host_row));
     let mut tree = String::from("cluster\n");
