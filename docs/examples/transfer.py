@@ -17,8 +17,8 @@ from blake3 import blake3
 from nacl.signing import SigningKey
 from py_ecc.bls.g2_primitives import pubkey_to_G1, signature_to_G2, subgroup_check
 from py_ecc.bls.hash_to_curve import hash_to_G1
-from py_ecc.optimized_bls12_381.optimized_curve import G2, add
-from py_ecc.optimized_bls12_381.optimized_pairing import pairing
+from py_ecc.optimized_bls12_381.optimized_curve import G2, add, neg
+from py_ecc.optimized_bls12_381.optimized_pairing import final_exponentiate, pairing
 
 DOMAIN = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_"
 COUNTS = ("sent", "sent_before_epoch", "credited")
@@ -79,7 +79,8 @@ def final_header(urls: list[str], chain: bytes, proof: Any) -> dict[str, Any]:
     key = reduce(add, (signature_to_G2(key) for key in keys))
     signature = pubkey_to_G1(unhex(certificate["signature"]))
     point = hash_to_G1(message, DOMAIN, hashlib.sha256)  # type: ignore[arg-type]
-    signed = subgroup_check(signature) and pairing(G2, signature) == pairing(key, point)
+    quotient = pairing(G2, neg(signature), False) * pairing(key, point, False)
+    signed = subgroup_check(signature) and final_exponentiate(quotient) == quotient.one()
     require(signed, "the certificate's signature is wrong")
     return header
 

@@ -1,0 +1,149 @@
+"""The example client and the OpenAPI schemas, against the running cluster in $RUN."""
+
+import copy
+import json
+import os
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import pytest
+import transfer
+from blake3 import blake3
+from jsonschema import Draft202012Validator
+from nacl.signing import SigningKey
+
+RUN = os.environ["RUN"]
+URLS = [host["api"] for host in json.loads(Path(RUN, "hosts.json").read_text())["hosts"]]
+
+
+def secret(account):
+    command = [os.environ["CLUSTER"], "balance", RUN, account, "--json", "--secrets"]
+    return json.loads(subprocess.check_output(command))["accounts"][0]["secret"]
+
+
+@pytest.fixture(scope="module")
+def sent():
+    return transfer.send(URLS, SigningKey(bytes.fromhex(secret("test:1"))), 7)
+
+
+def flipped(text, place):
+    raw = bytearray.fromhex(text)
+    raw[place] ^= 1
+    return raw.hex()
+
+
+def test_the_example_runs_as_its_usage_says():
+    command = [sys.executable, transfer.__file__, secret("test:0"), *URLS]
+    assert "is debited and credited" in subprocess.check_output(command, text=True)
+
+
+def test_the_proof_is_across_shards_and_holds(sent):
+    proof = sent[2]
+    assert proof["debit"]["header"]["shard"] != proof["credit"]["header"]["shard"]
+    transfer.verify(URLS, *sent)
+
+
+@pytest.mark.parametrize(
+    "path, place",
+    [
+        ("debit.header_bytes", 70),  # the receipts root
+        ("debit.header_bytes", 110),  # the body hash, which only the signature guards
+        ("debit.certificate.signature", 47),
+        ("debit.certificate.signers", 0),
+        ("inclusion.subtree_roots.0", 5),
+        ("inclusion.subtree_roots.1", 5),
+        ("credit.header_bytes", 110),
+        ("credit.certificate.signature", 47),
+    ],
+)
+def test_a_changed_byte_of_the_proof_fails(sent, path, place):
+    chain, receipt, proof = copy.deepcopy(sent)
+    *outer, last = [int(key) if key.isdigit() else key for key in path.split(".")]
+    part = proof
+    for key in outer:
+        part = part[key]
+    part[last] = flipped(part[last], place)
+    with pytest.raises(ValueError):
+        transfer.verify(URLS, chain, receipt, proof)
+
+
+@pytest.mark.parametrize("place", [0, 40, 67])  # id, recipient, amount
+def test_a_changed_byte_of_the_receipt_fails(sent, place):
+    chain, receipt, proof = sent
+    with pytest.raises(ValueError, match="not in its subtree"):
+        transfer.verify(URLS, chain, bytes.fromhex(flipped(receipt.hex(), place)), proof)
+
+
+def test_a_final_header_from_before_the_credit_proves_nothing(sent):
+    chain, receipt, proof = sent
+    shard = proof["credit"]["header"]["shard"]
+    for _ in range(100):
+        if first := transfer.call(URLS, f"/v1/shards/{shard}/blocks/1"):
+            break
+        time.sleep(0.2)
+    with pytest.raises(ValueError, match="not credited"):
+        transfer.verify(URLS, chain, receipt, proof | {"credit": first["block"]})
+
+
+def test_every_path_of_a_busy_block_leads_to_its_subtree_root():
+    deadline, block = time.monotonic() + 120, None
+    while not block or len(block["debited"]) < 7:
+        assert time.monotonic() < deadline, "the load made no block of 7 transfers"
+        time.sleep(0.1)
+        block = transfer.call(URLS, "/v1/shards/0/blocks/latest")
+    for name in block["debited"][:32]:
+        views = (transfer.call([url], f"/v1/transfers/{name}") for url in URLS)
+        inclusion = next(view["proof"] for view in views if view and "proof" in view)["inclusion"]
+        receipt = bytes.fromhex(name + inclusion["receipt"]["recipient"])
+        leaf = blake3(b"\0" + receipt + int(inclusion["receipt"]["amount"]).to_bytes(16)).digest()
+        path = [bytes.fromhex(one) for one in inclusion["path"]]
+        root = transfer.climb(leaf, inclusion["index"], inclusion["count"], path)
+        assert root.hex() == inclusion["subtree_roots"][inclusion["destination"]]
+
+
+def closed(schema):
+    """The schema with no undocumented field allowed."""
+    if isinstance(schema, list):
+        return [closed(one) for one in schema]
+    if not isinstance(schema, dict):
+        return schema
+    shut = {"additionalProperties": False} if "properties" in schema else {}
+    return shut | {key: closed(value) for key, value in schema.items()}
+
+
+def check(name, value):
+    components = closed(transfer.call(URLS, "/openapi.json")["components"])
+    schema = {"$ref": f"#/components/schemas/{name}", "components": components}
+    Draft202012Validator(schema).validate(value)
+
+
+def test_answers_have_the_documented_fields_and_no_others(sent):
+    _, receipt, proof = sent
+    debit = proof["debit"]["header"]
+    for name, path in {
+        "TransferState": f"/v1/transfers/{receipt[:32].hex()}",
+        "Account": f"/v1/accounts/{receipt[32:52].hex()}",
+        "Block": f"/v1/shards/{debit['shard']}/blocks/{debit['height']}?transfers=true",
+        "Genesis": "/v1/genesis",
+        "Table": "/v1/epochs/latest",
+        "Decisions": "/v1/decisions",
+        "Status": "/v1/status",
+    }.items():
+        check(name, transfer.call(URLS, path))
+
+
+def test_the_stream_has_the_documented_fields():
+    events = []
+    for url in URLS:
+        try:
+            with urllib.request.urlopen(f"{url}/v1/stream?from=0", timeout=60) as stream:
+                events.append(next(one for one in map(json.loads, stream) if one != "idle"))
+        except urllib.error.HTTPError as error:
+            check("Error", json.load(error))
+    assert any("block" in event for event in events)
+    for event in events:
+        check("StreamEvent", event)
