@@ -43,7 +43,7 @@ fn deliveries(network: &mut Network, sends: &[(u64, u32, To, Message)]) -> Vec<(
             active.push(Station(*from));
         }
         for station in active.drain(..) {
-            network.receive(station, tick * TICK);
+            network.receive(station, tick * TICK, true);
             network.take_inbox(station, &mut inbox);
             delivered.extend(inbox.drain(..).map(|flight| (tick, station.0, flight.lane)));
             network.transmit(station);
