@@ -6,8 +6,8 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 # Building the packages would take as long as all the rest of CI. docs/deploy.md has that command.
-cargo package --quiet --workspace --exclude spchain-integration --locked --no-verify --allow-dirty \
-    --target-dir "$scratch"
+cargo package --quiet --workspace --exclude spchain-integration --exclude spchain-fuzz \
+    --locked --no-verify --allow-dirty --target-dir "$scratch"
 cargo metadata --format-version 1 --no-deps >"$scratch/metadata.json"
 # The compiler's own list of what went into the binary, so no way of embedding a file is missed.
 python3 - "$scratch" "${CLUSTER:?names the built binary}.d" <<'PYTHON'

@@ -273,9 +273,10 @@ impl Network {
     /// Has the station visited at the first coming tick that is not before `time`.
     #[inline]
     pub fn visit(&mut self, station: Station, time: Nanos) {
-        let time = time.next_multiple_of(TICK).max(self.now());
+        let (time, now) = (time.next_multiple_of(TICK).max(self.now()), self.now());
         let port = &mut self.ports[station.index()];
-        if port.visit.is_none_or(|planned| time < planned) {
+        // A visit that fell due while the station was down never came.
+        if port.visit.is_none_or(|planned| time < planned || planned < now) {
             port.visit = Some(time);
             self.wires.calendar.add(time, Entry::Visit(station));
         }

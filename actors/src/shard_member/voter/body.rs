@@ -96,8 +96,9 @@ impl Voter {
             // The leader and a random member take turns.
             let leaders_turn =
                 (places.len() <= FEW_TRANSFERS) == self.round.times_asked.is_multiple_of(2);
-            let other =
-                context.host().pick(self.committee.ids()).filter(|one| !context.host().runs(*one));
+            let host = context.host();
+            let other = replica.present(host).and_then(|present| host.pick(&present.members));
+            let other = other.filter(|one| !host.runs(*one));
             let peer = other.filter(|_| !leaders_turn).unwrap_or(self.round.leader);
             self.round.times_asked += 1;
             context.send(

@@ -288,6 +288,12 @@ impl Voter {
 
     /// Returns whether the others may have gone on without it.
     pub fn tick(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
+        // A whole block is many times the size of the little that it may still lack.
+        let on_its_way = self.round.awaits_transfers && !self.round.missed_deadline;
+        if on_its_way && self.record.echoed.as_ref().is_some_and(|digest| self.needs(digest.block))
+        {
+            return false;
+        }
         self.fetch_needed_block(replica, context);
         self.round.overdue || self.decided.is_some()
     }

@@ -110,3 +110,14 @@ fn transfers_that_wait_for_a_missing_nonce_do_not_keep_it_out_of_the_pool() {
     assert_eq!(simulation.host(NodeId(1)).unwrap().pool_size(ShardId(0)), 32);
     assert_passed(&simulation.finish());
 }
+
+#[test]
+fn timers_still_ring_after_a_pause_that_ended_while_the_node_was_down() {
+    let faults = vec![
+        fault(seconds(1), Action::Pause, Target::All, seconds(2)),
+        fault(seconds(2), Action::Kill, Target::All, seconds(2)),
+    ];
+    let quiet = Settings { rate: crate::load::Rate::PerSecond(0), ..without_epochs(1, 1) };
+    let settings = Settings { scenario: Scenario { faults }, duration: seconds(7), ..quiet };
+    assert_passed(&Simulation::new(&settings).unwrap().finish());
+}
