@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
-use spchain_proto::{FinalBlock, Hash, Header, ReceiptProof, ShardId, ShortId};
+use spchain_proto::{FinalBlock, Hash, Header, Height, ReceiptProof, ShardId, ShortId};
 
 use super::error::{ErrorCode, Result};
 use super::extract::{Path, Query};
@@ -11,8 +11,11 @@ use super::state::hosts_of;
 use super::{Api, HeaderProof, TransferProof, TransferState, TransferView};
 use crate::store::StoreReader;
 
-/// A destination acknowledges a batch within a few blocks, and each one looked at is read whole.
-const ACKNOWLEDGEMENT_BLOCKS: u64 = 16;
+/// Each block looked at is read whole. After an outage an acknowledgement comes many blocks late:
+/// those are small on an idle chain, and a busy one has another among its newest.
+const SEARCHED_BLOCKS: usize = 8192;
+const SEARCHED_TRANSFERS: usize = 65_536;
+const NEWEST_BLOCKS: usize = 16;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -88,8 +91,17 @@ fn acknowledgement(
     destination: ShardId,
 ) -> Option<HeaderProof> {
     let number = *debit.sent.get(destination.index()).filter(|_| destination != debit.shard)?;
-    let later = (1..=ACKNOWLEDGEMENT_BLOCKS).map(|step| debit.height.plus(step));
-    later.map_while(|height| store.final_block(debit.shard, height)).find_map(|later| {
+    let ledger = store.ledger(debit.shard)?;
+    if ledger.state().book().links[destination.index()].acknowledged < number {
+        return None;
+    }
+    let read = |height| store.final_block(debit.shard, Height(height));
+    let (later, mut transfers) = (debit.height.next().0..=ledger.state().height().0, 0);
+    let first = later.clone().take(SEARCHED_BLOCKS).map_while(read).take_while(|one| {
+        transfers += one.block.body().transfers.len();
+        transfers <= SEARCHED_TRANSFERS
+    });
+    first.chain(later.rev().take(NEWEST_BLOCKS).map_while(read)).find_map(|later| {
         let extras = &later.block.body().extras;
         let found =
             extras.headers.iter().chain(extras.batches.iter().map(|one| &one.source)).find(
