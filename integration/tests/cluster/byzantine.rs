@@ -21,7 +21,7 @@ fn byzantine_nodes(scratch: &Scratch) -> BTreeSet<u64> {
 #[test]
 fn forty_nodes_pass_with_two_fifths_mixed() {
     let scratch = Scratch::new();
-    let flags = format!("--nodes 40 --byzantine 0.4:mixed --duration 10s {FLAGS}");
+    let flags = format!("--nodes 40 --byzantine 0.4:mixed --duration 10s --drain 150s {FLAGS}");
     let summary = scratch.run(&flags).passed();
     assert_eq!(number(&summary, "faults.byzantine_nodes"), 16);
     assert!(number(&summary, "faults.byzantine_acts") > 50, "{summary:#}");

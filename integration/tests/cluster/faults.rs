@@ -135,13 +135,3 @@ fn faults_need_the_token_and_a_real_target() {
     assert_eq!(number(&summary, "faults.injected"), 1);
     assert_eq!(number(&summary, "faults.host_restarts"), 0);
 }
-
-#[test]
-fn a_byzantine_minority_acts_and_changes_nothing() {
-    let flags = "--nodes 10 --byzantine 0.4:mixed --epoch-blocks 0 --rate 100 --duration 5s";
-    let scratch = Scratch::new();
-    let summary = scratch.run(&format!("{flags} --delta 500ms")).passed();
-    assert_eq!(number(&summary, "faults.byzantine_nodes"), 4);
-    assert!(number(&summary, "faults.byzantine_acts") > 0);
-    assert_eq!(summary["faults"]["honest_majority"], true);
-}

@@ -50,7 +50,7 @@ fn a_host_that_cannot_start_is_named_with_its_reason() {
     bundle["seed"] = "00".repeat(32).into();
     scratch.write("run/hosts/1/bundle.json", bundle.to_string());
     let refusal = scratch.run("");
-    assert!(refusal.stderr.contains("its key is not that of host 1"), "{}", refusal.stderr);
+    assert!(refusal.stderr.contains("does not have the key of host 1"), "{}", refusal.stderr);
     refusal.refused("error: host 1 ended");
     assert!(scratch.pids().is_empty());
 }

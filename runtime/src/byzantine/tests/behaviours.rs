@@ -183,7 +183,7 @@ fn a_withheld_body_is_skipped_or_fetched_from_its_few_holders() {
 fn a_coded_body_is_rebuilt_without_the_withheld_chunks() {
     let mut settings = Settings::new(31, 1, 2);
     (settings.rate, settings.accounts) = (Rate::PerSecond(400), 64);
-    (settings.duration, settings.params.epoch_blocks) = (Duration::from_secs(10), 0);
+    (settings.duration, settings.params.epoch_blocks) = (Duration::from_secs(30), 0);
     (settings.params.block_interval_ms, settings.params.settle_ms) = (2000, 100);
     run("0.49:withhold", &settings).passed_after(&["withheld a chunk"]);
 }

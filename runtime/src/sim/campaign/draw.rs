@@ -251,9 +251,10 @@ fn adversary(draw: &mut Draw, plan: &mut Plan) {
         [Behaviour::Mixed, Behaviour::Twins, Behaviour::LateCertificate, Behaviour::Equivocate];
     let choices = if draw.percent(40) { &favoured[..] } else { Behaviour::ALL };
     let behaviour = draw.one_of(choices);
-    // A leader that stays until it fails can censor for ever: that is what rotation is for.
+    // A Byzantine leader that stays while its blocks become final can leave transfers out for ever:
+    // that is what rotation is for.
     plan.settings.params.rotate_leaders |=
-        matches!(behaviour, Behaviour::Censor | Behaviour::Mixed);
+        !matches!(behaviour, Behaviour::Silent | Behaviour::TargetLeader);
     plan.adversary = Some((behaviour, byzantine));
     for node in unlucky {
         for _ in 0..draw.number(1..=3) {

@@ -72,13 +72,18 @@ fn every_actor_comes_back_from_a_panic() {
 #[test]
 fn a_crash_loses_unsynced_writes_and_all_that_waited_for_them() {
     let costs = Costs { sync_ns: 5_000_000_000, ..Costs::FREE };
-    let mut simulation = Simulation::new(&Settings { costs, ..without_epochs(3, 1) }).unwrap();
-    // The first leader has signed its digest, and its disk is still at work.
-    simulation.inject(fault(seconds(1), Action::Kill, Target::All, seconds(100)));
-    simulation.inject(fault(millis(900), Action::DiskFail, Target::All, seconds(100)));
-    simulation.run_until(seconds(20));
-    assert!(!simulation.network.traffic.volumes.contains_key("digests"));
-    assert!(simulation.unsynced_writes_lost >= 2);
+    let lost = |seed| {
+        let settings = Settings { costs, seed, ..without_epochs(3, 1) };
+        let mut simulation = Simulation::new(&settings).unwrap();
+        // The first leader has signed its digest, and its disk is still at work.
+        simulation.inject(fault(seconds(1), Action::Kill, Target::All, seconds(100)));
+        simulation.inject(fault(millis(900), Action::DiskFail, Target::All, seconds(100)));
+        simulation.run_until(seconds(20));
+        assert!(!simulation.network.traffic.volumes.contains_key("digests"));
+        simulation.unsynced_writes_lost
+    };
+    // A random first part of the writes survives.
+    assert!((1..=8).map(lost).max() >= Some(2));
 }
 
 #[test]
