@@ -4,6 +4,7 @@ mod harness;
 
 mod api;
 mod bad_input;
+mod benchmarks;
 mod byzantine;
 mod commands;
 mod deployment;

@@ -93,7 +93,12 @@ fn survey(campaign: Campaign, seeds: RangeInclusive<u64>) -> Report {
     let progress = Mutex::new(Progress::new());
     campaign.run(seeds, threads, |report| {
         if let Ok(mut progress) = progress.lock() {
-            progress.show(|| format!("{campaign}: {} runs, {} failed", report.runs, report.failed));
+            progress.show(|| {
+                let first = report.failures.first();
+                let first =
+                    first.map(|one| format!(", first seed {}", one.seed)).unwrap_or_default();
+                format!("{campaign}: {} runs, {} failed{first}", report.runs, report.failed)
+            });
         }
     })
 }
