@@ -137,6 +137,11 @@ impl Lane {
     ) {
         self.roomy_blocks += u64::from(block.debited.len() < config.block_transfers);
         self.window.block(now, block);
+        // An empty block shows that nothing queues. Without this the estimate would keep an
+        // outage's latencies, since lost transfers give no new sample.
+        if block.debited.is_empty() {
+            self.latency = self.latency.map(|latency| latency / 2);
+        }
         let Some((mean_sent_at, last_sent_at)) = sent else { return };
         let sample = now.saturating_sub(mean_sent_at);
         self.latency = Some(self.latency.map_or(sample, |latency| (latency * 3 + sample) / 4));

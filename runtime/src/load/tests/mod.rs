@@ -89,6 +89,21 @@ fn dropped_transfers_go_again_and_keep_their_first_time() {
 }
 
 #[test]
+fn a_past_outage_does_not_delay_transfers_that_are_lost_again_and_again() {
+    let mut model = steady(Rate::PerSecond(100), 12);
+    model.run(2).shards.iter_mut().for_each(|shard| shard.down = true);
+    model.run(8).shards.iter_mut().for_each(|shard| shard.down = false);
+    model.run(2).capacity = 0;
+    for _ in 0..30 {
+        model.run(1).shards.iter_mut().for_each(|shard| shard.pool.clear());
+    }
+    assert!(model.workload.outstanding() > 0);
+    model.capacity = BLOCK_TRANSFERS;
+    let summary = model.drain_within(8);
+    assert_eq!(summary.verdict, Verdict::Pass, "{summary}");
+}
+
+#[test]
 fn blocks_far_slower_than_expected_cause_few_repeats() {
     let mut model = steady(Rate::PerSecond(30), 100);
     model.beat = 5 * SECOND;
