@@ -114,13 +114,17 @@ impl Archive {
     }
 }
 
-/// sled writes to whatever it opens, so it gets a copy.
+/// sled writes to whatever it opens, so it gets a copy. A container may have no writable temporary
+/// folder, and then the copy goes beside the store.
 fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
     let (original, mut all) = (folder.ledger(), BTreeMap::new());
     if !Ledgers::exist(&original) {
         return Ok(all);
     }
-    let copy = tempfile::tempdir().at(&std::env::temp_dir())?;
+    let beside = original.ancestors().nth(2).unwrap_or(Path::new("."));
+    let copy = tempfile::tempdir()
+        .or_else(|error| tempfile::tempdir_in(beside).map_err(|_| error))
+        .at(&std::env::temp_dir())?;
     copy_folder(&original, copy.path())?;
     let loaded = Ledgers::open(copy.path()).and_then(|ledgers| {
         for shard in ledgers.shards()? {
