@@ -170,8 +170,7 @@ impl Seat {
             }
             return;
         }
-        let commits = matches!(&message, Message::Certificate(one) if one.commits().is_some());
-        let final_elsewhere = at.height.plus(commits.into());
+        let final_elsewhere = at.height.plus(is_commit_certificate(&message).into());
         // A voter gives its own commit certificate time to come; everybody else asks at once.
         if final_elsewhere > self.next.height.plus(self.voter.is_some().into()) {
             catch_up::ask(&mut self.replica.borrow_mut(), Some(from), context);
@@ -227,7 +226,11 @@ impl Seat {
             self.follow(context);
             let Some(voter) = &mut self.voter else { return };
             if voter.take_news() {
-                for (from, message) in self.early.take() {
+                // Commit certificates first: a member that lagged then passes on nothing else of
+                // the heights that it missed, which would hold up its messages of the present one.
+                let mut kept = self.early.take();
+                kept.sort_by_key(|(_, message)| !is_commit_certificate(message));
+                for (from, message) in kept {
                     self.on_round_message(from, message, context);
                 }
             } else if !voter.act(&mut self.replica.borrow_mut(), context) {
@@ -235,6 +238,10 @@ impl Seat {
             }
         }
     }
+}
+
+fn is_commit_certificate(message: &Message) -> bool {
+    matches!(message, Message::Certificate(one) if one.commits().is_some())
 }
 
 fn fill(replica: &mut Replica, transfers: &[Transfer], context: &mut Context) {

@@ -69,6 +69,8 @@ struct RoundState {
     /// The echoed digest's block, once it is valid and stored.
     body: Option<Arc<Executed>>,
     awaits_transfers: bool,
+    /// Whether it has needed the echoed digest's block at a tick before.
+    has_waited_a_tick: bool,
     times_asked: u32,
     missed_deadline: bool,
     overdue: bool,
@@ -288,11 +290,13 @@ impl Voter {
 
     /// Returns whether the others may have gone on without it.
     pub fn tick(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
-        // A whole block is many times the size of the little that it may still lack.
-        let on_its_way = self.round.awaits_transfers && !self.round.missed_deadline;
-        if on_its_way && self.record.echoed.as_ref().is_some_and(|digest| self.needs(digest.block))
-        {
-            return false;
+        // A whole block is many times the size of the little that it may still lack, and holds up
+        // the chunks of all who send it. Its certificate may even have come in this very step.
+        if self.record.echoed.as_ref().is_some_and(|digest| self.needs(digest.block)) {
+            let first_tick = !std::mem::replace(&mut self.round.has_waited_a_tick, true);
+            if first_tick || (self.round.awaits_transfers && !self.round.missed_deadline) {
+                return false;
+            }
         }
         self.fetch_needed_block(replica, context);
         self.round.overdue || self.decided.is_some()

@@ -69,7 +69,10 @@ impl Voter {
             None => {
                 self.record.echoed = Some(digest.clone());
                 self.save(context);
-                self.pass_on_digest(digest, context);
+                // The echo guards a vote, and there is none at a height that is decided.
+                if self.decided.is_none() {
+                    self.pass_on_digest(digest, context);
+                }
                 self.await_body(context);
             }
             Some(first) => {
@@ -277,7 +280,7 @@ impl Voter {
     pub(super) fn apply_final(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
         let Some((block, certificate)) = self.needed_block() else { return false };
         let Some(executed) = replica.find(context.host(), block) else {
-            // A body that is on its way gets until the next tick.
+            // A body that is on its way gets a whole tick.
             if self.record.echoed.as_ref().is_none_or(|digest| digest.block != block) {
                 self.fetch_needed_block(replica, context);
             }
