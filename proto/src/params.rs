@@ -27,7 +27,7 @@ pub struct Params {
     pub block_transfers: u32,
     /// A pool's bound. Clients are told to slow down at half of it.
     pub pool_transfers: u32,
-    /// The blocks of each shard whose seeds make an epoch's randomness; 0 for no epochs.
+    /// About so many blocks of each shard make an epoch, if that is more than its tail; 0 for no epochs.
     pub epoch_blocks: u64,
     /// The blocks from taking in the next member table to the state block, in which movers sync.
     pub handover_blocks: u64,
@@ -64,7 +64,7 @@ impl Default for Params {
             settle_ms: 0,
             block_transfers: 4096,
             pool_transfers: 32_768,
-            epoch_blocks: 10,
+            epoch_blocks: 17,
             handover_blocks: 3,
             checkpoint_blocks: 256,
             work_bits: 16,
@@ -91,6 +91,17 @@ impl Params {
     /// The most receipts that a block credits; more than it can send, so that a backlog shrinks.
     pub fn block_receipts(&self) -> usize {
         2 * self.block_transfers as usize
+    }
+
+    /// The blocks of an epoch after its closing height: four until the beacon has recorded that
+    /// header and the shard has taken in its decision, and then the handover.
+    pub fn epoch_tail(&self) -> u64 {
+        self.handover_blocks + 4
+    }
+
+    /// The first blocks of each shard's epoch, whose seeds make the next one's randomness.
+    pub fn seed_blocks(&self) -> u64 {
+        self.epoch_blocks.saturating_sub(self.epoch_tail()).max(1)
     }
 
     /// Δ at genesis.

@@ -30,6 +30,10 @@ impl Address {
     /// The address as a big-endian number, modulo the shard count.
     pub fn shard(&self, shards: u32) -> ShardId {
         let (words, _) = self.0.as_chunks::<4>();
+        // The usual counts need no division, of which five cost more than a look-up in a pool.
+        if shards.is_power_of_two() {
+            return ShardId(u32::from_be_bytes(words[4]) & (shards - 1));
+        }
         let rest = words.iter().fold(0, |rest: u64, word| {
             (rest << 32 | u64::from(u32::from_be_bytes(*word))) % u64::from(shards)
         });

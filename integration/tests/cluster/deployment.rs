@@ -53,7 +53,7 @@ fn stop(host: Running) {
 fn the_operators_folder_drives_hosts_that_share_no_file() {
     let scratch = Scratch::new();
     let by_name = |port| format!("address = 'localhost'\nlisten = '127.0.0.1'\nport = {port}");
-    deploy(&scratch, "out", "--epoch-blocks 5", free_ports().map(by_name));
+    deploy(&scratch, "out", "--epoch-blocks 12", free_ports().map(by_name));
     for (from, to) in [("operator", "far"), ("hosts/0", "0"), ("hosts/1", "1"), ("hosts/2", "2")] {
         fs::rename(scratch.path("out").join(from), scratch.path(to)).unwrap();
     }
@@ -122,7 +122,7 @@ fn a_host_joins_from_the_operators_folder() {
     deploy(
         &scratch,
         "out",
-        "--epoch-blocks 3 --set work_bits=4",
+        "--epoch-blocks 10 --set work_bits=4",
         [first, second, third].map(on_loopback),
     );
     let _hosts = [0, 1, 2].map(|host| start(&scratch, host));

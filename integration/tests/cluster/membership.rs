@@ -12,7 +12,7 @@ use spchain_runtime::live::Bundle;
 use crate::harness::{Scratch, number, wait_for, wait_until};
 use crate::http::{Host, hosts};
 
-const SHORT_EPOCHS: &str = "--epoch-blocks 4 --set work_bits=12 --rate 50 --duration forever";
+const SHORT_EPOCHS: &str = "--epoch-blocks 11 --set work_bits=12 --rate 50 --duration forever";
 
 fn table(host: &Host, epoch: &str) -> TableView {
     serde_json::from_value(host.get(&format!("/v1/epochs/{epoch}")).json(200)).unwrap()

@@ -91,7 +91,7 @@ fn without_load_blocks_still_come() {
 #[test]
 fn movers_reach_shards_that_their_process_never_held() {
     let scratch = Scratch::new();
-    let flags = "--nodes 10 --processes 10 --epoch-blocks 3 --set rejoin_permille=300";
+    let flags = "--nodes 10 --processes 10 --epoch-blocks 10 --set rejoin_permille=300";
     let cluster = scratch.start(&format!("{flags} --rate 100 --duration forever"));
     let has_reached = |line: &Value| line["epoch"].as_u64() >= Some(4);
     wait_until("epoch 4", || scratch.events("table_adopted").iter().any(has_reached));

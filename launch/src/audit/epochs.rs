@@ -14,7 +14,7 @@ pub(super) struct Epochs {
     pub tables: Tables,
     /// The XOR of the seeds that count, and how many those are.
     seeds: BTreeMap<Epoch, ([u8; 48], u64)>,
-    epoch_blocks: u64,
+    seed_blocks: u64,
 }
 
 impl Epochs {
@@ -43,12 +43,12 @@ impl Epochs {
                 tally.find(Kind::Epoch, format!("{place} holds another decision on epoch {epoch}"));
             }
         }
-        Self { all, tables, seeds: BTreeMap::new(), epoch_blocks: verifier.params().epoch_blocks }
+        Self { all, tables, seeds: BTreeMap::new(), seed_blocks: verifier.params().seed_blocks() }
     }
 
     /// `start` is the first height of the header's epoch.
     pub fn add_seed(&mut self, header: &Header, start: Height) {
-        if header.height < start.plus(self.epoch_blocks) {
+        if header.height < start.plus(self.seed_blocks) {
             let (sum, count) = self.seeds.entry(header.epoch).or_insert(([0; 48], 0));
             sum.iter_mut().zip(header.seed.0).for_each(|(sum, byte)| *sum ^= byte);
             *count += 1;
@@ -57,7 +57,7 @@ impl Epochs {
 
     /// Returns for how many epochs all seeds were at hand. `whole` says that they must be.
     pub fn check_randomness(&self, verifier: &Verifier, whole: bool, tally: &Tally) -> u64 {
-        let needed = self.epoch_blocks.saturating_mul(verifier.shards().into());
+        let needed = self.seed_blocks.saturating_mul(verifier.shards().into());
         let mut checked = 0;
         for pair in self.all.windows(2) {
             let (epoch, stored) = (pair[1].epoch, pair[1].randomness);

@@ -15,8 +15,6 @@ use super::Mode;
 pub(super) const NODES: u32 = 20;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
 pub(super) const STORE_BUDGET_MB: u32 = (StoreConfig::DEFAULT_BUDGET_BYTES / 1_000_000) as u32;
-/// An epoch outlasts `epoch_blocks` by the beacon's decision and the handover.
-pub(super) const EPOCH_TAIL_BLOCKS: u64 = 7;
 
 // CPU time, in milliseconds.
 /// Signing and counting, for each node and height.
@@ -24,7 +22,7 @@ const NODE_MS: f64 = 0.35;
 /// Checking a height's certificates, on each host that holds the shard.
 const HOST_SHARD_MS: f64 = 8.0;
 /// A transfer, on each host that holds its shard.
-const TRANSFER_MS: f64 = 0.06;
+const TRANSFER_MS: f64 = 0.1;
 const TRANSFER_SIGNING_MS: f64 = 0.03;
 
 /// The shares of the CPU for consensus and for transfers. The rest absorbs bursts.
@@ -168,8 +166,7 @@ impl Shape {
 /// About three epochs in a default run, and at least one where blocks are slow.
 fn epoch_blocks(slot_ms: f64) -> u64 {
     let blocks = (millis(DURATION) / slot_ms) as u64;
-    let fitted = (blocks / 3).saturating_sub(EPOCH_TAIL_BLOCKS).clamp(5, 100);
-    fitted.min(blocks.saturating_sub(EPOCH_TAIL_BLOCKS + 3)).max(1)
+    (blocks / 3).clamp(10, 100).min(blocks.saturating_sub(3)).max(1)
 }
 
 fn millis(duration: Duration) -> f64 {

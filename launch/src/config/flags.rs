@@ -47,7 +47,7 @@ pub(crate) struct RunFlags {
     /// Fixes keys, load and faults [default: drawn; in sim, 1]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
-    /// Blocks per shard that make an epoch's randomness; 0 for no reshuffles
+    /// About so many blocks per shard make an epoch; 0 for no reshuffles
     #[arg(long, value_name = "N")]
     epoch_blocks: Option<u64>,
     /// Δ, the longest that a digest or a vote takes [default: fitted to the cluster]

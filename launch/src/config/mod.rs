@@ -77,7 +77,7 @@ impl Config {
         let sizes = plan::sizes_in_words(*nodes, *shards);
         let epochs = match params.epoch_blocks {
             0 => "no epochs".to_owned(),
-            blocks => format!("epochs of about {} blocks", blocks + defaults::EPOCH_TAIL_BLOCKS),
+            _ => format!("epochs of about {} blocks", params.seed_blocks() + params.epoch_tail()),
         };
         let rate = match self.rate {
             Rate::Max => "as fast as the cluster takes it".to_owned(),

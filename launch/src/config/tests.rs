@@ -120,7 +120,7 @@ fn defaults_fit_every_size_and_machine() {
             assert!(2 * size.div_ceil(*processes) < size, "a host holds half: {config:?}");
         }
         let slot = Duration::from_millis(params.block_interval_ms.max(params.delta_ms()).into());
-        let epoch = slot * (params.epoch_blocks + defaults::EPOCH_TAIL_BLOCKS) as u32;
+        let epoch = slot * (params.seed_blocks() + params.epoch_tail()) as u32;
         assert!(params.epoch_blocks > 0 && epoch < defaults::DURATION, "{config:?}");
     }
     assert_eq!(live("").nodes, 20);

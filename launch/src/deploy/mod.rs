@@ -62,7 +62,7 @@ pub(crate) struct DeployArgs {
     /// Δ, the longest that a digest or a vote takes [default: fitted to a local network]
     #[arg(long, value_name = "TIME")]
     delta: Option<HumanDuration>,
-    /// Blocks per shard that make an epoch's randomness; 0 for no reshuffles
+    /// About so many blocks per shard make an epoch; 0 for no reshuffles
     #[arg(long, value_name = "N")]
     epoch_blocks: Option<u64>,
     /// Fund the senders of this trace, so that `cluster load` replays it

@@ -41,8 +41,9 @@ fn point(
     let size = [format!("nodes={}", shards * members), format!("shards={shards}")];
     let settings: Vec<_> =
         size.into_iter().chain(own.iter().map(|one| (*one).to_owned())).collect();
-    // The paper's epochs last a day, so its runs hold no reshuffle.
-    let common = ["byzantine=0.333:silent", "epoch_blocks=0"].map(str::to_owned);
+    // The paper's epochs last a day, so its runs hold no reshuffle. Δb is its own, and here only a deadline.
+    let common =
+        ["byzantine=0.333:silent", "epoch_blocks=0", "delta_body=3518ms"].map(str::to_owned);
     let mut defaults = [&common[..], &[format!("rate={}", shards * RATE_PER_SHARD)]].concat();
     let key = |setting: &str| setting.split('=').next().map(str::to_owned);
     defaults.retain(|default| settings.iter().all(|setting| key(setting) != key(default)));
@@ -78,7 +79,6 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
     let fixed_waits = [
         "fixed_waits=true",
         "delta_digest=564ms",
-        "delta_body=3518ms",
         "delta_vote=683ms",
         "byzantine=0:silent",
         "rate=16000",
@@ -86,7 +86,13 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
     points.extend([
         point("scale", "10000", (40, 250), &[], published(24_509, Some(8100))),
         point("delay", "100ms", full, &[], whole),
-        point("delay", "100ms..1s", full, &[slow, "rate=9000"], published(8900, None)),
+        point(
+            "delay",
+            "100ms..1s",
+            full,
+            &[slow, "delta_body=6s", "rate=9000"],
+            published(8900, None),
+        ),
         point("ablation", "none", full, &[], whole),
         point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None)),
         point("ablation", "targeted", full, &[targeted], Published::default()),

@@ -1,8 +1,13 @@
 //! Ed25519 under ZIP-215, whose single and batch checks agree on every input.
+//!
+//! ring makes the same signatures as ed25519-zebra in half the time, so it does the signing.
 
-use ed25519_zebra::{SigningKey, VerificationKey, VerificationKeyBytes, batch};
+use std::sync::Arc;
+
+use ed25519_zebra::{VerificationKey, VerificationKeyBytes, batch};
 use rand::SeedableRng;
 use rand_chacha::ChaCha20Rng;
+use ring::signature::{Ed25519KeyPair, KeyPair};
 
 use super::{Scheme, stand_in};
 use crate::bytes::byte_string;
@@ -18,7 +23,7 @@ byte_string!(EdSignature, 64);
 /// The secret key of an account or a host.
 #[derive(Clone)]
 pub struct AccountKey {
-    real: Option<Box<SigningKey>>,
+    real: Option<Arc<Ed25519KeyPair>>,
     public: EdPublicKey,
 }
 
@@ -26,9 +31,9 @@ impl AccountKey {
     pub fn from_seed(scheme: Scheme, seed: &[u8; 32]) -> Self {
         match scheme {
             Scheme::Real => {
-                let key = SigningKey::from(*seed);
-                let public = EdPublicKey(VerificationKeyBytes::from(&key).into());
-                Self { real: Some(Box::new(key)), public }
+                let key = Ed25519KeyPair::from_seed_unchecked(seed).expect("a seed has 32 bytes");
+                let public = key.public_key().as_ref().try_into().expect("so has a public key");
+                Self { real: Some(Arc::new(key)), public: EdPublicKey(public) }
             }
             Scheme::StandIn => Self { real: None, public: EdPublicKey(stand_in::public(seed)) },
         }
@@ -44,7 +49,7 @@ impl AccountKey {
 
     pub(crate) fn sign(&self, message: Hash) -> EdSignature {
         EdSignature(match &self.real {
-            Some(key) => key.sign(&message.0).into(),
+            Some(key) => key.sign(&message.0).as_ref().try_into().expect("it has 64 bytes"),
             None => stand_in::write(stand_in::tag(&self.public.0, &message)),
         })
     }

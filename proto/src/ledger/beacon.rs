@@ -30,7 +30,7 @@ impl BeaconBook {
 
     /// The last height of an epoch whose seed counts. It is fixed when the epoch begins.
     pub fn closing_height(params: &Params, epoch_start: Height) -> Height {
-        epoch_start.plus(params.epoch_blocks.saturating_sub(1))
+        epoch_start.plus(params.seed_blocks() - 1)
     }
 
     pub(super) fn record(&mut self, params: &Params, header: &Header) -> Result<(), Invalid> {

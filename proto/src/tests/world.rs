@@ -162,5 +162,5 @@ pub fn crediting(batch: Batch) -> Body {
 }
 
 pub fn short_epochs() -> Params {
-    Params { epoch_blocks: 3, handover_blocks: 1, work_bits: 8, ..Params::default() }
+    Params { epoch_blocks: 8, handover_blocks: 1, work_bits: 8, ..Params::default() }
 }

@@ -128,8 +128,8 @@ impl Verifier {
         if self.scheme() == Scheme::StandIn {
             return add();
         }
-        let bytes: Vec<u8> = votes.iter().flat_map(|(_, vote)| vote.0).collect();
-        self.sums.remember(Hash::of_bytes("sum", &[&bytes]), add)
+        let signatures: Vec<_> = votes.iter().map(|(_, vote)| vote.0).collect();
+        self.sums.remember(Hash::of_bytes("sum", &[signatures.as_flattened()]), add)
     }
 
     /// Checks that the round's leader signed a digest, and that a justification is an earlier yes

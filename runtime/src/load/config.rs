@@ -86,6 +86,8 @@ pub struct LoadConfig {
     pub transfer_bytes: usize,
     /// At [`Rate::Max`] a shard's window grows while transfers are debited within this time.
     pub debit_target: Duration,
+    /// That window at the start. A large one can swamp a machine that all nodes share.
+    pub(crate) first_window: usize,
     /// The shortest wait before an accepted transfer is sent again.
     pub least_timeout: Duration,
     pub(super) block_transfers: usize,
@@ -113,6 +115,7 @@ impl LoadConfig {
             duration,
             transfer_bytes: Self::TRANSFER_BYTES,
             debit_target: slot * 2 + Duration::from_secs(1),
+            first_window: params.block_transfers as usize / 16,
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
             block_transfers: params.block_transfers.max(1) as usize,
             pool_transfers: params.pool_transfers as usize,

@@ -22,7 +22,7 @@ impl Window {
     pub fn new(config: &LoadConfig) -> Self {
         let limit = config.window_limit();
         let (least, size) = match config.rate {
-            Rate::Max => (config.block_transfers / 32, config.block_transfers / 16),
+            Rate::Max => (config.block_transfers / 32, config.first_window),
             Rate::PerSecond(_) => (config.pool_transfers * 3 / 8, limit),
         };
         Self {

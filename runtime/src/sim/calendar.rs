@@ -41,11 +41,11 @@ impl<T> Calendar<T> {
         self.next * TICK
     }
 
-    /// Adds an entry to the first untaken tick that is not before `time`.
-    #[inline]
+    /// Adds an entry to the first tick that is not before `time`. That one must not have been taken.
+    #[inline(always)]
     pub fn add(&mut self, time: Nanos, entry: T) {
-        let tick = time.div_ceil(TICK).max(self.next);
-        if tick - self.next >= RING_TICKS {
+        let tick = time.div_ceil(TICK);
+        if tick.checked_sub(self.next).expect("nothing is planned for the past") >= RING_TICKS {
             return self.far.entry(tick).or_default().push(entry);
         }
         let bucket = &mut self.ring[(tick % RING_TICKS) as usize];

@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use rand::Rng;
@@ -16,7 +17,7 @@ use spchain_proto::{NodeId, ShardId, Transfer};
 
 use super::Settings;
 use super::calendar::{Nanos, TICK, nanos};
-use super::flight::{Answer, Payload};
+use super::flight::{Answer, Flight, Payload};
 use super::network::Network;
 use super::observer::Observer;
 use crate::load;
@@ -113,8 +114,8 @@ impl Clients {
         self.group_transfers
     }
 
-    pub fn tick(&mut self, around: &mut Surroundings) {
-        while let Some(flight) = around.network.answers.pop() {
+    pub fn tick(&mut self, answers: &[Rc<Flight>], around: &mut Surroundings) {
+        for flight in answers.iter().rev() {
             if let Payload::Answer { call, answer } = &flight.payload
                 && let Some(group) = self.groups.remove(call)
             {

@@ -31,7 +31,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use calendar::{Nanos, nanos};
+use calendar::{Nanos, TICK, nanos};
 use checker::Checker;
 pub use checker::{Breach, Violation};
 use clients::{Clients, Surroundings};
@@ -139,6 +139,7 @@ impl Simulation {
         let duration = (duration < Duration::MAX).then_some(duration);
         let mut load = LoadConfig::new(verifier.chain(), params, seed, rate, duration);
         load.transfer_bytes = settings.transfer_bytes;
+        load.first_window = params.block_transfers as usize / 2;
         let workload = Workload::new(load, Arc::new(accounts), source, Timeline::new(setup));
         let roots = ShardId::all(shards).map(|shard| verifier.genesis_ledger(shard).state().hash());
         let checker = Checker::new(&genesis, Tables::new(&verifier).latest().clone(), roots);
@@ -147,7 +148,7 @@ impl Simulation {
             settings: settings.clone(),
             verifier,
             computers: Vec::new(),
-            network: Network::new(settings.links, stream(seed, 1)),
+            network: Network::new(settings.links, nodes, stream(seed, 1)),
             clients: Clients::new(settings, stream(seed, 2)),
             observer: Observer::new(checker, workload, params.clone(), shards),
             desk: process::Desk::default(),
@@ -205,7 +206,8 @@ impl Simulation {
         self.count_acts = Box::new(count);
     }
 
-    /// Shows `watcher` every event of every node.
+    /// Shows `watcher` every event of every node. In a large cluster, those of different nodes may
+    /// be out of order by half the latency.
     pub fn watch(&mut self, watcher: impl FnMut(Duration, Station, &Event) + 'static) {
         self.observer.watchers.push(Box::new(watcher));
     }
@@ -275,7 +277,7 @@ impl Simulation {
     pub fn run_until(&mut self, time: Duration) {
         let time = nanos(time);
         while self.network.now() < time {
-            self.tick();
+            self.stride(time);
         }
     }
 
@@ -284,7 +286,8 @@ impl Simulation {
         self.agenda.insert((time, self.chores), chore);
     }
 
-    fn tick(&mut self) {
+    /// Runs at least one tick, and at most those before `limit` and before the next chore.
+    fn stride(&mut self, limit: Nanos) {
         let now = self.network.now();
         self.observer.checker.now = Duration::from_nanos(now);
         while let Some(first) = self.agenda.first_entry().filter(|first| first.key().0 <= now) {
@@ -295,19 +298,25 @@ impl Simulation {
                 Chore::Petition(node) => self.petition(node),
             }
         }
+        let end = self.agenda.keys().next().map_or(limit, |(time, _)| limit.min(*time));
+        let ticks = end.saturating_sub(now).div_ceil(TICK).clamp(1, self.network.stride());
+        // What a test or a petition asked of the shared verifier is no node's work.
+        self.verifier.take_work();
         let mut active = std::mem::take(&mut self.active);
-        self.network.tick(&mut active);
-        if !active.is_empty() {
-            // What a test or a petition asked of the shared verifier is no node's work.
-            self.verifier.take_work();
+        for team in 0..self.network.teams() {
+            for _ in 0..ticks {
+                let now = self.network.tick(team, &mut active);
+                self.observer.checker.now = Duration::from_nanos(now);
+                active.drain(..).for_each(|station| self.visit(station, now));
+            }
         }
-        active.drain(..).for_each(|station| self.visit(station, now));
         self.active = active;
-        self.clients.tick(&mut Surroundings {
-            now,
-            network: &mut self.network,
-            observer: &mut self.observer,
-        });
+        for _ in 0..ticks {
+            let (now, answers) = self.network.tick_clients();
+            self.observer.tell_workload(now + TICK);
+            let (network, observer) = (&mut self.network, &mut self.observer);
+            self.clients.tick(&answers, &mut Surroundings { now, network, observer });
+        }
     }
 
     fn boot(&mut self) {

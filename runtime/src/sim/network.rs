@@ -1,4 +1,8 @@
 //! Carries copies from uplinks to downlinks, and says which stations have something to do.
+//!
+//! Nothing that a station does reaches another sooner than the least latency. So in a large cluster
+//! each team of a few stations runs a whole stride of ticks on its own, while its data is in the
+//! processor's cache, and then the next team runs the same ticks.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -16,6 +20,10 @@ use super::{Links, Station};
 
 /// What may wait for a node that is paused or busy.
 const INBOX_MESSAGES: usize = 1 << 16;
+/// A cluster of up to so many stations fits the cache, and is one team with strides of one tick.
+const SMALL_CLUSTER: u32 = 128;
+/// A team has 2 to this power stations. Their ids are in a row, so most are of one shard.
+const TEAM_BITS: u32 = 5;
 
 /// One copy of a message, about to be sent.
 pub struct Passage<'a> {
@@ -50,7 +58,6 @@ enum Entry {
     Arrival(Station, Rc<Flight>),
     /// An arrival that does not cross the downlink.
     Direct(Station, Rc<Flight>),
-    Answer(Rc<Flight>),
     Visit(Station),
 }
 
@@ -70,7 +77,12 @@ struct Port {
 
 /// What lies between the links.
 struct Wires {
-    calendar: Calendar<Entry>,
+    /// By team.
+    calendars: Vec<Calendar<Entry>>,
+    team_bits: u32,
+    answers: Calendar<Rc<Flight>>,
+    /// The tick that comes next for whoever is running.
+    next: Nanos,
     least_latency: Nanos,
     most_latency: Nanos,
     impairments: Vec<(usize, Impairment)>,
@@ -78,6 +90,13 @@ struct Wires {
 }
 
 impl Wires {
+    #[inline(always)]
+    fn add(&mut self, station: Station, time: Nanos, entry: Entry) {
+        if let Some(calendar) = self.calendars.get_mut(station.index() >> self.team_bits) {
+            calendar.add(time.max(self.next), entry);
+        }
+    }
+
     #[inline]
     fn latency(&mut self) -> Nanos {
         match self.least_latency == self.most_latency {
@@ -90,7 +109,7 @@ impl Wires {
     fn carry(&mut self, from: Station, left: Nanos, flight: &Rc<Flight>, to: Destination) {
         let mut arrival = left + self.latency();
         let Destination::Station(to) = to else {
-            return self.calendar.add(arrival, Entry::Answer(flight.clone()));
+            return self.answers.add(arrival.max(self.next), flight.clone());
         };
         for (_, impairment) in &self.impairments {
             let has = |side: &[bool], station: Station| side.get(station.index()) == Some(&true);
@@ -108,7 +127,7 @@ impl Wires {
                 Impairment::Delay(side, by) => arrival += if has(side, from) { *by } else { 0 },
             }
         }
-        self.calendar.add(arrival, Entry::Arrival(to, flight.clone()));
+        self.add(to, arrival, Entry::Arrival(to, flight.clone()));
     }
 }
 
@@ -116,31 +135,38 @@ pub(super) struct Network {
     links: Links,
     ports: Vec<Port>,
     wires: Wires,
+    /// The most ticks in a stride.
+    stride: u64,
     /// The second stations of nodes that have two.
     twins: Vec<(NodeId, Station)>,
     pub script: Option<Script>,
     pub traffic: Traffic,
-    /// What has reached the clients.
-    pub answers: Vec<Rc<Flight>>,
 }
 
 impl Network {
-    pub fn new(links: Links, random: ChaCha8Rng) -> Self {
+    pub fn new(links: Links, nodes: u32, random: ChaCha8Rng) -> Self {
+        // The other half of the latency is for uplinks, which are brought up to date late.
+        let stride = if nodes > SMALL_CLUSTER { nanos(links.latency.min) / 2 / TICK } else { 1 };
         let wires = Wires {
-            calendar: Calendar::new(),
+            calendars: Vec::new(),
+            team_bits: if stride > 1 { TEAM_BITS } else { u32::BITS - 1 },
+            answers: Calendar::new(),
+            next: 0,
             least_latency: nanos(links.latency.min),
             most_latency: nanos(links.latency.max),
             impairments: Vec::new(),
             random,
         };
-        let (ports, twins, answers) = Default::default();
-        Self { links, ports, wires, twins, script: None, traffic: Traffic::default(), answers }
+        let (ports, twins, traffic) = Default::default();
+        Self { links, ports, wires, stride: stride.max(1), twins, script: None, traffic }
     }
 
     /// Adds a closed port for a node. One whose number is not the node's id is its twin.
     pub fn add_port(&mut self, node: NodeId) -> Station {
         let station = Station(self.ports.len() as u32);
         self.ports.push(Port::default());
+        let teams = (station.index() >> self.wires.team_bits) + 1;
+        self.wires.calendars.resize_with(teams, Calendar::new);
         if station.0 != node.0 {
             self.twins.push((node, station));
         }
@@ -239,7 +265,7 @@ impl Network {
                 Route::After(delay) => {
                     self.traffic.count(flight, 1);
                     let entry = Entry::Direct(to, flight.clone());
-                    self.wires.calendar.add(flight.sent + nanos(delay), entry);
+                    self.wires.add(to, flight.sent + nanos(delay), entry);
                 }
                 Route::Lose => {}
             }
@@ -251,7 +277,7 @@ impl Network {
         let flight = self.flight((now, node), payload, None);
         self.traffic.count(&flight, 1);
         let arrival = now + flight.link_time + self.wires.latency();
-        self.wires.calendar.add(arrival, Entry::Arrival(Station(node.0), flight));
+        self.wires.add(Station(node.0), arrival, Entry::Arrival(Station(node.0), flight));
     }
 
     pub fn answer(&mut self, now: Nanos, from: Station, payload: Payload) {
@@ -267,7 +293,16 @@ impl Network {
 
     /// The time of the tick that comes next.
     pub fn now(&self) -> Nanos {
-        self.wires.calendar.next_time()
+        self.wires.next
+    }
+
+    pub fn teams(&self) -> usize {
+        self.wires.calendars.len()
+    }
+
+    /// How many ticks a team may run ahead of the others. A script can deliver at once.
+    pub fn stride(&self) -> u64 {
+        if self.script.is_some() { 1 } else { self.stride }
     }
 
     /// Has the station visited at the first coming tick that is not before `time`.
@@ -278,23 +313,28 @@ impl Network {
         // A visit that fell due while the station was down never came.
         if port.visit.is_none_or(|planned| time < planned || planned < now) {
             port.visit = Some(time);
-            self.wires.calendar.add(time, Entry::Visit(station));
+            self.wires.add(station, time, Entry::Visit(station));
         }
     }
 
-    /// Lets one tick's copies arrive, and lists the stations to visit in it.
-    pub fn tick(&mut self, active: &mut Vec<Station>) {
-        let now = self.now();
-        let mut bucket = self.wires.calendar.take();
+    /// Begins the clients' next tick. Returns its time, and what has reached them.
+    pub fn tick_clients(&mut self) -> (Nanos, Vec<Rc<Flight>>) {
+        let now = self.wires.answers.next_time();
+        self.wires.next = now + TICK;
+        (now, self.wires.answers.take())
+    }
+
+    /// Begins a team's next tick, and returns its time. Lets its copies arrive, and lists the
+    /// stations to visit in it.
+    pub fn tick(&mut self, team: usize, active: &mut Vec<Station>) -> Nanos {
+        let now = self.wires.calendars[team].next_time();
+        self.wires.next = now + TICK;
+        let mut bucket = self.wires.calendars[team].take();
         for entry in bucket.drain(..) {
             let (station, flight, direct) = match entry {
                 Entry::Arrival(station, flight) => (station, Some(flight), false),
                 Entry::Direct(station, flight) => (station, Some(flight), true),
                 Entry::Visit(station) => (station, None, false),
-                Entry::Answer(flight) => {
-                    self.answers.push(flight);
-                    continue;
-                }
             };
             let Some(port) = self.ports.get_mut(station.index()).filter(|port| port.open) else {
                 continue;
@@ -312,7 +352,8 @@ impl Network {
                 active.push(station);
             }
         }
-        self.wires.calendar.recycle(bucket);
+        self.wires.calendars[team].recycle(bucket);
+        now
     }
 
     /// Begins a visit. Returns whether anything is in the inbox.
@@ -344,7 +385,9 @@ impl Network {
     pub fn transmit(&mut self, station: Station) {
         self.drain(station, self.now());
         if let Some(departure) = self.ports[station.index()].uplink.next_departure() {
-            self.visit(station, (departure + self.wires.least_latency).saturating_sub(TICK));
+            // The copy must be on the wire a whole stride before it can arrive.
+            let arrival = departure + self.wires.least_latency;
+            self.visit(station, arrival.saturating_sub(self.stride * TICK));
         }
     }
 }

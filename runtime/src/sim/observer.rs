@@ -1,13 +1,13 @@
 //! Passes what nodes send, store and report on to the checker, the workload and the trace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_actors::{Event, Host, To, Write};
 use spchain_proto::{
-    CertifiedDecision, Final, Hash, Height, Kind, Message, NodeId, Params, Position, ShardId,
-    Timing,
+    CertifiedDecision, Epoch, Final, Hash, Height, Kind, Message, NodeId, Params, Position,
+    ShardId, Timing,
 };
 
 use super::Proofs;
@@ -32,6 +32,12 @@ struct Shard {
     proposed: BTreeMap<(Height, Hash), (Nanos, NodeId)>,
 }
 
+/// What the workload must hear in the order of time, which is not the order in which teams run.
+enum News {
+    Final(Arc<Final>),
+    Table(Epoch, usize),
+}
+
 pub(super) struct Observer {
     pub checker: Checker,
     pub workload: Workload,
@@ -41,6 +47,8 @@ pub(super) struct Observer {
     pub proofs: Proofs,
     params: Params,
     shards: Vec<Shard>,
+    /// Of the present stride, oldest first.
+    news: VecDeque<(Nanos, News)>,
 }
 
 impl Observer {
@@ -57,6 +65,7 @@ impl Observer {
             proofs,
             params,
             shards: shards.collect(),
+            news: VecDeque::new(),
         }
     }
 
@@ -107,7 +116,7 @@ impl Observer {
                 proposed.insert((digest.at.height, digest.block), (now, node));
             }
             Event::TableAdopted { table, moved } => {
-                self.workload.timeline.epoch(Duration::from_nanos(now), table.epoch, *moved);
+                self.note(now, News::Table(table.epoch, *moved))
             }
             _ => {}
         }
@@ -126,7 +135,10 @@ impl Observer {
                     self.decisions.push(certified.clone());
                 }
             }
-            Write::Final(done) if honest => self.finalised(now, node, done),
+            Write::Final(done) if honest => {
+                self.checker.saw_final(node, done);
+                self.note(now, News::Final(done.clone()));
+            }
             Write::Install(_, ledger) if honest => {
                 _ = self.checker.check_state(node, ledger.state())
             }
@@ -134,8 +146,23 @@ impl Observer {
         }
     }
 
-    fn finalised(&mut self, now: Nanos, node: NodeId, done: &Arc<Final>) {
-        self.checker.saw_final(node, done);
+    fn note(&mut self, now: Nanos, news: News) {
+        self.news.insert(self.news.partition_point(|(time, _)| *time <= now), (now, news));
+    }
+
+    /// Passes on all that happened before `time`.
+    pub fn tell_workload(&mut self, time: Nanos) {
+        while let Some((now, news)) = self.news.pop_front_if(|(then, _)| *then < time) {
+            match news {
+                News::Final(done) => self.finalised(now, &done),
+                News::Table(epoch, moved) => {
+                    self.workload.timeline.epoch(Duration::from_nanos(now), epoch, moved);
+                }
+            }
+        }
+    }
+
+    fn finalised(&mut self, now: Nanos, done: &Arc<Final>) {
         let header = done.block.header();
         if header.height < self.workload.next_height(header.shard) {
             return;

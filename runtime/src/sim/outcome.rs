@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{Hash, Height, NodeId, Scheme, ShardId, State, wire};
 
 use super::Proofs;
-use super::calendar::nanos;
+use super::calendar::{Nanos, nanos};
 use super::flight::Timed;
 use super::{Breach, Chore, Costs, Delays, Links, Simulation, Violation, Volume};
 use crate::summary::{self, Audit, Faults, Quorum, Summary};
@@ -60,7 +60,7 @@ impl Simulation {
     /// join and leave is decided. A fault that outlasts the drain limit is never healed.
     pub fn finish(&mut self) -> Outcome {
         while self.observer.workload.is_offering() {
-            self.tick();
+            self.stride(Nanos::MAX);
         }
         self.network.script = None;
         let limit = self.settings.drain_limit;

@@ -31,7 +31,7 @@ impl SampleChain {
 
     /// An epoch takes five or six blocks of each shard.
     pub fn new(scheme: Scheme) -> Self {
-        Self::with(scheme, Params { epoch_blocks: 3, handover_blocks: 1, ..Params::default() })
+        Self::with(scheme, Params { epoch_blocks: 8, handover_blocks: 1, ..Params::default() })
     }
 
     pub fn with(scheme: Scheme, params: Params) -> Self {

@@ -55,7 +55,7 @@ fn hosts_may_hold_different_ranges_of_a_shard() {
 
 #[test]
 fn a_pruned_run_is_replayed_from_snapshots() {
-    let params = Params { epoch_blocks: 6, handover_blocks: 1, ..Params::default() };
+    let params = Params { epoch_blocks: 11, handover_blocks: 1, ..Params::default() };
     let mut run = Run::of(SampleChain::with(Scheme::StandIn, params));
     (run.chain.transfers, run.chain.payload, run.budget_bytes) =
         (40, vec![7; 1000].into(), 3 << 20);

@@ -282,7 +282,7 @@ fn a_node_that_lags_drops_lying_peers_and_catches_up() {
 #[test]
 fn movers_drop_peers_that_serve_false_snapshots() {
     let mut settings = Settings { nodes: 30, ..settings(15) };
-    (settings.params.epoch_blocks, settings.params.rejoin_permille) = (2, 400);
+    (settings.params.epoch_blocks, settings.params.rejoin_permille) = (9, 400);
     let run = run("0.27:false-sync", &settings);
     let run = run.passed_after(&["served a false manifest", "served a false snapshot part"]);
     let reasons = run.all(|event| match event {

@@ -10,7 +10,7 @@ use crate::units::Latency;
 #[test]
 fn transfers_cross_shards_and_epochs_on_three_hosts() {
     let mut cluster = Cluster::plan(12, 2, 3);
-    cluster.genesis.params.epoch_blocks = 3;
+    cluster.genesis.params.epoch_blocks = 10;
     let cluster = cluster.start_all();
     cluster.completes(0, &cluster.transfer(0));
     wait_until("two epochs", || cluster.status(1).epoch >= Epoch(2));

@@ -196,8 +196,9 @@ fn ledger(draw: &mut Draw, (epochs, moves): (bool, bool), params: &mut Params) {
     params.pool_transfers = draw.one_of(&[4, 16, 4096, 4096]);
     params.bucket_size = draw.one_of(&[1, 20]);
     params.checkpoint_blocks = draw.one_of(&[1, 2, 5, 256]);
-    params.epoch_blocks = if epochs { draw.number(1..=5).into() } else { 0 };
+    let seed_blocks = epochs.then(|| u64::from(draw.number(1..=5)));
     params.handover_blocks = draw.number(1..=3).into();
+    params.epoch_blocks = seed_blocks.map_or(0, |blocks| blocks + params.epoch_tail());
     params.rejoin_permille = if moves { draw.one_of(&[50, 50, 400]) } else { 0 };
     params.work_bits = 2;
 }

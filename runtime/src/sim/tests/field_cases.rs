@@ -59,7 +59,7 @@ fn harmony_1742_a_cross_shard_transfer_before_the_first_block_completes() {
 #[test]
 fn harmony_3620_transfers_around_an_epochs_end_reach_a_lagging_destination() {
     let mut settings = Settings { rate: Rate::PerSecond(100), ..Settings::new(10, 2, 1) };
-    settings.params.epoch_blocks = 3;
+    settings.params.epoch_blocks = 10;
     let (mut simulation, log) = start(&settings);
     let beacon_block = |wanted: fn(&spchain_proto::Header) -> bool| {
         move |_, event: &Event| match event {
@@ -230,7 +230,7 @@ fn hotstuff_64_one_crash_too_many_names_the_shard_and_its_missing_quorum() {
 fn nearcore_10755_a_mover_killed_halfway_through_its_snapshot_reaches_the_right_state() {
     let mut settings =
         Settings { accounts: 40_000, duration: seconds(8), ..Settings::new(10, 2, 1) };
-    settings.params.epoch_blocks = 2;
+    settings.params.epoch_blocks = 9;
     settings.params.handover_blocks = 8;
     let (mut simulation, log) = start(&settings);
     let (mover, shard, height, parts) =

@@ -8,8 +8,11 @@ use crate::units::{Bandwidth, Latency};
 /// Stations on links of 100 ms and one byte a microsecond.
 fn network(stations: u32) -> Network {
     let bandwidth = Bandwidth { bits_per_second: 8_000_000 };
-    let mut network =
-        Network::new(Links { latency: Latency::fixed(millis(100)), bandwidth }, stream(1, 1));
+    let mut network = Network::new(
+        Links { latency: Latency::fixed(millis(100)), bandwidth },
+        stations,
+        stream(1, 1),
+    );
     for node in 0..stations {
         let station = network.add_port(NodeId(node));
         network.open(station);
@@ -32,7 +35,7 @@ fn wire_ms(message: &Message) -> u64 {
 fn deliveries(network: &mut Network, sends: &[(u64, u32, To, Message)]) -> Vec<(u64, u32, Lane)> {
     let (mut delivered, mut active, mut inbox) = (Vec::new(), Vec::new(), Vec::new());
     for tick in 0..3000 {
-        network.tick(&mut active);
+        network.tick(0, &mut active);
         for (_, from, to, message) in sends.iter().filter(|send| send.0 == tick) {
             network.send(
                 (Station(*from), NodeId(*from), tick * TICK),

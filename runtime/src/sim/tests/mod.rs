@@ -30,6 +30,47 @@ fn without_epochs(nodes: u32, shards: u32) -> Settings {
     settings
 }
 
+impl Simulation {
+    fn tick(&mut self) {
+        self.stride(0);
+    }
+}
+
+/// A script forces strides of one tick, and changes nothing else if it leaves all to the links.
+#[test]
+fn teams_that_run_a_stride_apart_give_the_figures_of_single_ticks() {
+    let mut settings = without_epochs(132, 12);
+    (settings.duration, settings.rate) = (seconds(4), Rate::PerSecond(240));
+    let paused = fault(millis(1234), Action::Pause, Target::Node(40), millis(321));
+    let [strided, single] = [false, true].map(|scripted| {
+        let mut simulation = Simulation::new(&settings).unwrap();
+        simulation.inject(paused);
+        if scripted {
+            simulation.script(|_| Route::Link);
+        }
+        assert_eq!(simulation.network.stride(), if scripted { 1 } else { 50 });
+        let outcome = simulation.finish();
+        assert_passed(&outcome);
+        let (votes, latency) = (outcome.sim.vote_delays, outcome.summary.latency_ms.completed);
+        [votes.mean_ms, votes.max_ms as f64, latency.mean]
+    });
+    for (strided, single) in strided.into_iter().zip(single) {
+        assert!((strided / single - 1.0).abs() < 0.05, "{strided} and {single}");
+    }
+}
+
+/// Among so many commit certificates, some arrive in the same step as a member's heartbeat.
+#[test]
+fn members_that_keep_up_never_fetch_a_block() {
+    let mut settings = without_epochs(15, 1);
+    settings.links.latency.min = millis(90);
+    settings.duration = seconds(60);
+    let outcome = run(&settings);
+    assert_passed(&outcome);
+    assert!(outcome.summary.slots.finalised > 100);
+    assert_eq!(outcome.sim.traffic.get("blocks"), None);
+}
+
 fn run(settings: &Settings) -> Outcome {
     Simulation::new(settings).unwrap().finish()
 }
@@ -172,7 +213,7 @@ fn a_newcomer_signs_and_a_leaver_does_not() {
     let mut settings =
         Settings { joins: vec![millis(100)], duration: seconds(20), ..Settings::new(8, 2, 1) };
     settings.leaves = vec![(millis(100), NodeId(6))];
-    (settings.params.epoch_blocks, settings.params.work_bits) = (4, 4);
+    (settings.params.epoch_blocks, settings.params.work_bits) = (11, 4);
     let mut simulation = Simulation::new(&settings).unwrap();
     let log = Log::of(&mut simulation);
     assert_passed(&simulation.finish());
