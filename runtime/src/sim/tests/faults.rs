@@ -77,7 +77,6 @@ fn a_crash_loses_unsynced_writes_and_all_that_waited_for_them() {
         let mut simulation = Simulation::new(&settings).unwrap();
         // The first leader has signed its digest, and its disk is still at work.
         simulation.inject(fault(seconds(1), Action::Kill, Target::All, seconds(100)));
-        simulation.inject(fault(millis(900), Action::DiskFail, Target::All, seconds(100)));
         simulation.run_until(seconds(20));
         assert!(!simulation.network.traffic.volumes.contains_key("digests"));
         simulation.unsynced_writes_lost
