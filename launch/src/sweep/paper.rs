@@ -25,7 +25,7 @@ const SIZES: [(u32, u32, [u32; 3]); 7] = [
     (16, 250, [564, 3518, 683]),
 ];
 /// The load on each shard: near the most that a third of silent leaders leave at low latency.
-const RATE_PER_SHARD: u32 = 2000;
+const RATE_PER_SHARD: u32 = 2050;
 
 fn published(throughput_tps: u32, latency_ms: Option<u32>) -> Published {
     Published { throughput_tps: Some(throughput_tps), latency_ms, deltas_ms: None }
@@ -41,9 +41,16 @@ fn point(
     let size = [format!("nodes={}", shards * members), format!("shards={shards}")];
     let settings: Vec<_> =
         size.into_iter().chain(own.iter().map(|one| (*one).to_owned())).collect();
-    // The paper's epochs last a day, so its runs hold no reshuffle. Δb is its own, and here only a deadline.
-    let common =
-        ["byzantine=0.333:silent", "epoch_blocks=0", "delta_body=3518ms"].map(str::to_owned);
+    // The paper's epochs last a day, so its runs hold no reshuffle. Δb is its own, and here only a
+    // deadline. Δd and Δv lie just above the longest delays in a loaded shard of 250.
+    let common = [
+        "byzantine=0.333:silent",
+        "epoch_blocks=0",
+        "delta_digest=195ms",
+        "delta_body=3518ms",
+        "delta_vote=170ms",
+    ]
+    .map(str::to_owned);
     let mut defaults = [&common[..], &[format!("rate={}", shards * RATE_PER_SHARD)]].concat();
     let key = |setting: &str| setting.split('=').next().map(str::to_owned);
     defaults.retain(|default| settings.iter().all(|setting| key(setting) != key(default)));
@@ -75,7 +82,14 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
             figures,
         ));
     }
-    let (targeted, slow) = ("byzantine=0.333:target-leader", "latency=100ms..1s");
+    let targeted = "byzantine=0.333:target-leader";
+    let slow = [
+        "latency=100ms..1s",
+        "delta_digest=1100ms",
+        "delta_vote=1100ms",
+        "delta_body=6s",
+        "rate=9000",
+    ];
     let fixed_waits = [
         "fixed_waits=true",
         "delta_digest=564ms",
@@ -86,13 +100,7 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
     points.extend([
         point("scale", "10000", (40, 250), &[], published(24_509, Some(8100))),
         point("delay", "100ms", full, &[], whole),
-        point(
-            "delay",
-            "100ms..1s",
-            full,
-            &[slow, "delta_body=6s", "rate=9000"],
-            published(8900, None),
-        ),
+        point("delay", "100ms..1s", full, &slow, published(8900, None)),
         point("ablation", "none", full, &[], whole),
         point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None)),
         point("ablation", "targeted", full, &[targeted], Published::default()),
