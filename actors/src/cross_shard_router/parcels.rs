@@ -18,6 +18,9 @@ const RESEND_AFTER_BLOCKS: u64 = 8;
 /// The most that one answer to a pull carries.
 const ANSWER_BATCHES: usize = 32;
 const ANSWER_HEADERS: usize = 64;
+/// About the most batches that all answers to a pull carry together. Each costs the leader a
+/// certificate check. One that took in a whole backlog would miss its slot, and so add to it.
+const PULL_BATCHES: usize = 160;
 
 /// After leading a final block: its header to every shard, and its batches to theirs.
 pub(super) fn push(done: &Final, context: &mut Context) {
@@ -92,7 +95,11 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
         }
         match inbox.wants_batch(state.book(), batch) {
             Ok(true) => {
-                inbox.add_batch(verifier.batch(&tables, batch)?);
+                let batch = verifier.batch(&tables, batch)?;
+                if batch.source.header.shard != state.shard() {
+                    inbox.add_header(state.book(), batch.checked_source());
+                }
+                inbox.add_batch(batch);
                 news = true;
             }
             // Honest members send again what they cannot know to be credited.
@@ -177,6 +184,11 @@ fn holder(replica: &Replica, source: ShardId, context: &Context) -> Option<NodeI
     }
 }
 
+/// At least two, so that a destination gains on a source that adds one with each block.
+fn answer_batches(shards: u32) -> usize {
+    (PULL_BATCHES / (shards as usize - 1).max(1)).clamp(2, ANSWER_BATCHES)
+}
+
 pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
     crate::beacon_committee::send_decisions(from, pull.after_epoch, context);
     let Some(ledger) = context.host().ledger(pull.source) else { return };
@@ -184,7 +196,7 @@ pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
     let mut room = context.verifier().params().block_receipts();
     let batches: Vec<_> = ledger
         .outbox(destination, pull.after_batch)
-        .take(ANSWER_BATCHES)
+        .take(answer_batches(context.verifier().shards()))
         .take_while(|batch| {
             room.checked_sub(batch.receipts.len()).map(|left| room = left).is_some()
         })

@@ -43,6 +43,13 @@ impl<T> Deref for Checked<T> {
     }
 }
 
+impl Checked<Batch> {
+    /// The source's header, which was checked with the batch.
+    pub fn checked_source(&self) -> Checked<CertifiedHeader> {
+        Checked(self.0.source.clone())
+    }
+}
+
 /// The operations that were asked for, remembered or not. The simulator charges time by them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Work {

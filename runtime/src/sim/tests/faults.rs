@@ -125,3 +125,24 @@ fn timers_still_ring_after_a_pause_that_ended_while_the_node_was_down() {
     let settings = Settings { scenario: Scenario { faults }, duration: seconds(7), ..quiet };
     assert_passed(&Simulation::new(&settings).unwrap().finish());
 }
+
+#[test]
+fn a_backlog_from_many_shards_is_pulled_a_few_batches_at_a_time() {
+    let mut settings = without_epochs(20, 20);
+    (settings.duration, settings.rate) = (seconds(6), Rate::PerSecond(1000));
+    let mut simulation = Simulation::new(&settings).unwrap();
+    let largest = Rc::new(RefCell::new(0));
+    let seen = largest.clone();
+    simulation.script(move |passage| match passage.message {
+        spchain_proto::Message::Parcel(parcel) if parcel.destination == ShardId(1) => {
+            seen.replace_with(|most| parcel.batches.len().max(*most));
+            if passage.now < seconds(6) { Route::Lose } else { Route::Link }
+        }
+        _ => Route::Link,
+    });
+    simulation.run_until(seconds(6));
+    let source = simulation.host(NodeId(0)).unwrap().ledger(ShardId(0)).unwrap();
+    assert!(source.outbox(ShardId(1), 0).count() > 8);
+    assert_passed(&simulation.finish());
+    assert_eq!(*largest.borrow(), 160 / 19);
+}
