@@ -89,6 +89,8 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         "delta_vote=1100ms",
         "delta_body=6s",
         "rate=9000",
+        // A transfer takes half a minute, so 60 s would hold no steady part.
+        "duration=240s",
     ];
     let fixed_waits = [
         "fixed_waits=true",
