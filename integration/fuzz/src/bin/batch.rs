@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use spchain_actors::Event;
 use spchain_proto::{Batch, Tables, Verifier, wire};
+use spchain_runtime::sim::Route;
 
 struct Truth {
     verifier: Rc<Verifier>,
@@ -22,6 +23,8 @@ thread_local!(static TRUTH: Truth = {
             record.borrow_mut().extend(done.batches.iter().cloned());
         }
     });
+    // A script changes the links' random draws. The corpus comes from a run with one.
+    simulation.script(|_| Route::Link);
     simulation.finish();
     let verifier = simulation.verifier().clone();
     Truth { tables: Tables::new(&verifier), verifier, batches: sent.take() }
