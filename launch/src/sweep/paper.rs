@@ -89,8 +89,9 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         "delta_vote=1100ms",
         "delta_body=6s",
         "rate=9000",
-        // A transfer takes half a minute, so 60 s would hold no steady part.
+        // A transfer takes half a minute, so 60 s would hold no steady part, and some take two.
         "duration=240s",
+        "drain=300s",
     ];
     let fixed_waits = [
         "fixed_waits=true",
