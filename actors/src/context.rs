@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{Committee, Invalid, Message, NodeId, Statement, Verifier, Votes};
+use spchain_proto::{
+    Committee, Invalid, Message, NodeId, ShardId, Statement, Verifier, Votes, wire,
+};
 
+use crate::host::Service;
 use crate::machine::Alarm;
 use crate::{Effect, Event, Host, Input, Node, Note, Role, Timer, To};
 
@@ -49,6 +52,12 @@ impl<'a> Context<'a> {
         self.send_all(committee.ids().clone(), message);
     }
 
+    /// Sends an answer, and charges it to the asker's allowance.
+    pub fn answer(&mut self, asker: NodeId, service: (Service, ShardId), answer: Message) {
+        self.host().charge(asker, service, wire::encoded_len(&answer), self.now);
+        self.send(asker, answer);
+    }
+
     pub fn sign(&self, statement: Statement) -> Message {
         let signature = self.verifier().sign_vote(self.node.key(), &statement);
         Message::Votes(Arc::new(Votes { statement, signatures: vec![(self.me(), signature)] }))
@@ -67,6 +76,10 @@ impl<'a> Context<'a> {
     }
 
     pub fn refuse(&mut self, what: &'static str, from: NodeId, reason: Invalid) {
+        // Honest nodes pass on only what they have verified, but for clients' transfers.
+        if matches!(reason, Invalid::Signature | Invalid::Possession) && what != "transfer" {
+            self.host().find_faulty(from);
+        }
         self.event(Event::Refused { what, from, reason });
     }
 }

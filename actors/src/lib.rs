@@ -25,6 +25,7 @@ mod machine;
 mod memory_store;
 mod shard_member;
 mod store;
+mod trust;
 mod vote_collector;
 
 pub use event::Event;

@@ -12,6 +12,7 @@ use crate::context::{Actor, Context};
 use crate::cross_shard_router::CrossShardRouter;
 use crate::leader::{self, Leader};
 use crate::shard_member::{self, ShardMember};
+use crate::trust::{self, Verdict};
 use crate::vote_collector::VoteCollector;
 use crate::{Event, Node};
 
@@ -197,7 +198,15 @@ struct Running<A> {
 
 impl<A: Actor> Machine for Running<A> {
     fn handle(&mut self, now: Duration, input: Input, effects: &mut Vec<Effect>) {
-        self.actor.handle(input, &mut Context { node: &self.node, now, effects });
+        let context = &mut Context { node: &self.node, now, effects };
+        if let Input::Message { from, message } = &input {
+            match trust::screen(*from, message, context) {
+                Verdict::Read => {}
+                Verdict::Ignore => return,
+                Verdict::Refuse(reason) => return context.refuse("message", *from, reason),
+            }
+        }
+        self.actor.handle(input, context);
     }
 
     fn settle(&mut self, now: Duration, effects: &mut Vec<Effect>) {

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::bytes::amount;
 use crate::error::require;
+use crate::format::Format;
+use crate::ledger::MAX_PIN_PATH;
 use crate::merkle::{self, Tree};
 use crate::{Address, Block, CertifiedHeader, Hash, Invalid, ShardId, Transfer};
 
@@ -46,6 +48,7 @@ pub(crate) fn receipts_root(subtree_roots: &[Hash]) -> Hash {
 pub struct Batch {
     pub source: Arc<CertifiedHeader>,
     pub destination: ShardId,
+    /// One for each shard. The path to a later header's [pin](crate::Header::pin) may follow.
     pub subtree_roots: Arc<[Hash]>,
     pub receipts: Vec<Receipt>,
 }
@@ -60,15 +63,26 @@ impl Batch {
         self.source.header.sent.get(self.destination.index()).copied().unwrap_or(0)
     }
 
+    /// The root of each shard's receipts.
+    pub fn roots(&self) -> &[Hash] {
+        &self.subtree_roots[..self.subtree_roots.len().min(self.source.header.sent.len())]
+    }
+
+    pub(crate) fn pin_path(&self) -> &[Hash] {
+        &self.subtree_roots[self.roots().len()..]
+    }
+
     /// Whether the receipts are those that the header commits to. Says nothing of the header.
     pub(crate) fn check_receipts(&self) -> Result<(), Invalid> {
-        let root = self.subtree_roots.get(self.destination.index());
+        let root = self.roots().get(self.destination.index());
+        let pinned = Format(self.source.header.version).pins_what_is_owed();
         require(
             !self.receipts.is_empty()
                 && self.destination != self.source_shard()
-                && self.subtree_roots.len() == self.source.header.sent.len()
+                && self.roots().len() == self.source.header.sent.len()
+                && self.pin_path().len() <= if pinned { MAX_PIN_PATH } else { 0 }
                 && root == Some(&subtree(&self.receipts).root())
-                && receipts_root(&self.subtree_roots) == self.source.header.receipts_root,
+                && receipts_root(self.roots()) == self.source.header.receipts_root,
             Invalid::Receipts,
         )
     }
@@ -98,7 +112,7 @@ impl ReceiptProof {
 
     /// From the batch that carried its receipt.
     pub fn from_batch(batch: &Batch, transfer: Hash) -> Option<Self> {
-        Self::within(&batch.receipts, batch.destination, &batch.subtree_roots, transfer)
+        Self::within(&batch.receipts, batch.destination, batch.roots(), transfer)
     }
 
     fn within(list: &[Receipt], destination: ShardId, roots: &[Hash], id: Hash) -> Option<Self> {

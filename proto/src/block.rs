@@ -31,6 +31,7 @@ pub struct Header {
     /// By destination: the number of the last batch sent, this block's included.
     pub sent: Vec<u64>,
     /// `sent` as it stood when this epoch began. Earlier committees signed no batch past it.
+    /// While batches of theirs are in flight, four more words follow: [`Header::pin`].
     pub sent_before_epoch: Vec<u64>,
     /// By source: the number of the last batch credited.
     pub credited: Vec<u64>,
@@ -55,6 +56,17 @@ pub struct EpochEnd {
 impl Header {
     pub fn hash(&self) -> Hash {
         Hash::of("header", self)
+    }
+
+    /// The root over the headers of earlier committees whose batches are not acknowledged yet.
+    pub fn pin(&self) -> Option<Hash> {
+        let words: &[u64; 4] = self.sent_before_epoch.get(self.sent.len()..)?.try_into().ok()?;
+        Some(Hash(std::array::from_fn(|byte| words[byte / 8].to_be_bytes()[byte % 8])))
+    }
+
+    pub(crate) fn add_pin(&mut self, root: Hash) {
+        let words = root.0.as_chunks().0.iter().copied().map(u64::from_be_bytes);
+        self.sent_before_epoch.extend(words);
     }
 
     /// The first epoch that may still send to `destination`, and the last batch of those before.

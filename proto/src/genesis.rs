@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::bytes::amount;
+use crate::format::Format;
 use crate::{Address, FORMAT_VERSION, Hash, HostInfo, Invalid, Member, Params, Scheme, ShardId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,9 +63,11 @@ impl Genesis {
     }
 
     fn fault(&self) -> Result<(), String> {
-        if self.version != FORMAT_VERSION {
+        if !Format(self.version).is_known() {
             let found = self.version;
-            return Err(format!("its format is {found}, and this program reads {FORMAT_VERSION}"));
+            return Err(format!(
+                "its format is {found}, and this program reads 1 to {FORMAT_VERSION}"
+            ));
         }
         self.params.check()?;
         if !(1..=Self::MAX_SHARDS).contains(&self.shards.len()) {

@@ -12,6 +12,7 @@ mod digest;
 mod election;
 mod epoch;
 mod error;
+mod format;
 mod genesis;
 mod hash;
 mod ids;
@@ -43,6 +44,7 @@ pub use epoch::{
     cuckoo,
 };
 pub use error::Invalid;
+pub use format::FORMAT_VERSION;
 pub use genesis::{Genesis, GenesisAccount};
 pub use hash::Hash;
 pub use ids::{Epoch, Height, HostId, NodeId, Round, ShardId, Slot};
@@ -55,9 +57,6 @@ pub use params::{Params, Timing};
 pub use transfer::{Address, CheckedTransfer, ShortId, Transfer, TransferFields};
 pub use verifier::{Checked, Verifier, Work};
 pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
-
-/// The version of headers, the genesis and everything that is hashed or signed.
-pub const FORMAT_VERSION: u16 = 1;
 
 /// False only in a build for benchmarks, which neither makes nor checks them.
 pub const TRANSFER_SIGNATURES: bool = !cfg!(feature = "skip-transfer-signatures");

@@ -59,7 +59,8 @@ pub enum Message {
         index: u32,
         part: Option<Arc<Part>>,
     },
-    /// Asks how far a member's chain goes; sent by a node that has lost its record of votes.
+    /// From a member that may have missed messages, or has lost its record of votes. The answer is
+    /// a `Head`, and all that the other has passed on and signed in its present round.
     GetHead {
         shard: ShardId,
     },
@@ -156,6 +157,7 @@ impl Message {
     pub fn once_per_host(&self) -> bool {
         match self {
             Self::Spread { .. } | Self::Parcel(_) | Self::Decisions(_) | Self::Request(_) => true,
+            Self::GetDecisions { .. } => true,
             Self::Votes(votes) => matches!(votes.statement.kind, crate::Kind::Delay(_)),
             _ => false,
         }

@@ -1,4 +1,4 @@
-//! Switches that remove one consensus rule, so that tests can show that each rule is needed and
+//! Switches that remove one rule, so that tests can show that each rule is needed and
 //! that the checker notices. Without the `weaken` feature there is no way to set them.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,5 +36,45 @@ pub fn is(weakness: Weakness) -> bool {
 
 #[cfg(not(feature = "weaken"))]
 pub const fn is(_: Weakness) -> bool {
+    false
+}
+
+/// A way round the six rules, which a rule of trust closes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Hole {
+    /// A batch's epoch has no lower bound, and nothing pins its content.
+    RetiredBatch,
+    /// A snapshot counts unasked, on a retired committee's word.
+    UnaskedSnapshot,
+    /// Early certificates are kept unverified, and their senders' later messages push them out.
+    EvictedCertificates,
+    /// Every signature of a message of votes is checked, however many there are.
+    UnboundedVotes,
+    /// Delay reports whose keys add up to zero count as aggregated.
+    CancellingKeys,
+    /// A member signs at once after a restart or a move, whatever it has missed.
+    NoRecap,
+}
+
+#[cfg(feature = "weaken")]
+thread_local!(static OPEN: std::cell::Cell<Option<Hole>> = const { std::cell::Cell::new(None) });
+
+/// Runs `test` on this thread with one hole open.
+#[cfg(feature = "weaken")]
+pub fn open<T>(hole: Hole, test: impl FnOnce() -> T) -> T {
+    let before = OPEN.replace(Some(hole));
+    let result = test();
+    OPEN.set(before);
+    result
+}
+
+#[cfg(feature = "weaken")]
+pub fn is_open(hole: Hole) -> bool {
+    OPEN.get() == Some(hole)
+}
+
+#[cfg(not(feature = "weaken"))]
+pub const fn is_open(_: Hole) -> bool {
     false
 }

@@ -103,7 +103,7 @@ pub(super) fn keep_reports(reports: &Votes, context: &Context) {
     if reports.statement == Statement::delay(at.shard, committee.epoch, delay_ms) {
         for (member, signature) in &reports.signatures {
             if committee.place(*member).is_some() {
-                replica.inbox.reports.insert(*member, (delay_ms, *signature));
+                replica.inbox.add_report(*member, delay_ms, *signature);
             }
         }
     }

@@ -12,11 +12,10 @@ use delay::Delays;
 use spchain_proto::{CertifiedDecision, Epoch, Invalid, Message, NodeId, Request, ShardId};
 
 use crate::context::{Actor, Context};
+use crate::host::Service;
 use crate::machine::Alarm;
+use crate::trust::ANSWER_DECISIONS;
 use crate::{Input, Note, Timer};
-
-/// Keeps an answer to about a megabyte even if every epoch had the most joins.
-const ANSWER_DECISIONS: usize = 8;
 
 pub(crate) struct BeaconCommittee {
     delays: Delays,
@@ -89,14 +88,14 @@ pub(crate) fn send_decisions(to: NodeId, after: Epoch, context: &mut Context) {
     let tables = context.host().tables();
     let newer = tables.decisions_after(after);
     if !newer.is_empty() {
-        context
-            .send(to, Message::Decisions(newer.iter().take(ANSWER_DECISIONS).cloned().collect()));
+        let answer = Message::Decisions(newer.iter().take(ANSWER_DECISIONS).cloned().collect());
+        context.answer(to, (Service::Decisions, ShardId::BEACON), answer);
     }
 }
 
 fn take_in(from: NodeId, decisions: &[Arc<CertifiedDecision>], context: &mut Context) {
     let mut more = false;
-    for decision in decisions.iter().take(ANSWER_DECISIONS) {
+    for decision in decisions {
         match context.adopt(decision) {
             Ok(new) => more = new && decisions.len() >= ANSWER_DECISIONS,
             Err(Invalid::UnknownEpoch(_)) => more = true,

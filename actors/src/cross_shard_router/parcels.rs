@@ -4,20 +4,18 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use spchain_proto::{
-    Epoch, Final, Height, Invalid, Message, NodeId, Params, Parcel, Pull, ShardId,
+    Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Parcel, Pull, ShardId,
 };
 
 use super::{next_hop, own_shard};
 use crate::context::Context;
-use crate::host::Replica;
+use crate::host::{Replica, Service};
+use crate::trust::{self, ANSWER_BATCHES, ANSWER_HEADERS};
 
 /// The members of a destination that a parcel is pushed to. One of them may be down.
 const GATEWAYS: usize = 2;
 /// A leader sends a destination's oldest batch again once it has waited so many blocks.
 const RESEND_AFTER_BLOCKS: u64 = 8;
-/// The most that one answer to a pull carries.
-const ANSWER_BATCHES: usize = 32;
-const ANSWER_HEADERS: usize = 64;
 /// About the most batches that all answers to a pull carry together. Each costs the leader a
 /// certificate check. One that took in a whole backlog would miss its slot, and so add to it.
 const PULL_BATCHES: usize = 160;
@@ -45,22 +43,28 @@ pub(super) fn push(done: &Final, context: &mut Context) {
         let new = done.batches.iter().find(|batch| batch.destination == destination);
         let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
         let batches = overdue.into_iter().chain(new).cloned().collect();
-        let parcel = Arc::new(Parcel { destination, relay: true, headers, batches });
-        context.send_all(
-            next_hop(header.shard, destination, GATEWAYS, context),
-            Message::Parcel(parcel),
-        );
+        let parcel = Parcel { destination, relay: true, headers, batches };
+        let gateways = next_hop(header.shard, destination, GATEWAYS, context);
+        context.send_all(gateways, with_pins(parcel, &done.ledger));
     }
+}
+
+/// Gives the batches of earlier epochs their paths, and adds the header that they lead to.
+fn with_pins(mut parcel: Parcel, ledger: &Ledger) -> Message {
+    for batch in &mut parcel.batches {
+        if let (Some(pinned), Some(head)) = (ledger.state().pinned(batch), ledger.head()) {
+            *batch = pinned;
+            if !parcel.headers.contains(head) {
+                parcel.headers.push(head.clone());
+            }
+        }
+    }
+    Message::Parcel(Arc::new(parcel))
 }
 
 pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context) {
     let destination = parcel.destination;
     let outcome = match context.host().replica(destination) {
-        _ if parcel.batches.len() > Params::BLOCK_BATCHES
-            || parcel.headers.len() > Params::BLOCK_HEADERS =>
-        {
-            Err(Invalid::TooLarge("the parcel"))
-        }
         Some(replica) => {
             let replica = &mut *replica.borrow_mut();
             take_in(replica, parcel, context).map(|news| {
@@ -95,11 +99,12 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
         }
         match inbox.wants_batch(state.book(), batch) {
             Ok(true) => {
+                // A source that lags, or has just ended its epoch, cannot pin its batch yet.
+                let Ok(voucher) = state.voucher(batch, &parcel.headers) else { continue };
+                let voucher = voucher.map(|one| verifier.header(&tables, one)).transpose()?;
                 let batch = verifier.batch(&tables, batch)?;
-                if batch.source.header.shard != state.shard() {
-                    inbox.add_header(state.book(), batch.checked_source());
-                }
-                inbox.add_batch(batch);
+                inbox.add_header(state.book(), voucher.clone().unwrap_or(batch.checked_source()));
+                inbox.add_batch(batch, voucher.map(|one| one.shared()));
                 news = true;
             }
             // Honest members send again what they cannot know to be credited.
@@ -108,9 +113,7 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
         }
     }
     for certified in parcel.headers.iter().chain(parcel.batches.iter().map(|batch| &batch.source)) {
-        if certified.header.shard != state.shard()
-            && inbox.wants_header(state.book(), &certified.header)
-        {
+        if inbox.wants_header(state, &certified.header) {
             inbox.add_header(state.book(), verifier.header(&tables, certified)?);
             news = true;
         }
@@ -136,12 +139,16 @@ fn pass_along(parcel: &Arc<Parcel>, context: &mut Context) -> Result<(), Invalid
     if destination.0 >= verifier.shards() {
         return Err(Invalid::Shard(destination));
     }
-    let tables = context.host().tables();
+    // What retired committees signed is pulled: only its destination can tell whether it is pinned.
+    let (tables, oldest) = (context.host().tables(), trust::oldest_epoch(context.host()));
+    let mut parcel = Parcel::clone(parcel);
+    parcel.headers.retain(|one| one.header.epoch >= oldest);
+    parcel.batches.retain(|one| one.source.header.epoch >= oldest);
     parcel.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
     parcel.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
     let own = own_shard(destination, context);
-    if own != destination {
-        context.send_all(next_hop(own, destination, 1, context), Message::Parcel(parcel.clone()));
+    if own != destination && parcel.headers.len() + parcel.batches.len() > 0 {
+        context.send_all(next_hop(own, destination, 1, context), Message::Parcel(Arc::new(parcel)));
     }
     Ok(())
 }
@@ -213,9 +220,7 @@ pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
     headers
         .retain(|one| batches.iter().all(|batch| batch.source.header.height != one.header.height));
     if !batches.is_empty() || !headers.is_empty() {
-        context.send(
-            from,
-            Message::Parcel(Arc::new(Parcel { destination, relay: false, headers, batches })),
-        );
+        let parcel = with_pins(Parcel { destination, relay: false, headers, batches }, &ledger);
+        context.answer(from, (Service::Parcels, pull.source), parcel);
     }
 }

@@ -9,9 +9,7 @@ use super::{next_hop, own_shard};
 use crate::Event;
 use crate::context::Context;
 use crate::host::Replica;
-
-/// Keeps a message of largest transfers near a megabyte.
-const BUNDLE_TRANSFERS: usize = 1024;
+use crate::trust::BUNDLE_TRANSFERS;
 
 pub(super) fn submit(transfers: Vec<Transfer>, context: &mut Context) {
     let mut by_shard: BTreeMap<ShardId, Vec<Transfer>> = BTreeMap::new();
@@ -52,7 +50,7 @@ pub(super) fn route(
     let replica = &mut *replica.borrow_mut();
     let state = replica.state().clone();
     let unused = |transfer: &&Transfer| transfer.nonce >= state.account(&transfer.sender()).nonce;
-    let fresh: Vec<_> = transfers.iter().take(BUNDLE_TRANSFERS).filter(unused).cloned().collect();
+    let fresh: Vec<_> = transfers.iter().filter(unused).cloned().collect();
     add(replica, from, &fresh, context);
     let pooled = |transfer: &Transfer| replica.pool.get(&transfer.short_id()).cloned();
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();

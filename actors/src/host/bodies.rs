@@ -1,6 +1,6 @@
 //! The bodies of the height being decided, from chunks to executed blocks.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -114,8 +114,15 @@ impl Bodies {
         }
     }
 
-    pub fn lacks_transfers(&self) -> bool {
-        self.assemblies.iter().any(|assembly| matches!(assembly.stage, Stage::Transfers(_)))
+    /// Those of the transfers that an outline lacks, each once.
+    pub fn lacking(&self, offered: &[Transfer]) -> Vec<Transfer> {
+        let mut wanted = HashSet::new();
+        for assembly in &self.assemblies {
+            let Stage::Transfers(filling) = &assembly.stage else { continue };
+            let ids = filling.outline.transfers();
+            wanted.extend(filling.missing.iter().map(|place| ids[*place as usize]));
+        }
+        offered.iter().filter(|one| wanted.remove(&one.short_id())).cloned().collect()
     }
 
     /// Whether some outline has all its transfers now, and needs only [`Self::progress`].

@@ -1,10 +1,10 @@
 //! What waits for a block besides transfers: batches, headers, requests and delay reports.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use spchain_proto::{
-    Batch, Book, CertifiedHeader, Checked, Epoch, Height, Invalid, NodeId, Request, ShardId,
+    Batch, Book, CertifiedHeader, Checked, Epoch, Height, Invalid, NodeId, Request, ShardId, State,
     VoteSignature,
 };
 
@@ -13,9 +13,15 @@ const BATCH_WINDOW: u64 = 64;
 const HEADER_WINDOW: u64 = 256;
 const MAX_REQUESTS: usize = 512;
 
+/// A verified batch, and the verified header that pins it if its own committee has retired.
+pub(crate) struct Waiting {
+    pub batch: Checked<Batch>,
+    pub voucher: Option<Arc<CertifiedHeader>>,
+}
+
 #[derive(Default)]
 pub(crate) struct Inbox {
-    batches: BTreeMap<(ShardId, u64), Checked<Batch>>,
+    batches: BTreeMap<(ShardId, u64), Waiting>,
     /// The newest header of each other shard.
     newest: BTreeMap<ShardId, Checked<CertifiedHeader>>,
     /// On the beacon: headers to record.
@@ -23,6 +29,8 @@ pub(crate) struct Inbox {
     requests: BTreeMap<NodeId, Arc<Request>>,
     /// Members' delay reports for the ledger's epoch. Their signatures are not checked yet.
     pub reports: BTreeMap<NodeId, (u32, VoteSignature)>,
+    /// All who have reported in that epoch. One whose signature was wrong gets no second try.
+    reporters: BTreeSet<NodeId>,
     reports_epoch: Epoch,
 }
 
@@ -36,13 +44,15 @@ impl Inbox {
             && !self.batches.contains_key(&(source, batch.number())))
     }
 
-    pub fn add_batch(&mut self, batch: Checked<Batch>) {
-        self.batches.insert((batch.source_shard(), batch.number()), batch);
+    pub fn add_batch(&mut self, batch: Checked<Batch>, voucher: Option<Arc<CertifiedHeader>>) {
+        self.batches.insert((batch.source_shard(), batch.number()), Waiting { batch, voucher });
     }
 
     /// Whether a header is worth verifying.
-    pub fn wants_header(&self, book: &Book, header: &spchain_proto::Header) -> bool {
-        self.is_newest(header) || self.is_to_record(book, header)
+    pub fn wants_header(&self, state: &State, header: &spchain_proto::Header) -> bool {
+        header.shard != state.shard()
+            && header.epoch >= state.oldest_trusted(header.shard)
+            && (self.is_newest(header) || self.is_to_record(state.book(), header))
     }
 
     /// A later epoch wins over any height, so that a retired committee cannot hide its successor.
@@ -74,7 +84,7 @@ impl Inbox {
     }
 
     /// A source's batches after a number, up to the first gap.
-    pub fn batches(&self, source: ShardId, after: u64) -> impl Iterator<Item = &Checked<Batch>> {
+    pub fn batches(&self, source: ShardId, after: u64) -> impl Iterator<Item = &Waiting> {
         (after + 1..).map_while(move |number| self.batches.get(&(source, number)))
     }
 
@@ -89,7 +99,13 @@ impl Inbox {
 
     pub fn add_request(&mut self, request: Arc<Request>) {
         if self.requests.len() < MAX_REQUESTS {
-            self.requests.insert(request.node(), request);
+            self.requests.entry(request.node()).or_insert(request);
+        }
+    }
+
+    pub fn add_report(&mut self, member: NodeId, delay_ms: u32, signature: VoteSignature) {
+        if self.reporters.insert(member) {
+            self.reports.insert(member, (delay_ms, signature));
         }
     }
 
@@ -102,8 +118,12 @@ impl Inbox {
     }
 
     /// Drops what the ledger has taken or can no longer take.
-    pub fn prune(&mut self, book: &Book) {
-        self.batches.retain(|(source, _), batch| book.links[source.index()].expects(batch).is_ok());
+    pub fn prune(&mut self, state: &State) {
+        let book = state.book();
+        self.batches.retain(|(source, _), Waiting { batch, voucher }| {
+            book.links[source.index()].expects(batch).is_ok()
+                && state.voucher(batch, voucher.as_slice()).is_ok()
+        });
         if let Some(beacon) = &book.beacon {
             self.headers.retain(|(source, height), one| {
                 *height > beacon.recorded[source.index()] && !book.is_past_recording(&one.header)
@@ -113,6 +133,7 @@ impl Inbox {
         if self.reports_epoch != book.epoch {
             self.reports_epoch = book.epoch;
             self.reports.clear();
+            self.reporters.clear();
         }
     }
 }

@@ -1,16 +1,18 @@
 //! What the nodes of one host share: only what is the same for all of them.
 
 mod admission;
+mod allowance;
 mod bodies;
 mod inbox;
 mod pool;
 mod presence;
 mod replica;
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
@@ -21,8 +23,11 @@ use spchain_proto::{
 };
 
 pub use admission::Admission;
+use allowance::Allowances;
+pub(crate) use allowance::Service;
 pub(crate) use bodies::Progress;
 use inbox::Inbox;
+pub(crate) use inbox::Waiting;
 use pool::Pool;
 pub(crate) use replica::Replica;
 
@@ -61,6 +66,12 @@ pub struct Host {
     replicas: RefCell<BTreeMap<ShardId, Rc<RefCell<Replica>>>>,
     /// For each culprit, the last epoch of which evidence was kept. One proof an epoch is enough.
     blamed: RefCell<BTreeMap<NodeId, Epoch>>,
+    /// The nodes that have sent a wrong signature since the newest member table came.
+    faulty: RefCell<BTreeSet<NodeId>>,
+    allowances: RefCell<Allowances>,
+    /// The most members that a shard has had.
+    largest_shard: Cell<usize>,
+    vouched_for: Cell<bool>,
     random: RefCell<ChaCha8Rng>,
 }
 
@@ -72,10 +83,17 @@ impl Host {
         seed: u64,
     ) -> Result<Rc<Self>, Invalid> {
         let mut tables = Tables::new(&verifier);
+        let mut largest = largest_shard(tables.latest());
         for decision in store.decisions() {
             tables.adopt(&verifier, &decision)?;
+            largest = largest.max(largest_shard(tables.latest()));
         }
+        let timing = verifier.params().timing(verifier.params().delta_ms());
         Ok(Rc::new(Self {
+            faulty: RefCell::default(),
+            allowances: Allowances::new(timing.request_timeout()).into(),
+            largest_shard: largest.into(),
+            vouched_for: false.into(),
             verifier,
             store,
             tables: tables.into(),
@@ -132,8 +150,53 @@ impl Host {
         let new = self.tables.borrow_mut().adopt(&self.verifier, decision)?;
         Ok(new.then(|| {
             self.store.write(Write::Decision(decision.clone()));
-            self.tables().latest().clone()
+            let table = self.tables().latest().clone();
+            self.largest_shard.update(|largest| largest.max(largest_shard(&table)));
+            self.faulty.borrow_mut().clear();
+            table
         }))
+    }
+
+    /// An operator's word that the members which do not answer hold no block that the others lack.
+    /// On it, nodes that have lost their record of votes sign again where their shard stands still
+    /// without them. If it is false, the shard can fork.
+    pub fn vouch(&self) {
+        self.vouched_for.set(true);
+    }
+
+    pub(crate) fn is_vouched_for(&self) -> bool {
+        self.vouched_for.get()
+    }
+
+    pub(crate) fn largest_shard(&self) -> usize {
+        self.largest_shard.get()
+    }
+
+    pub(crate) fn is_faulty(&self, node: NodeId) -> bool {
+        self.faulty.borrow().contains(&node)
+    }
+
+    /// Only known nodes can send, which bounds the set.
+    pub(crate) fn find_faulty(&self, node: NodeId) {
+        self.faulty.borrow_mut().insert(node);
+    }
+
+    fn account(&self, peer: NodeId, (service, shard): (Service, ShardId)) -> allowance::Account {
+        (self.tables().latest().member(peer).map(|member| member.host), service, shard)
+    }
+
+    /// Charges a question, if its sender's allowance has room.
+    pub(crate) fn may_answer(&self, peer: NodeId, of: (Service, ShardId), now: Duration) -> bool {
+        let (account, mut allowances) = (self.account(peer, of), self.allowances.borrow_mut());
+        let room = allowances.has_room(account, now);
+        if room {
+            allowances.charge(account, allowance::QUESTION_BYTES, now);
+        }
+        room
+    }
+
+    pub(crate) fn charge(&self, peer: NodeId, of: (Service, ShardId), bytes: usize, now: Duration) {
+        self.allowances.borrow_mut().charge(self.account(peer, of), bytes, now);
     }
 
     pub(crate) fn replica(&self, shard: ShardId) -> Option<Rc<RefCell<Replica>>> {
@@ -188,6 +251,10 @@ impl Host {
         let params = self.verifier.params();
         params.timing(params.delta_ms())
     }
+}
+
+fn largest_shard(table: &Table) -> usize {
+    table.committees().iter().map(|committee| committee.size()).max().unwrap_or(0)
 }
 
 impl Context<'_> {

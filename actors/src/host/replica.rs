@@ -1,6 +1,6 @@
 //! A host's copy of one shard.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use super::presence::{Lists, Presence};
 use super::{Host, Inbox, Pool};
 use crate::context::Context;
 use crate::shard_member::CatchUp;
-use crate::{Effect, Event, Write};
+use crate::{Effect, Event, Write, trust};
 
 /// Late copies of final transfers are harmless and few, and a sweep reads the whole pool.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(20);
@@ -36,6 +36,9 @@ pub(crate) struct Replica {
     pub round: Round,
     /// The last round that a node here has seen skipped.
     pub skipped: Option<Position>,
+    /// For nodes that vote on an operator's word: the height for whose first round they may have
+    /// proposed early before they forgot.
+    pub forgotten_turns: BTreeMap<NodeId, Height>,
     stored: BTreeSet<Hash>,
     forked: Option<Height>,
     swept: Duration,
@@ -59,7 +62,7 @@ impl Replica {
         }
         let capacity = host.verifier.params().pool_transfers as usize;
         let mut inbox = Inbox::default();
-        inbox.prune(ledger.state().book());
+        inbox.prune(ledger.state());
         Self {
             ledger,
             pool: Pool::new(capacity, host.random.borrow_mut().r#gen::<u32>() as usize),
@@ -71,6 +74,7 @@ impl Replica {
             round: Round(0),
             skipped: None,
             presence: Presence::default(),
+            forgotten_turns: BTreeMap::new(),
             stored: BTreeSet::new(),
             forked: None,
             swept: Duration::ZERO,
@@ -173,7 +177,7 @@ impl Replica {
     fn advance(&mut self, ledger: Arc<Ledger>, context: &mut Context) {
         let state = ledger.state();
         self.bodies.advance(state.hash());
-        self.inbox.prune(state.book());
+        self.inbox.prune(state);
         self.stored.retain(|block| self.bodies.valid(*block).is_some());
         self.round = Round(0);
         let crowded = self.pool.len() >= context.verifier().params().pool_transfers as usize / 2;
@@ -188,7 +192,7 @@ impl Replica {
     }
 
     /// Records a fork if a commit certificate for a final height is valid and for another block.
-    pub fn compare(&mut self, certificate: &Arc<Certificate>, context: &mut Context) {
+    pub fn compare(&mut self, from: NodeId, certificate: &Arc<Certificate>, context: &mut Context) {
         let (at, state) = (certificate.statement.at, self.state());
         let ours = match state.height().0.checked_sub(at.height.0) {
             Some(0) => state.hash(),
@@ -196,18 +200,21 @@ impl Replica {
             _ => return,
         };
         let Some(theirs) = certificate.commits().filter(|theirs| *theirs != ours) else { return };
-        // Only the committee of that height counts: a retired one can sign anything.
-        let head = state.head();
-        let before_epoch = at.height < head.epoch_start;
-        if self.forked == Some(at.height) || at.epoch.plus(before_epoch.into()) != head.epoch {
+        // Only the sitting committee counts: a retired one can sign anything.
+        let sitting = at.epoch == trust::oldest_committee(context.host(), state)
+            && at.height >= state.book().epoch_start;
+        if self.forked == Some(at.height) || at.shard != state.shard() || !sitting {
             return;
         }
         let committee = context.host().tables().committee(at.epoch, at.shard);
-        if committee.and_then(|one| context.verifier().certificate(&one, certificate)).is_ok() {
-            self.forked = Some(at.height);
-            context.host().store.write(Write::Fork(certificate.clone()));
-            context.event(Event::Fork { shard: at.shard, height: at.height, ours, theirs });
+        if let Err(reason) =
+            committee.and_then(|one| context.verifier().certificate(&one, certificate))
+        {
+            return context.refuse("certificate", from, reason);
         }
+        self.forked = Some(at.height);
+        context.host().store.write(Write::Fork(certificate.clone()));
+        context.event(Event::Fork { shard: at.shard, height: at.height, ours, theirs });
     }
 }
 
@@ -218,6 +225,9 @@ fn check_final(
 ) -> Result<(Arc<Executed>, Checked<Certificate>), Invalid> {
     let (verifier, tables) = (host.verifier(), &*host.tables());
     let header = block.header().clone();
+    if (header.shard, header.epoch) != (parent.shard(), parent.book().epoch) {
+        return Err(Invalid::Header("it is of another committee"));
+    }
     verifier
         .header(tables, &Arc::new(CertifiedHeader { header, certificate: certificate.clone() }))?;
     tables.get(parent.book().known_epoch())?;

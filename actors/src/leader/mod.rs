@@ -88,7 +88,12 @@ impl Leader {
             turn.parent.as_ref().filter(|parent| parent.block().header().parent == head.hash());
         let parent = early.map_or(head, |parent| parent.state().clone());
         let committee = host.tables().committee(at.epoch, at.shard).ok()?;
-        if parent.hash() != at.parent || self.has_signed(at, &committee, replica, context) {
+        let forgotten =
+            at.round.0 == 0 && replica.forgotten_turns.get(&context.me()) == Some(&at.height);
+        if parent.hash() != at.parent
+            || forgotten
+            || self.has_signed(at, &committee, replica, context)
+        {
             return None;
         }
 

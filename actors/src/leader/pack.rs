@@ -4,18 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
     Batch, Body, Book, Certificate, CertifiedHeader, Extras, Params, Request, Round, ShardId,
     State, Statement, Transfer,
 };
 
 use crate::context::Context;
-use crate::host::Replica;
+use crate::host::{Replica, Waiting};
 
 /// The outline's room for other shards' headers, and as much for batches' proofs. Both grow with
 /// the shard count, by at most this much per shard.
 const PROOF_BYTES: usize = 1 << 20;
 const PROOF_BYTES_PER_SHARD: usize = 64;
+/// The room for headers that pin batches of retired committees.
+const VOUCHERS: usize = 32;
 
 /// The most transfers in a block, and the last moment at which one may have arrived.
 pub(super) fn limits(context: &Context) -> (usize, Duration) {
@@ -39,11 +42,17 @@ pub(super) fn body(
     let proofs = PROOF_BYTES / (512 + PROOF_BYTES_PER_SHARD * shards as usize);
 
     let mut book = parent.book().clone();
-    let mut headers = headers(replica, own, &mut book, &sources, proofs.min(Params::BLOCK_HEADERS));
+    let mut headers =
+        headers(replica, parent, &mut book, &sources, proofs.min(Params::BLOCK_HEADERS - VOUCHERS));
     let room = (proofs.min(Params::BLOCK_BATCHES), context.verifier().params().block_receipts());
-    let batches = batches(replica, own, &mut book, &sources, room);
+    let (batches, vouchers) = batches(replica, parent, &mut book, &sources, room);
     if book.beacon.is_none() {
         headers.retain(|one| batches.iter().all(|batch| batch.source.header != one.header));
+    }
+    for voucher in vouchers {
+        if headers.iter().all(|one| one.header != voucher.header) {
+            headers.push(voucher);
+        }
     }
 
     let mut transfers = draft;
@@ -53,7 +62,7 @@ pub(super) fn body(
     let decision = context.host().tables().decisions_after(book.epoch).first().cloned();
     let extras = Extras {
         decision: decision.filter(|_| book.beacon.is_none() && book.handover.is_none()),
-        requests: requests(replica, &book, context),
+        requests: requests(replica, parent, context),
         reports: reports(replica, parent, context).unwrap_or_default(),
         headers,
         batches,
@@ -64,11 +73,12 @@ pub(super) fn body(
 /// On the beacon, every header in order. Elsewhere each shard's newest, if it says something new.
 fn headers(
     replica: &Replica,
-    own: ShardId,
+    parent: &State,
     book: &mut Book,
     sources: &[ShardId],
     room: usize,
 ) -> Vec<Arc<CertifiedHeader>> {
+    let own = parent.shard();
     let recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
     let each = (room / sources.len().max(1)).max(1);
     let mut chosen = Vec::new();
@@ -77,11 +87,16 @@ fn headers(
         match &recorded {
             Some(recorded) => {
                 let run = replica.inbox.headers(source, recorded[source.index()]).take(each);
-                let run = run.take_while(|one| book.take_in(own, &one.header).is_ok());
+                let run = run.take_while(|one| {
+                    parent.trusts_header(&one.header).is_ok()
+                        && book.take_in(own, &one.header).is_ok()
+                });
                 chosen.extend(run.map(|one| one.shared()));
             }
             None => {
-                let newest = replica.inbox.newest(source).filter(|_| each > 0);
+                let newest = replica.inbox.newest(source);
+                let newest =
+                    newest.filter(|one| each > 0 && parent.trusts_header(&one.header).is_ok());
                 let news = newest.filter(|one| book.take_in(own, &one.header) == Ok(true));
                 chosen.extend(news.map(|one| one.shared()));
             }
@@ -90,31 +105,43 @@ fn headers(
     chosen
 }
 
-/// One batch from each source in turn, while there is room.
+/// One batch from each source in turn, while there is room; and the headers that pin some of them.
 fn batches(
     replica: &Replica,
-    own: ShardId,
+    parent: &State,
     book: &mut Book,
     sources: &[ShardId],
     (most, mut receipts): (usize, usize),
-) -> Vec<Arc<Batch>> {
-    let (mut open, mut chosen) = (sources.to_vec(), Vec::new());
+) -> (Vec<Arc<Batch>>, Vec<Arc<CertifiedHeader>>) {
+    let (mut open, mut chosen, mut vouchers) = (sources.to_vec(), Vec::new(), Vec::new());
     while !open.is_empty() {
         open.retain(|source| {
             let next = replica.inbox.batches(*source, book.links[source.index()].credited).next();
-            let fits = next.filter(|batch| chosen.len() < most && batch.receipts.len() <= receipts);
-            let Some(batch) = fits.filter(|batch| book.credit(own, batch).is_ok()) else {
+            let Some(Waiting { batch, voucher }) = next else { return false };
+            let Ok(voucher) = parent.trusts_batch(batch, voucher.as_slice()) else { return false };
+            let voucher = voucher.filter(|one| !vouchers.contains(*one));
+            let fits = chosen.len() < most
+                && batch.receipts.len() <= receipts
+                && voucher.is_none_or(|one| {
+                    vouchers.len() < VOUCHERS && parent.trusts_header(&one.header).is_ok()
+                });
+            if !fits || book.credit(parent.shard(), batch).is_err() {
                 return false;
-            };
+            }
             receipts -= batch.receipts.len();
             chosen.push(batch.shared());
+            vouchers.extend(voucher.cloned());
             true
         });
     }
-    chosen
+    (chosen, vouchers)
 }
 
-fn requests(replica: &Replica, book: &Book, context: &Context) -> Vec<Arc<Request>> {
+fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Request>> {
+    if !parent.takes_requests(context.verifier().params()) {
+        return Vec::new();
+    }
+    let book = parent.book();
     let (tables, epoch) = (context.host().tables(), book.known_epoch());
     let (Some(beacon), Ok(table)) = (&book.beacon, tables.get(epoch)) else { return Vec::new() };
     let mut pending = beacon.requests.clone();
@@ -135,8 +162,7 @@ fn reports(
     context: &Context,
 ) -> Option<Vec<Arc<Certificate>>> {
     let (shard, epoch) = (parent.shard(), parent.book().epoch);
-    if !parent.book().may_end_epoch(parent.height().next()) || replica.state().book().epoch != epoch
-    {
+    if !parent.ends_epoch() || replica.state().book().epoch != epoch {
         return None;
     }
     let committee = context.host().tables().committee(epoch, shard).ok()?;
@@ -147,12 +173,14 @@ fn reports(
         }
         let (mut chosen, mut reporters, mut wrong) = (Vec::new(), 0, Vec::new());
         for (delay_ms, votes) in by_delay {
-            match context.verifier().combine(
-                &committee,
-                Statement::delay(shard, epoch, delay_ms),
-                &votes,
-            ) {
+            let statement = Statement::delay(shard, epoch, delay_ms);
+            let combine = |votes| context.verifier().combine(&committee, statement, votes);
+            match combine(&votes) {
                 Ok(report) => chosen.push(report),
+                // All are right, and their keys add up to zero. Without any one of them they do not.
+                Err(places) if places.is_empty() && !weaken::is_open(Hole::CancellingKeys) => {
+                    chosen.extend([&votes[..1], &votes[1..]].into_iter().flat_map(combine));
+                }
                 Err(places) => wrong.extend(places),
             }
             reporters += votes.len();

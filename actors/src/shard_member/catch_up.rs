@@ -1,14 +1,15 @@
 //! Fetching final blocks from peers. One node asks for all nodes of its host.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{Epoch, FinalBlock, Hash, Invalid, Message, NodeId};
+use spchain_proto::{Block, Epoch, FinalBlock, Hash, Height, Invalid, Manifest, Message, NodeId};
 
 use super::download::{self, Download};
-use crate::Event;
 use crate::context::Context;
 use crate::host::Replica;
+use crate::{Event, trust};
 
 /// Bounds the time-out at nine times its shortest.
 const MOST_LATE_ANSWERS: u32 = 8;
@@ -20,6 +21,11 @@ pub(crate) struct CatchUp {
     pub(super) download: Option<Download>,
     /// The open question: whom, and until when.
     asked: Option<(NodeId, Duration)>,
+    /// All who have been asked for blocks and have not answered. Each may do so once.
+    owing: BTreeSet<NodeId>,
+    /// Answers in a row that were a retired committee's state block, and the one whose child is asked for.
+    pub(super) retired_manifests: u32,
+    pub(super) unvouched: Option<(NodeId, Arc<Manifest>)>,
     /// Peers that have not answered in time. Others are asked first.
     quiet: BTreeSet<NodeId>,
     /// Answers that came after their time-out. Each lengthens it, since the link must be slow.
@@ -30,31 +36,49 @@ pub(crate) struct CatchUp {
     /// Peers that sent false data. Only known nodes can send, which bounds this.
     dropped: BTreeSet<NodeId>,
     fetching: Option<(Hash, Duration)>,
+    /// Who has been asked for that block and has not sent it.
+    holders: BTreeSet<NodeId>,
 }
 
 impl CatchUp {
     pub(super) fn may_fetch(&mut self, block: Hash, now: Duration, timeout: Duration) -> bool {
         let open = self.fetching.is_some_and(|(asked, until)| asked == block && now < until);
-        if !open {
-            self.fetching = Some((block, now + timeout));
+        if !open && self.fetching.replace((block, now + timeout)).is_none_or(|old| old.0 != block) {
+            self.holders.clear();
         }
         !open
+    }
+
+    pub(super) fn fetch_from(&mut self, peers: &[NodeId]) {
+        self.holders.extend(peers);
+    }
+
+    pub fn awaits_block(&self, peer: NodeId, block: &Block) -> bool {
+        self.holders.contains(&peer)
+            && self.fetching.is_some_and(|(asked, _)| asked == block.header().hash())
+    }
+
+    pub fn awaits_history(&self, peer: NodeId) -> bool {
+        self.owing.contains(&peer) && !self.is_dropped(peer)
+    }
+
+    pub fn awaits_part(&self, peer: NodeId, height: Height, index: u32) -> bool {
+        let download = self.download.as_ref().filter(|_| !self.is_dropped(peer));
+        download.is_some_and(|download| download.awaits(peer, height, index))
     }
 
     pub(super) fn is_dropped(&self, peer: NodeId) -> bool {
         self.dropped.contains(&peer)
     }
 
-    /// Returns whether the open question was to this peer.
-    pub(super) fn answered(&mut self, peer: NodeId) -> bool {
-        let was_asked = self.asked.take_if(|(asked, _)| *asked == peer).is_some();
-        if was_asked {
+    pub(super) fn answered(&mut self, peer: NodeId) {
+        self.owing.remove(&peer);
+        if self.asked.take_if(|(asked, _)| *asked == peer).is_some() {
             self.late_answers = self.late_answers.saturating_sub(1);
             self.quiet.remove(&peer);
         } else if self.quiet.remove(&peer) {
             self.late_answers = (self.late_answers + 2).min(MOST_LATE_ANSWERS);
         }
-        was_asked
     }
 
     pub(super) fn timed_out(&mut self, peer: NodeId) {
@@ -62,7 +86,7 @@ impl CatchUp {
     }
 
     pub(super) fn progressed(&mut self) {
-        (self.prefer_snapshot, self.followed_hint) = (false, false);
+        (self.prefer_snapshot, self.followed_hint, self.retired_manifests) = (false, false, 0);
     }
 }
 
@@ -77,28 +101,41 @@ pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Con
     if download::proceed(replica, context) {
         return;
     }
-    let timeout = timeout(replica, context);
     let catch_up = &mut replica.catch_up;
     if catch_up.asked.is_some_and(|(_, until)| context.now < until) {
         return;
     }
     let unanswered = catch_up.asked.take().map(|(peer, _)| catch_up.timed_out(peer)).is_some();
-    let usable = |peer: &NodeId| !catch_up.followed_hint && !catch_up.is_dropped(*peer);
+    let usable = |peer: &NodeId| {
+        !catch_up.followed_hint && !catch_up.is_dropped(*peer) && !catch_up.quiet.contains(peer)
+    };
     let hint = hint.filter(|peer| usable(peer) && !context.host().runs(*peer));
     catch_up.followed_hint = hint.is_some();
     let Some(peer) = hint.or_else(|| pick_peer(replica, context)) else { return };
 
-    let (shard, from) = (replica.state().shard(), replica.state().height().next());
-    let catch_up = &mut replica.catch_up;
-    catch_up.asked = Some((peer, context.now + timeout));
     // After a long absence the shard's known members may all have gone; anybody has the new tables.
     let latest = context.host().tables().latest().clone();
     let elsewhere = (unanswered && context.host().chance(1, 2))
         .then(|| context.host().pick(&latest.members().map(|one| one.id).collect::<Vec<_>>()));
     context
         .send(elsewhere.flatten().unwrap_or(peer), Message::GetDecisions { after: latest.epoch });
+    let (from, stranded) =
+        (replica.state().height().next(), trust::is_stranded(context.host(), replica.state()));
+    replica.catch_up.unvouched = None;
+    let prefer_snapshot = replica.catch_up.prefer_snapshot || stranded;
+    ask_peer(replica, peer, (from, prefer_snapshot), context);
+}
+
+pub(super) fn ask_peer(
+    replica: &mut Replica,
+    peer: NodeId,
+    (from, prefer_snapshot): (Height, bool),
+    context: &mut Context,
+) {
+    replica.catch_up.asked = Some((peer, context.now + timeout(replica, context)));
+    replica.catch_up.owing.insert(peer);
     context
-        .send(peer, Message::GetBlocks { shard, from, prefer_snapshot: catch_up.prefer_snapshot });
+        .send(peer, Message::GetBlocks { shard: replica.state().shard(), from, prefer_snapshot });
 }
 
 /// A node of another host that is likely to hold the shard: mostly one that signed the head, is
@@ -127,20 +164,41 @@ pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> 
     host.pick(&any.copied().filter(usable).collect::<Vec<_>>())
 }
 
+/// A block that is not final yet, or whose certificate the host holds already.
+pub(super) fn on_block(
+    replica: &mut Replica,
+    from: NodeId,
+    block: &Arc<Block>,
+    context: &mut Context,
+) {
+    replica.catch_up.holders.remove(&from);
+    let state = replica.state();
+    let wanted =
+        block.header().parent == state.hash() && !trust::is_stranded(context.host(), state);
+    if wanted && replica.bodies.valid(block.hash()).is_none() {
+        match replica.accept(context.host(), block) {
+            Ok(_) => replica.wake(context),
+            Err(reason) => context.refuse("block", from, reason),
+        }
+    }
+}
+
 pub(super) fn on_blocks(
     replica: &mut Replica,
     from: NodeId,
     blocks: &[FinalBlock],
     context: &mut Context,
 ) {
-    if replica.catch_up.is_dropped(from) {
-        return;
-    }
     replica.catch_up.answered(from);
+    if let Some((_, manifest)) = replica.catch_up.unvouched.take_if(|(peer, _)| *peer == from) {
+        return download::on_child(replica, from, manifest, blocks.first(), context);
+    }
     let before = replica.state().height();
     for block in blocks {
-        if block.block.header().height != replica.state().height().next() {
-            replica.compare(&block.certificate, context);
+        if trust::is_stranded(context.host(), replica.state()) {
+            break;
+        } else if block.block.header().height != replica.state().height().next() {
+            replica.compare(from, &block.certificate, context);
         } else if let Err(reason) = replica.apply(block, context) {
             return blame(replica, from, reason, context);
         }

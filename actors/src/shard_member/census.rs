@@ -3,18 +3,24 @@
 //! If it signed at height h, a quorum had signed commit at h − 1, so those members held h − 2. It
 //! asks until every quorum has a member among those who answered, and until any timely honest one
 //! has. Their highest head is then at least h − 2, and it stays silent through h + 1, for which it
-//! may have proposed early.
+//! may have proposed early. Until then it only seconds what half of the shard has signed.
+//!
+//! If fewer than half answer, no rule is safe: the others and the forgetful nodes are a quorum, and
+//! may have decided any number of blocks. Only an operator can know that they have not.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{CertifiedHeader, Epoch, Height, Message, NodeId, Round, ShardId};
+use spchain_proto::{
+    Certificate, CertifiedHeader, Checked, Epoch, Height, Kind, Message, NodeId, Position, Round,
+    ShardId,
+};
 
 use super::catch_up;
 use crate::context::Context;
 use crate::host::Replica;
-use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write};
+use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write, trust};
 
 const SILENT_HEIGHTS: u64 = 3;
 /// After this long without enough answers, the operator should know that the shard may be stuck.
@@ -63,7 +69,14 @@ impl Census {
         let (host, shard) = (context.host(), replica.state().shard());
         let member =
             host.tables().committee(count.epoch, shard).is_ok_and(|one| one.place(from).is_some());
-        if let Some(head) = head {
+        if !member || count.answered.contains(&from) {
+            return;
+        }
+        // A head that the ledger has reached changes nothing, whoever signed it.
+        if let Some(head) = head.filter(|head| head.header.height > replica.state().height()) {
+            if head.header.epoch < trust::oldest_committee(host, replica.state()) {
+                return;
+            }
             let checked = context.verifier().header(&host.tables(), &head);
             if let Err(reason) = checked {
                 return catch_up::blame(replica, from, reason, context);
@@ -73,15 +86,14 @@ impl Census {
             }
             count.highest = count.highest.max(head.header.height);
         }
-        if member {
-            count.answered.insert(from);
-        }
+        count.answered.insert(from);
     }
 
     /// Asks again, or concludes. Returns whether the node has a record of votes again.
     pub fn tick(&mut self, replica: &Replica, context: &mut Context) -> bool {
         let Some(committee) = replica.committee(context.host()) else { return false };
-        if committee.place(context.me()).is_none() || !self.binds(committee.epoch) {
+        let stranded = trust::is_stranded(context.host(), replica.state());
+        if committee.place(context.me()).is_none() || !self.binds(committee.epoch) || stranded {
             return false;
         }
         let (shard, epoch, state) = (committee.shard, committee.epoch, replica.state());
@@ -108,18 +120,61 @@ impl Census {
             return false;
         }
         let through = count.highest.plus(SILENT_HEIGHTS);
-        let write =
-            |key, record| context.host().store().write(Write::Record(key, Arc::new(record)));
         let floor = VoteRecord { height: through.next(), ..VoteRecord::default() };
-        write(RecordKey::Votes(context.me(), shard), Record::Votes(floor));
-        if self.amnesia == Amnesia::Unbounded {
-            // Its next shard may have been in the next epoch already, but no further.
-            write(
-                RecordKey::Amnesia(context.me()),
-                Record::Amnesia(Amnesia::Through(epoch.next())),
-            );
-        }
+        remember(state.position(Round(0)), floor, context);
         context.event(Event::Abstaining { shard, through });
         true
     }
+}
+
+fn remember(at: Position, record: VoteRecord, context: &Context) {
+    let (store, amnesia) = (context.host().store(), RecordKey::Amnesia(context.me()));
+    let votes = RecordKey::Votes(context.me(), at.shard);
+    store.write(Write::Record(votes, Arc::new(Record::Votes(record))));
+    if store.record(amnesia).as_deref() == Some(&Record::Amnesia(Amnesia::Unbounded)) {
+        // Its next shard may have been in the next epoch already, but no further.
+        let bound = Record::Amnesia(Amnesia::Through(at.epoch.next()));
+        store.write(Write::Record(amnesia, Arc::new(bound)));
+    }
+}
+
+/// Whether the node is a member that casts no vote of its own here, because it lost its records.
+pub(crate) fn abstains(at: &Position, context: &Context) -> bool {
+    let (host, me) = (context.host(), context.me());
+    let amnesia = host.store().record(RecordKey::Amnesia(me));
+    let Some(&Record::Amnesia(amnesia)) = amnesia.as_deref() else { return false };
+    let bound = match host.store().record(RecordKey::Votes(me, at.shard)).as_deref() {
+        Some(Record::Votes(floor)) => {
+            floor.height > at.height
+                && *floor == VoteRecord { height: floor.height, ..VoteRecord::default() }
+        }
+        _ => Census { amnesia, count: None }.binds(at.epoch),
+    };
+    bound
+        && at.epoch >= trust::oldest_epoch(host)
+        && host.tables().committee(at.epoch, at.shard).is_ok_and(|one| one.place(me).is_some())
+}
+
+/// On an operator's word, makes a record of what the others have said of this height. The node may
+/// have signed in the round that those certificates open, so there it only votes skip.
+pub(super) fn resume(
+    at: Position,
+    certificates: &[Checked<Certificate>],
+    replica: &mut Replica,
+    context: &Context,
+) {
+    let opens = |one: &Certificate| one.round().plus((one.statement.kind == Kind::Skip).into());
+    let opened_by = certificates.iter().max_by_key(|one| opens(one)).map(Checked::shared);
+    let best = certificates.iter().find(|one| one.approves().is_some()).map(Checked::shared);
+    let record = VoteRecord {
+        height: at.height,
+        round: opened_by.as_deref().map_or(Round(0), opens),
+        opened_by,
+        lock: best.clone(),
+        best,
+        refused: true,
+        ..VoteRecord::default()
+    };
+    replica.forgotten_turns.insert(context.me(), at.height.next());
+    remember(at, record, context);
 }

@@ -5,22 +5,30 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{CertifiedHeader, Height, Manifest, Message, NodeId, Part, Rules, Snapshot};
+use spchain_proto::weaken::{self, Hole};
+use spchain_proto::{
+    CertifiedHeader, FinalBlock, Height, Manifest, Message, NodeId, Part, Rules, Snapshot,
+};
 
 use super::catch_up;
 use crate::context::Context;
 use crate::host::Replica;
-use crate::{Event, Host, Write};
+use crate::{Event, Host, Write, trust};
 
 const PARTS_IN_FLIGHT: usize = 4;
 /// After so many questions in a row without a part, peers have probably pruned this snapshot.
 const MAX_MISSES: u32 = 12;
+/// A mover soon gets the handover's checkpoint. After so many answers without one, its shard may be
+/// waiting for this very node.
+const RETIRED_MANIFESTS: u32 = 3;
 
 pub(super) struct Download {
     manifest: Arc<Manifest>,
     parts: Vec<Option<Arc<Part>>>,
     /// By part: whom it was asked of, and until when.
     asked: BTreeMap<u32, (NodeId, Duration)>,
+    /// All who have been asked for a part and have not answered. Each may do so once.
+    owing: BTreeSet<(u32, NodeId)>,
     sources: BTreeSet<NodeId>,
     misses: u32,
 }
@@ -28,6 +36,10 @@ pub(super) struct Download {
 impl Download {
     pub fn head(&self) -> &Arc<CertifiedHeader> {
         &self.manifest.head
+    }
+
+    pub fn awaits(&self, peer: NodeId, height: Height, index: u32) -> bool {
+        height == self.manifest.height() && self.owing.contains(&(index, peer))
     }
 
     fn next_to_ask(&self) -> Option<u32> {
@@ -47,17 +59,53 @@ pub(super) fn on_manifest(
     manifest: Arc<Manifest>,
     context: &mut Context,
 ) {
+    replica.catch_up.answered(from);
+    let header = &manifest.head.header;
+    let (host, next_epoch) = (context.host(), header.closed(header.shard).0);
+    let oldest = trust::oldest_committee(host, replica.state());
+    let lax = weaken::is_open(Hole::UnaskedSnapshot) && next_epoch >= trust::oldest_epoch(host);
+    if header.epoch >= oldest || lax {
+        return begin(replica, from, manifest, context);
+    }
+    // The newest checkpoint may be a retired committee's state block. Then its child must vouch.
+    let asked_twice = replica.catch_up.unvouched.take_if(|(peer, _)| *peer == from).is_some();
+    if next_epoch >= oldest && header.height > replica.state().height() && !asked_twice {
+        replica.catch_up.retired_manifests += 1;
+        if replica.catch_up.retired_manifests >= RETIRED_MANIFESTS {
+            catch_up::ask_peer(replica, from, (header.height.next(), false), context);
+            replica.catch_up.unvouched = Some((from, manifest));
+        }
+    }
+}
+
+/// The block after a state block whose committee has retired.
+pub(super) fn on_child(
+    replica: &mut Replica,
+    from: NodeId,
+    manifest: Arc<Manifest>,
+    child: Option<&FinalBlock>,
+    context: &mut Context,
+) {
+    let (Some(FinalBlock { block, certificate }), host) = (child, context.host()) else { return };
+    let header = block.header().clone();
+    if header.parent != manifest.head.header.hash()
+        || header.shard != manifest.shard()
+        || header.epoch < trust::oldest_committee(host, replica.state())
+    {
+        return;
+    }
+    let child = Arc::new(CertifiedHeader { header, certificate: certificate.clone() });
+    match with_rules(host, |rules| rules.verifier.header(rules.tables, &child)) {
+        Ok(_) => begin(replica, from, manifest, context),
+        Err(reason) => catch_up::blame(replica, from, reason, context),
+    }
+}
+
+/// For a manifest that a trusted committee stands behind, if its signatures hold.
+fn begin(replica: &mut Replica, from: NodeId, manifest: Arc<Manifest>, context: &mut Context) {
     let (host, shard, height) = (context.host(), manifest.shard(), manifest.height());
-    // An answer displaces an older manifest that came unasked in the meantime. Else a peer could
-    // keep the node asking for the parts of a snapshot that everybody has pruned.
-    let was_asked = replica.catch_up.answered(from);
-    let under_way = replica.catch_up.download.as_ref();
-    let free = under_way.is_none_or(|other| was_asked && height > other.manifest.height());
-    // Every shard has reached the epoch before the latest. An older checkpoint is of no use, and
-    // its committee has retired.
-    let recent = manifest.head.header.closed(shard).0.next() >= host.tables().latest().epoch;
-    let wanted = recent && height > replica.state().height() && free;
-    if !wanted || replica.catch_up.is_dropped(from) {
+    let under_way = replica.catch_up.download.as_ref().map(|other| other.manifest.height());
+    if height <= under_way.unwrap_or_default().max(replica.state().height()) {
         return;
     }
     if let Err(reason) = with_rules(host, |rules| manifest.check(rules)) {
@@ -70,8 +118,9 @@ pub(super) fn on_manifest(
     let parts: Vec<_> = (0..manifest.part_count()).map(stored).collect();
     let resumed = parts.iter().flatten().count() as u32;
     context.event(Event::SnapshotStarted { shard, height, parts: parts.len() as u32, resumed });
-    let (asked, sources) = (BTreeMap::new(), BTreeSet::new());
-    replica.catch_up.download = Some(Download { manifest, parts, asked, sources, misses: 0 });
+    let (asked, owing, sources) = Default::default();
+    replica.catch_up.download =
+        Some(Download { manifest, parts, asked, owing, sources, misses: 0 });
     catch_up::ask(replica, Some(from), context);
 }
 
@@ -82,11 +131,12 @@ pub(super) fn on_part(
     part: Option<Arc<Part>>,
     context: &mut Context,
 ) {
-    let (host, dropped) = (context.host(), replica.catch_up.is_dropped(from));
+    let host = context.host();
     replica.catch_up.answered(from);
     let Some(download) = &mut replica.catch_up.download else { return };
+    download.owing.remove(&(index, from));
     let lacking = matches!(download.parts.get(index as usize), Some(None));
-    if download.manifest.height() != height || !lacking || dropped {
+    if download.manifest.height() != height || !lacking {
         return;
     }
     let asked = download.asked.get(&index).is_some_and(|(peer, _)| *peer == from);
@@ -103,6 +153,7 @@ pub(super) fn on_part(
         host.store().write(Write::Part { shard, height, index, part: part.clone() });
         download.parts[index as usize] = Some(part);
         download.asked.remove(&index);
+        download.owing.retain(|(owed, _)| *owed != index);
         download.sources.insert(from);
         download.misses = 0;
     } else {
@@ -141,6 +192,7 @@ pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
         && let Some(download) = &mut replica.catch_up.download
     {
         download.asked.insert(index, (peer, context.now + timeout * (1 + misses / 4)));
+        download.owing.insert((index, peer));
         context.send(peer, Message::GetPart { shard, height, index });
     }
     true

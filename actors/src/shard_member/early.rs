@@ -1,50 +1,142 @@
 //! Messages that came before their round.
+//!
+//! A member may sign only if it has read all that honest members passed on at that height. So
+//! nothing is lost here unless a certificate that is kept makes it needless.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use spchain_proto::{Chunk, Message, NodeId, wire};
+use spchain_proto::{
+    Certificate, Checked, Chunk, Epoch, Height, Kind, Message, NodeId, Position, wire,
+};
 
-/// A round takes at most seven messages from an honest member: two digests, three certificates and
-/// two chunks. One that has sent more has left that round, and its newer messages say so.
-const PER_SENDER_MESSAGES: usize = 16;
+/// A round takes two digests from an honest member, and one for the next height if it leads there.
+/// One that has sent this many more has passed on a certificate that ends the round.
+const DIGESTS_PER_SENDER: usize = 12;
+const CHUNKS_PER_SENDER: usize = 8;
 /// Room for the chunks of one largest outline, which a small shard sends whole.
-const PER_SENDER_BYTES: usize = 5 << 20;
+const CHUNK_BYTES_PER_SENDER: usize = 5 << 20;
+/// Of the commit certificates between the ledger and the highest, which shows all those heights
+/// decided, the nearest are kept. A member that lags further gets certificates with their blocks.
+const NEAREST_COMMITS: usize = 64;
 
-/// Bounded per sender, so that a flood evicts nobody else's messages.
+/// A later epoch comes after any height, so that a retired committee cannot hide its successor.
+type Place = (Epoch, Height);
+
 #[derive(Default)]
 pub(super) struct Early {
-    kept: Vec<(NodeId, Message)>,
-    /// Messages and bytes.
-    use_by_sender: BTreeMap<NodeId, (usize, usize)>,
+    /// Not verified, so each sender has its own room.
+    senders: BTreeMap<NodeId, Room>,
+    commits: BTreeMap<Place, Checked<Certificate>>,
+    /// Those of the highest height and round.
+    yes: Option<Checked<Certificate>>,
+    skip: Option<Checked<Certificate>>,
 }
 
-/// A chunk can be a few bytes on the wire, and is never that small in memory.
-fn weight(message: &Message) -> usize {
-    let chunks = match message {
-        Message::Chunks(chunks) => chunks.chunks.len(),
-        _ => 0,
-    };
-    wire::encoded_len(message) + chunks * size_of::<Chunk>()
+#[derive(Default)]
+struct Room {
+    digests: VecDeque<Message>,
+    chunks: VecDeque<(Message, usize)>,
+}
+
+fn place(at: &Position) -> Place {
+    (at.epoch, at.height)
 }
 
 impl Early {
+    /// For a digest or chunks.
     pub fn keep(&mut self, from: NodeId, message: Message) {
-        let (count, bytes) = self.use_by_sender.entry(from).or_default();
-        *count += 1;
-        *bytes += weight(&message);
-        self.kept.push((from, message));
-        while *count > PER_SENDER_MESSAGES || *bytes > PER_SENDER_BYTES {
-            let Some(oldest) = self.kept.iter().position(|(sender, _)| *sender == from) else {
-                break;
-            };
-            *count -= 1;
-            *bytes -= weight(&self.kept.remove(oldest).1);
+        let Room { digests, chunks } = self.senders.entry(from).or_default();
+        if let Message::Chunks(new) = &message {
+            // A chunk can be a few bytes on the wire, and is never that small in memory.
+            let bytes = wire::encoded_len(&message) + new.chunks.len() * size_of::<Chunk>();
+            chunks.push_back((message, bytes));
+            while chunks.len() > CHUNKS_PER_SENDER
+                || chunks.iter().map(|(_, bytes)| bytes).sum::<usize>() > CHUNK_BYTES_PER_SENDER
+            {
+                chunks.pop_front();
+            }
+            return;
+        }
+        let repeats = |old: &Message| match (old, &message) {
+            (Message::Digest(old), Message::Digest(new)) => old == new,
+            _ => false,
+        };
+        if !digests.iter().any(repeats) {
+            digests.push_back(message);
+        }
+        if digests.len() > DIGESTS_PER_SENDER {
+            digests.pop_front();
         }
     }
 
-    /// In order of arrival.
+    /// Whether a certificate is worth verifying.
+    pub fn wants(&self, certificate: &Certificate) -> bool {
+        let at = &certificate.statement.at;
+        let above = |held: &Option<Checked<Certificate>>| {
+            let held = held.as_ref().map(|held| (place(&held.statement.at), held.round()));
+            held < Some((place(at), at.round)) && !self.is_decided(at)
+        };
+        match certificate.statement.kind {
+            _ if certificate.commits().is_some() => {
+                !self.commits.contains_key(&place(at))
+                    && (self.commits.len() <= NEAREST_COMMITS || !self.is_decided(at))
+            }
+            Kind::Yes(_) => above(&self.yes),
+            Kind::Skip => above(&self.skip),
+            _ => false,
+        }
+    }
+
+    /// For one that it [wants](Self::wants).
+    pub fn add(&mut self, certificate: Checked<Certificate>) {
+        if certificate.commits().is_some() {
+            if self.commits.len() > NEAREST_COMMITS {
+                self.commits.pop_last();
+            }
+            self.commits.insert(place(&certificate.statement.at), certificate);
+        } else if certificate.approves().is_some() {
+            self.yes = Some(certificate);
+        } else {
+            self.skip = Some(certificate);
+        }
+    }
+
+    /// The highest certificate of each kind.
+    pub fn highest(&self) -> impl Iterator<Item = &Checked<Certificate>> {
+        self.commits.values().next_back().into_iter().chain(&self.yes).chain(&self.skip)
+    }
+
+    /// Whether a certificate shows that this height has its block already.
+    pub fn is_decided(&self, at: &Position) -> bool {
+        self.highest().any(|certificate| {
+            let theirs = place(&certificate.statement.at);
+            theirs > place(at) || (theirs == place(at) && certificate.commits().is_some())
+        })
+    }
+
+    /// Forgets the certificates for heights before this one.
+    pub fn advance(&mut self, next: &Position) {
+        self.commits.retain(|held, _| *held >= place(next));
+        for held in [&mut self.yes, &mut self.skip] {
+            held.take_if(|held| place(&held.statement.at) < place(next));
+        }
+    }
+
+    /// The certificates for a height, a commit certificate first.
+    pub fn certificates(&self, at: &Position) -> Vec<Checked<Certificate>> {
+        let all = self.commits.get(&place(at)).into_iter().chain(&self.yes).chain(&self.skip);
+        all.filter(|one| place(&one.statement.at) == place(at)).cloned().collect()
+    }
+
+    /// All digests, and then all chunks.
     pub fn take(&mut self) -> Vec<(NodeId, Message)> {
-        std::mem::take(self).kept
+        let (mut digests, mut chunks) = (Vec::new(), Vec::new());
+        for (from, room) in std::mem::take(&mut self.senders) {
+            digests.extend(room.digests.into_iter().map(|digest| (from, digest)));
+            chunks.extend(room.chunks.into_iter().map(|(chunk, _)| (from, chunk)));
+        }
+        digests.append(&mut chunks);
+        digests
     }
 }
 
@@ -52,30 +144,34 @@ impl Early {
 mod tests {
     use std::sync::Arc;
 
-    use spchain_proto::{Chunks, Coding, Epoch, ShardId, Statement};
+    use spchain_proto::{Chunks, Coding, ShardId, Statement};
 
     use super::*;
 
+    fn tiny_chunks(count: usize) -> Message {
+        let chunks = vec![Coding::new(0, 1).encode(&[]).1[0].clone(); count];
+        let at = Statement::delay(ShardId(0), Epoch(0), 0).at;
+        Message::Chunks(Arc::new(Chunks { at, chunks }))
+    }
+
     #[test]
     fn tiny_chunks_count_for_the_memory_that_they_take() {
-        let (_, tiny) = Coding::new(0, 1).encode(&[]);
-        let chunks = vec![tiny[0].clone(); PER_SENDER_BYTES / size_of::<Chunk>()];
-        let at = Statement::delay(ShardId(0), Epoch(0), 0).at;
-        let message = Message::Chunks(Arc::new(Chunks { at, chunks }));
-        assert!(wire::encoded_len(&message) < PER_SENDER_BYTES / 10);
+        let message = tiny_chunks(CHUNK_BYTES_PER_SENDER / size_of::<Chunk>());
+        assert!(wire::encoded_len(&message) < CHUNK_BYTES_PER_SENDER / 10);
         let mut early = Early::default();
         early.keep(NodeId(1), message);
         assert!(early.take().is_empty());
     }
 
     #[test]
-    fn a_flood_evicts_only_its_senders_oldest() {
+    fn a_flood_evicts_only_its_senders_oldest_of_its_own_kind() {
         let mut early = Early::default();
         early.keep(NodeId(1), Message::Ping { token: 7 });
+        (0..1000).for_each(|_| early.keep(NodeId(1), tiny_chunks(1)));
         (0..1000).for_each(|token| early.keep(NodeId(2), Message::Ping { token }));
         let kept = early.take();
-        assert_eq!(kept.len(), 1 + PER_SENDER_MESSAGES);
+        assert_eq!(kept.len(), 1 + DIGESTS_PER_SENDER + CHUNKS_PER_SENDER);
         assert!(matches!(kept[0], (NodeId(1), Message::Ping { token: 7 })));
-        assert!(matches!(kept[1], (NodeId(2), Message::Ping { token: 984 })));
+        assert!(matches!(kept[1], (NodeId(2), Message::Ping { token: 988 })));
     }
 }

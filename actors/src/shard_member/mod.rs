@@ -7,6 +7,7 @@ mod catch_up;
 mod census;
 mod download;
 mod early;
+mod recap;
 mod seat;
 mod serve;
 mod voter;
@@ -14,28 +15,41 @@ mod voter;
 use std::time::Duration;
 
 pub(crate) use catch_up::CatchUp;
+pub(crate) use census::abstains;
 use seat::Seat;
 use spchain_proto::{Epoch, Message, Position, ShardId};
 
 use crate::context::{Actor, Context};
-use crate::{Event, Input, Note, Timer, machine};
+use crate::{Event, Input, Note, RecordKey, Timer, machine};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Alarm {
     /// A seat's heartbeat; the time tells it from that of an earlier seat in the same shard.
     Tick(ShardId, Duration),
     Round(Position, voter::Wait),
+    /// For the recap that was asked at this time, from this epoch on.
+    Recap(ShardId, Duration, Epoch),
+    /// The seat may answer those who ask for a recap again.
+    Rested(ShardId),
 }
 
 pub(crate) struct ShardMember {
     seats: Vec<Seat>,
     /// The newest member table for which seats were taken.
     table: Option<Epoch>,
+    /// The newest epoch of which it may have missed a message.
+    missed: Option<Epoch>,
 }
 
 impl Actor for ShardMember {
-    fn start(_: &mut Context) -> Self {
-        Self { seats: Vec::new(), table: None }
+    fn start(context: &mut Context) -> Self {
+        let (host, me) = (context.host(), context.me());
+        let table = host.tables().latest().clone();
+        let keys =
+            [Some(RecordKey::Amnesia(me)), table.shard_of(me).map(|one| RecordKey::Votes(me, one))];
+        let ran_before = keys.into_iter().flatten().any(|key| host.store().record(key).is_some());
+        let missed = (ran_before || table.epoch.0 > 0).then_some(Epoch(u64::MAX));
+        Self { seats: Vec::new(), table: None, missed }
     }
 
     fn handle(&mut self, input: Input, context: &mut Context) {
@@ -44,7 +58,10 @@ impl Actor for ShardMember {
             Input::Message { from, message } => (from, message),
             Input::Note(Note::Certified(own)) => (context.me(), Message::Certificate(own.shared())),
             Input::Timer(Timer(machine::Alarm::Member(alarm))) => {
-                let (Alarm::Tick(shard, _) | Alarm::Round(Position { shard, .. }, _)) = alarm;
+                let (Alarm::Tick(shard, _)
+                | Alarm::Round(Position { shard, .. }, _)
+                | Alarm::Recap(shard, ..)
+                | Alarm::Rested(shard)) = alarm;
                 if let Some(seat) = self.seat(shard) {
                     seat.on_alarm(alarm, context);
                 }
@@ -52,12 +69,12 @@ impl Actor for ShardMember {
             }
             _ => return,
         };
-        match shard_of(&message) {
-            Some(shard) => {
-                if let Some(seat) = self.seat(shard) {
-                    seat.on_message(from, message, context);
-                }
-            }
+        let epoch = position_of(&message).map(|at| at.epoch);
+        if epoch > self.table {
+            self.missed = self.missed.max(epoch);
+        }
+        match shard_of(&message).and_then(|shard| self.seat(shard)) {
+            Some(seat) => seat.on_message(from, message, context),
             None => serve::answer(from, &message, context),
         }
     }
@@ -66,6 +83,12 @@ impl Actor for ShardMember {
         self.take_seats(context);
         self.seats.iter_mut().for_each(|seat| seat.settle(context));
         self.give_up_seats(|seat| seat.is_finished(), context);
+        // While its shard is in one epoch, no shard is past the next.
+        if self.missed > self.table
+            && let Some(present) = self.seats.iter().find_map(|seat| seat.present_epoch(context))
+        {
+            self.missed = self.missed.min(Some(present.next()));
+        }
     }
 }
 
@@ -78,7 +101,8 @@ impl ShardMember {
     /// be needed in two shards only: those of the last two tables.
     fn take_seats(&mut self, context: &mut Context) {
         let latest = context.host().tables().latest().epoch;
-        if self.table.replace(latest) == Some(latest) {
+        let known = self.table.replace(latest);
+        if known == Some(latest) {
             return;
         }
         let home = |epoch| context.host().tables().get(epoch).ok()?.shard_of(context.me());
@@ -91,11 +115,14 @@ impl ShardMember {
         }
         for seat in &mut self.seats {
             seat.leaves_at = (now != Some(seat.shard)).then_some(latest);
+            seat.leave_if_stranded(context);
+            seat.recap((self.missed > known).then(|| known.map_or(Epoch(0), Epoch::next)), context);
         }
     }
 
     fn give_up_seats(&mut self, over: impl Fn(&Seat) -> bool, context: &mut Context) {
-        for seat in self.seats.extract_if(.., |seat| over(seat)) {
+        for mut seat in self.seats.extract_if(.., |seat| over(seat)) {
+            seat.answer_askers(true, context);
             context.host().vacate(seat.shard, context.me());
             context.event(Event::Unseated { shard: seat.shard });
         }

@@ -5,15 +5,22 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{Epoch, Message, NodeId, Position, Round, ShardId, State, Transfer};
+use spchain_proto::weaken::{self, Hole};
+use spchain_proto::{
+    Certificate, Epoch, Message, NodeId, Position, Round, ShardId, State, Transfer,
+};
 
-use super::census::Census;
+use super::census::{self, Census};
 use super::early::Early;
-use super::voter::Voter;
+use super::recap::{Askers, Recap};
+use super::voter::{Licence, Voter};
 use super::{Alarm, catch_up, download, position_of};
 use crate::context::Context;
 use crate::host::Replica;
-use crate::{Event, Note, Record, RecordKey, Role, VoteRecord, machine};
+use crate::{Event, Note, Record, RecordKey, Role, VoteRecord, machine, trust};
+
+/// With an operator's word, a member that lost its records votes once its height has stood so long.
+const VOUCHED_AFTER_DELTAS: u32 = 20;
 
 pub(super) struct Seat {
     pub shard: ShardId,
@@ -21,17 +28,25 @@ pub(super) struct Seat {
     pub leaves_at: Option<Epoch>,
     replica: Rc<RefCell<Replica>>,
     taken: Duration,
-    /// The ledger's state when last looked, and the first round on top of it.
+    /// The ledger's state when last looked, since when, and the first round on top of it.
     state: Arc<State>,
+    since: Duration,
     next: Position,
+    delta: Duration,
     voter: Option<Voter>,
     voted_here: bool,
     census: Option<Census>,
     early: Early,
+    recap: Option<Recap>,
+    askers: Askers,
     /// When it echoed the last digest of the height before.
     last_digest: Option<Duration>,
     /// A peer that spoke of the height after the next, and whether a tick has passed since.
     ahead: Option<(NodeId, bool)>,
+}
+
+fn delta(state: &State, context: &Context) -> Duration {
+    context.verifier().params().timing(state.book().delta_ms).delta
 }
 
 impl Seat {
@@ -44,11 +59,15 @@ impl Seat {
             shard,
             leaves_at: None,
             taken: context.now,
+            since: context.now,
             next: state.position(Round(0)),
+            delta: delta(&state, context),
             voter: None,
             voted_here: false,
             census: Census::if_needed(shard, context),
             early: Early::default(),
+            recap: None,
+            askers: Askers::default(),
             last_digest: None,
             ahead: None,
             replica,
@@ -67,10 +86,36 @@ impl Seat {
         self.leaves_at.is_some_and(|epoch| self.state.head().epoch >= epoch)
     }
 
+    /// For a new member table. The node may have missed messages of the epochs from `missed` on.
+    /// A recap that is under way begins again: its answers may have been of an epoch not yet known.
+    pub fn recap(&mut self, missed: Option<Epoch>, context: &mut Context) {
+        let open = self.recap.as_ref().filter(|recap| recap.is_open(self.delta));
+        let missed = missed.filter(|from| self.leaves_at.is_none_or(|gone| *from < gone));
+        if let Some(from) = open.map(|recap| recap.from).or(missed)
+            && !weaken::is_open(Hole::NoRecap)
+        {
+            self.recap = Some(Recap::ask(self.shard, from, context));
+        }
+    }
+
+    fn licence(&self, context: &Context) -> Licence {
+        let deaf = |recap: &Recap| recap.from <= self.next.epoch && recap.is_open(self.delta);
+        if self.early.is_decided(&self.next) || trust::is_stranded(context.host(), &self.state) {
+            Licence::Nothing
+        } else if self.recap.as_ref().is_some_and(deaf) {
+            Licence::NoPromise
+        } else {
+            Licence::Full
+        }
+    }
+
+    /// The epoch that the shard is in, if this member is sure of it.
+    pub fn present_epoch(&self, context: &Context) -> Option<Epoch> {
+        (self.voter.is_some() && self.licence(context) == Licence::Full).then_some(self.next.epoch)
+    }
+
     fn arm_tick(&self, context: &mut Context) {
-        let timing = context.verifier().params().timing(self.state.book().delta_ms);
-        context
-            .after(timing.delta * 2, machine::Alarm::Member(Alarm::Tick(self.shard, self.taken)));
+        context.after(self.delta * 2, machine::Alarm::Member(Alarm::Tick(self.shard, self.taken)));
     }
 
     /// Moves on to the ledger's head, which this node or another of its host may have advanced.
@@ -81,6 +126,8 @@ impl Seat {
         let replica = self.replica.borrow();
         self.state = replica.state().clone();
         self.next = self.state.position(Round(0));
+        (self.since, self.delta) = (context.now, delta(&self.state, context));
+        self.early.advance(&self.next);
         self.ahead = None;
         self.last_digest = None;
         if let (Some(voter), Some(head)) = (self.voter.take(), replica.ledger.head()) {
@@ -94,11 +141,18 @@ impl Seat {
         self.try_to_vote(context);
     }
 
+    /// Ends the voting of a committee that the member tables show to have handed over.
+    pub fn leave_if_stranded(&mut self, context: &Context) {
+        self.voter.take_if(|_| trust::is_stranded(context.host(), &self.state));
+    }
+
     fn try_to_vote(&mut self, context: &mut Context) {
         let (host, book) = (context.host(), self.state.book());
         let tables_known = host.tables().latest().epoch >= book.known_epoch();
-        let committee = host.tables().committee(book.epoch, self.shard).ok();
-        let Some(committee) = committee.filter(|one| one.place(context.me()).is_some()) else {
+        let committee = (!trust::is_stranded(host, &self.state))
+            .then(|| host.tables().committee(book.epoch, self.shard).ok());
+        let Some(committee) = committee.flatten().filter(|one| one.place(context.me()).is_some())
+        else {
             self.voted_here = false;
             return;
         };
@@ -116,7 +170,12 @@ impl Seat {
         }
         self.census = None;
         let replica = &mut self.replica.borrow_mut();
-        self.voter = Some(Voter::begin(committee, record, self.last_digest, replica, context));
+        let voter = Voter::begin(committee, record, self.last_digest, replica, context);
+        // A record, even an empty one, tells the next start that it is not the first.
+        if stored.is_none() {
+            voter.save(context);
+        }
+        self.voter = Some(voter);
     }
 
     pub fn on_message(&mut self, from: NodeId, message: Message, context: &mut Context) {
@@ -127,23 +186,13 @@ impl Seat {
         let replica = &mut *self.replica.borrow_mut();
         match message {
             Message::Fill { transfers, .. } => fill(replica, &transfers, context),
-            Message::Block(block)
-                if self.voter.as_ref().is_some_and(|one| one.needs(block.hash())) =>
-            {
-                match replica.accept(context.host(), &block) {
-                    Ok(_) => replica.wake(context),
-                    Err(reason) => context.refuse("block", from, reason),
-                }
-            }
+            Message::Block(block) => catch_up::on_block(replica, from, &block, context),
             Message::Blocks { blocks, .. } => catch_up::on_blocks(replica, from, &blocks, context),
             Message::Manifest(manifest) => download::on_manifest(replica, from, manifest, context),
             Message::Part { height, index, part, .. } => {
                 download::on_part(replica, from, (height, index), part, context);
             }
-            // Only a member whose ledger is as far as its own votes can vouch for the head.
-            Message::GetHead { shard } if self.voter.is_some() => {
-                context.send(from, Message::Head { shard, head: replica.ledger.head().cloned() });
-            }
+            Message::GetHead { shard } => self.askers.add(shard, from, context),
             Message::Head { head, .. } => {
                 if let Some(census) = &mut self.census {
                     census.on_head(replica, from, head, context);
@@ -157,7 +206,7 @@ impl Seat {
         let Some(&at) = position_of(&message) else { return };
         if at.height < self.next.height {
             if let Message::Certificate(certificate) = &message {
-                self.replica.borrow_mut().compare(certificate, context);
+                self.replica.borrow_mut().compare(from, certificate, context);
             }
             return;
         }
@@ -180,19 +229,36 @@ impl Seat {
         self.keep(from, at, message, context);
     }
 
-    /// Keeps an early message, if it is from a member; so the number of senders is bounded too.
-    fn keep(&mut self, from: NodeId, at: Position, message: Message, context: &Context) {
-        let tables = context.host().tables();
-        let epoch = at.epoch.max(self.next.epoch).min(tables.latest().epoch);
-        if tables.committee(epoch, self.shard).is_ok_and(|one| one.place(from).is_some()) {
-            self.early.keep(from, message);
+    /// Keeps an early certificate that verifies, and what else comes from a member; so the number
+    /// of senders is bounded too.
+    fn keep(&mut self, from: NodeId, at: Position, message: Message, context: &mut Context) {
+        let host = context.host();
+        if at.epoch < trust::oldest_committee(host, &self.state) {
+            return;
+        }
+        let Ok(committee) = host.tables().committee(at.epoch, self.shard) else { return };
+        match &message {
+            Message::Certificate(certificate) if !weaken::is_open(Hole::EvictedCertificates) => {
+                if self.early.wants(certificate) {
+                    match host.verifier().certificate(&committee, certificate) {
+                        Ok(certificate) => self.early.add(certificate),
+                        Err(reason) => context.refuse("certificate", from, reason),
+                    }
+                }
+            }
+            _ if committee.place(from).is_some() => self.early.keep(from, message),
+            _ => {}
         }
     }
 
     pub fn on_alarm(&mut self, alarm: Alarm, context: &mut Context) {
         self.follow(context);
+        if let Some(recap) = &mut self.recap {
+            recap.on_alarm(alarm, self.delta, context);
+        }
         match (alarm, &mut self.voter) {
             (Alarm::Tick(_, taken), _) if taken == self.taken => self.tick(context),
+            (Alarm::Rested(_), _) => self.askers.resting = false,
             (Alarm::Round(at, wait), Some(voter)) if at.parent == self.next.parent => {
                 voter.on_alarm(at.round, wait, &mut self.replica.borrow_mut(), context);
             }
@@ -202,6 +268,7 @@ impl Seat {
 
     fn tick(&mut self, context: &mut Context) {
         self.arm_tick(context);
+        let licence = self.licence(context);
         let replica = &mut *self.replica.borrow_mut();
         let stuck = self.voter.as_mut().is_none_or(|voter| voter.tick(replica, context));
         let hint = self.ahead.and_then(|(peer, waited)| waited.then_some(peer));
@@ -211,6 +278,15 @@ impl Seat {
         }
         if self.census.as_mut().is_some_and(|census| census.tick(replica, context)) {
             self.census = None;
+        }
+        if self.voter.is_none() && census::abstains(&self.next, context) {
+            // A delay report promises nothing, and the epoch may not end without it.
+            context.tell(Role::BeaconCommittee, Note::Position { at: self.next, overdue: false });
+            let stands = context.now >= self.since + self.delta * VOUCHED_AFTER_DELTAS;
+            if context.host().is_vouched_for() && stands && licence == Licence::Full {
+                census::resume(self.next, &self.early.certificates(&self.next), replica, context);
+                self.census = None;
+            }
         }
     }
 
@@ -224,18 +300,40 @@ impl Seat {
         }
         loop {
             self.follow(context);
-            let Some(voter) = &mut self.voter else { return };
+            let licence = self.licence(context);
+            let Some(voter) = &mut self.voter else { break };
             if voter.take_news() {
-                // Commit certificates first: a member that lagged then passes on nothing else of
+                // A commit certificate first: a member that lagged then passes on nothing else of
                 // the heights that it missed, which would hold up its messages of the present one.
-                let mut kept = self.early.take();
-                kept.sort_by_key(|(_, message)| !is_commit_certificate(message));
-                for (from, message) in kept {
+                for certificate in self.early.certificates(&self.next) {
+                    voter.on_certificate(certificate, &mut self.replica.borrow_mut(), context);
+                }
+                for (from, message) in self.early.take() {
                     self.on_round_message(from, message, context);
                 }
-            } else if !voter.act(&mut self.replica.borrow_mut(), context) {
-                return;
+            } else if !voter.act(licence, &mut self.replica.borrow_mut(), context) {
+                break;
             }
+        }
+        self.answer_askers(false, context);
+    }
+
+    pub fn answer_askers(&mut self, last: bool, context: &mut Context) {
+        let Some(askers) = self.askers.take(self.shard, last, context) else { return };
+        let replica = self.replica.borrow();
+        let head = replica.ledger.head().cloned();
+        let mut certificates: Vec<Arc<Certificate>> =
+            self.early.highest().map(|one| one.shared()).collect();
+        match &mut self.voter {
+            Some(voter) => {
+                voter.resend(&askers, &replica, context);
+                // Only a member whose ledger is as far as its own votes can vouch for the head.
+                context.send_all(askers.clone(), Message::Head { shard: self.shard, head });
+            }
+            None => certificates.extend(head.map(|head| head.certificate.clone())),
+        }
+        for certificate in certificates {
+            context.send_all(askers.clone(), Message::Certificate(certificate));
         }
     }
 }
@@ -245,10 +343,10 @@ fn is_commit_certificate(message: &Message) -> bool {
 }
 
 fn fill(replica: &mut Replica, transfers: &[Transfer], context: &mut Context) {
-    let limit = context.verifier().params().block_transfers as usize;
-    if replica.bodies.lacks_transfers() && transfers.len() <= limit {
-        let checked: Vec<_> = context.verifier().transfers(transfers).flatten().collect();
+    let lacking = replica.bodies.lacking(transfers);
+    if !lacking.is_empty() {
+        let checked: Vec<_> = context.verifier().transfers(&lacking).flatten().collect();
         replica.bodies.add_transfers(&checked);
-        replica.wake_if_filled(context);
     }
+    replica.wake_if_filled(context);
 }

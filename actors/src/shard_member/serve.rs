@@ -6,39 +6,45 @@ use spchain_proto::{Block, Hash, Height, Message, NodeId, ShardId, wire};
 
 use crate::Host;
 use crate::context::Context;
+use crate::host::Service;
+use crate::trust::ANSWER_BLOCKS;
 
-/// An answer stops growing at either limit, and holds at least one block. The asker runs them all in
-/// one step, and reads nothing else meanwhile.
+/// An answer stops growing at this size, and holds at least one block.
 const ANSWER_BYTES: usize = 2 << 20;
-const ANSWER_BLOCKS: u64 = 16;
 /// A node that is further behind a checkpoint than this is sent the snapshot.
 const SNAPSHOT_GAP: u64 = 128;
 
 pub(super) fn answer(from: NodeId, question: &Message, context: &mut Context) {
     let host = context.host();
-    let answer = match *question {
-        Message::GetBlock { shard, block } => find_block(host, shard, block).map(Message::Block),
+    let (service, shard, answer) = match *question {
+        Message::GetBlock { shard, block } => {
+            (Service::Bodies, shard, find_block(host, shard, block).map(Message::Block))
+        }
         Message::GetTransfers { shard, block, ref places } => {
-            find_block(host, shard, block).map(|block| {
+            let fill = find_block(host, shard, block).map(|block| {
                 let all = &block.body().transfers;
                 let asked =
                     places.iter().take(all.len()).filter_map(|place| all.get(*place as usize));
                 Message::Fill { shard, transfers: asked.cloned().collect() }
-            })
+            });
+            (Service::Bodies, shard, fill)
         }
         Message::GetBlocks { shard, from, prefer_snapshot } => {
-            Some(history(host, shard, from, prefer_snapshot))
+            (Service::History, shard, Some(history(host, shard, from, prefer_snapshot)))
         }
-        Message::GetPart { shard, height, index } => Some(Message::Part {
-            shard,
-            height,
-            index,
-            part: host.store().part(shard, height, index),
-        }),
-        _ => None,
+        Message::GetPart { shard, height, index } => {
+            let part = host.store().part(shard, height, index);
+            (Service::History, shard, Some(Message::Part { shard, height, index, part }))
+        }
+        // A node that has given up its seat holds the state block, which is a checkpoint.
+        Message::GetHead { shard } => {
+            let certificate = host.store().manifest(shard).map(|one| one.head.certificate.clone());
+            (Service::History, shard, certificate.map(Message::Certificate))
+        }
+        _ => return,
     };
     if let Some(answer) = answer {
-        context.send(from, answer);
+        context.answer(from, (service, shard), answer);
     }
 }
 
@@ -54,8 +60,9 @@ fn find_block(host: &Host, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {
 
 fn history(host: &Host, shard: ShardId, from: Height, prefer_snapshot: bool) -> Message {
     let store = host.store();
-    let mut stored =
-        (0..ANSWER_BLOCKS).map_while(|step| store.final_block(shard, from.plus(step))).peekable();
+    let mut stored = (0..ANSWER_BLOCKS as u64)
+        .map_while(|step| store.final_block(shard, from.plus(step)))
+        .peekable();
     if let Some(manifest) = store.manifest(shard).filter(|manifest| manifest.height() >= from)
         && (prefer_snapshot
             || manifest.height() > from.plus(SNAPSHOT_GAP)

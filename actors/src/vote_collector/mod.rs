@@ -2,17 +2,18 @@
 
 mod tally;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Epoch, Evidence, Hash, Height, Invalid, Kind, Message, NodeId, Position, Round, ShardId,
-    Signers, Statement, Votes,
+    Evidence, Hash, Height, Invalid, Kind, Message, Position, Round, ShardId, Signers, Statement,
+    Votes,
 };
 use tally::Tally;
 
 use crate::context::{Actor, Context};
-use crate::{Event, Input, Note, Role};
+use crate::{Event, Input, Note, Role, shard_member, trust};
 
 /// The tallies that one voter's votes may have opened. An honest voter signs three statements a
 /// round, and tallies last for two rounds of one height and the first of the next.
@@ -23,9 +24,6 @@ pub(crate) struct VoteCollector {
     tallies: BTreeMap<Statement, Tally>,
     /// Where the node's member is, in each shard in which it votes.
     positions: BTreeMap<ShardId, Position>,
-    /// Voters that sent a wrong signature in this epoch. Leaving them out spares a bisection.
-    faulty: BTreeSet<NodeId>,
-    epoch: Epoch,
     /// Tallies that have reached a quorum since the last step.
     ripe: Vec<Statement>,
 }
@@ -51,13 +49,46 @@ impl Actor for VoteCollector {
     fn settle(&mut self, context: &mut Context) {
         while let Some(statement) = self.ripe.pop() {
             let Some(tally) = self.tallies.get_mut(&statement) else { continue };
-            for voter in tally.certify(statement, context.verifier()) {
-                self.faulty.insert(voter);
+            for voter in tally.certify(statement, context.host()) {
                 context.refuse("vote", voter, Invalid::Signature);
             }
-            if let Some(certificate) = &tally.certificate {
-                context.tell(Role::ShardMember, Note::Certified(certificate.clone()));
-            }
+            let Some(certificate) = tally.certificate.clone() else {
+                second(tally, statement, context);
+                continue;
+            };
+            context.tell(Role::ShardMember, Note::Certified(certificate));
+            // A node that abstains hears of no position, so it learns here which rounds are over.
+            let at = statement.at;
+            self.tallies.retain(|Statement { at: old, .. }, _| {
+                (old.shard, old.parent) != (at.shard, at.parent) || old.round.next() >= at.round
+            });
+        }
+    }
+}
+
+/// A node that lost its records signs what half of the shard has signed. Every quorum holds one of
+/// that half, so what the node has forgotten does not matter. In a shard of even size, that keeps
+/// the others going where they are one short.
+fn second(tally: &mut Tally, statement: Statement, context: &mut Context) {
+    if !(tally.is_half() || tally.seconded.is_some())
+        || !shard_member::abstains(&statement.at, context)
+    {
+        return;
+    }
+    // Members that wait send their votes again, and then so does this one.
+    let rest = context.host().genesis_timing().request_timeout();
+    if tally.seconded.is_some_and(|sent| context.now < sent + rest) {
+        return;
+    }
+    match tally.seconded.map_or_else(|| tally.check_half(statement, context.host()), |_| Ok(true)) {
+        Ok(false) => {}
+        Ok(true) => {
+            tally.seconded = Some(context.now);
+            context.event(Event::Voted(statement));
+            context.broadcast(&tally.committee, context.sign(statement));
+        }
+        Err(wrong) => {
+            wrong.into_iter().for_each(|voter| context.refuse("vote", voter, Invalid::Signature));
         }
     }
 }
@@ -84,17 +115,20 @@ impl VoteCollector {
         if !matches!(statement.kind, Kind::Skip) {
             self.look_for_double_signing(votes, context);
         }
-        if let Some(tally) = self.tallies.get_mut(&statement)
-            && tally.add(votes, &self.faulty)
-        {
-            self.ripe.push(statement);
+        if let Some(tally) = self.tallies.get_mut(&statement) {
+            if tally.add(votes, context.host()) {
+                self.ripe.push(statement);
+            } else {
+                second(tally, statement, context);
+            }
         }
     }
 
     fn open(&mut self, votes: &Votes, context: &Context) -> bool {
         let at = votes.statement.at;
         let Some(ledger) = context.host().ledger(at.shard) else { return false };
-        let (head, epoch) = (ledger.state().height(), ledger.state().book().epoch);
+        let (head, epoch) =
+            (ledger.state().height(), trust::oldest_committee(context.host(), ledger.state()));
         if !Self::is_current(&self.positions, &at, head) || at.epoch < epoch {
             return false;
         }
@@ -106,7 +140,7 @@ impl VoteCollector {
         let opened = |voter| self.tallies.values().filter(|tally| tally.opened_by == voter).count();
         let voters = votes.signatures.iter().map(|(voter, _)| *voter);
         let mut voters = voters
-            .filter(|voter| committee.place(*voter).is_some() && !self.faulty.contains(voter));
+            .filter(|voter| committee.place(*voter).is_some() && !context.host().is_faulty(*voter));
         let Some(voter) = voters.find(|voter| opened(*voter) < TALLIES_PER_VOTER) else {
             return false;
         };
@@ -127,9 +161,13 @@ impl VoteCollector {
                         .combine(&tally.committee, *statement, &[(place, signature)])
                         .is_ok()
                 };
-                if !context.host().has_blamed(*voter, statement.at.epoch) && pair.iter().all(signed)
-                {
+                let host = context.host();
+                if host.has_blamed(*voter, statement.at.epoch) || host.is_faulty(*voter) {
+                    continue;
+                } else if pair.iter().all(signed) {
                     context.keep_evidence(Evidence::Votes { voter: *voter, votes: Box::new(pair) });
+                } else if !weaken::is_open(Hole::UnboundedVotes) {
+                    context.refuse("vote", *voter, Invalid::Signature);
                 }
             }
         }
@@ -142,10 +180,6 @@ impl VoteCollector {
     }
 
     fn move_to(&mut self, at: Position, context: &Context) {
-        if at.epoch > self.epoch {
-            self.epoch = at.epoch;
-            self.faulty.clear();
-        }
         self.positions.insert(at.shard, at);
         let host = context.host();
         let head = |shard| host.ledger(shard).map(|ledger| ledger.state().height());

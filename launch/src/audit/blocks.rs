@@ -5,8 +5,7 @@ use std::fmt::Display;
 use anyhow::Result;
 use spchain_proto::merkle::{self, Tree};
 use spchain_proto::{
-    Batch, Block, Certificate, FORMAT_VERSION, Hash, Height, Invalid, Receipt, ShardId, Statement,
-    Verifier, wire,
+    Batch, Block, Certificate, Hash, Height, Invalid, Receipt, ShardId, Statement, Verifier, wire,
 };
 
 use super::Stores;
@@ -80,7 +79,7 @@ fn fits(
     height: Height,
 ) -> Result<Block, Invalid> {
     let (header, shards) = (block.header(), verifier.shards() as usize);
-    let fits = (header.chain, header.version) == (verifier.chain(), FORMAT_VERSION)
+    let fits = (header.chain, header.version) == (verifier.chain(), verifier.genesis().version)
         && (header.shard, header.height) == (shard, height)
         && (header.sent.len(), header.credited.len()) == (shards, shards)
         && block.body().extras.batches.iter().all(|one| one.source_shard().index() < shards);
@@ -150,8 +149,8 @@ pub(super) fn batch(
 ) -> Sum {
     certificates.check(verifier, &batch.source, place);
     let root = subtree_root(&batch.receipts);
-    if batch.subtree_roots.get(batch.destination.index()) != Some(&root)
-        || receipts_root(&batch.subtree_roots) != batch.source.header.receipts_root
+    if batch.roots().get(batch.destination.index()) != Some(&root)
+        || receipts_root(batch.roots()) != batch.source.header.receipts_root
     {
         let (number, source) = (batch.number(), batch.source_shard());
         let finding =

@@ -52,3 +52,11 @@ pub(super) fn add<'a>(mut signatures: impl Iterator<Item = &'a [u8; 96]>) -> Opt
     }
     Some(sum.to_signature().compress())
 }
+
+#[allow(unsafe_code)]
+pub(super) fn negate(key: &SecretKey) -> Option<SecretKey> {
+    let (zero, mut negated) = (blst_scalar::default(), blst_scalar::default());
+    // SAFETY: all pointers are to live scalars.
+    unsafe { blst::blst_sk_sub_n_check(&mut negated, &zero, <&blst_scalar>::from(key)) };
+    <&SecretKey>::try_from(&negated).ok().cloned()
+}

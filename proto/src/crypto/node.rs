@@ -95,6 +95,14 @@ impl NodeKey {
         })
     }
 
+    /// For fault models: the key that adds up to zero with this one. Stand-ins have none.
+    pub fn negated(&self) -> Option<Self> {
+        match &self.0 {
+            Secret::Real(key) => bls::negate(key).map(|key| Self(Secret::Real(key))),
+            Secret::StandIn(_) => None,
+        }
+    }
+
     pub fn public(&self) -> PublicKey {
         PublicKey::from_bytes(match &self.0 {
             Secret::Real(key) => key.sk_to_pk().compress(),

@@ -8,16 +8,20 @@ use crate::error::require;
 use crate::{CertifiedDecision, Committee, Epoch, Invalid, ShardId, Table, Verifier};
 
 /// Shards are never more than an epoch apart, so older tables are needed only for batches that
-/// waited long, and for audits. They are computed again from the decisions.
+/// waited long, for a store's own blocks, and for audits.
 const RECENT_TABLES: usize = 8;
+/// Of those, one in so many is kept, and the others are computed again from it and the decisions.
+const MILESTONE_EPOCHS: usize = 16;
 
 pub struct Tables {
-    genesis: Arc<Table>,
     params: crate::Params,
     decisions: Vec<Arc<CertifiedDecision>>,
     recent: VecDeque<Arc<Table>>,
-    /// The old table that was computed last; the next is usually near it.
-    recalled: RefCell<Arc<Table>>,
+    milestones: Vec<Arc<Table>>,
+    /// The old tables that were computed last; the next is usually among them.
+    recalled: RefCell<VecDeque<Arc<Table>>>,
+    #[cfg(test)]
+    pub(crate) computed_again: std::cell::Cell<usize>,
 }
 
 impl Tables {
@@ -27,13 +31,15 @@ impl Tables {
             params: verifier.params().clone(),
             decisions: Vec::new(),
             recent: [genesis.clone()].into(),
-            recalled: genesis.clone().into(),
-            genesis,
+            milestones: vec![genesis],
+            recalled: RefCell::default(),
+            #[cfg(test)]
+            computed_again: Default::default(),
         }
     }
 
     pub fn latest(&self) -> &Arc<Table> {
-        self.recent.back().unwrap_or(&self.genesis)
+        self.recent.back().unwrap_or(&self.milestones[0])
     }
 
     pub fn get(&self, epoch: Epoch) -> Result<Arc<Table>, Invalid> {
@@ -41,14 +47,19 @@ impl Tables {
         if let Some(table) = self.recent.iter().rev().nth(age as usize) {
             return Ok(table.clone());
         }
-        let mut table = self.recalled.borrow_mut();
-        if table.epoch > epoch {
-            *table = self.genesis.clone();
-        }
+        let mut recalled = self.recalled.borrow_mut();
+        let milestone = &self.milestones[epoch.0 as usize / MILESTONE_EPOCHS];
+        let earlier = recalled.iter().filter(|table| table.epoch <= epoch);
+        let nearest = earlier.chain([milestone]).max_by_key(|table| table.epoch);
+        let mut table = nearest.unwrap_or(milestone).clone();
         for certified in &self.decisions[table.epoch.0 as usize..epoch.0 as usize] {
-            *table = Arc::new(table.after(&certified.decision, &self.params));
+            table = Arc::new(table.after(&certified.decision, &self.params));
+            recalled.truncate(2 * MILESTONE_EPOCHS - 1);
+            recalled.push_front(table.clone());
+            #[cfg(test)]
+            self.computed_again.update(|count| count + 1);
         }
-        Ok(table.clone())
+        Ok(table)
     }
 
     pub fn committee(&self, epoch: Epoch, shard: ShardId) -> Result<Arc<Committee>, Invalid> {
@@ -73,6 +84,8 @@ impl Tables {
                 && header.decision == Some(decision.hash()),
             Invalid::Header("it does not make this decision"),
         )?;
+        let taken = self.decisions_after(header.epoch).first();
+        require(taken.is_none_or(|one| one.decision == *decision), Invalid::Retired(header.epoch))?;
         verifier.header(self, &certified.proof)?;
         Ok(verifier.table_after(&*self.get(header.epoch)?, decision))
     }
@@ -86,7 +99,11 @@ impl Tables {
         if certified.decision.epoch <= self.latest().epoch {
             return Ok(false);
         }
-        self.recent.push_back(self.check(verifier, certified)?);
+        let table = self.check(verifier, certified)?;
+        if table.epoch.0.is_multiple_of(MILESTONE_EPOCHS as u64) {
+            self.milestones.push(table.clone());
+        }
+        self.recent.push_back(table);
         self.decisions.push(certified.clone());
         if self.recent.len() > RECENT_TABLES {
             self.recent.pop_front();

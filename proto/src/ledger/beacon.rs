@@ -17,8 +17,8 @@ pub struct BeaconBook {
     seeds: BTreeMap<Epoch, (Signature, u32)>,
     /// Joins and leaves that wait for a decision, oldest first.
     pub requests: Vec<Arc<Request>>,
-    /// How many of them were recorded before the beacon's own closing height. The others wait one
-    /// more epoch: their leader may have known the randomness, and so where they would land.
+    /// How many of them the next decision takes: those that were recorded by the last one. The
+    /// others wait, since their leader may have known seeds, and so where they would land.
     due: u32,
 }
 
@@ -46,7 +46,6 @@ impl BeaconBook {
         Ok(())
     }
 
-    /// Call after the requests of a block that lies before the closing height.
     pub(super) fn mark_requests_due(&mut self) {
         self.due = self.requests.len() as u32;
     }

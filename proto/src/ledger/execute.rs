@@ -5,13 +5,14 @@ use std::sync::{Arc, OnceLock};
 
 use imbl::OrdMap;
 
+use super::owed::Owed;
 use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
 use crate::error::require;
 use crate::{
-    Account, Address, BeaconBook, Block, Body, Book, Certificate, Committee, Decision, EpochEnd,
-    Extras, FORMAT_VERSION, Final, Handover, Hash, Header, Invalid, Kind, NodeId, Params, Receipt,
-    Round, ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
+    Account, Address, Batch, BeaconBook, Block, Body, Book, Certificate, Committee, Decision,
+    EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, NodeId, Params, Receipt, Round,
+    ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
 };
 
 /// A valid block, and what follows if it becomes final.
@@ -24,6 +25,8 @@ pub struct Executed {
     pub(super) changed: Arc<[(Address, Account)]>,
     pub(super) decision: Option<Decision>,
     pub(super) made_final: OnceLock<Arc<Final>>,
+    /// Whether all who make it final are given the first one's certificate.
+    pub(super) shares_certificate: bool,
 }
 
 impl Executed {
@@ -101,12 +104,18 @@ impl Rules<'_> {
     fn keep(&self, block: Arc<Block>, outcome: Outcome) -> Arc<Executed> {
         let executed = Arc::new(Executed {
             block,
-            state: Arc::new(State::new(outcome.header, outcome.book, outcome.accounts)),
+            state: Arc::new(State::new(
+                outcome.header,
+                outcome.book,
+                outcome.accounts,
+                outcome.owed,
+            )),
             receipts: outcome.receipts,
             subtree_roots: outcome.subtree_roots,
             changed: outcome.changed.into(),
             decision: outcome.decision,
             made_final: OnceLock::new(),
+            shares_certificate: self.verifier.shares_certificates(),
         });
         self.verifier.remember_executed(&executed);
         executed
@@ -124,8 +133,8 @@ impl Rules<'_> {
         let mut book = parent.book().clone();
         book.election_seed = parent.head().seed;
 
-        self.take_in_extras(parent, &mut book, &body.extras)?;
-        let decision = self.keep_beacon_book(parent, &mut book, &body.extras)?;
+        let taken = self.take_in_extras(parent, &mut book, &body.extras)?;
+        let decision = self.keep_beacon_book(parent, &mut book, &taken, &body.extras)?;
         let changed = self.move_money(parent, body)?;
         let receipts = receipts_by_destination(&body.transfers, self.verifier.shards());
         for (destination, link) in ShardId::all(self.verifier.shards()).zip(&mut book.links) {
@@ -143,7 +152,7 @@ impl Rules<'_> {
             parent: parent.hash(),
             receipts_root: receipts_root(&subtree_roots),
             body_hash,
-            version: FORMAT_VERSION,
+            version: parent.head().version,
             shard,
             epoch: book.epoch,
             height,
@@ -159,12 +168,21 @@ impl Rules<'_> {
             decision: decision.as_ref().map(Decision::hash),
             epoch_end: self.end_epoch(parent, &mut book, &body.extras.reports)?,
         };
+        let mut owed = parent.owed.clone();
+        owed.forget_what_was_taken(&book);
+        if parent.format().pins_what_is_owed()
+            && let Some(root) = owed.pins(header.epoch, header.sent.len()).root()
+        {
+            header.add_pin(root);
+        }
         // A handover begins and ends with a checkpoint; movers start from the first.
         let handover_changed = parent.book().handover != book.handover;
         if handover_changed || height.0.is_multiple_of(self.params().checkpoint_blocks) {
-            header.state_root = Some(snapshot::state_root(&book, &accounts));
+            owed.add_block(parent.head(), &header, snapshot::OWN_HEADER);
+            header.state_root = Some(snapshot::state_root(&header, &book, &accounts, &owed));
         }
-        Ok(Outcome { header, book, accounts, receipts, subtree_roots, changed, decision })
+        owed.add_block(parent.head(), &header, header.hash());
+        Ok(Outcome { header, book, owed, accounts, receipts, subtree_roots, changed, decision })
     }
 
     fn check_limits(&self, Body { transfers, extras }: &Body) -> Result<(), Invalid> {
@@ -181,15 +199,31 @@ impl Rules<'_> {
     }
 
     /// Headers and batches of the next epoch count from the block after its table was taken in.
-    fn take_in_extras(
+    /// Returns the headers that were taken in: on the beacon, not those that only pin a batch.
+    fn take_in_extras<'a>(
         &self,
         parent: &State,
         book: &mut Book,
-        extras: &Extras,
-    ) -> Result<(), Invalid> {
+        extras: &'a Extras,
+    ) -> Result<Vec<&'a Header>, Invalid> {
+        if parent.format().refuses_retired_keys() {
+            parent.trusts_extras(extras)?;
+        }
+        let needed = |batch: &Arc<Batch>| parent.voucher(batch, &extras.headers).ok().flatten();
+        let vouchers: Vec<_> = extras.batches.iter().filter_map(needed).collect();
+        let mut recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
+        let mut taken = Vec::new();
         for certified in &extras.headers {
             self.verifier.header(self.tables, certified)?;
-            book.take_in(parent.shard(), &certified.header)?;
+            let header = &certified.header;
+            if let Some(last) = recorded.as_mut().map(|all| &mut all[header.shard.index()]) {
+                if header.height != last.next() && vouchers.contains(&certified) {
+                    continue;
+                }
+                *last = header.height;
+            }
+            book.take_in(parent.shard(), header)?;
+            taken.push(header);
         }
         for batch in &extras.batches {
             self.verifier.batch(self.tables, batch)?;
@@ -203,7 +237,7 @@ impl Rules<'_> {
             let table = self.tables.check(self.verifier, certified)?;
             book.handover = Some(self.handover(parent, table.hash()));
         }
-        Ok(())
+        Ok(taken)
     }
 
     fn handover(&self, parent: &State, table: Hash) -> Handover {
@@ -214,6 +248,7 @@ impl Rules<'_> {
         &self,
         parent: &State,
         book: &mut Book,
+        headers: &[&Header],
         extras: &Extras,
     ) -> Result<Option<Decision>, Invalid> {
         let known_epoch = book.known_epoch();
@@ -222,7 +257,7 @@ impl Rules<'_> {
             return Ok(None);
         };
         let own = Some(parent.head()).filter(|head| head.height.0 > 0);
-        for header in own.into_iter().chain(extras.headers.iter().map(|one| &one.header)) {
+        for header in own.into_iter().chain(headers.iter().copied()) {
             beacon.record(self.params(), header)?;
         }
         book.recorded = parent.height();
@@ -232,7 +267,8 @@ impl Rules<'_> {
             beacon.requests.push(request.clone());
         }
         let closing = BeaconBook::closing_height(self.params(), book.epoch_start);
-        if book.handover.is_some() || parent.height().next() < closing {
+        let before_closing = book.handover.is_some() || parent.height().next() < closing;
+        if before_closing && !parent.format().fixes_requests_an_epoch_ahead() {
             beacon.mark_requests_due();
         }
         let Some(decision) = beacon.decide(self.verifier.chain(), book.epoch) else {
@@ -289,9 +325,10 @@ impl Rules<'_> {
             };
             let plain = report.statement == Statement::delay(parent.shard(), book.epoch, delay_ms);
             require(plain, Invalid::Body("a report is of another epoch"))?;
-            self.verifier.aggregate(&committee, report)?;
+            require(report.signers.fits(committee.size()), Invalid::Outsider)?;
             let distinct = report.signers.places().all(|place| reporters.insert(place));
             require(distinct, Invalid::Body("a member reports twice"))?;
+            self.verifier.aggregate(&committee, report)?;
             highest_ms = highest_ms.max(delay_ms);
         }
         let (signers, quorum) = (reporters.count(), committee.quorum());
@@ -313,6 +350,7 @@ fn receipt_count(extras: &Extras) -> usize {
 struct Outcome {
     header: Header,
     book: Book,
+    owed: Owed,
     accounts: OrdMap<Address, Account>,
     receipts: Vec<Vec<Receipt>>,
     subtree_roots: Arc<[Hash]>,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use imbl::OrdMap;
 
+use super::owed::{Owed, forget_what_was_taken};
 use crate::{
     Account, Address, Batch, Block, Book, Certificate, CertifiedDecision, CertifiedHeader, Checked,
     Executed, FinalBlock, Genesis, Hash, Height, ShardId, Snapshot, State,
@@ -57,15 +58,17 @@ impl Ledger {
         outbox: impl IntoIterator<Item = Arc<Batch>>,
         unrecorded: impl IntoIterator<Item = Arc<CertifiedHeader>>,
     ) -> Self {
-        let state = State::new(head.header.clone(), book, accounts.into_iter().collect());
-        let mut ledger = Self {
-            state: Arc::new(state),
-            head: Some(head),
-            outbox: outbox.into_iter().map(keyed).collect(),
-            unrecorded: unrecorded.into_iter().map(|one| (one.header.height, one)).collect(),
-        };
-        ledger.forget_what_was_taken();
-        ledger
+        let mut outbox: OrdMap<_, Arc<Batch>> = outbox.into_iter().map(keyed).collect();
+        let mut unrecorded: OrdMap<_, Arc<CertifiedHeader>> =
+            unrecorded.into_iter().map(|one| (one.header.height, one)).collect();
+        forget_what_was_taken(&book, &mut outbox, &mut unrecorded);
+        let mut owed = Owed::default();
+        for (key, batch) in &outbox {
+            owed.add_batch(*key, &batch.source.header, batch.source.header.hash());
+        }
+        unrecorded.values().for_each(|one| owed.add_unrecorded(&one.header, one.header.hash()));
+        let state = State::new(head.header.clone(), book, accounts.into_iter().collect(), owed);
+        Self { state: Arc::new(state), head: Some(head), outbox, unrecorded }
     }
 
     pub fn state(&self) -> &Arc<State> {
@@ -92,7 +95,12 @@ impl Ledger {
     pub fn finalize(&self, child: &Executed, certificate: &Checked<Certificate>) -> Arc<Final> {
         let header = child.block().header();
         assert_eq!(header.parent, self.state.hash(), "a block applies to its parent only");
-        child.made_final.get_or_init(|| Arc::new(self.extend(child, certificate))).clone()
+        let extend = || Arc::new(self.extend(child, certificate));
+        let first = child.made_final.get_or_init(extend);
+        match child.shares_certificate || *first.head.certificate == **certificate {
+            true => first.clone(),
+            false => extend(),
+        }
     }
 
     fn extend(&self, child: &Executed, certificate: &Checked<Certificate>) -> Final {
@@ -114,7 +122,7 @@ impl Ledger {
             unrecorded: self.unrecorded.update(head.header.height, head.clone()),
         };
         ledger.outbox.extend(batches.iter().cloned().map(keyed));
-        ledger.forget_what_was_taken();
+        forget_what_was_taken(child.state().book(), &mut ledger.outbox, &mut ledger.unrecorded);
 
         let made = child.decision.clone();
         let made =
@@ -127,20 +135,6 @@ impl Ledger {
             block,
             head,
             batches,
-        }
-    }
-
-    fn forget_what_was_taken(&mut self) {
-        let book = self.state.book();
-        for (shard, link) in (0..).map(ShardId).zip(&book.links) {
-            let taken = self.outbox.range((shard, 0)..=(shard, link.acknowledged));
-            for key in taken.map(|(key, _)| *key).collect::<Vec<_>>() {
-                self.outbox.remove(&key);
-            }
-        }
-        while let Some((oldest, _)) = self.unrecorded.get_min().filter(|one| one.0 <= book.recorded)
-        {
-            self.unrecorded.remove(&oldest.clone());
         }
     }
 }

@@ -4,12 +4,15 @@ mod beacon;
 mod book;
 mod execute;
 mod finality;
+mod owed;
 mod snapshot;
 mod state;
+mod vouch;
 
 pub use beacon::BeaconBook;
 pub use book::{Book, Handover, Link};
 pub use execute::{Executed, Rules};
 pub use finality::{Final, Ledger};
+pub(crate) use owed::MAX_PIN_PATH;
 pub use snapshot::{Manifest, Part, Snapshot};
 pub use state::{Account, State};

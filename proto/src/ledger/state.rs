@@ -1,12 +1,15 @@
 //! What all members of a shard agree on after a block.
 
+use std::sync::OnceLock;
+
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::owed::{Owed, Pins};
 use crate::bytes::amount;
 use crate::{
-    Address, Book, Epoch, FORMAT_VERSION, Genesis, Hash, Header, Height, NodeId, Position, Round,
-    ShardId, Signature, Slot,
+    Address, Book, Epoch, Genesis, Hash, Header, Height, NodeId, Position, Round, ShardId,
+    Signature, Slot,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,11 +28,23 @@ pub struct State {
     hash: Hash,
     book: Book,
     pub(super) accounts: OrdMap<Address, Account>,
+    pub(super) owed: Owed,
+    pins: OnceLock<Pins>,
 }
 
 impl State {
-    pub(super) fn new(head: Header, book: Book, accounts: OrdMap<Address, Account>) -> Self {
-        Self { hash: head.hash(), head, book, accounts }
+    pub(super) fn new(
+        head: Header,
+        book: Book,
+        accounts: OrdMap<Address, Account>,
+        owed: Owed,
+    ) -> Self {
+        Self { hash: head.hash(), head, book, accounts, owed, pins: OnceLock::new() }
+    }
+
+    /// The tree under the head's pin.
+    pub(super) fn pins(&self) -> &Pins {
+        self.pins.get_or_init(|| self.owed.pins(self.head.epoch, self.head.sent.len()))
     }
 
     pub(super) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId) -> Self {
@@ -39,7 +54,7 @@ impl State {
             parent: Hash::ZERO,
             receipts_root: Hash::ZERO,
             body_hash: Hash::ZERO,
-            version: FORMAT_VERSION,
+            version: genesis.version,
             shard,
             epoch: Epoch(0),
             height: Height(0),
@@ -57,7 +72,7 @@ impl State {
         };
         let funded = genesis.accounts_of(shard);
         let accounts = funded.map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
-        Self::new(head, Book::genesis(genesis, shard), accounts.collect())
+        Self::new(head, Book::genesis(genesis, shard), accounts.collect(), Owed::default())
     }
 
     /// The header of the last block.

@@ -12,12 +12,16 @@ use cache::Cache;
 
 use crate::crypto::Prepared;
 use crate::error::require;
+use crate::format::Format;
 use crate::weaken::{self, Weakness};
 use crate::{
-    Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, Decision, Executed, FORMAT_VERSION,
-    Genesis, Hash, Invalid, Ledger, Outline, Params, Scheme, ShardId, Signature, Table, Tables,
-    Transfer, wire,
+    Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, Decision, Executed, Genesis, Hash,
+    Invalid, Ledger, Outline, Params, Scheme, ShardId, Signature, Table, Tables, Transfer, wire,
 };
+
+/// Each certificate for a block takes its own copy of the block's batches and snapshot. So in a
+/// simulation of more nodes than this, all who share a block's execution get its first certificate.
+const OWN_CERTIFICATES_NODES: usize = 128;
 
 /// Data that a [`Verifier`] has accepted.
 #[derive(Debug)]
@@ -127,6 +131,10 @@ impl Verifier {
         self.genesis.shard_count()
     }
 
+    pub(crate) fn shares_certificates(&self) -> bool {
+        self.table.committees().iter().map(|one| one.size()).sum::<usize>() > OWN_CERTIFICATES_NODES
+    }
+
     pub(crate) fn genesis_table(&self) -> Arc<Table> {
         self.table.clone()
     }
@@ -175,7 +183,7 @@ impl Verifier {
     ) -> Result<Checked<CertifiedHeader>, Invalid> {
         let CertifiedHeader { header, certificate } = &**certified;
         require(header.chain == self.chain, Invalid::Chain)?;
-        require(header.version == FORMAT_VERSION, Invalid::Header("another format version"))?;
+        require(header.version == self.genesis.version, Invalid::Header("another format version"))?;
         let proven = match weaken::is(Weakness::YesIsProof) {
             true => certificate.commits().or(certificate.approves()),
             false => certificate.commits(),
@@ -188,8 +196,9 @@ impl Verifier {
             Invalid::NotCommitted,
         )?;
         let shards = self.shards() as usize;
-        let lists = [&header.sent, &header.sent_before_epoch, &header.credited];
-        let whole = lists.iter().all(|list| list.len() == shards);
+        let pinned = Format(header.version).pins_what_is_owed() && header.pin().is_some();
+        let whole = [&header.sent, &header.credited].iter().all(|list| list.len() == shards)
+            && (pinned || header.sent_before_epoch.len() == shards);
         require(whole, Invalid::Header("a list does not have one entry per shard"))?;
         self.certificate(&*tables.committee(header.epoch, header.shard)?, certificate)?;
         Ok(Checked(certified.clone()))
@@ -197,6 +206,8 @@ impl Verifier {
 
     /// Checks that a batch is final at its source. Whether it is due is the ledger's question.
     pub fn batch(&self, tables: &Tables, batch: &Arc<Batch>) -> Result<Checked<Batch>, Invalid> {
+        let fits = batch.receipts.len() <= self.params().block_transfers as usize;
+        require(fits, Invalid::TooLarge("the batch"))?;
         self.header(tables, &batch.source)?;
         batch.check_receipts()?;
         Ok(Checked(batch.clone()))

@@ -89,7 +89,8 @@ impl Verifier {
     }
 
     /// Adds up votes, given by distinct places in the committee, and verifies the sum. If that
-    /// fails, it finds the places of wrong signatures by bisection.
+    /// fails, it finds the places of wrong signatures by bisection. It finds none if all are right
+    /// and their keys add up to zero, which those of a quorum with an honest member never do.
     pub fn combine(
         &self,
         committee: &Committee,
@@ -142,7 +143,6 @@ impl Verifier {
     ) -> Result<(Checked<Digest>, Option<Checked<Certificate>>), Invalid> {
         let leader = committee.member(leader).ok_or(Invalid::Outsider)?;
         require(digest.outline_bytes <= MAX_OUTLINE_BYTES, Invalid::TooLarge("the outline"))?;
-        self.signature(&leader.key, digest.message(self.chain), &digest.signature)?;
         let justification = digest.justification.as_ref().map(|certificate| {
             let round = certificate.round();
             require(
@@ -153,6 +153,8 @@ impl Verifier {
             )?;
             self.certificate(committee, certificate)
         });
-        Ok((Checked(digest.clone()), justification.transpose()?))
+        let justification = justification.transpose()?;
+        self.signature(&leader.key, digest.message(self.chain), &digest.signature)?;
+        Ok((Checked(digest.clone()), justification))
     }
 }

@@ -60,10 +60,10 @@ impl Voter {
                 // Only a block that has a yes certificate may come from an earlier slot.
                 let header = executed.block().header();
                 let fresh = header.slot == self.parent.slot(self.record.round);
-                match header.parent == self.parent.hash()
-                    && (fresh || digest.justification.is_some())
-                {
-                    true => Ok(executed),
+                let (params, again) = (host.verifier().params(), digest.justification.is_some());
+                match header.parent == self.parent.hash() && (fresh || again) {
+                    true if again => Ok(executed),
+                    true => self.parent.endorses(params, executed.block()).map(|()| executed),
                     false => Err(Invalid::Header("it is of another slot")),
                 }
             }
@@ -130,6 +130,7 @@ impl Voter {
         };
         let count = PEERS_ASKED_FOR_A_BLOCK.saturating_mul(2usize.saturating_pow(failed_rounds));
         let peers = context.host().sample(&holders, count.min(holders.len()));
+        replica.catch_up.fetch_from(&peers);
         context.send_all(peers, Message::GetBlock { shard: self.parent.shard(), block });
     }
 }

@@ -34,6 +34,16 @@ pub(crate) enum Wait {
     RoundDeadline,
 }
 
+/// What a member may sign at its height.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Licence {
+    Full,
+    /// It may have missed messages: proposals and skips, but neither yes nor commit.
+    NoPromise,
+    /// The height is decided, and what the others said of it may be lost.
+    Nothing,
+}
+
 pub(super) struct Voter {
     parent: Arc<State>,
     committee: Arc<Committee>,
@@ -47,6 +57,8 @@ pub(super) struct Voter {
     decided: Option<Checked<Certificate>>,
     /// Whether early messages may have become readable.
     news: bool,
+    /// Whether it lacked a full licence when it last acted.
+    deaf: bool,
     /// When it last echoed: at this height, and at the one before.
     echoed_at: Option<Duration>,
     paced_from: Option<Duration>,
@@ -95,6 +107,7 @@ impl Voter {
             round: RoundState::default(),
             decided: None,
             news: true,
+            deaf: false,
             echoed_at: None,
             paced_from,
             parent,
@@ -103,7 +116,7 @@ impl Voter {
         };
         voter.open_round(replica, context);
         if resumed {
-            voter.resend(replica, context);
+            voter.resend(&voter.committee.ids().clone(), replica, context);
             if voter.record.echoed.is_some() {
                 voter.await_body(context);
             }
@@ -168,9 +181,11 @@ impl Voter {
             Message::Digest(digest) if digest.at.round == round => {
                 self.echo(digest, replica, context).map_err(|reason| ("digest", reason))
             }
-            Message::Certificate(certificate) => self
-                .on_certificate(certificate, replica, context)
-                .map_err(|why| ("certificate", why)),
+            Message::Certificate(certificate) if self.wants(certificate) => {
+                let checked = context.verifier().certificate(&self.committee, certificate);
+                let taken = checked.map(|checked| self.on_certificate(checked, replica, context));
+                taken.map_err(|reason| ("certificate", reason))
+            }
             Message::Chunks(chunks) if chunks.at.round == round => {
                 return self.on_chunks(from, chunks, replica, context);
             }
@@ -182,15 +197,20 @@ impl Voter {
     }
 
     /// Signs what the rules call for. Returns whether the ledger has moved on.
-    pub fn act(&mut self, replica: &mut Replica, context: &mut Context) -> bool {
+    pub fn act(&mut self, licence: Licence, replica: &mut Replica, context: &mut Context) -> bool {
         self.check_body(replica, context);
         if self.decided.is_some() {
             return self.apply_final(replica, context);
         }
-        if self.record.closing.is_none() {
+        if std::mem::replace(&mut self.deaf, licence != Licence::Full) || self.deaf {
+            self.lock_on_what_it_missed(context);
+        }
+        if self.record.closing.is_none() && licence != Licence::Nothing {
             self.propose(replica, context);
-            self.vote(context);
-            self.commit(replica, context);
+            self.vote(licence, context);
+            if licence == Licence::Full {
+                self.commit(replica, context);
+            }
         }
         false
     }
@@ -280,7 +300,7 @@ impl Voter {
             Wait::RoundDeadline => {
                 if self.round.overdue {
                     self.tell_position(context);
-                    self.resend(replica, context);
+                    self.resend(&self.committee.ids().clone(), replica, context);
                 }
                 (self.round.missed_deadline, self.round.overdue) = (true, true);
                 self.wait(self.timing.request_timeout() * 2, Wait::RoundDeadline, context);
@@ -303,7 +323,7 @@ impl Voter {
     }
 
     /// Sends again all that another member could need to reach this round and to finish it.
-    fn resend(&mut self, replica: &Replica, context: &mut Context) {
+    pub fn resend(&mut self, to: &Arc<[NodeId]>, replica: &Replica, context: &mut Context) {
         let record = self.record.clone();
         let head = replica.ledger.head().map(|head| head.certificate.clone());
         let opened_by = record.opened_by.filter(|opened| Some(opened) != record.best.as_ref());
@@ -311,20 +331,23 @@ impl Voter {
         for certificate in
             [head, record.best, opened_by, record.closing, decided].into_iter().flatten()
         {
-            context.broadcast(&self.committee, Message::Certificate(certificate));
+            context.send_all(to.clone(), Message::Certificate(certificate));
         }
         for digest in [record.echoed, self.round.second_digest.clone()].into_iter().flatten() {
-            context.broadcast(&self.committee, Message::Digest(digest));
+            context.send_all(to.clone(), Message::Digest(digest));
         }
         let votes = [
             record.yes.map(Kind::Yes),
             record.skip.then_some(Kind::Skip),
             record.commit.map(Kind::Commit),
         ];
-        votes.into_iter().flatten().for_each(|kind| self.send_vote(kind, context));
+        for kind in votes.into_iter().flatten() {
+            let vote = self.signed(kind, context);
+            context.send_all(to.clone(), vote);
+        }
     }
 
-    fn save(&self, context: &Context) {
+    pub fn save(&self, context: &Context) {
         let key = RecordKey::Votes(context.me(), self.parent.shard());
         context
             .host()
@@ -336,17 +359,17 @@ impl Voter {
     fn cast(&mut self, kind: Kind, context: &mut Context) {
         self.save(context);
         context.event(Event::Voted(Statement { at: self.at(), kind }));
-        self.send_vote(kind, context);
+        let vote = self.signed(kind, context);
+        context.broadcast(&self.committee, vote);
     }
 
-    fn send_vote(&mut self, kind: Kind, context: &mut Context) {
+    fn signed(&mut self, kind: Kind, context: &Context) -> Message {
         let signed = self.round.signed.iter().find(|(signed, _)| *signed == kind);
-        let vote = signed.map(|(_, vote)| vote.clone()).unwrap_or_else(|| {
+        signed.map(|(_, vote)| vote.clone()).unwrap_or_else(|| {
             let vote = context.sign(Statement { at: self.at(), kind });
             self.round.signed.push((kind, vote.clone()));
             vote
-        });
-        context.broadcast(&self.committee, vote);
+        })
     }
 
     /// The block that it must hold to go on: a decided one, or the one that it must propose again.
@@ -358,7 +381,7 @@ impl Voter {
         }
     }
 
-    pub fn needs(&self, block: Hash) -> bool {
+    fn needs(&self, block: Hash) -> bool {
         self.needed_block().is_some_and(|(needed, _)| needed == block)
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use spchain_proto::weaken::{self, Weakness};
 use spchain_proto::{Certificate, Checked, Digest, Evidence, Invalid, Kind, Message, Round};
 
-use super::{Voter, Wait};
+use super::{Licence, Voter, Wait};
 use crate::context::Context;
 use crate::host::Replica;
 use crate::shard_member::Alarm;
@@ -15,7 +15,7 @@ use crate::{Event, Note, Role, VoteRecord, machine};
 impl Voter {
     /// **Propose.** The block of the highest yes certificate, or else a new one.
     pub(super) fn propose(&mut self, replica: &mut Replica, context: &mut Context) {
-        if !self.round.must_choose {
+        if !self.round.must_choose || self.record.refused {
             return;
         }
         let at = self.at();
@@ -104,10 +104,11 @@ impl Voter {
 
     /// **Vote.** Yes at most once. A missed deadline does not rule a later yes out: a skip vote
     /// promises nothing, and a minority's would otherwise cost the whole round.
-    pub(super) fn vote(&mut self, context: &mut Context) {
+    pub(super) fn vote(&mut self, licence: Licence, context: &mut Context) {
         if let (None, Some(digest)) = (self.record.yes, &self.record.echoed) {
             self.record.refused |= !self.lock_allows(digest);
-            if self.round.body.is_some() && self.round.waited_since_echo && !self.record.refused {
+            let ready = self.round.body.is_some() && self.round.waited_since_echo;
+            if ready && !self.record.refused && licence == Licence::Full {
                 let block = digest.block;
                 self.record.yes = Some(block);
                 self.cast(Kind::Yes(block), context);
@@ -128,31 +129,44 @@ impl Voter {
             || weaken::is(Weakness::CommitOnMajority)
     }
 
-    /// Verifies only a certificate that would change something: each comes from every member.
-    pub(super) fn on_certificate(
-        &mut self,
-        certificate: &Arc<Certificate>,
-        replica: &mut Replica,
-        context: &mut Context,
-    ) -> Result<(), Invalid> {
+    /// A yes certificate of an earlier round that comes with a recap would have come before this
+    /// round, had the member been listening.
+    pub(super) fn lock_on_what_it_missed(&mut self, context: &Context) {
+        let VoteRecord { round, lock, best, .. } = &mut self.record;
+        if best != lock && best.as_ref().is_some_and(|best| best.round() < *round) {
+            lock.clone_from(best);
+            self.save(context);
+        }
+    }
+
+    /// Whether a certificate would change something, and is worth verifying: each comes from every
+    /// member.
+    pub(super) fn wants(&self, certificate: &Certificate) -> bool {
         let above = |held: &Option<Arc<Certificate>>| {
             held.as_ref().is_none_or(|held| certificate.round() > held.round())
         };
-        let check = |voter: &Self| context.verifier().certificate(&voter.committee, certificate);
         match certificate.statement.kind {
-            _ if self.decided.is_some() => {}
-            _ if certificate.commits().is_some() => self.on_final(check(self)?, context),
-            Kind::Yes(_) if above(&self.record.best) => {
-                self.on_yes_certificate(check(self)?, replica, context);
-            }
-            Kind::Skip
-                if certificate.round() >= self.record.round && above(&self.record.closing) =>
-            {
-                self.close(&check(self)?, replica, context);
-            }
-            _ => {}
+            _ if self.decided.is_some() => false,
+            _ if certificate.commits().is_some() => true,
+            Kind::Yes(_) => above(&self.record.best),
+            Kind::Skip => certificate.round() >= self.record.round && above(&self.record.closing),
+            _ => false,
         }
-        Ok(())
+    }
+
+    pub fn on_certificate(
+        &mut self,
+        certificate: Checked<Certificate>,
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
+        match certificate.statement.kind {
+            _ if certificate.statement.at.parent != self.parent.hash() => {}
+            _ if !self.wants(&certificate) => {}
+            _ if certificate.commits().is_some() => self.on_final(certificate, context),
+            Kind::Skip => self.close(&certificate, replica, context),
+            _ => self.on_yes_certificate(certificate, replica, context),
+        }
     }
 
     /// **Commit**, first half: passes on a higher yes certificate, and follows it to its round.

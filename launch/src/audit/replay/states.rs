@@ -43,7 +43,7 @@ impl Replay<'_> {
         let rules = Rules { verifier: self.verifier, tables: &self.epochs.tables };
         manifest.check(rules)?;
         let accounts = (0..).zip(parts).filter(|(_, part)| matches!(***part, Part::Accounts(_)));
-        if accounts.clone().count() != manifest.account_parts.len() {
+        if accounts.clone().count() != manifest.account_part_count() {
             return Err(Invalid::Snapshot("it lacks accounts"));
         }
         accounts.into_iter().try_for_each(|(index, part)| manifest.check_part(rules, index, part))

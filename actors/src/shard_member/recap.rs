@@ -1,0 +1,103 @@
+//! How a member makes up for what it could not hear: while it was down, or before it knew of the
+//! epoch. It asks all others to say again what they have passed on, and until every timely answer
+//! is in it signs neither yes nor commit.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_proto::{Epoch, Message, NodeId, ShardId};
+
+use super::Alarm;
+use crate::context::Context;
+use crate::{machine, trust};
+
+/// Δ for the question and Δ for the answer, 2Δ for which a member may put it off, and Δ for one
+/// that was itself restarting.
+const WAIT_DELTAS: u32 = 5;
+
+/// The question that a seat asked last.
+pub(super) struct Recap {
+    /// It heard everything of earlier epochs.
+    pub from: Epoch,
+    asked: Duration,
+    left: Option<Duration>,
+    /// Only timers move this on, since they come after the messages that have arrived.
+    waited: Duration,
+}
+
+impl Recap {
+    pub fn ask(shard: ShardId, from: Epoch, context: &mut Context) -> Self {
+        let members = members(shard, from, context);
+        // The shard's members may all have moved on; they still have the member tables that say so.
+        let after = context.host().tables().latest().epoch;
+        context.send_all(members.clone(), Message::GetDecisions { after });
+        context.send_all(members, Message::GetHead { shard });
+        let recap = Self { from, asked: context.now, left: None, waited: Duration::ZERO };
+        recap.wait(shard, Duration::ZERO, context);
+        recap
+    }
+
+    fn wait(&self, shard: ShardId, after: Duration, context: &mut Context) {
+        context.after(after, machine::Alarm::Member(Alarm::Recap(shard, self.asked, self.from)));
+    }
+
+    pub fn on_alarm(&mut self, alarm: Alarm, delta: Duration, context: &mut Context) {
+        if let Alarm::Recap(shard, asked, from) = alarm
+            && (asked, from, None) == (self.asked, self.from, self.left)
+        {
+            self.left = Some(context.now);
+            self.wait(shard, delta * WAIT_DELTAS, context);
+        }
+        self.waited = self.left.map_or(Duration::ZERO, |left| context.now - left);
+    }
+
+    /// Whether answers may still be on their way, in an epoch with this Δ.
+    pub fn is_open(&self, delta: Duration) -> bool {
+        self.waited < delta * WAIT_DELTAS
+    }
+}
+
+/// The shard's members in the epochs from `from` on that have not ended.
+fn members(shard: ShardId, from: Epoch, context: &Context) -> Arc<[NodeId]> {
+    let (host, tables) = (context.host(), context.host().tables());
+    let epochs = from.max(trust::oldest_epoch(host)).0..=tables.latest().epoch.0;
+    let committees = epochs.filter_map(|epoch| tables.committee(Epoch(epoch), shard).ok());
+    let all: BTreeSet<_> = committees.flat_map(|committee| committee.ids().to_vec()).collect();
+    all.into_iter().filter(|node| *node != context.me()).collect()
+}
+
+/// Those who wait for this seat's answer. All are answered together, at most once in 2Δ.
+#[derive(Default)]
+pub(super) struct Askers {
+    waiting: BTreeSet<NodeId>,
+    pub resting: bool,
+}
+
+impl Askers {
+    pub fn add(&mut self, shard: ShardId, asker: NodeId, context: &Context) {
+        let (host, tables) = (context.host(), context.host().tables());
+        let seated =
+            |epoch| tables.committee(epoch, shard).is_ok_and(|one| one.place(asker).is_some());
+        if seated(tables.latest().epoch) || seated(trust::oldest_epoch(host)) {
+            self.waiting.insert(asker);
+        }
+    }
+
+    /// Those to answer now. With `last`, the seat is about to go.
+    pub fn take(
+        &mut self,
+        shard: ShardId,
+        last: bool,
+        context: &mut Context,
+    ) -> Option<Arc<[NodeId]>> {
+        if self.waiting.is_empty() || (self.resting && !last) {
+            return None;
+        }
+        self.resting = true;
+        let params = context.verifier().params();
+        let least_delta = params.timing(params.bound_delta(0)).delta;
+        context.after(least_delta * 2, machine::Alarm::Member(Alarm::Rested(shard)));
+        Some(std::mem::take(&mut self.waiting).into_iter().collect())
+    }
+}

@@ -1,0 +1,139 @@
+//! The rules of trust, for every kind of message. No actor sees a message before [`screen`] has.
+//!
+//! Each arm says who may send it, what bounds its cost, whose keys vouch for it and what it may
+//! push out. `docs/trust.md` has the same as a table. Nothing here checks a signature.
+
+use spchain_proto::weaken::{self, Hole};
+use spchain_proto::{Certificate, Epoch, Genesis, Invalid, Message, NodeId, ShardId, State, wire};
+
+use crate::Host;
+use crate::context::Context;
+use crate::host::{Replica, Service};
+
+/// An answer holds at most so many. The asker runs them all in one step.
+pub(crate) const ANSWER_BLOCKS: usize = 16;
+/// Keeps an answer to about a megabyte even if every epoch had the most joins.
+pub(crate) const ANSWER_DECISIONS: usize = 8;
+/// The most that one answer to a pull carries, besides the header that pins its batches.
+pub(crate) const ANSWER_BATCHES: usize = 32;
+pub(crate) const ANSWER_HEADERS: usize = 64;
+/// A pushed parcel holds a new batch or header, and an overdue batch with the header that pins it.
+const PUSHED_PROOFS: usize = 3;
+/// Keeps a message of largest transfers near a megabyte.
+pub(crate) const BUNDLE_TRANSFERS: usize = 1024;
+
+/// A bit for each member, and a length. It must hold for a member table that is not known yet.
+const SIGNERS_BYTES: usize = Genesis::MAX_SHARD_MEMBERS / 8 + 64;
+
+pub(crate) enum Verdict {
+    Read,
+    /// An honest peer may send this too: a late reply, or one question too many.
+    Ignore,
+    Refuse(Invalid),
+}
+
+pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verdict {
+    use Message::*;
+    let host = context.host();
+    let (members, transfers) = (host.largest_shard(), host.verifier().params().block_transfers);
+    let at_most = |what, found: usize, most: usize| match found <= most {
+        true => Verdict::Read,
+        false => Verdict::Refuse(Invalid::TooLarge(what)),
+    };
+    let only_if = |condition| if condition { Verdict::Read } else { Verdict::Ignore };
+    // A signature costs milliseconds. A sender of a wrong one gets no other checked in that epoch.
+    let costly = |verdict| if host.is_faulty(from) { Verdict::Ignore } else { verdict };
+    let signers = |one: &self::Certificate| wire::encoded_len(&one.signers);
+    let asked = |shard: &ShardId, awaits: &dyn Fn(&Replica) -> bool| {
+        only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.borrow())))
+    };
+    let question = |service, shard: ShardId| match shard.0 < host.verifier().shards() {
+        true => only_if(host.may_answer(from, (service, shard), context.now)),
+        false => Verdict::Refuse(Invalid::Shard(shard)),
+    };
+    match message {
+        // Anybody may pass these on. The leader or a quorum of the receiver's own height vouches.
+        // An early certificate is verified against an epoch from `oldest_committee` on, and then
+        // kept; an early digest pushes out only its sender's own.
+        Digest(digest) => {
+            let bytes = digest.justification.as_deref().map_or(0, signers);
+            costly(at_most("a list of signers", bytes, SIGNERS_BYTES))
+        }
+        Certificate(one) => costly(at_most("a list of signers", signers(one), SIGNERS_BYTES)),
+        // From the voters' own host. A host folds its nodes' messages, some of them sent twice.
+        // One signature of each voter counts, and the first wrong one is its last in the epoch.
+        Votes(_) if weaken::is_open(Hole::UnboundedVotes) => Verdict::Read,
+        Votes(votes) => at_most("the number of votes", votes.signatures.len(), 2 * members),
+        // The echoed digest's root vouches. Early ones push out only their sender's own chunks.
+        Chunks(chunks) => at_most("the number of chunks", chunks.chunks.len(), 2 * members),
+
+        // Questions. Anybody may ask, within its host's allowance.
+        GetTransfers { shard, places, .. } => {
+            at_most("a question", places.len(), transfers as usize)
+                .and(|| question(Service::Bodies, *shard))
+        }
+        GetBlock { shard, .. } => question(Service::Bodies, *shard),
+        GetBlocks { shard, .. } | GetPart { shard, .. } => question(Service::History, *shard),
+        Pull(pull) => question(Service::Parcels, pull.source),
+        GetDecisions { .. } => question(Service::Decisions, ShardId::BEACON),
+        // A member's safety may rest on the answer, so it is put off and never refused.
+        GetHead { .. } => Verdict::Read,
+        // The answer is no larger than the question, and counts only for the one open probe.
+        Ping { .. } | Pong { .. } => Verdict::Read,
+
+        // Replies. A block's hash vouches, or a committee from `oldest_committee` on, or a
+        // manifest that such a committee has certified.
+        Block(block) => {
+            asked(&block.header().shard, &|replica| replica.catch_up.awaits_block(from, block))
+        }
+        Blocks { shard, blocks } => at_most("the number of blocks", blocks.len(), ANSWER_BLOCKS)
+            .and(|| asked(shard, &|replica| replica.catch_up.awaits_history(from))),
+        Manifest(_) | Part { .. } if weaken::is_open(Hole::UnaskedSnapshot) => Verdict::Read,
+        Manifest(one) => asked(&one.shard(), &|replica| replica.catch_up.awaits_history(from)),
+        Part { shard, height, index, .. } => {
+            asked(shard, &|replica| replica.catch_up.awaits_part(from, *height, *index))
+        }
+        // Only a census that is under way reads it, once from each member.
+        Head { .. } => costly(Verdict::Read),
+
+        // Anybody may bring transfers, and their senders vouch. A full pool takes none, and of a
+        // `Fill` only those are checked that an outline names and lacks.
+        Fill { transfers: fill, .. } => at_most("a fill", fill.len(), transfers as usize),
+        Forward { transfers, .. } | Spread { transfers, .. } => {
+            at_most("the number of transfers", transfers.len(), BUNDLE_TRANSFERS)
+        }
+        // Anybody may bring these. `State::voucher` says whose keys vouch. The first verified one
+        // stays until the ledger has taken it or no longer trusts it.
+        Parcel(parcel) => {
+            let most =
+                if parcel.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
+            costly(at_most("the parcel", parcel.batches.len() + parcel.headers.len(), most))
+        }
+        // Only the beacon's committee in the newest table vouches, for the table after it.
+        Decisions(all) => costly(at_most("the number of decisions", all.len(), ANSWER_DECISIONS)),
+        // A join's work is checked before its signatures. The first request for a node id stays.
+        Request(_) => costly(Verdict::Read),
+    }
+}
+
+impl Verdict {
+    fn and(self, next: impl FnOnce() -> Self) -> Self {
+        if matches!(self, Self::Read) { next() } else { self }
+    }
+}
+
+/// The beacon decides an epoch only when every shard has reached the one before. So all committees
+/// before this one have handed over.
+pub(crate) fn oldest_epoch(host: &Host) -> Epoch {
+    Epoch(host.tables().latest().epoch.0.saturating_sub(1))
+}
+
+/// The oldest committee of a ledger's own shard that may still move it on.
+pub(crate) fn oldest_committee(host: &Host, state: &State) -> Epoch {
+    oldest_epoch(host).max(state.book().epoch)
+}
+
+/// Whether the committee of a ledger's next block has handed over. Only a snapshot moves it on then.
+pub(crate) fn is_stranded(host: &Host, state: &State) -> bool {
+    state.book().epoch < oldest_epoch(host)
+}
