@@ -28,6 +28,9 @@ pub(crate) struct SimArgs {
     /// Which campaign [default: both]
     #[arg(long, value_name = "NAME", requires = "seeds")]
     campaign: Option<seeds::Choice>,
+    /// In one seed of the adversary's campaign, make only these moves, as in --moves=3,17
+    #[arg(long, value_name = "LIST", requires = "campaign")]
+    moves: Option<seeds::Moves>,
     /// Print every send, event and fault of one run on standard error
     #[arg(long)]
     events: bool,

@@ -1,5 +1,6 @@
 //! `cluster sim --seeds`.
 
+use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::ops::RangeInclusive;
 use std::process::ExitCode;
@@ -8,7 +9,8 @@ use std::sync::Mutex;
 
 use anyhow::{Result, bail};
 use serde_json::json;
-use spchain_runtime::sim::campaign::{Campaign, Report};
+use spchain_runtime::sim::campaign::adversary::{self, Hunt};
+use spchain_runtime::sim::campaign::{Campaign, Failure, Report, Trial};
 use spchain_runtime::summary::Verdict;
 
 use super::{Progress, SimArgs, print_json};
@@ -49,6 +51,23 @@ pub(super) enum Choice {
     Timing,
     /// Each seed in both
     Both,
+    /// Just under half of each shard does what no script says, with retired committees' keys too
+    Adversary,
+    /// Each seed in all three
+    All,
+}
+
+/// It may be empty.
+#[derive(Clone, Debug)]
+pub(super) struct Moves(Vec<usize>);
+
+impl FromStr for Moves {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let numbers = text.split_terminator(',').map(|number| number.trim().parse());
+        numbers.collect::<Result<_, _>>().map(Self).map_err(|_| "write whole numbers, as in 3,17")
+    }
 }
 
 pub(super) fn run(Seeds(seeds): &Seeds, args: &SimArgs) -> Result<ExitCode> {
@@ -63,54 +82,99 @@ pub(super) fn run(Seeds(seeds): &Seeds, args: &SimArgs) -> Result<ExitCode> {
     if args.events && !single {
         bail!("--events traces one run: give one seed, as in --seeds {}", seeds.start());
     }
-    let campaigns: &[Campaign] = match args.campaign.unwrap_or(Choice::Both) {
+    let choice = args.campaign.unwrap_or(Choice::Both);
+    if args.moves.is_some() && !(single && matches!(choice, Choice::Adversary)) {
+        bail!("--moves replays one run: give one seed, and --campaign adversary");
+    }
+    let campaigns: &[Campaign] = match choice {
+        Choice::Adversary => &[],
         Choice::Byzantine => &[Campaign::Byzantine],
         Choice::Timing => &[Campaign::Timing],
-        Choice::Both => &[Campaign::Byzantine, Campaign::Timing],
+        Choice::Both | Choice::All => &[Campaign::Byzantine, Campaign::Timing],
     };
     let report = |campaign: &Campaign| match single {
         true => replay(*campaign, *seeds.start(), args.events),
         false => survey(*campaign, seeds.clone()),
     };
     let reports: Vec<_> = campaigns.iter().map(report).collect();
-    let verdict = match () {
-        () if reports.iter().any(|report| report.violations > 0) => Verdict::Violation,
-        () if reports.iter().any(|report| report.failed > 0) => Verdict::NoProgress,
-        () => Verdict::Pass,
+    let hunted = matches!(choice, Choice::Adversary | Choice::All).then(|| hunt(seeds, args));
+    let counts = reports.iter().map(|report| (report.violations, report.failed));
+    let counts = counts.chain(hunted.iter().map(|report| (report.violations, report.failed)));
+    let verdict = match counts.max().unwrap_or_default() {
+        (1.., _) => Verdict::Violation,
+        (_, 1..) => Verdict::NoProgress,
+        _ => Verdict::Pass,
     };
     if args.flags.json {
-        print_json(&json!({ "verdict": verdict, "mode": "sim", "campaigns": reports }))?;
+        let all = reports.iter().map(|one| json!(one)).chain(hunted.iter().map(|one| json!(one)));
+        let all = Vec::from_iter(all);
+        print_json(&json!({ "verdict": verdict, "mode": "sim", "campaigns": all }))?;
     } else {
         let mut out = io::stdout().lock();
         reports.iter().try_for_each(|report| writeln!(out, "{report}"))?;
+        hunted.iter().try_for_each(|report| writeln!(out, "{report}"))?;
         writeln!(out, "{verdict}")?;
     }
     Ok(ExitCode::from(u8::from(verdict != Verdict::Pass)))
 }
 
+fn threads() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn show(
+    progress: &Mutex<Progress>,
+    name: &dyn Display,
+    (runs, failed): (u64, u64),
+    named: &[Failure],
+) {
+    if let Ok(mut progress) = progress.lock() {
+        progress.show(|| {
+            let first = named.first().map(|one| format!(", first seed {}", one.seed));
+            format!("{name}: {runs} runs, {failed} failed{}", first.unwrap_or_default())
+        });
+    }
+}
+
 fn survey(campaign: Campaign, seeds: RangeInclusive<u64>) -> Report {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let progress = Mutex::new(Progress::new());
-    campaign.run(seeds, threads, |report| {
-        if let Ok(mut progress) = progress.lock() {
-            progress.show(|| {
-                let first = report.failures.first();
-                let first =
-                    first.map(|one| format!(", first seed {}", one.seed)).unwrap_or_default();
-                format!("{campaign}: {} runs, {} failed{first}", report.runs, report.failed)
-            });
-        }
+    campaign.run(seeds, threads(), |report| {
+        show(&progress, &campaign, (report.runs, report.failed), &report.failures);
     })
 }
 
+fn trace(events: bool) -> Option<Box<dyn Write>> {
+    events.then(|| Box::new(BufWriter::new(io::stderr())) as Box<dyn Write>)
+}
+
 /// One seed also shows what was drawn, and its run's whole summary.
-fn replay(campaign: Campaign, seed: u64, events: bool) -> Report {
-    let trace = events.then(|| Box::new(BufWriter::new(io::stderr())) as Box<dyn Write>);
-    let trial = campaign.trial(seed, trace);
+fn describe(trial: &Trial) {
     trial.plan.iter().for_each(|line| eprintln!("drawn     {line}"));
     trial.outcome.iter().for_each(|outcome| eprintln!("{outcome}"));
+}
+
+fn replay(campaign: Campaign, seed: u64, events: bool) -> Report {
+    let trial = campaign.trial(seed, trace(events));
+    describe(&trial);
     let mut report = Report::new(campaign);
     report.add(seed, &trial);
+    report
+}
+
+/// One seed that fails is shrunk, unless it is traced or its moves are given.
+fn hunt(seeds: &RangeInclusive<u64>, args: &SimArgs) -> adversary::Report {
+    if seeds.start() != seeds.end() {
+        let progress = Mutex::new(Progress::new());
+        return adversary::run(seeds.clone(), threads(), |report| {
+            show(&progress, &"adversary", (report.runs, report.failed), &report.failures);
+        });
+    }
+    let given = args.moves.clone().map(|Moves(moves)| moves);
+    let hunt = Hunt::run(*seeds.start(), given.as_deref(), trace(args.events));
+    describe(&hunt.trial);
+    let shrinks = hunt.trial.failure().is_some() && !args.events;
+    let mut report = adversary::Report::default();
+    report.add(&hunt, given.or_else(|| shrinks.then(|| hunt.shrink())).as_deref());
     report
 }
 

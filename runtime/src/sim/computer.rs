@@ -54,6 +54,9 @@ impl Simulation {
         let cache = Rc::new(Cache::over(&computer.disk));
         let host = Host::new(self.verifier.clone(), cache.clone(), self.random.r#gen())
             .expect("a host stores only decisions that it has verified");
+        if self.vouched_for {
+            host.vouch();
+        }
         let node = Node::new(&host, computer.node, computer.key.clone());
         computer.process = Some(Process::new(node, host, cache, computer.starter.clone()));
         self.network.open(station);
@@ -109,6 +112,9 @@ impl Simulation {
             }
             let crowded = self.network.spreading_bytes(station) > self.clients.crowded_bytes();
             process.step(start, &mut self.desk, &self.settings.costs, crowded);
+            if let Some(excess) = self.desk.excess.take().filter(|_| computer.honest) {
+                self.excess.get_or_insert(format!("on node {}, {excess}", computer.node));
+            }
             waiting = false;
         }
 

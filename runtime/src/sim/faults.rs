@@ -100,7 +100,10 @@ impl Simulation {
         }
         let computer = &mut self.computers[station.index()];
         match action {
-            Action::Damage => computer.disk.damage(computer.node, self.random.gen_bool(0.5)),
+            Action::Damage => {
+                computer.disk.damage(computer.node, self.random.gen_bool(0.5));
+                self.observer.checker.forgot(computer.node);
+            }
             Action::Pause => computer.pauses += 1,
             Action::DiskFull | Action::DiskFail => computer.disk_faults += 1,
             Action::Panic { actor } => {

@@ -97,6 +97,9 @@ pub struct Simulation {
     count_acts: Box<dyn Fn() -> u64>,
     last_fault_at: Option<Duration>,
     unsynced_writes_lost: u64,
+    /// The first cost past its bound: of one message, or of waiting for a block under attack.
+    excess: Option<String>,
+    vouched_for: bool,
     random: ChaCha8Rng,
 }
 
@@ -110,12 +113,20 @@ fn stream(seed: u64, number: u64) -> ChaCha8Rng {
 impl Simulation {
     /// A cluster under synthetic load. Its nodes start, and the load begins, at time zero.
     pub fn new(settings: &Settings) -> Result<Self, String> {
+        Self::with_keys(settings, &BTreeMap::new())
+    }
+
+    /// Like [`Self::new`], where these nodes of the genesis have chosen their own keys.
+    pub(crate) fn with_keys(
+        settings: &Settings,
+        keys: &BTreeMap<NodeId, NodeKey>,
+    ) -> Result<Self, String> {
         if !(1..=settings.nodes).contains(&settings.shards) {
             return Err(format!("{} nodes cannot fill {} shards", settings.nodes, settings.shards));
         }
         let Settings { seed, scheme, shards, accounts, .. } = *settings;
         let accounts = Accounts::synthetic(Seeds::from_number(seed), scheme, shards, accounts);
-        Self::with_load(settings, accounts, Source::Synthetic, "synthetic")
+        Self::build(settings, keys, accounts, (Source::Synthetic, "synthetic"))
     }
 
     /// Like [`Self::new`], under the load that `source` draws between these accounts.
@@ -125,12 +136,27 @@ impl Simulation {
         source: Source,
         name: &str,
     ) -> Result<Self, String> {
+        Self::build(settings, &BTreeMap::new(), accounts, (source, name))
+    }
+
+    fn build(
+        settings: &Settings,
+        keys: &BTreeMap<NodeId, NodeKey>,
+        accounts: Accounts,
+        (source, name): (Source, &str),
+    ) -> Result<Self, String> {
         settings.check()?;
         let Settings { nodes, shards, processes, seed, scheme, rate, duration, .. } = *settings;
         let (seeds, params) = (Seeds::from_number(seed), &settings.params);
         let testnet =
             Testnet { seeds, scheme, nodes, shards, hosts: nodes, params: params.clone() };
-        let genesis = Arc::new(testnet.genesis(&accounts, |_| String::new())?);
+        let mut genesis = testnet.genesis(&accounts, |_| String::new())?;
+        for member in genesis.shards.iter_mut().flatten() {
+            if let Some(key) = keys.get(&member.id) {
+                Arc::make_mut(member).key = key.public();
+            }
+        }
+        let genesis = Arc::new(genesis);
         let verifier = Rc::new(Verifier::shared(genesis.clone()));
 
         let (mode, delta_ms, workload) = (Mode::Sim, params.delta_ms(), name.to_owned());
@@ -161,12 +187,14 @@ impl Simulation {
             count_acts: Box::new(|| 0),
             last_fault_at: None,
             unsynced_writes_lost: 0,
+            excess: None,
+            vouched_for: false,
             random: stream(seed, 3),
         };
         for node in (0..nodes + settings.joins.len() as u32).map(NodeId) {
-            simulation
-                .computers
-                .push(Computer::new(node, NodeKey::from_seed(scheme, &seeds.node(node))));
+            let key = keys.get(&node).cloned();
+            let key = key.unwrap_or_else(|| NodeKey::from_seed(scheme, &seeds.node(node)));
+            simulation.computers.push(Computer::new(node, key));
             simulation.network.add_port(node);
         }
         simulation.plan(0, Chore::Boot);
@@ -194,6 +222,12 @@ impl Simulation {
         let (key, starter) = (first.key.clone(), first.starter.clone());
         self.computers.push(Computer { honest: false, starter, ..Computer::new(node, key) });
         self.network.add_port(node)
+    }
+
+    /// Gives every host an operator's word from now on: see [`Host::vouch`].
+    pub fn vouch(&mut self) {
+        self.vouched_for = true;
+        self.computers.iter().flat_map(|one| &one.process).for_each(|one| one.host.vouch());
     }
 
     /// Lets `script` route every copy between two stations, until the load ends.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spchain_actors::{Record, RecordKey};
 use spchain_proto::{Hash, Height, NodeId, Scheme, ShardId, State, wire};
 
 use super::Proofs;
@@ -80,6 +81,7 @@ impl Simulation {
         };
         while !recovered(self)
             && self.violations().is_empty()
+            && self.excess.is_none()
             && self.now() < calm_at.saturating_add(limit)
         {
             self.run_until(self.now() + DRAIN_STEP);
@@ -113,6 +115,29 @@ impl Simulation {
                 let nodes = named(&mut self.petitions.iter().copied())?;
                 Some(format!("the beacon did not decide on the join or leave of nodes {nodes}"))
             })
+    }
+
+    /// Why a shard stands still, if it lacks a quorum without the members that lost their records.
+    fn forgetful(&self, &Quorum { shard, voting, members }: &Quorum) -> Option<String> {
+        let next = self.timeline().heights()[shard.index()].next();
+        let abstains = |node: &&NodeId| {
+            let Some(store) = self.host(**node).map(|host| host.store()) else { return false };
+            let votes = store.record(RecordKey::Votes(**node, shard));
+            let has_record =
+                matches!(votes.as_deref(), Some(Record::Votes(one)) if one.height <= next);
+            self.is_sound(**node)
+                && store.record(RecordKey::Amnesia(**node)).is_some()
+                && !has_record
+        };
+        let lost = self.committee(shard).ids().iter().filter(abstains).count();
+        (lost > 0 && 2 * (voting - lost) <= members).then(|| {
+            format!(
+                ": {lost} of its {members} members lost their record of votes and {} do not answer, \
+                 so these may have decided blocks that the others lack. Bring the missing members \
+                 back, or run with --vouch if they hold no such block",
+                members - voting
+            )
+        })
     }
 
     /// Checks every honest disk's ledgers against the books. Returns each shard's highest state,
@@ -155,8 +180,10 @@ impl Simulation {
         let quorate = quorums.iter().all(|quorum| 2 * quorum.voting > quorum.members);
         let stalled =
             self.timeline().heights().iter().zip(calm_heights).position(|(now, then)| now <= then);
-        let stalled =
-            stalled.map(|shard| format!("shard {shard} finalised no block after the load"));
+        let stalled = stalled.map(|shard| {
+            let cause = self.forgetful(&quorums[shard]).unwrap_or_default();
+            format!("shard {shard} finalised no block after the load{cause}")
+        });
         let outcome = summary::Outcome {
             ended_at: self.now(),
             faults: Faults {
@@ -173,7 +200,11 @@ impl Simulation {
             },
             resources: None,
             violation: checker.violations().first().map(Violation::to_string),
-            problem: stalled.or_else(|| self.problem(calm_heights).filter(|_| quorate)),
+            problem: self
+                .excess
+                .clone()
+                .or(stalled)
+                .or_else(|| self.problem(calm_heights).filter(|_| quorate)),
             last_fault_at: self.last_fault_at,
             quorums,
             heights: None,

@@ -5,9 +5,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use spchain_actors::{Admission, Effect, Host, Input, Machine, Node, Role, Timer, Write};
-use spchain_proto::Transfer;
+use spchain_proto::{Transfer, Work};
 
 use super::calendar::{Nanos, nanos};
+use super::checker;
 use super::disk::Cache;
 use super::flight::{Answer, Flight, Payload};
 use super::{Costs, Starter};
@@ -39,6 +40,8 @@ pub(super) enum Output {
 #[derive(Default)]
 pub(super) struct Desk {
     pub inbox: Vec<Rc<Flight>>,
+    /// What was too much about a message of the last step.
+    pub excess: Option<String>,
     touched: [bool; 5],
     notes: [Vec<Input>; 5],
     timers: [Vec<Timer>; 5],
@@ -114,11 +117,20 @@ impl Process {
             self.take_due_timers(now, desk);
         }
         let (messages, mut inbox) = (desk.inbox.len() as u64, std::mem::take(&mut desk.inbox));
+        let mut work = self.host.verifier().take_work();
         for flight in inbox.drain(..) {
             match &flight.payload {
                 Payload::Message { from, role, message } => {
                     let input = Input::Message { from: *from, message: message.clone() };
                     self.handle(clock, *role, input, desk);
+                    let caused = self.host.verifier().take_work();
+                    if caused != Work::default() {
+                        desk.excess = desk
+                            .excess
+                            .take()
+                            .or_else(|| checker::excess(message, caused, &self.host));
+                        work = add(work, caused);
+                    }
                 }
                 Payload::Call { call, transfers, asks_only } => {
                     let answer = match asks_only {
@@ -126,6 +138,7 @@ impl Process {
                         false => Answer::Admissions(self.admit(transfers, crowded)),
                     };
                     desk.outputs.push(Output::Answer(Payload::Answer { call: *call, answer }));
+                    work = add(work, self.host.verifier().take_work());
                 }
                 Payload::Answer { .. } => {}
             }
@@ -135,7 +148,7 @@ impl Process {
             self.handle(clock, role, input, desk);
         }
         self.settle(clock, desk);
-        self.busy_until = now + costs.step(messages, self.host.verifier().take_work());
+        self.busy_until = now + costs.step(messages, add(work, self.host.verifier().take_work()));
         self.hold(desk, costs);
     }
 
@@ -237,6 +250,17 @@ impl Process {
             let outputs = writes.into_iter().map(Output::Write).chain(desk.outputs.drain(..));
             self.held.extend(outputs.map(|output| (ready, output)));
         }
+    }
+}
+
+fn add(one: Work, other: Work) -> Work {
+    Work {
+        bls_signatures: one.bls_signatures + other.bls_signatures,
+        bls_verifications: one.bls_verifications + other.bls_verifications,
+        bls_additions: one.bls_additions + other.bls_additions,
+        transfer_verifications: one.transfer_verifications + other.transfer_verifications,
+        account_updates: one.account_updates + other.account_updates,
+        coded_bytes: one.coded_bytes + other.coded_bytes,
     }
 }
 

@@ -29,6 +29,19 @@ impl Trace {
         }
     }
 
+    pub fn forged(
+        &mut self,
+        now: Nanos,
+        number: usize,
+        (from, to): (NodeId, NodeId),
+        message: &Message,
+    ) {
+        if self.0.is_some() {
+            let text = describe_message(message);
+            self.line(now, format_args!("move {number}: node {from} sends {text} to [{to}]"));
+        }
+    }
+
     pub fn event(&mut self, now: Nanos, node: NodeId, event: &Event) {
         if self.0.is_some() {
             self.line(now, format_args!("node {node} {}", describe_event(event)));

@@ -13,6 +13,7 @@ use spchain_proto::{
     Batch, CertifiedHeader, Committee, Kind, Message, Parcel, ShardId, Statement, Tables,
 };
 
+use super::adversary::has_seen_retire;
 use super::draw::{Plan, Plot, Storm};
 use super::sightings::{Lookout, Sighting};
 use crate::byzantine;
@@ -34,9 +35,8 @@ pub(super) fn direct(mut simulation: Simulation, plan: &Plan) -> (Outcome, BTree
         simulation.script(weather(storm, stream(seed, 32)));
     }
     // A behaviour that scripts the network itself takes the storm's place.
-    let adversary = plan.adversary.as_ref();
-    let coalition = adversary
-        .map(|(behaviour, nodes)| byzantine::install_on(&mut simulation, nodes, *behaviour, seed));
+    let install = |one| byzantine::install_on(&mut simulation, &plan.byzantine, one, seed);
+    let coalition = plan.behaviour.map(install);
 
     let (mut plots, mut random, mut tables) = (plan.plots.clone(), stream(seed, 33), 1);
     let busy = |simulation: &Simulation| simulation.is_offering() || !simulation.ongoing.is_empty();
@@ -109,14 +109,13 @@ fn weather(storm: Storm, mut random: ChaCha8Rng) -> impl FnMut(&Passage) -> Rout
     }
 }
 
-/// Looks for a retired committee whose destination has credited all its real batches and has seen a
-/// later header. Before that, a committee's keys are still good, and the promise does not cover
-/// their loss. Has it sign one of its batches again under the next numbers. Returns whether it did.
+/// Looks for a committee that a destination has seen hand over, and has it sign one of its batches
+/// again under the next numbers, for the members that have seen it. Returns whether it did.
 fn send_retired_batch(simulation: &mut Simulation, lookout: &Lookout) -> bool {
     for ((epoch, source, destination), batch) in &lookout.batches {
         let Some(head) = lookout.heads.get(destination) else { continue };
         let link = head.ledger.state().book().links[source.index()];
-        let closed = *epoch < link.open_epoch && link.credited >= link.closed_at;
+        let closed = *epoch < link.open_epoch;
         let Some(table) = lookout.tables.get(epoch.0 as usize).filter(|_| closed) else { continue };
         let retired = &table.committees()[source.index()];
         let batches =
@@ -129,7 +128,9 @@ fn send_retired_batch(simulation: &mut Simulation, lookout: &Lookout) -> bool {
         };
         let message = Message::Parcel(Arc::new(parcel));
         for member in simulation.committee(*destination).ids().clone().iter() {
-            simulation.post(retired.ids()[0], *member, message.clone());
+            if has_seen_retire(simulation, (*member, Some(*destination)), (*source, *epoch)) {
+                simulation.post(retired.ids()[0], *member, message.clone());
+            }
         }
         return true;
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
-use spchain_proto::{NodeId, Params, cuckoo};
+use spchain_proto::{NodeId, Params, Scheme};
 
 use super::Campaign;
 use crate::byzantine::Behaviour;
@@ -18,12 +18,16 @@ use crate::units::{Bandwidth, HumanDuration, Latency};
 
 /// Skipped rounds lengthen deadlines up to 18 times, and a Byzantine leader can skip several in a row.
 const DRAIN_SLOTS: u32 = 1500;
+const REAL_SIGNATURES_EVERY: u64 = 50;
+const CODED_BLOCK_TRANSFERS: u32 = 1024;
 
 pub(super) struct Plan {
     pub settings: Settings,
     /// About the time from one block to the next.
     pub slot: Duration,
-    pub adversary: Option<(Behaviour, Vec<NodeId>)>,
+    pub byzantine: Vec<NodeId>,
+    /// Theirs, unless nobody scripts them.
+    pub behaviour: Option<Behaviour>,
     pub faults: Vec<Fault>,
     pub storm: Option<Storm>,
     pub plots: Vec<Plot>,
@@ -64,9 +68,10 @@ impl Plan {
             format!("{:?}", self.settings.costs),
             format!("joins at {joins:?}, leaves at {leaves:?}"),
         ];
-        lines.extend(
-            self.adversary.iter().map(|(behaviour, nodes)| format!("{behaviour}: {nodes:?}")),
-        );
+        if !self.byzantine.is_empty() {
+            let name = self.behaviour.map_or("unscripted", Behaviour::name);
+            lines.push(format!("{name}: {:?}", self.byzantine));
+        }
         lines.extend(
             self.faults.iter().map(|fault| format!("at {}: {fault}", HumanDuration(fault.at))),
         );
@@ -98,7 +103,54 @@ impl Draw {
 }
 
 pub(super) fn plan(campaign: Campaign, seed: u64) -> Plan {
-    let draw = &mut Draw(stream(seed, 16 + campaign as u64));
+    draw_plan(&mut Draw(stream(seed, 16 + campaign as u64)), campaign, seed)
+}
+
+/// For the adversary that nobody scripts. It has the whole minority, and the weather.
+pub(super) fn open_plan(seed: u64) -> Plan {
+    let (draw, real) = (&mut Draw(stream(seed, 24)), seed % REAL_SIGNATURES_EVERY == 0);
+    let mut plan = loop {
+        let plan = draw_plan(draw, Campaign::Byzantine, seed);
+        let Settings { nodes, params, accounts, .. } = &plan.settings;
+        // Real signatures are slow, and show what stand-ins cannot only with two keys and a handover.
+        let fits = !real
+            || (*nodes <= 10
+                && *accounts <= 16
+                && plan.byzantine.len() > 1
+                && params.epoch_blocks > 0);
+        if fits && plan.faults.is_empty() && !plan.byzantine.is_empty() {
+            break plan;
+        }
+    };
+    (plan.behaviour, plan.storm, plan.plots) = (None, None, Vec::new());
+    let settings = &mut plan.settings;
+    settings.params.rotate_leaders = true;
+    if settings.params.block_transfers != CODED_BLOCK_TRANSFERS {
+        settings.transfer_bytes = 0;
+    }
+    if real {
+        (settings.scheme, settings.duration) = (Scheme::Real, plan.slot * 10);
+        settings.drain_limit /= 4;
+    }
+    // A member is late while it is down for longer than Δ. So either one is, and signs nothing
+    // meanwhile, or any of them restarts within Δ.
+    let honest = (0..settings.nodes).filter(|node| !plan.byzantine.contains(&NodeId(*node)));
+    let (mut honest, delta) = (Vec::from_iter(honest), settings.links.latency.max);
+    let longest = if draw.percent(50) { delta / 2 } else { plan.slot * 6 };
+    if longest > delta {
+        honest = vec![draw.one_of(&honest)];
+    }
+    for _ in 0..draw.one_of(&[0, 0, 2, 4, 8]) {
+        let panic = Action::Panic { actor: draw.one_of(ActorName::ALL) };
+        let action = draw.one_of(&[Action::Kill, Action::Kill, panic]);
+        let lasts = (action == Action::Kill).then(|| draw.time(longest));
+        let (at, target) = (draw.time(settings.duration), Target::Node(draw.one_of(&honest)));
+        plan.faults.push(Fault { at, action, target, lasts });
+    }
+    plan
+}
+
+fn draw_plan(draw: &mut Draw, campaign: Campaign, seed: u64) -> Plan {
     // Bodies are coded only where outlines are large, so those runs are few, busy and short.
     let (coded, epochs) = (draw.percent(3), draw.percent(65));
     let moves = epochs && draw.percent(if campaign == Campaign::Byzantine { 60 } else { 90 });
@@ -129,7 +181,8 @@ pub(super) fn plan(campaign: Campaign, seed: u64) -> Plan {
     settings.drain_limit = slot * DRAIN_SLOTS;
     let mut each_slot = draw.one_of(&[1, 1, 2, 4]);
     if coded {
-        (settings.params.block_transfers, settings.params.pool_transfers) = (1024, 8192);
+        (settings.params.block_transfers, settings.params.pool_transfers) =
+            (CODED_BLOCK_TRANSFERS, 8192);
         (settings.links.bandwidth.bits_per_second, each_slot) = (10_000_000_000, 700);
     }
     settings.rate = match draw.percent(10) && settings.params.block_transfers < 8 {
@@ -145,7 +198,8 @@ pub(super) fn plan(campaign: Campaign, seed: u64) -> Plan {
 
     let plots =
         Vec::from_iter((epochs && shards > 1 && draw.percent(50)).then_some(Plot::RetiredBatch));
-    let mut plan = Plan { settings, slot, adversary: None, faults: Vec::new(), storm: None, plots };
+    let (byzantine, behaviour, faults, storm) = Default::default();
+    let mut plan = Plan { settings, slot, byzantine, behaviour, faults, storm, plots };
     match campaign {
         Campaign::Byzantine => adversary(draw, &mut plan),
         Campaign::Timing => misfortune(draw, &mut plan),
@@ -213,22 +267,14 @@ fn membership(draw: &mut Draw, settings: &mut Settings) {
     }
 }
 
-/// How many members may be Byzantine or faulty in a shard, wherever the reshuffles put them. Those
-/// that arrive in one epoch may not be ready, and count against the same minority.
+/// How many members may be Byzantine or faulty in a shard, wherever the reshuffles put them.
 fn budget(settings: &Settings) -> u32 {
-    let (joins, leaves) = (settings.joins.len() as u32, settings.leaves.len() as u32);
-    let largest = (settings.nodes + joins).div_ceil(settings.shards);
-    let swapping = settings.shards > 1 && settings.params.rejoin_permille > 0;
-    let swaps = if swapping { cuckoo::swap_bound(largest as usize) as u32 } else { 0 };
-    let smallest = (settings.nodes - leaves) / settings.shards;
-    ((smallest - 1) / 2).saturating_sub(swaps + joins + leaves)
+    let smallest = (settings.nodes - settings.leaves.len() as u32) / settings.shards;
+    (smallest - 1) / 2
 }
 
 fn adversary(draw: &mut Draw, plan: &mut Plan) {
     let settings = &mut plan.settings;
-    while budget(settings) == 0
-        && (settings.joins.pop().is_some() || settings.leaves.pop().is_some())
-    {}
     let dealt = testnet::deal(settings.nodes, settings.shards, 1).into_iter();
     let mut groups: Vec<Vec<_>> =
         dealt.map(|shard| shard.iter().map(|seat| seat.0).collect()).collect();
@@ -256,7 +302,7 @@ fn adversary(draw: &mut Draw, plan: &mut Plan) {
     // that is what rotation is for.
     plan.settings.params.rotate_leaders |=
         !matches!(behaviour, Behaviour::Silent | Behaviour::TargetLeader);
-    plan.adversary = Some((behaviour, byzantine));
+    (plan.behaviour, plan.byzantine) = (Some(behaviour), byzantine);
     for node in unlucky {
         for _ in 0..draw.number(1..=3) {
             let fault = fault(draw, plan, Target::Node(node.0), true);

@@ -1,5 +1,6 @@
 //! Many small runs, each drawn from one seed, all within the protocol's promises.
 
+pub mod adversary;
 mod director;
 mod draw;
 mod sightings;
@@ -65,20 +66,15 @@ impl Campaign {
     /// Runs one seed on this thread, with a trace of its events if there is somewhere to write it.
     pub fn trial(self, seed: u64, trace: Option<Box<dyn Write>>) -> Trial {
         let plan = draw::plan(self, seed);
-        let run = AssertUnwindSafe(|| {
+        let mut sightings = BTreeSet::new();
+        let outcome = caught(|| {
             let mut simulation =
                 Simulation::new(&plan.settings).expect("the draw is within bounds");
             trace.into_iter().for_each(|out| simulation.trace(out));
-            director::direct(simulation, &plan)
+            let (outcome, seen) = director::direct(simulation, &plan);
+            sightings = seen;
+            outcome
         });
-        let (outcome, sightings) = match panic::catch_unwind(run) {
-            Ok((outcome, sightings)) => (Ok(outcome), sightings),
-            Err(payload) => {
-                let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
-                let text = text.or_else(|| payload.downcast_ref::<String>().cloned());
-                (Err(text.unwrap_or_default()), BTreeSet::new())
-            }
-        };
         Trial { plan: plan.describe(), outcome, sightings }
     }
 
@@ -89,23 +85,49 @@ impl Campaign {
         threads: usize,
         progress: impl Fn(&Report) + Sync,
     ) -> Report {
-        let shared = Mutex::new((seeds, Report::new(self)));
-        let lock = || shared.lock().expect("a trial's panic is caught outside the lock");
-        let next_seed = || lock().0.next();
-        std::thread::scope(|scope| {
-            for _ in 0..threads.max(1) {
-                scope.spawn(|| {
-                    while let Some(seed) = next_seed() {
-                        let trial = self.trial(seed, None);
-                        let report = &mut lock().1;
-                        report.add(seed, &trial);
-                        progress(report);
-                    }
-                });
-            }
-        });
-        lock().1.clone()
+        in_parallel(
+            seeds,
+            threads,
+            Report::new(self),
+            |seed| self.trial(seed, None),
+            |report, seed, trial| {
+                report.add(seed, &trial);
+                progress(report);
+            },
+        )
     }
+}
+
+/// A panic comes back as its message.
+fn caught(run: impl FnOnce() -> Outcome) -> Result<Outcome, String> {
+    panic::catch_unwind(AssertUnwindSafe(run)).map_err(|payload| {
+        let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
+        text.or_else(|| payload.downcast_ref::<String>().cloned()).unwrap_or_default()
+    })
+}
+
+/// Runs each seed, and adds its result to the report.
+fn in_parallel<R: Send, T>(
+    seeds: RangeInclusive<u64>,
+    threads: usize,
+    report: R,
+    run: impl Fn(u64) -> T + Sync,
+    add: impl Fn(&mut R, u64, T) + Sync,
+) -> R {
+    const UNPOISONED: &str = "a trial's panic is caught outside the lock";
+    let (seeds, report) = (Mutex::new(seeds), Mutex::new(report));
+    let next_seed = || seeds.lock().expect(UNPOISONED).next();
+    std::thread::scope(|scope| {
+        for _ in 0..threads.max(1) {
+            scope.spawn(|| {
+                while let Some(seed) = next_seed() {
+                    let result = run(seed);
+                    add(&mut report.lock().expect(UNPOISONED), seed, result);
+                }
+            });
+        }
+    });
+    report.into_inner().expect(UNPOISONED)
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -181,12 +203,16 @@ impl fmt::Display for Report {
         for (sighting, count) in &self.happened {
             writeln!(formatter, "{count:>9} runs: {}", sighting.meaning())?;
         }
-        for Failure { seed, reason, replay } in &self.failures {
-            writeln!(formatter, "seed {seed} failed, {reason}\n    replay: {replay}")?;
-        }
-        match failed - self.failures.len() as u64 {
-            0 => Ok(()),
-            more => writeln!(formatter, "{more} more seeds failed"),
-        }
+        write_failures(formatter, &self.failures, *failed)
+    }
+}
+
+fn write_failures(formatter: &mut fmt::Formatter, named: &[Failure], failed: u64) -> fmt::Result {
+    for Failure { seed, reason, replay } in named {
+        writeln!(formatter, "seed {seed} failed, {reason}\n    replay: {replay}")?;
+    }
+    match failed - named.len() as u64 {
+        0 => Ok(()),
+        more => writeln!(formatter, "{more} more seeds failed"),
     }
 }

@@ -5,7 +5,9 @@
 //! majority: whether or not anybody has put that certificate together.
 
 mod books;
+mod draws;
 mod votes;
+mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use books::{Books, Totals};
+use draws::Draws;
 use serde::{Deserialize, Serialize};
 use spchain_actors::Event;
 use spchain_proto::{
@@ -20,6 +23,7 @@ use spchain_proto::{
     Position, ShardId, State, Statement, Table,
 };
 use votes::Signatures;
+pub(super) use work::{Holdings, excess};
 
 /// One broken rule tends to be found over and over.
 const KEPT_OF_EACH_KIND: u64 = 8;
@@ -35,10 +39,10 @@ pub enum Breach {
     DoubleCredit,
     /// An honest node's ledger differs from the checker's books.
     Supply,
-    /// A decided block holds a transfer that cannot apply.
+    /// A decided block holds a transfer that cannot apply, or is not by its slot's leader.
     BadBlock,
     /// An honest node took a block as final without the commit votes of its epoch's majority, or a
-    /// member that left still has a seat.
+    /// member table does not follow from the chain.
     BadCertificate,
     /// An honest node contradicted itself, or went back to an earlier round.
     SignedTwice,
@@ -83,6 +87,7 @@ pub(super) struct Checker {
     signatures: Signatures,
     chains: Vec<Chain>,
     books: Books,
+    draws: Draws,
     counts: BTreeMap<Breach, u64>,
     violations: Vec<Violation>,
     /// The time that violations are stamped with.
@@ -106,6 +111,7 @@ impl Checker {
             signatures: Signatures::default(),
             chains: ShardId::all(genesis.shard_count()).zip(roots).map(chain).collect(),
             books,
+            draws: Draws::new(genesis.params.clone()),
             counts: BTreeMap::new(),
             violations: Vec::new(),
             now: Duration::ZERO,
@@ -114,6 +120,10 @@ impl Checker {
 
     pub fn corrupt(&mut self, node: NodeId) {
         self.byzantine.insert(node);
+    }
+
+    pub fn forgot(&mut self, node: NodeId) {
+        self.signatures.forgetful.insert(node);
     }
 
     pub fn byzantine(&self) -> &BTreeSet<NodeId> {
@@ -174,6 +184,12 @@ impl Checker {
         if let Some(member) = table.members().find(|member| self.left.contains(&member.id)) {
             let detail = format!("node {} has left, and is a member in epoch {epoch}", member.id);
             self.report(Breach::BadCertificate, detail);
+        }
+        if let Err(what) = self.draws.check(&self.tables[self.tables.len() - 1], decision, &table) {
+            self.report(
+                Breach::BadCertificate,
+                format!("the table of epoch {epoch} is wrong: {what}"),
+            );
         }
         self.tables.push(table);
     }
@@ -278,6 +294,11 @@ impl Checker {
                 wrong
                     .push((Breach::Fork, "does not follow the block decided before it".to_owned()));
             }
+            let table = self.tables.get(last.next_epoch.0 as usize);
+            let committee = table.and_then(|table| table.committee(shard)).map(|one| &**one);
+            wrong.extend(
+                self.draws.enter(&block, committee).err().map(|why| (Breach::BadBlock, why)),
+            );
             let next_epoch = last.next_epoch.plus(block.header().epoch_end.is_some().into());
             chain.booked.push(Booked {
                 hash: block.hash(),

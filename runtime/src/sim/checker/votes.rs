@@ -9,6 +9,8 @@ pub(super) struct Signatures {
     by_round: BTreeMap<(ShardId, Height, Round), BTreeMap<Statement, BTreeSet<NodeId>>>,
     /// The highest round in which each node has signed.
     reached: BTreeMap<(NodeId, ShardId), (Height, Round)>,
+    /// Nodes that have lost their records. They may second a vote of any round.
+    pub forgetful: BTreeSet<NodeId>,
     proposals: BTreeMap<(NodeId, Position), (Hash, Hash)>,
 }
 
@@ -28,13 +30,13 @@ impl Signatures {
             return Err(format!("signed {kind} for two blocks"));
         }
         let reached = self.reached.entry((voter, shard)).or_default();
-        if (height, round) < *reached {
+        if (height, round) < *reached && !self.forgetful.contains(&voter) {
             return Err(format!(
                 "signed {kind} after it had signed at height {}, round {}",
                 reached.0, reached.1
             ));
         }
-        *reached = (height, round);
+        *reached = (height, round).max(*reached);
         Ok(())
     }
 

@@ -1,0 +1,45 @@
+//! Opens one hole that a rule of trust closes, and lets the unscripted adversary look for it.
+//!
+//! ```sh
+//! cargo run --example holes -- retired-batch 0 20000
+//! ```
+
+use std::process::ExitCode;
+
+use spchain_proto::weaken::{self, Hole};
+use spchain_runtime::sim::campaign::adversary::Hunt;
+
+const HOLES: [(&str, Hole); 6] = [
+    ("retired-batch", Hole::RetiredBatch),
+    ("unasked-snapshot", Hole::UnaskedSnapshot),
+    ("evicted-certificates", Hole::EvictedCertificates),
+    ("unbounded-votes", Hole::UnboundedVotes),
+    ("cancelling-keys", Hole::CancellingKeys),
+    ("no-recap", Hole::NoRecap),
+];
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let number = |place: usize| arguments.get(place).and_then(|text| text.parse::<u64>().ok());
+    let hole = HOLES.iter().find(|(name, _)| arguments.first().is_some_and(|given| given == name));
+    let (Some((name, hole)), Some(first), Some(end)) = (hole, number(1), number(2)) else {
+        eprintln!(
+            "give a hole, a first seed and an end; the holes are {:?}",
+            HOLES.map(|one| one.0)
+        );
+        return ExitCode::from(2);
+    };
+    for seed in first..end {
+        let hunt = weaken::open(*hole, || Hunt::run(seed, None, None));
+        let Some(failure) = hunt.trial.failure() else { continue };
+        let moves = weaken::open(*hole, || hunt.shrink());
+        println!("{name}: seed {seed} fails with the moves {moves:?}, {failure}");
+        if let Some(failure) = Hunt::run(seed, None, None).trial.failure() {
+            println!("it fails with the hole closed too, {failure}");
+            return ExitCode::FAILURE;
+        }
+        return ExitCode::SUCCESS;
+    }
+    println!("{name}: no seed fails");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,324 @@
+//! One run against the adversary: when it moves, against whom, and with what kind of message.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io::Write;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::{IteratorRandom, SliceRandom};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use spchain_proto::{Message, NodeId, NodeKey, ShardId, Tables, Verifier, wire};
+
+use super::craft::Hand;
+use super::has_seen_retire;
+use super::memory::Memory;
+use super::mutate::Mutator;
+use super::rival::Rivals;
+use super::sort::{Situation, Sort};
+use super::weather::{Mood, Weather};
+use crate::sim::campaign::draw::Plan;
+use crate::sim::checker::Holdings;
+use crate::sim::{Outcome, Simulation, Station, stream};
+use crate::testnet::Seeds;
+
+/// Of so many moves that it thinks of, it makes the one that it has made least in that situation.
+const CANDIDATES: usize = 3;
+const GLANCES_PER_DELTA: u32 = 3;
+
+#[derive(Clone)]
+pub(super) struct Move {
+    pub number: usize,
+    at: Duration,
+    sort: Sort,
+    sender: NodeId,
+    victim: NodeId,
+    prompt: Option<Message>,
+    /// All else about it is drawn from this.
+    seed: u64,
+}
+
+pub(super) struct Game<'a> {
+    plan: &'a Plan,
+    simulation: Simulation,
+    verifier: Verifier,
+    tables: Tables,
+    byzantine: BTreeSet<NodeId>,
+    memory: Rc<RefCell<Memory>>,
+    weather: Rc<RefCell<Weather>>,
+    rivals: Rivals,
+    mutator: Mutator,
+    holdings: Holdings,
+    tried: BTreeMap<(Sort, Situation), u32>,
+    /// In a replay, the moves that are left.
+    script: Option<VecDeque<Move>>,
+    /// Apart, so that a replay with fewer moves has the same moods.
+    moods: ChaCha8Rng,
+    random: ChaCha8Rng,
+}
+
+impl<'a> Game<'a> {
+    pub fn new(plan: &'a Plan, script: Option<Vec<Move>>, trace: Option<Box<dyn Write>>) -> Self {
+        let (settings, seed) = (&plan.settings, plan.settings.seed);
+        let byzantine: BTreeSet<_> = plan.byzantine.iter().copied().collect();
+        // It chooses its keys. With real signatures, each two of them add up to zero.
+        let key = |node| NodeKey::from_seed(settings.scheme, &Seeds::from_number(seed).node(node));
+        let pairs = plan.byzantine.as_chunks::<2>().0.iter();
+        let keys = pairs.filter_map(|[one, other]| Some((*other, key(*one).negated()?))).collect();
+        let mut simulation =
+            Simulation::with_keys(settings, &keys).expect("the draw is within bounds");
+        trace.into_iter().for_each(|out| simulation.trace(out));
+        plan.faults.iter().for_each(|fault| simulation.inject(*fault));
+        byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
+
+        let mut moods = stream(seed, 34);
+        let mood =
+            Mood::draw(Duration::ZERO, plan.slot, &honest(&simulation, &byzantine), &mut moods);
+        let (params, random) = (settings.params.clone(), stream(seed, 35));
+        let weather = Weather { byzantine: byzantine.clone(), params, mood, moving: false, random };
+        let (weather, memory) = (Rc::new(RefCell::new(weather)), Rc::<RefCell<Memory>>::default());
+        let (eyes, ears, hold) = (memory.clone(), memory.clone(), weather.clone());
+        simulation.watch(move |now, station, event| {
+            eyes.borrow_mut().watch(now, NodeId(station.0), event)
+        });
+        let mut last = None;
+        simulation.script(move |passage| {
+            let (weather, memory) = (&mut *hold.borrow_mut(), &mut *ears.borrow_mut());
+            // The copies of one message come in a row.
+            let sent = Some((passage.now, passage.sender, std::ptr::from_ref(passage.message)));
+            if !weather.moving && std::mem::replace(&mut last, sent) != sent {
+                memory.record(passage.message, &mut weather.random);
+            }
+            let [from, to] = [passage.sender, passage.recipient];
+            if weather.byzantine.contains(&to) && !weather.byzantine.contains(&from) {
+                memory.heard.push((from, to, passage.message.clone()));
+            }
+            weather.route(passage)
+        });
+        let verifier = Verifier::new(simulation.genesis().clone());
+        let (rivals, mutator, holdings, tried) = Default::default();
+        let (tables, script) = (Tables::new(&verifier), script.map(VecDeque::from));
+        let random = stream(seed, 36);
+        Self {
+            plan,
+            simulation,
+            verifier,
+            tables,
+            byzantine,
+            memory,
+            weather,
+            rivals,
+            mutator,
+            holdings,
+            tried,
+            script,
+            moods,
+            random,
+        }
+    }
+
+    /// The adversary goes on until every shard has a block after the load and the faults. Then its
+    /// nodes behave, or fall silent for good.
+    pub fn play(
+        mut self,
+        moves: &mut Vec<Move>,
+        reached: &mut BTreeSet<(Sort, Situation)>,
+    ) -> Outcome {
+        let settings = &self.plan.settings;
+        let glance =
+            Duration::from_millis((settings.params.delta_ms() / GLANCES_PER_DELTA).max(1).into());
+        let mut calm_at = Duration::ZERO;
+        while self.simulation.violations().is_empty() && self.simulation.excess.is_none() {
+            let now = self.simulation.now();
+            if self.simulation.is_offering() || !self.simulation.ongoing.is_empty() {
+                calm_at = now + glance;
+            } else if self.simulation.timeline().all_final_since(calm_at) {
+                break;
+            } else if now > calm_at + settings.drain_limit {
+                self.simulation.excess = Some("a shard finalised no block under attack".to_owned());
+            }
+            self.simulation.run_until(now + glance);
+            self.catch_up();
+            for next in self.next_moves(moves.len()) {
+                moves.push(next.clone());
+                reached.extend(self.make(&next));
+            }
+        }
+        if self.moods.gen_bool(0.5) {
+            self.byzantine.iter().for_each(|node| self.simulation.power_off(Station(node.0)));
+        }
+        let acts = moves.len() as u64;
+        self.simulation.count_acts(move || acts);
+        self.simulation.finish()
+    }
+
+    fn catch_up(&mut self) {
+        let decided = self.simulation.observer.decisions.iter();
+        for decision in decided.skip(self.tables.latest().epoch.0 as usize) {
+            _ = self.tables.adopt(&self.verifier, decision);
+        }
+        let (now, weather) = (self.simulation.now(), &mut *self.weather.borrow_mut());
+        if now >= weather.mood.until {
+            let honest = honest(&self.simulation, &self.byzantine);
+            weather.mood = Mood::draw(now, self.plan.slot, &honest, &mut self.moods);
+        }
+    }
+
+    fn next_moves(&mut self, made: usize) -> Vec<Move> {
+        let at = self.simulation.now();
+        let heard = std::mem::take(&mut self.memory.borrow_mut().heard);
+        let entered = std::mem::take(&mut self.memory.borrow_mut().entered);
+        if let Some(script) = &mut self.script {
+            return script.drain(..script.partition_point(|one| one.at <= at)).collect();
+        }
+        let (weather, random) = (self.weather.borrow(), &mut self.random);
+        let Mood { victims, zeal, reflex, .. } = &weather.mood;
+        let chance = |node| if victims.contains(&node) { *reflex } else { reflex / 16.0 };
+        let mut ideas = Vec::new();
+        for (victim, sender, message) in heard {
+            if let Some(sort) = Sort::of(&message).awaited().choose(random)
+                && random.gen_bool(chance(victim))
+            {
+                ideas.push((*sort, sender, victim, Some(message)));
+            }
+        }
+        for (victim, leader) in entered {
+            let leads = self.byzantine.contains(&leader) && !self.byzantine.contains(&victim);
+            if leads && random.gen_bool(chance(victim).sqrt()) {
+                ideas.push((Sort::Digest, leader, victim, None));
+            }
+        }
+        if random.gen_bool(*zeal) {
+            let all = honest(&self.simulation, &self.byzantine);
+            let candidates = [(); CANDIDATES].map(|()| {
+                let among = if random.gen_bool(0.6) { victims } else { &all };
+                let victim = *among.choose(random)?;
+                let (sort, sender) =
+                    (*Sort::ALL.choose(random)?, *self.byzantine.iter().choose(random)?);
+                let shard = self.simulation.host(victim)?.shards().pop()?;
+                let situation = situation(&self.simulation, &self.memory.borrow(), victim, shard)?;
+                Some((self.tried.get(&(sort, situation)), (sort, sender, victim, None)))
+            });
+            ideas.extend(candidates.into_iter().flatten().min_by_key(|one| one.0).map(|one| one.1));
+        }
+        let numbered = (made..).zip(ideas).map(|(number, (sort, sender, victim, prompt))| Move {
+            number,
+            at,
+            sort,
+            sender,
+            victim,
+            prompt,
+            seed: random.r#gen(),
+        });
+        numbered.collect()
+    }
+
+    fn make(&mut self, one: &Move) -> Option<(Sort, Situation)> {
+        let Move { sort, sender, victim, .. } = *one;
+        let (random, memory) = (&mut ChaCha8Rng::seed_from_u64(one.seed), self.memory.clone());
+        let shard = *self.simulation.host(victim)?.shards().choose(random)?;
+        let situation = situation(&self.simulation, &memory.borrow(), victim, shard)?;
+        *self.tried.entry((sort, situation)).or_default() += 1;
+        // One move goes to one victim or to its whole shard, and from one node or from all.
+        let others =
+            (random.gen_bool(0.2)).then(|| self.simulation.committee(shard).ids().to_vec());
+        let recipients: BTreeSet<_> = others.into_iter().flatten().chain([victim]).collect();
+        let chorus = sort == Sort::Votes && random.gen_bool(0.5);
+        let senders: Vec<_> =
+            self.byzantine.iter().copied().filter(|node| chorus || *node == sender).collect();
+        for sender in senders {
+            let seen = memory.borrow();
+            let mut hand = Hand {
+                simulation: &self.simulation,
+                verifier: &self.verifier,
+                tables: &self.tables,
+                byzantine: &self.byzantine,
+                memory: &seen,
+                rivals: &mut self.rivals,
+                mutator: &mut self.mutator,
+                random: &mut random.clone(),
+                sender,
+                victim,
+                shard,
+                prompt: one.prompt.as_ref(),
+                retired: BTreeSet::new(),
+            };
+            let (messages, retired) = (hand.make(sort), hand.retired);
+            drop(seen);
+            for to in recipients.iter().copied().filter(|to| *to != sender) {
+                for message in &messages {
+                    let ledger = ledger_of(message).filter(|_| !retired.is_empty());
+                    let seen = |one: &_| has_seen_retire(&self.simulation, (to, ledger), *one);
+                    if retired.iter().all(seen) {
+                        self.post(one, (sender, to), message);
+                    }
+                }
+            }
+        }
+        Some((sort, situation))
+    }
+
+    /// As over a wire: the receiver decodes its own copy, and a vote is in its sender's name.
+    fn post(&mut self, one: &Move, (from, to): (NodeId, NodeId), message: &Message) {
+        let Ok(mut message) = wire::decode(&wire::encode(message)) else { return };
+        if let Message::Votes(votes) = &mut message {
+            Arc::make_mut(votes).signatures.iter_mut().for_each(|(voter, _)| *voter = from);
+        }
+        let simulation = &mut self.simulation;
+        simulation.excess = simulation.excess.take().or(self.holdings.add(from, to, &message));
+        simulation.observer.trace.forged(
+            simulation.network.now(),
+            one.number,
+            (from, to),
+            &message,
+        );
+        self.weather.borrow_mut().moving = true;
+        simulation.post(from, to, message);
+        self.weather.borrow_mut().moving = false;
+    }
+}
+
+fn honest(simulation: &Simulation, byzantine: &BTreeSet<NodeId>) -> Vec<NodeId> {
+    let all = simulation.computers.iter().map(|computer| computer.node);
+    all.filter(|node| !byzantine.contains(node)).collect()
+}
+
+/// The ledger that a message can change.
+fn ledger_of(message: &Message) -> Option<ShardId> {
+    match message {
+        Message::Digest(digest) => Some(digest.at.shard),
+        Message::Chunks(chunks) => Some(chunks.at.shard),
+        Message::Certificate(one) => Some(one.statement.at.shard),
+        Message::Block(block) => Some(block.header().shard),
+        Message::Manifest(manifest) => Some(manifest.shard()),
+        Message::Parcel(parcel) => Some(parcel.destination),
+        Message::Blocks { shard, .. } | Message::Part { shard, .. } => Some(*shard),
+        Message::Head { shard, .. } | Message::Spread { shard, .. } => Some(*shard),
+        _ => None,
+    }
+}
+
+fn situation(
+    simulation: &Simulation,
+    memory: &Memory,
+    node: NodeId,
+    shard: ShardId,
+) -> Option<Situation> {
+    let host = simulation.host(node)?;
+    let state = host.ledger(shard)?.state().clone();
+    let lately = Duration::from_millis(8 * u64::from(state.book().delta_ms));
+    Some(Situation {
+        lag: memory.height(shard).0.saturating_sub(state.height().0).min(2),
+        later_round: memory.rounds.get(&(node, shard)).is_some_and(|at| at.round.0 > 0),
+        handover: state.book().handover.is_some(),
+        two_seats: host.shards().len() > 1,
+        downloading: memory.downloading.contains(&node),
+        just_started: memory
+            .seated
+            .get(&node)
+            .is_none_or(|since| simulation.now() < *since + lately),
+        owed: state.book().links.iter().any(|link| link.credited < link.closed_at),
+    })
+}

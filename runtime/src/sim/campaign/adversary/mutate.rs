@@ -1,0 +1,93 @@
+//! Changes one field of anything that can be serialised, knowing nothing of what it means.
+
+use std::collections::BTreeMap;
+
+use rand::Rng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use spchain_proto::wire;
+
+/// Larger values take too long to change, and repeating makes none larger than a frame.
+const LARGEST_BYTES: usize = 32 << 10;
+const REPEATED_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Mutator {
+    /// By field name: a value that it had in an earlier message.
+    donors: BTreeMap<String, Value>,
+}
+
+impl Mutator {
+    /// Returns the value as it was if the change does not decode.
+    pub fn mutate<T: Serialize + DeserializeOwned>(
+        &mut self,
+        value: T,
+        random: &mut ChaCha8Rng,
+    ) -> T {
+        let bytes = wire::encoded_len(&value);
+        let tree = (bytes <= LARGEST_BYTES).then(|| serde_json::to_value(&value).ok());
+        let Some(mut tree) = tree.flatten() else { return value };
+        self.descend(&mut tree, REPEATED_BYTES / bytes.max(1), random);
+        serde_json::from_value(tree).unwrap_or(value)
+    }
+
+    fn descend(&mut self, value: &mut Value, most_copies: usize, random: &mut ChaCha8Rng) {
+        match value {
+            Value::Object(fields) if !fields.is_empty() => {
+                let (index, alone) = (random.gen_range(0..fields.len() as u32), fields.len() == 1);
+                let Some((name, field)) = fields.iter_mut().nth(index as usize) else { return };
+                // A lone field is the name of a variant.
+                let swaps = !alone && (field.is_null() || random.gen_ratio(1, 5));
+                if !swaps {
+                    return self.descend(field, most_copies, random);
+                }
+                let donor = self.donors.get(name).filter(|donor| *donor != field).cloned();
+                let own = std::mem::replace(field, donor.unwrap_or_default());
+                if !own.is_null() {
+                    self.donors.insert(name.clone(), own);
+                }
+            }
+            Value::Array(items) if !items.is_empty() => {
+                let index = random.gen_range(0..items.len() as u32) as usize;
+                match random.gen_range(0..12_u32) {
+                    0 => _ = items.remove(index),
+                    1 => items.clear(),
+                    2 => items.reverse(),
+                    3..=5 => {
+                        let copies = [1, 1, 2, 100, 100, 4000].choose(random).map_or(1, |one| *one);
+                        items.extend(vec![items[index].clone(); most_copies.min(copies)]);
+                    }
+                    _ => self.descend(&mut items[index], most_copies, random),
+                }
+            }
+            Value::Number(number) => *value = near(number.as_u64().unwrap_or(0), random).into(),
+            Value::Bool(flag) => *flag = !*flag,
+            Value::String(text) => match text.parse() {
+                Ok(amount) if text.len() < 20 => *text = near(amount, random).to_string(),
+                _ if text.is_empty() => {}
+                _ => {
+                    let place = random.gen_range(0..text.len() as u32) as usize;
+                    text.replace_range(
+                        place..=place,
+                        &format!("{:x}", random.gen_range(0..16_u32)),
+                    );
+                }
+            },
+            _ => {}
+        }
+    }
+}
+
+fn near(number: u64, random: &mut ChaCha8Rng) -> u64 {
+    let step = [1, 1, 1, 2, 3, 10, 1000].choose(random).map_or(1, |step| *step);
+    match random.gen_range(0..10_u32) {
+        0..=3 => number.saturating_add(step),
+        4..=6 => number.saturating_sub(step),
+        7 => 0,
+        8 => u32::MAX.into(),
+        _ => u64::MAX,
+    }
+}

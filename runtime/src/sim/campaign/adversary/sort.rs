@@ -1,0 +1,60 @@
+//! The two axes by which the adversary steers: the kind of a message, and what its receiver is at.
+
+use spchain_proto::Message;
+
+macro_rules! sorts {
+    ($($name:ident)*) => {
+        /// A new kind of message does not compile until it is here, and then not until
+        /// [`craft`](super::craft) can make it and [`keys`](super::keys) can sign it again.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub(super) enum Sort {
+            $($name,)*
+        }
+
+        impl Sort {
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+
+            pub fn of(message: &Message) -> Self {
+                match message {
+                    $(Message::$name { .. } => Self::$name,)*
+                }
+            }
+        }
+    };
+}
+
+sorts! {
+    Digest Votes Certificate Chunks GetTransfers Fill GetBlock Block GetBlocks Blocks Manifest
+    GetPart Part GetHead Head Forward Spread Parcel Pull GetDecisions Decisions Request Ping Pong
+}
+
+impl Sort {
+    /// What the sender of such a message waits for.
+    pub fn awaited(self) -> &'static [Self] {
+        match self {
+            Self::Votes => &[Self::Certificate, Self::Certificate, Self::Votes],
+            Self::GetTransfers => &[Self::Fill],
+            Self::GetBlock => &[Self::Block],
+            Self::GetBlocks => &[Self::Blocks, Self::Manifest],
+            Self::GetPart => &[Self::Part],
+            Self::GetHead => &[Self::Head, Self::Digest],
+            Self::Pull => &[Self::Parcel],
+            Self::GetDecisions => &[Self::Decisions],
+            Self::Ping => &[Self::Pong],
+            _ => &[],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Situation {
+    /// Heights behind its shard, up to 2.
+    pub lag: u64,
+    pub later_round: bool,
+    pub handover: bool,
+    pub two_seats: bool,
+    pub downloading: bool,
+    pub just_started: bool,
+    /// Its ledger has seen a committee hand over whose batches it has not all credited.
+    pub owed: bool,
+}

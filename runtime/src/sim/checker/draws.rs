@@ -1,0 +1,98 @@
+//! Who leads, and who sits where: both worked out again from the decided blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spchain_proto::{
+    Block, Committee, Decision, Epoch, Hash, Header, NodeId, Params, Signature, Table, cuckoo,
+};
+
+pub(super) struct Draws {
+    params: Params,
+    /// By shard: the last header entered, and its parent's seed.
+    heads: BTreeMap<u32, (Header, Signature)>,
+    /// By epoch: the XOR of the seeds that count.
+    seeds: BTreeMap<Epoch, [u8; 48]>,
+    decisions: u64,
+    /// By epoch: the nodes whose join or leave was recorded before anybody knew a seed of its draw.
+    due: BTreeMap<Epoch, BTreeSet<NodeId>>,
+}
+
+impl Draws {
+    pub fn new(params: Params) -> Self {
+        let (heads, seeds, due) = Default::default();
+        Self { params, heads, seeds, decisions: 0, due }
+    }
+
+    /// Enters a shard's next decided block, and says what is wrong with its leader.
+    pub fn enter(&mut self, block: &Block, committee: Option<&Committee>) -> Result<(), String> {
+        let header = block.header();
+        let requests = block.body().extras.requests.iter().map(|request| request.node());
+        self.due.entry(Epoch(self.decisions + 2)).or_default().extend(requests);
+        self.decisions += u64::from(header.decision.is_some());
+        if header.height < header.epoch_start.plus(self.params.seed_blocks()) {
+            let sum = self.seeds.entry(header.epoch).or_insert([0; 48]);
+            sum.iter_mut().zip(header.seed.0).for_each(|(sum, byte)| *sum ^= byte);
+        }
+        let before = self.heads.remove(&header.shard.0);
+        let parents_seed = before.as_ref().map_or(Signature::ZERO, |(parent, _)| parent.seed);
+        self.heads.insert(header.shard.0, (header.clone(), parents_seed));
+        let Some(committee) = committee else { return Ok(()) };
+        let elected = match before {
+            Some((parent, _))
+                if !self.params.rotate_leaders
+                    && header.slot == parent.slot.next()
+                    && committee.ids().contains(&parent.leader) =>
+            {
+                parent.leader
+            }
+            before => elect(header, before.map_or(Signature::ZERO, |(_, seed)| seed), committee),
+        };
+        match elected == header.leader {
+            true => Ok(()),
+            false => Err(format!("is led by node {}, and the draw gives {elected}", header.leader)),
+        }
+    }
+
+    /// Says what is wrong with a new member table.
+    pub fn check(&self, before: &Table, decision: &Decision, after: &Table) -> Result<(), String> {
+        let seeds = self.seeds.get(&before.epoch).unwrap_or(&[0; 48]);
+        let chain = self.heads.values().next().map_or(Hash::ZERO, |(head, _)| head.chain);
+        let parts: [&[u8]; 3] = [&chain.0, &after.epoch.0.to_be_bytes(), seeds];
+        if after.randomness != Hash::of_bytes("randomness", &parts) {
+            return Err("its randomness is not that of the decided seeds".to_owned());
+        }
+        let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
+        let taken: BTreeSet<_> = joins.iter().chain(&decision.leaves).copied().collect();
+        if self.due.get(&after.epoch).map_or(!taken.is_empty(), |due| *due != taken) {
+            return Err("its joins and leaves were not fixed before its seeds".to_owned());
+        }
+        let shards = |table: &Table| -> Vec<_> {
+            table.committees().iter().map(|committee| committee.ids().to_vec()).collect()
+        };
+        let (old, new) = (shards(before), shards(after));
+        let mut expected: BTreeSet<_> = old.concat().into_iter().chain(joins.clone()).collect();
+        expected.retain(|node| !decision.leaves.contains(node));
+        let mut seated = new.concat();
+        seated.sort_unstable();
+        let sizes = || new.iter().map(Vec::len);
+        let sound = seated.iter().eq(&expected)
+            && sizes().max() <= sizes().min().map(|least| least + 1)
+            && new == cuckoo::place(&old, &joins, &decision.leaves, &self.params, after.randomness);
+        sound.then_some(()).ok_or_else(|| "its members are not where the draw puts them".to_owned())
+    }
+}
+
+/// The first word of the hash's stream that is not from the uneven end of the range.
+fn elect(header: &Header, seed: Signature, committee: &Committee) -> NodeId {
+    let (shard, slot) = (header.shard.0.to_be_bytes(), header.slot.0.to_be_bytes());
+    let hash = Hash::of_bytes("leader", &[&header.chain.0, &shard, &seed.0, &slot]);
+    let (mut stream, size) =
+        (blake3::Hasher::new().update(&hash.0).finalize_xof(), committee.size() as u64);
+    loop {
+        let mut word = [0; 8];
+        stream.fill(&mut word);
+        if u64::from_be_bytes(word) < u64::MAX / size * size {
+            return committee.ids()[(u64::from_be_bytes(word) % size) as usize];
+        }
+    }
+}
