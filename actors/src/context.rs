@@ -76,9 +76,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn refuse(&mut self, what: &'static str, from: NodeId, reason: Invalid) {
-        // Honest nodes pass on only what they have verified, but for clients' transfers.
-        if matches!(reason, Invalid::Signature | Invalid::Possession) && what != "transfer" {
-            self.host().find_faulty(from);
+        if matches!(reason, Invalid::Signature | Invalid::Possession) {
+            self.host().find_faulty(from, what);
         }
         self.event(Event::Refused { what, from, reason });
     }

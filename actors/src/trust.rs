@@ -41,8 +41,9 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         false => Verdict::Refuse(Invalid::TooLarge(what)),
     };
     let only_if = |condition| if condition { Verdict::Read } else { Verdict::Ignore };
-    // A signature costs milliseconds. A sender of a wrong one gets no other checked in that epoch.
-    let costly = |verdict| if host.is_faulty(from) { Verdict::Ignore } else { verdict };
+    // A signature costs milliseconds. Honest nodes pass on only those that they have verified, so
+    // a sender of a wrong one gets no other of that kind checked until the next member table.
+    let costly = |what, verdict| if host.is_faulty(from, what) { Verdict::Ignore } else { verdict };
     let signers = |one: &self::Certificate| wire::encoded_len(&one.signers);
     let asked = |shard: &ShardId, awaits: &dyn Fn(&Replica) -> bool| {
         only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.borrow())))
@@ -57,9 +58,11 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         // kept; an early digest pushes out only its sender's own.
         Digest(digest) => {
             let bytes = digest.justification.as_deref().map_or(0, signers);
-            costly(at_most("a list of signers", bytes, SIGNERS_BYTES))
+            costly("digest", at_most("a list of signers", bytes, SIGNERS_BYTES))
         }
-        Certificate(one) => costly(at_most("a list of signers", signers(one), SIGNERS_BYTES)),
+        Certificate(one) => {
+            costly("certificate", at_most("a list of signers", signers(one), SIGNERS_BYTES))
+        }
         // From the voters' own host. A host folds its nodes' messages, some of them sent twice.
         // One signature of each voter counts, and the first wrong one is its last in the epoch.
         Votes(_) if weaken::is_open(Hole::UnboundedVotes) => Verdict::Read,
@@ -94,7 +97,7 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
             asked(shard, &|replica| replica.catch_up.awaits_part(from, *height, *index))
         }
         // Only a census that is under way reads it, once from each member.
-        Head { .. } => costly(Verdict::Read),
+        Head { shard, .. } => asked(shard, &|replica| !replica.catch_up.is_dropped(from)),
 
         // Anybody may bring transfers, and their senders vouch. A full pool takes none, and of a
         // `Fill` only those are checked that an outline names and lacks.
@@ -107,12 +110,17 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         Parcel(parcel) => {
             let most =
                 if parcel.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
-            costly(at_most("the parcel", parcel.batches.len() + parcel.headers.len(), most))
+            costly(
+                "batch",
+                at_most("the parcel", parcel.batches.len() + parcel.headers.len(), most),
+            )
         }
         // Only the beacon's committee in the newest table vouches, for the table after it.
-        Decisions(all) => costly(at_most("the number of decisions", all.len(), ANSWER_DECISIONS)),
+        Decisions(all) => {
+            costly("decision", at_most("the number of decisions", all.len(), ANSWER_DECISIONS))
+        }
         // A join's work is checked before its signatures. The first request for a node id stays.
-        Request(_) => costly(Verdict::Read),
+        Request(_) => costly("request", Verdict::Read),
     }
 }
 

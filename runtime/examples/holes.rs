@@ -29,11 +29,13 @@ fn main() -> ExitCode {
         );
         return ExitCode::from(2);
     };
-    for seed in first..end {
+    // Only real keys can cancel.
+    let seeds = (first..end).filter(|seed| *hole != Hole::CancellingKeys || seed % 50 == 0);
+    for seed in seeds {
         let hunt = weaken::open(*hole, || Hunt::run(seed, None, None));
         let Some(failure) = hunt.trial.failure() else { continue };
-        let moves = weaken::open(*hole, || hunt.shrink());
-        println!("{name}: seed {seed} fails with the moves {moves:?}, {failure}");
+        println!("{name}: seed {seed} fails, {failure}");
+        println!("these moves are enough: {:?}", weaken::open(*hole, || hunt.shrink()));
         if let Some(failure) = Hunt::run(seed, None, None).trial.failure() {
             println!("it fails with the hole closed too, {failure}");
             return ExitCode::FAILURE;

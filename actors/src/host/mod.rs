@@ -66,8 +66,8 @@ pub struct Host {
     replicas: RefCell<BTreeMap<ShardId, Rc<RefCell<Replica>>>>,
     /// For each culprit, the last epoch of which evidence was kept. One proof an epoch is enough.
     blamed: RefCell<BTreeMap<NodeId, Epoch>>,
-    /// The nodes that have sent a wrong signature since the newest member table came.
-    faulty: RefCell<BTreeSet<NodeId>>,
+    /// Who has sent a wrong signature since the newest member table came, and on what.
+    faulty: RefCell<BTreeSet<(NodeId, &'static str)>>,
     allowances: RefCell<Allowances>,
     /// The most members that a shard has had.
     largest_shard: Cell<usize>,
@@ -172,13 +172,13 @@ impl Host {
         self.largest_shard.get()
     }
 
-    pub(crate) fn is_faulty(&self, node: NodeId) -> bool {
-        self.faulty.borrow().contains(&node)
+    pub(crate) fn is_faulty(&self, node: NodeId, what: &'static str) -> bool {
+        self.faulty.borrow().contains(&(node, what))
     }
 
     /// Only known nodes can send, which bounds the set.
-    pub(crate) fn find_faulty(&self, node: NodeId) {
-        self.faulty.borrow_mut().insert(node);
+    pub(crate) fn find_faulty(&self, node: NodeId, what: &'static str) {
+        self.faulty.borrow_mut().insert((node, what));
     }
 
     fn account(&self, peer: NodeId, (service, shard): (Service, ShardId)) -> allowance::Account {

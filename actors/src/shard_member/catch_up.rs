@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{Block, Epoch, FinalBlock, Hash, Height, Invalid, Manifest, Message, NodeId};
 
 use super::download::{self, Download};
@@ -67,7 +68,7 @@ impl CatchUp {
         download.is_some_and(|download| download.awaits(peer, height, index))
     }
 
-    pub(super) fn is_dropped(&self, peer: NodeId) -> bool {
+    pub fn is_dropped(&self, peer: NodeId) -> bool {
         self.dropped.contains(&peer)
     }
 
@@ -107,7 +108,8 @@ pub(super) fn ask(replica: &mut Replica, hint: Option<NodeId>, context: &mut Con
     }
     let unanswered = catch_up.asked.take().map(|(peer, _)| catch_up.timed_out(peer)).is_some();
     let usable = |peer: &NodeId| {
-        !catch_up.followed_hint && !catch_up.is_dropped(*peer) && !catch_up.quiet.contains(peer)
+        let quiet = catch_up.quiet.contains(peer) && !weaken::is_open(Hole::EvictedCertificates);
+        !catch_up.followed_hint && !catch_up.is_dropped(*peer) && !quiet
     };
     let hint = hint.filter(|peer| usable(peer) && !context.host().runs(*peer));
     catch_up.followed_hint = hint.is_some();

@@ -2,7 +2,7 @@
 //!
 //! If it signed at height h, a quorum had signed commit at h − 1, so those members held h − 2. It
 //! asks until every quorum has a member among those who answered, and until any timely honest one
-//! has. Their highest head is then at least h − 2, and it stays silent through h + 1, for which it
+//! has. Its ledger, once at their highest head, is then at least at h − 2, and it stays silent through h + 1, for which it
 //! may have proposed early. Until then it only seconds what half of the shard has signed.
 //!
 //! If fewer than half answer, no rule is safe: the others and the forgetful nodes are a quorum, and
@@ -17,7 +17,7 @@ use spchain_proto::{
     ShardId,
 };
 
-use super::catch_up;
+use super::{catch_up, recap};
 use crate::context::Context;
 use crate::host::Replica;
 use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write, trust};
@@ -107,7 +107,7 @@ impl Census {
         let delta = context.verifier().params().timing(state.book().delta_ms).delta;
         // During a handover the next committee could be far ahead of all who answered.
         let conclusive = count.answered.len() > committee.size() - committee.quorum()
-            && context.now >= count.started + delta * 4
+            && context.now >= count.started + delta * recap::WAIT_DELTAS
             && state.height() >= count.highest
             && state.book().handover.is_none();
         if !conclusive {
@@ -119,7 +119,7 @@ impl Census {
             context.send_all(silent.copied().collect(), Message::GetHead { shard });
             return false;
         }
-        let through = count.highest.plus(SILENT_HEIGHTS);
+        let through = state.height().plus(SILENT_HEIGHTS);
         let floor = VoteRecord { height: through.next(), ..VoteRecord::default() };
         remember(state.position(Round(0)), floor, context);
         context.event(Event::Abstaining { shard, through });

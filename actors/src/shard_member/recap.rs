@@ -14,7 +14,7 @@ use crate::{machine, trust};
 
 /// Δ for the question and Δ for the answer, 2Δ for which a member may put it off, and Δ for one
 /// that was itself restarting.
-const WAIT_DELTAS: u32 = 5;
+pub(super) const WAIT_DELTAS: u32 = 5;
 
 /// The question that a seat asked last.
 pub(super) struct Recap {

@@ -139,8 +139,9 @@ impl VoteCollector {
         self.tallies.retain(|other, _| other.at.shard != at.shard || other.at.height > head);
         let opened = |voter| self.tallies.values().filter(|tally| tally.opened_by == voter).count();
         let voters = votes.signatures.iter().map(|(voter, _)| *voter);
-        let mut voters = voters
-            .filter(|voter| committee.place(*voter).is_some() && !context.host().is_faulty(*voter));
+        let mut voters = voters.filter(|voter| {
+            committee.place(*voter).is_some() && !context.host().is_faulty(*voter, "vote")
+        });
         let Some(voter) = voters.find(|voter| opened(*voter) < TALLIES_PER_VOTER) else {
             return false;
         };
@@ -162,7 +163,7 @@ impl VoteCollector {
                         .is_ok()
                 };
                 let host = context.host();
-                if host.has_blamed(*voter, statement.at.epoch) || host.is_faulty(*voter) {
+                if host.has_blamed(*voter, statement.at.epoch) || host.is_faulty(*voter, "vote") {
                     continue;
                 } else if pair.iter().all(signed) {
                     context.keep_evidence(Evidence::Votes { voter: *voter, votes: Box::new(pair) });

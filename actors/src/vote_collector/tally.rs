@@ -50,7 +50,7 @@ impl Tally {
             (self.is_ripe(), self.votes.len(), self.messages.len() as u32);
         for (entry, (voter, _)) in (0..).zip(&votes.signatures) {
             if let Some(place) = self.committee.place(*voter)
-                && !host.is_faulty(*voter)
+                && !host.is_faulty(*voter, "vote")
                 && self.heard.insert(place)
             {
                 self.votes.push(Vote { place: place as u32, message, entry });

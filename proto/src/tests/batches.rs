@@ -105,7 +105,8 @@ fn a_batch_from_before_a_reshuffle_is_credited_after_many() {
     let mut world = World::new(short_epochs());
     let batch = world.send(7);
     world.run_to_epoch(10);
-    world.extend(0, crediting(Batch::clone(&batch))).unwrap();
+    world.step(Vec::new());
+    world.extend(0, world.pinning(&batch)).unwrap();
     assert_eq!(world.state(0).account(&account(0).address()).balance, FUNDS + 7);
 }
 

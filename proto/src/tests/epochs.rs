@@ -87,7 +87,7 @@ fn an_epoch_ends_only_when_due_and_on_a_quorums_reports() {
 fn a_newcomer_enters_and_a_leaver_goes_for_good() {
     let mut world = World::new(short_epochs());
     world.step([asking(vec![join(&world, 50, 50)]), vec![leave(&world, 4, 4)]].concat());
-    world.run_to_epoch(1);
+    world.run_to_epoch(2);
     let table = world.tables.latest().clone();
     assert_eq!(table.member(NodeId(50)).unwrap().host, HostId(1));
     assert_eq!(table.hosts().len(), 2);
@@ -97,15 +97,32 @@ fn a_newcomer_enters_and_a_leaver_goes_for_good() {
     assert_eq!(refusal(&world, vec![leave(&world, 4, 4)]), Invalid::NotAMember(NodeId(4)));
 }
 
+/// Else the leader that records it could try one list after another against the seeds.
 #[test]
-fn a_join_at_the_closing_height_waits_one_more_epoch() {
-    let mut world = World::new(short_epochs());
-    (0..2).for_each(|_| _ = world.step(Vec::new()));
-    world.step(asking(vec![join(&world, 50, 50)]));
-    world.run_to_epoch(1);
-    assert!(world.tables.latest().member(NodeId(50)).is_none());
-    world.run_to_epoch(2);
-    assert!(world.tables.latest().member(NodeId(50)).is_some());
+fn a_request_gets_a_vote_only_for_a_draw_of_which_no_seed_exists() {
+    for version in [1, 2] {
+        let mut endorsed = 0;
+        for blocks in 0..12 {
+            let mut world = World::in_format(version, short_epochs());
+            (0..blocks).for_each(|_| _ = world.step(Vec::new()));
+            let (parent, known) = (world.ledgers[0].clone(), world.tables.latest().epoch.0);
+            let [done, _] = world.step(asking(vec![join(&world, 50, 50)]));
+            if parent.state().endorses(world.verifier.params(), &done.block).is_ok() {
+                endorsed += 1;
+                // The seeds of the known epoch may exist, and they place the members of the next.
+                for (epoch, admitted) in [(known + 1, false), (known + 2, true)] {
+                    world.run_to_epoch(epoch);
+                    let table = world.tables.get(Epoch(epoch)).unwrap();
+                    assert_eq!(
+                        table.member(NodeId(50)).is_some(),
+                        admitted,
+                        "after {blocks} blocks"
+                    );
+                }
+            }
+        }
+        assert!(if version == 1 { (2..12).contains(&endorsed) } else { endorsed == 12 });
+    }
 }
 
 #[test]

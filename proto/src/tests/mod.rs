@@ -4,6 +4,7 @@ mod batches;
 mod encodings;
 mod epochs;
 mod ledger;
+mod retired;
 mod shapes;
 mod world;
 

@@ -16,7 +16,11 @@ pub struct World {
 }
 
 pub fn node_key(node: NodeId) -> NodeKey {
-    NodeKey::from_seed(Scheme::Real, &Hash::of("test-node", &node).0)
+    key_in(Scheme::Real, node)
+}
+
+fn key_in(scheme: Scheme, node: NodeId) -> NodeKey {
+    NodeKey::from_seed(scheme, &Hash::of("test-node", &node).0)
 }
 
 pub fn host_key(host: u32) -> AccountKey {
@@ -37,12 +41,22 @@ pub fn account(shard: u32) -> AccountKey {
 impl World {
     /// Two shards.
     pub fn new(params: Params) -> Self {
-        let member = |id| Arc::new(Member { id, host: HostId(0), key: node_key(id).public() });
+        Self::in_format(FORMAT_VERSION, params)
+    }
+
+    pub fn in_format(version: u16, params: Params) -> Self {
+        Self::in_scheme(Scheme::Real, version, params)
+    }
+
+    /// Transfers and joins have real signatures regardless.
+    pub fn in_scheme(scheme: Scheme, version: u16, params: Params) -> Self {
+        let member =
+            |id| Arc::new(Member { id, host: HostId(0), key: key_in(scheme, id).public() });
         let shard = |index| (0..MEMBERS).map(|one| member(NodeId(index * MEMBERS + one))).collect();
         let funded = |shard| GenesisAccount { address: account(shard).address(), balance: FUNDS };
         let genesis = Genesis {
-            version: FORMAT_VERSION,
-            scheme: Scheme::Real,
+            version,
+            scheme,
             params,
             hosts: vec![host(0)],
             shards: vec![shard(0), shard(1)],
@@ -82,9 +96,11 @@ impl World {
     pub fn aggregate(&self, statement: Statement, voters: &[NodeId]) -> Arc<Certificate> {
         let votes: Vec<_> = voters
             .iter()
-            .map(|voter| self.verifier.sign_vote(&node_key(*voter), &statement))
+            .map(|voter| {
+                self.verifier.sign_vote(&key_in(self.verifier.scheme(), *voter), &statement)
+            })
             .collect();
-        let signature = crypto::aggregate(Scheme::Real, votes.iter()).unwrap();
+        let signature = crypto::aggregate(self.verifier.scheme(), votes.iter()).unwrap();
         Arc::new(Certificate { statement, signers: (0..voters.len()).collect(), signature })
     }
 
@@ -92,7 +108,12 @@ impl World {
         let state = self.state(shard);
         let (at, slot) = (state.position(Round(0)), state.slot(Round(0)));
         let leader = state.leader(self.verifier.params(), &self.committee(shard), Round(0));
-        let seed = self.verifier.sign_seed(&node_key(leader), at.shard, at.epoch, slot);
+        let seed = self.verifier.sign_seed(
+            &key_in(self.verifier.scheme(), leader),
+            at.shard,
+            at.epoch,
+            slot,
+        );
         self.rules().seal(state, (slot, leader, seed), body)
     }
 
@@ -119,13 +140,23 @@ impl World {
             .clone()
     }
 
+    /// A body that credits a batch of shard 1 from an earlier epoch.
+    pub fn pinning(&self, batch: &Arc<Batch>) -> Body {
+        let batches = vec![self.state(1).pinned(batch).unwrap()];
+        let headers = Vec::from_iter(self.ledgers[1].head().cloned());
+        with(Extras { headers, batches, ..Extras::default() })
+    }
+
     /// One block in each shard, with all that moves the epoch on. Returns the two.
     pub fn step(&mut self, requests: Vec<Arc<Request>>) -> [Arc<Final>; 2] {
         let book = self.state(1).book();
         let decision =
             self.tables.decisions_after(book.epoch).first().filter(|_| book.handover.is_none());
-        let extras =
-            Extras { decision: decision.cloned(), reports: self.reports(1), ..Extras::default() };
+        // A ledger of format 1 does not end its epoch with headers that have long been unrecorded.
+        let beacons = self.ledgers[0].head().filter(|_| self.state(1).head().version == 1);
+        let headers = beacons.filter(|one| self.state(1).trusts_header(&one.header).is_ok());
+        let (decision, headers) = (decision.cloned(), Vec::from_iter(headers.cloned()));
+        let extras = Extras { decision, headers, reports: self.reports(1), ..Extras::default() };
         let other = self.extend(1, with(extras)).unwrap();
         let recorded = self.state(0).book().beacon.as_ref().unwrap().recorded[1];
         let headers = self.ledgers[1].unrecorded(recorded).cloned().collect();

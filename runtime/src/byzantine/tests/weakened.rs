@@ -2,14 +2,16 @@
 //! twice, on timely links with two Byzantine members of five: without the rule, and with it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use spchain_proto::weaken::{self, Weakness};
+use spchain_proto::weaken::{self, Hole, Weakness};
 use spchain_proto::{Block, Kind, Message, NodeId, Parcel, Scheme, ShardId, Transfer};
 
 use super::assert_passed;
 use super::puppets::{Puppets, SEED, settings};
 use crate::byzantine::late_certificate::batches;
+use crate::scenario::{Action, Fault, Target};
 use crate::sim::Breach;
 use crate::testnet::{Seeds, test_account};
 
@@ -153,4 +155,29 @@ fn a_wait_of_only_one_delta_on_closing_forks() {
 #[test]
 fn signing_commit_after_a_skip_certificate_forks() {
     assert_needed(Weakness::CommitAfterSkip, Breach::Fork, yes_shown_at(600));
+}
+
+/// Two restarts of 15 ms cost the second member both copies of the yes certificate.
+#[test]
+fn signing_at_once_after_a_restart_forks() {
+    let play = || {
+        let puppets = &mut Puppets::new(&settings(10, 2), 2);
+        let ([first, second, _], block) = (honest(puppets), hidden_certificate(puppets));
+        for at in [510, 610].map(Duration::from_millis) {
+            let (target, lasts) = (Target::Node(second.0), Some(Duration::from_millis(15)));
+            puppets.simulation.inject(Fault { at, action: Action::Kill, target, lasts });
+        }
+        puppets.until_ms(417);
+        assert!(puppets.show(0, Kind::Yes(block.hash()), &[first]));
+        let rival = puppets.block(1, Vec::new());
+        puppets.until_ms(830);
+        puppets.propose(1, &rival, &[second], &[second]);
+        for millis in [940, 1300] {
+            puppets.until_ms(millis);
+            puppets.show(1, Kind::Yes(rival.hash()), &[second]);
+        }
+        puppets.simulation.finish()
+    };
+    assert!(weaken::open(Hole::NoRecap, play).summary.audit.forks > 0);
+    assert_passed(&play());
 }

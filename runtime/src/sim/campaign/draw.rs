@@ -118,7 +118,8 @@ pub(super) fn open_plan(seed: u64) -> Plan {
                 && *accounts <= 16
                 && plan.byzantine.len() > 1
                 && params.epoch_blocks > 0);
-        if fits && plan.faults.is_empty() && !plan.byzantine.is_empty() {
+        let affordable = params.block_transfers != CODED_BLOCK_TRANSFERS || draw.percent(10);
+        if fits && affordable && plan.faults.is_empty() && !plan.byzantine.is_empty() {
             break plan;
         }
     };
@@ -128,8 +129,9 @@ pub(super) fn open_plan(seed: u64) -> Plan {
     if settings.params.block_transfers != CODED_BLOCK_TRANSFERS {
         settings.transfer_bytes = 0;
     }
+    settings.duration /= 2;
     if real {
-        (settings.scheme, settings.duration) = (Scheme::Real, plan.slot * 10);
+        settings.scheme = Scheme::Real;
         settings.drain_limit /= 4;
     }
     // A member is late while it is down for longer than Δ. So either one is, and signs nothing

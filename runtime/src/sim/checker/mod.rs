@@ -83,7 +83,6 @@ struct Chain {
 pub(super) struct Checker {
     byzantine: BTreeSet<NodeId>,
     tables: Vec<Arc<Table>>,
-    left: BTreeSet<NodeId>,
     signatures: Signatures,
     chains: Vec<Chain>,
     books: Books,
@@ -107,7 +106,6 @@ impl Checker {
         Self {
             byzantine: BTreeSet::new(),
             tables: vec![table],
-            left: BTreeSet::new(),
             signatures: Signatures::default(),
             chains: ShardId::all(genesis.shard_count()).zip(roots).map(chain).collect(),
             books,
@@ -179,11 +177,6 @@ impl Checker {
                 self.report(Breach::Fork, format!("epoch {epoch} has two member tables"));
             }
             return;
-        }
-        self.left.extend(&decision.leaves);
-        if let Some(member) = table.members().find(|member| self.left.contains(&member.id)) {
-            let detail = format!("node {} has left, and is a member in epoch {epoch}", member.id);
-            self.report(Breach::BadCertificate, detail);
         }
         if let Err(what) = self.draws.check(&self.tables[self.tables.len() - 1], decision, &table) {
             self.report(

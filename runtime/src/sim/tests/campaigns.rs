@@ -1,5 +1,8 @@
 use std::ops::RangeInclusive;
 
+use spchain_proto::weaken::{self, Hole};
+
+use crate::sim::campaign::adversary::{self, Hunt};
 use crate::sim::campaign::{Campaign, Report, Sighting};
 
 fn passed(campaign: Campaign, seeds: RangeInclusive<u64>) -> Report {
@@ -54,4 +57,24 @@ fn a_failure_comes_with_the_command_that_replays_it() {
         report.to_string().contains("replay: cluster sim --seeds 4 --campaign timing\n"),
         "{report}"
     );
+}
+
+#[test]
+fn the_unscripted_adversary_sends_every_kind_of_message_and_breaks_nothing() {
+    let report = adversary::run(0..=99, 2, |_| {});
+    assert_eq!((report.runs, report.real_signatures, report.failed), (100, 2, 0), "{report}");
+    assert!(report.reached.values().all(|situations| *situations >= 10), "{:?}", report.reached);
+    assert_eq!(adversary::run(1..=5, 1, |_| {}), adversary::run(1..=5, 3, |_| {}));
+}
+
+#[test]
+fn the_adversary_finds_an_open_hole_and_shrinks_the_run_to_a_few_moves() {
+    weaken::open(Hole::UnaskedSnapshot, || {
+        let mut hunts = (1..100).map(|seed| (seed, Hunt::run(seed, None, None)));
+        let (seed, hunt) = hunts.find(|(_, hunt)| hunt.trial.failure().is_some()).unwrap();
+        let moves = hunt.shrink();
+        assert!((1..10).contains(&moves.len()), "{moves:?}");
+        assert!(Hunt::run(seed, Some(&moves), None).trial.failure().is_some());
+        assert_eq!(Hunt::run(seed, Some(&[]), None).trial.failure(), None);
+    });
 }

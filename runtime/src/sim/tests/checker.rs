@@ -41,7 +41,15 @@ impl Bench {
 
     /// Has a majority commit a child of `parent`.
     fn commit(&mut self, parent: &Header, body: Body) -> Arc<Block> {
+        let (committee, slot) = (self.0.committee(parent.shard), parent.slot.next());
+        let leader = committee.elect(parent.chain, &Signature::ZERO, slot);
+        self.commit_by(leader, parent, body)
+    }
+
+    fn commit_by(&mut self, leader: NodeId, parent: &Header, body: Body) -> Arc<Block> {
         let header = Header {
+            leader,
+            slot: parent.slot.next(),
             parent: parent.hash(),
             height: parent.height.next(),
             body_hash: body.hash(),
@@ -155,6 +163,36 @@ fn a_credit_needs_a_decided_debit_and_comes_once() {
         (summary.verdict, summary.audit.supply_delta, summary.audit.double_credits),
         (Verdict::Violation, 14, 1)
     );
+}
+
+#[test]
+fn of_five_members_one_may_lead_a_slot() {
+    let refused = (0..5).map(NodeId).filter(|leader| {
+        let mut bench = Bench::new(&[]);
+        bench.commit_by(*leader, &bench.root(0), Body::default());
+        bench.found() == [Breach::BadBlock]
+    });
+    assert_eq!(refused.count(), 4);
+}
+
+#[test]
+fn a_table_must_follow_from_the_seeds_and_from_requests_that_came_before_them() {
+    let found = |change: fn(&mut Decision), rejoin_permille| {
+        let mut bench = Bench::new(&[]);
+        let randomness = Decision::randomness(bench.0.verifier.chain(), Epoch(1), &[0; 48]);
+        let mut decision =
+            Decision { epoch: Epoch(1), randomness, joins: Vec::new(), leaves: Vec::new() };
+        change(&mut decision);
+        bench.commit(&bench.root(0), Body::default());
+        let params = spchain_proto::Params { rejoin_permille, ..bench.0.settings.params.clone() };
+        let table = Arc::new(bench.checker().tables()[0].after(&decision, &params));
+        bench.checker().saw_table(&decision, table);
+        Vec::from_iter(bench.0.violations().iter().map(|one| one.detail.clone())).concat()
+    };
+    assert_eq!(found(|_| {}, 50), "");
+    assert!(found(|decision| decision.randomness = ONE, 50).contains("randomness"));
+    assert!(found(|decision| decision.leaves.push(NodeId(1)), 50).contains("not fixed before"));
+    assert!(found(|_| {}, 0).contains("not where the draw puts them"));
 }
 
 #[test]

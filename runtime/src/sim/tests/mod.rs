@@ -1,9 +1,11 @@
+mod amnesia;
 mod campaigns;
 mod checker;
 mod elections;
 mod faults;
 mod field_cases;
 mod links;
+mod trust;
 
 use std::cell::RefCell;
 use std::time::Duration;

@@ -34,6 +34,9 @@ pub(super) struct Hand<'a> {
     pub shard: ShardId,
     /// What the victim has just sent, if the move is a reply.
     pub prompt: Option<&'a Message>,
+    /// Whether it may send a wrong signature, and whether this move has one.
+    pub reckless: bool,
+    pub wrong: bool,
     /// The retired committees whose keys this move has used.
     pub retired: BTreeSet<(ShardId, Epoch)>,
 }
@@ -47,6 +50,7 @@ impl Hand<'_> {
         if let Some(first) = messages.first_mut() {
             *first = self.tamper(first.clone());
         }
+        messages.retain(|_| self.reckless || !self.wrong);
         messages
     }
 
@@ -58,7 +62,9 @@ impl Hand<'_> {
         for _ in 0..self.random.gen_range(1..=2_u32) {
             message = self.mutator.mutate(message, self.random);
         }
-        let sealed = self.random.gen_bool(0.7).then(|| self.reseal(message.clone()));
+        let sealed =
+            (!self.reckless || self.random.gen_bool(0.4)).then(|| self.reseal(message.clone()));
+        self.wrong |= !matches!(sealed, Some(Some(_)));
         sealed.flatten().unwrap_or(message)
     }
 
@@ -152,12 +158,13 @@ impl Hand<'_> {
         Some(self.simulation.host(self.victim)?.ledger(self.shard)?.state().clone())
     }
 
-    /// The victim's round, or now and then the next.
+    /// The victim's round, or now and then the next, or one of a later height.
     pub fn position(&mut self) -> Option<Position> {
         let first = self.state()?.position(Round(0));
         let entered = self.memory.rounds.get(&(self.victim, self.shard));
         let round = entered.filter(|at| at.height == first.height).map_or(Round(0), |at| at.round);
-        Some(Position { round: round.plus(self.random.gen_bool(0.15).into()), ..first })
+        let height = first.height.plus(*[0, 0, 0, 0, 0, 0, 0, 0, 1, 3].choose(self.random)?);
+        Some(Position { height, round: round.plus(self.random.gen_bool(0.15).into()), ..first })
     }
 
     /// All that anybody has signed at the victim's height.
@@ -207,7 +214,10 @@ impl Hand<'_> {
         let at = self.position()?;
         let real = self.memory.chain(self.shard).get(at.height.0 as usize - 1);
         let real = real.map(|done| done.block.clone()).filter(|_| self.random.gen_bool(0.5));
-        real.or_else(|| self.block(at))
+        // A wrong seed in a block does not cost its sender a hearing.
+        let (wrong, block) = (self.wrong, real.or_else(|| self.block(at)));
+        self.wrong = wrong;
+        block
     }
 
     /// Of that height, or else mostly the newest.
@@ -256,6 +266,7 @@ impl Hand<'_> {
             return Some(seen);
         }
         let own = self.verifier.params().rejoin_permille > 0 && self.random.gen_bool(0.05);
+        self.wrong |= !own;
         let node = if own { self.sender } else { self.victim };
         let leave = Leave::sign(self.verifier.chain(), node, self.simulation.key(self.sender));
         Some(Arc::new(Request::Leave(leave)))

@@ -35,6 +35,8 @@ pub(super) struct Move {
     sort: Sort,
     sender: NodeId,
     victim: NodeId,
+    /// Whether the victim's whole shard gets it.
+    to_all: bool,
     prompt: Option<Message>,
     /// All else about it is drawn from this.
     seed: u64,
@@ -86,8 +88,11 @@ impl<'a> Game<'a> {
         let mut last = None;
         simulation.script(move |passage| {
             let (weather, memory) = (&mut *hold.borrow_mut(), &mut *ears.borrow_mut());
+            if let (Message::Votes(votes), false) = (passage.message, weather.moving) {
+                memory.overhear(votes);
+            }
             // The copies of one message come in a row.
-            let sent = Some((passage.now, passage.sender, std::ptr::from_ref(passage.message)));
+            let sent = Some((passage.now, passage.sender, Sort::of(passage.message)));
             if !weather.moving && std::mem::replace(&mut last, sent) != sent {
                 memory.record(passage.message, &mut weather.random);
             }
@@ -174,45 +179,44 @@ impl<'a> Game<'a> {
             return script.drain(..script.partition_point(|one| one.at <= at)).collect();
         }
         let (weather, random) = (self.weather.borrow(), &mut self.random);
-        let Mood { victims, zeal, reflex, .. } = &weather.mood;
+        let Mood { victims, zeal, reflex, habits, usurps, .. } = &weather.mood;
         let chance = |node| if victims.contains(&node) { *reflex } else { reflex / 16.0 };
-        let mut ideas = Vec::new();
+        let (mut moves, accomplice) = (Vec::new(), self.plan.byzantine[0]);
+        let mut add = |sort, (sender, victim), prompt, to_all, seed| {
+            let number = made + moves.len();
+            moves.push(Move { number, at, sort, sender, victim, to_all, prompt, seed });
+        };
         for (victim, sender, message) in heard {
             if let Some(sort) = Sort::of(&message).awaited().choose(random)
                 && random.gen_bool(chance(victim))
             {
-                ideas.push((*sort, sender, victim, Some(message)));
+                add(*sort, (sender, victim), Some(message), random.gen_bool(0.1), random.r#gen());
             }
         }
-        for (victim, leader) in entered {
-            let leads = self.byzantine.contains(&leader) && !self.byzantine.contains(&victim);
-            if leads && random.gen_bool(chance(victim).sqrt()) {
-                ideas.push((Sort::Digest, leader, victim, None));
+        for (node, leader) in entered.into_iter().filter(|one| self.byzantine.contains(&one.1)) {
+            let own = *usurps && node == leader;
+            if own || (!self.byzantine.contains(&node) && random.gen_bool(chance(node))) {
+                add(Sort::Digest, (leader, node), None, own, random.r#gen());
             }
         }
-        if random.gen_bool(*zeal) {
-            let all = honest(&self.simulation, &self.byzantine);
-            let candidates = [(); CANDIDATES].map(|()| {
-                let among = if random.gen_bool(0.6) { victims } else { &all };
-                let victim = *among.choose(random)?;
-                let (sort, sender) =
-                    (*Sort::ALL.choose(random)?, *self.byzantine.iter().choose(random)?);
-                let shard = self.simulation.host(victim)?.shards().pop()?;
-                let situation = situation(&self.simulation, &self.memory.borrow(), victim, shard)?;
-                Some((self.tried.get(&(sort, situation)), (sort, sender, victim, None)))
-            });
-            ideas.extend(candidates.into_iter().flatten().min_by_key(|one| one.0).map(|one| one.1));
+        for (sort, seed) in habits {
+            add(*sort, (accomplice, victims[0]), None, false, *seed);
         }
-        let numbered = (made..).zip(ideas).map(|(number, (sort, sender, victim, prompt))| Move {
-            number,
-            at,
-            sort,
-            sender,
-            victim,
-            prompt,
-            seed: random.r#gen(),
+        let all = honest(&self.simulation, &self.byzantine);
+        let candidates = [(); CANDIDATES].map(|()| {
+            let among = if random.gen_bool(0.5) { victims } else { &all };
+            let (victim, sort) = (*among.choose(random)?, Sort::draw(random));
+            let shard = self.simulation.host(victim)?.shards().pop()?;
+            let situation = situation(&self.simulation, &self.memory.borrow(), victim, shard)?;
+            Some((self.tried.get(&(sort, situation)), sort, victim))
         });
-        numbered.collect()
+        if let Some((_, sort, victim)) = candidates.into_iter().flatten().min_by_key(|one| one.0)
+            && random.gen_bool(*zeal)
+        {
+            let sender = *self.byzantine.iter().choose(random).unwrap_or(&accomplice);
+            add(sort, (sender, victim), None, random.gen_bool(0.3), random.r#gen());
+        }
+        moves
     }
 
     fn make(&mut self, one: &Move) -> Option<(Sort, Situation)> {
@@ -221,9 +225,7 @@ impl<'a> Game<'a> {
         let shard = *self.simulation.host(victim)?.shards().choose(random)?;
         let situation = situation(&self.simulation, &memory.borrow(), victim, shard)?;
         *self.tried.entry((sort, situation)).or_default() += 1;
-        // One move goes to one victim or to its whole shard, and from one node or from all.
-        let others =
-            (random.gen_bool(0.2)).then(|| self.simulation.committee(shard).ids().to_vec());
+        let others = one.to_all.then(|| self.simulation.committee(shard).ids().to_vec());
         let recipients: BTreeSet<_> = others.into_iter().flatten().chain([victim]).collect();
         let chorus = sort == Sort::Votes && random.gen_bool(0.5);
         let senders: Vec<_> =
@@ -243,9 +245,12 @@ impl<'a> Game<'a> {
                 victim,
                 shard,
                 prompt: one.prompt.as_ref(),
+                reckless: self.weather.borrow().mood.reckless,
+                wrong: false,
                 retired: BTreeSet::new(),
             };
-            let (messages, retired) = (hand.make(sort), hand.retired);
+            let messages = hand.make(sort);
+            let retired = std::mem::take(&mut hand.retired);
             drop(seen);
             for to in recipients.iter().copied().filter(|to| *to != sender) {
                 for message in &messages {

@@ -61,6 +61,7 @@ impl Hand<'_> {
     /// A node's key if it may use it there, and else its own.
     pub fn key(&mut self, node: NodeId, at: &Position) -> NodeKey {
         let held = self.byzantine.contains(&node) || self.holds(at.shard, at.epoch);
+        self.wrong |= !held;
         self.simulation.key(if held { node } else { self.sender }).clone()
     }
 
@@ -78,7 +79,8 @@ impl Hand<'_> {
         };
         let votes: Vec<_> =
             committee.ids().iter().enumerate().filter_map(vote).take(committee.quorum()).collect();
-        let honest = votes.len() == committee.quorum() || self.random.gen_bool(0.3);
+        let honest =
+            votes.len() == committee.quorum() || !self.reckless || self.random.gen_bool(0.3);
         if !honest {
             let signers = (0..committee.size()).collect();
             return Some(Arc::new(Certificate { statement, signers, signature: Signature::ZERO }));
@@ -89,13 +91,16 @@ impl Hand<'_> {
 
     /// Often as of an epoch whose keys it holds.
     fn seal_header(&mut self, mut header: Header, old: &Arc<Certificate>) -> Arc<CertifiedHeader> {
-        if self.random.gen_bool(0.5) && !self.holds(header.shard, header.epoch) {
+        let real = self.memory.chain(header.shard).iter().any(|done| done.head.header == header);
+        if self.random.gen_bool(if real { 0.2 } else { 0.9 })
+            && !self.holds(header.shard, header.epoch)
+        {
             header.epoch = self.retired_epoch(header.shard).unwrap_or(header.epoch);
         }
         let Header { shard, epoch, height, parent, .. } = header;
         let at = Position { shard, epoch, height, round: old.round(), parent };
         let statement = Statement { at, kind: Kind::Commit(header.hash()) };
-        let new = (statement != old.statement).then(|| self.certify(statement)).flatten();
+        let new = self.certify(statement);
         Arc::new(CertifiedHeader { header, certificate: new.unwrap_or(old.clone()) })
     }
 

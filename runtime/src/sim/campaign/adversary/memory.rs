@@ -9,7 +9,7 @@ use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use spchain_actors::Event;
 use spchain_proto::{
-    Final, Height, Message, NodeId, Position, ShardId, Statement, Transfer, VoteSignature,
+    Final, Height, Message, NodeId, Position, ShardId, Statement, Transfer, VoteSignature, Votes,
 };
 
 use super::sort::Sort;
@@ -42,10 +42,11 @@ pub(super) struct Memory {
 }
 
 impl Memory {
+    pub fn overhear(&mut self, votes: &Votes) {
+        self.votes.entry(votes.statement).or_default().extend(votes.signatures.iter().copied());
+    }
+
     pub fn record(&mut self, message: &Message, random: &mut ChaCha8Rng) {
-        if let Message::Votes(votes) = message {
-            self.votes.entry(votes.statement).or_default().extend(votes.signatures.iter().copied());
-        }
         for transfer in message.transfers().iter().take(TRANSFERS) {
             if self.transfers.back() != Some(transfer) {
                 self.transfers.push_back(transfer.clone());

@@ -11,8 +11,8 @@ use serde_json::Value;
 use spchain_proto::wire;
 
 /// Larger values take too long to change, and repeating makes none larger than a frame.
-const LARGEST_BYTES: usize = 32 << 10;
-const REPEATED_BYTES: usize = 1 << 20;
+const LARGEST_BYTES: usize = 16 << 10;
+const REPEATED_BYTES: usize = 1 << 19;
 
 #[derive(Default)]
 pub(super) struct Mutator {
@@ -37,8 +37,20 @@ impl Mutator {
     fn descend(&mut self, value: &mut Value, most_copies: usize, random: &mut ChaCha8Rng) {
         match value {
             Value::Object(fields) if !fields.is_empty() => {
-                let (index, alone) = (random.gen_range(0..fields.len() as u32), fields.len() == 1);
-                let Some((name, field)) = fields.iter_mut().nth(index as usize) else { return };
+                // More is in a list or a record than in a number.
+                let weight = |field: &Value| match field {
+                    Value::Array(items) if !items.is_empty() => 6,
+                    Value::Object(_) => 3,
+                    _ => 1,
+                };
+                let places = fields.values().enumerate();
+                let places =
+                    places.flat_map(|(place, field)| std::iter::repeat_n(place, weight(field)));
+                let (index, alone) = (
+                    Vec::from_iter(places).choose(random).map_or(0, |one| *one),
+                    fields.len() == 1,
+                );
+                let Some((name, field)) = fields.iter_mut().nth(index) else { return };
                 // A lone field is the name of a variant.
                 let swaps = !alone && (field.is_null() || random.gen_ratio(1, 5));
                 if !swaps {
@@ -52,12 +64,14 @@ impl Mutator {
             }
             Value::Array(items) if !items.is_empty() => {
                 let index = random.gen_range(0..items.len() as u32) as usize;
-                match random.gen_range(0..12_u32) {
+                match random.gen_range(0..16_u32) {
                     0 => _ = items.remove(index),
                     1 => items.clear(),
                     2 => items.reverse(),
                     3..=5 => {
-                        let copies = [1, 1, 2, 100, 100, 4000].choose(random).map_or(1, |one| *one);
+                        let copies = [1, 1, 1, 2, 60, 60, 60, 60, 60, 4000]
+                            .choose(random)
+                            .map_or(1, |one| *one);
                         items.extend(vec![items[index].clone(); most_copies.min(copies)]);
                     }
                     _ => self.descend(&mut items[index], most_copies, random),

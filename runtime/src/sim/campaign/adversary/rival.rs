@@ -138,6 +138,8 @@ impl Hand<'_> {
     /// A digest, its chunks and its transfers. It may propose any block of that height again.
     pub fn proposal(&mut self) -> Option<[Message; 3]> {
         let at = self.position()?;
+        // Only at its own height can a victim tell a leader's signature from any other.
+        let wrong = (at.height > self.state()?.height().next()).then_some(self.wrong);
         let again = self.statements().into_iter().filter(|one| matches!(one.kind, Kind::Yes(_)));
         let again =
             again.choose(self.random).filter(|_| at.round.0 > 0 && self.random.gen_bool(0.5));
@@ -149,8 +151,10 @@ impl Hand<'_> {
         let signature = Signature::ZERO;
         let digest =
             Digest { at, block: block.hash(), root, outline_bytes, justification, signature };
+        let digest = self.sign_digest(digest);
+        self.wrong = wrong.unwrap_or(self.wrong);
         Some([
-            Message::Digest(self.sign_digest(digest)),
+            Message::Digest(digest),
             Message::Chunks(Arc::new(Chunks { at, chunks })),
             Message::Spread { shard: at.shard, transfers: block.body().transfers[..].into() },
         ])

@@ -1,5 +1,8 @@
 //! The two axes by which the adversary steers: the kind of a message, and what its receiver is at.
 
+use rand::Rng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
 use spchain_proto::Message;
 
 macro_rules! sorts {
@@ -29,6 +32,14 @@ sorts! {
 }
 
 impl Sort {
+    /// Half of the time, one of those that carry signatures.
+    pub fn draw(random: &mut ChaCha8Rng) -> Self {
+        use Sort::*;
+        let signed = [Digest, Votes, Certificate, Blocks, Manifest, Parcel];
+        let among = if random.gen_bool(0.5) { &signed } else { Self::ALL };
+        *among.choose(random).unwrap_or(&Votes)
+    }
+
     /// What the sender of such a message waits for.
     pub fn awaited(self) -> &'static [Self] {
         match self {

@@ -37,6 +37,12 @@ pub(super) struct Mood {
     /// The chance of a move at each glance, and of one in reply to what a node does.
     pub zeal: f64,
     pub reflex: f64,
+    /// Moves that it repeats on its victims at every glance, each with what it is drawn from.
+    pub habits: Vec<(Sort, u64)>,
+    /// Whether its leaders' honest proposals give way to its own.
+    pub usurps: bool,
+    /// Whether it sends wrong signatures, after which the victim no longer listens to the sender.
+    pub reckless: bool,
     /// Of honest messages: among the others, to a victim, and from one.
     paces: [Pace; 3],
     /// Of its own nodes, by kind of message: towards the others, and towards a victim.
@@ -63,7 +69,10 @@ impl Mood {
             Sort::ALL.iter().map(|_| mix[one_of(mix.len())]).collect()
         });
         let victims = honest.choose_multiple(random, victims).copied().collect();
-        Self { until, victims, zeal, reflex, paces, conduct }
+        let (count, usurps) = (random.gen_range(0..=2_u32), random.gen_bool(0.3));
+        let reckless = random.gen_bool(0.2);
+        let habits = (0..count).map(|_| (Sort::draw(random), random.r#gen())).collect();
+        Self { until, victims, zeal, reflex, habits, usurps, reckless, paces, conduct }
     }
 }
 
@@ -87,6 +96,10 @@ impl Weather {
         };
         let longest = Duration::from_millis(delta_ms.into()).saturating_sub(ROUNDING);
         let share = self.random.gen_range(0..=1000_u32);
+        let usurped = self.mood.usurps && self.byzantine.contains(&sender);
+        if usurped && !self.moving && matches!(message, Message::Digest(_)) {
+            return Route::Lose;
+        }
         if self.moving || self.byzantine.contains(&recipient) {
             return Route::After(Duration::ZERO);
         }
