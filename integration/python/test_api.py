@@ -132,6 +132,7 @@ def test_answers_have_the_documented_fields_and_no_others(sent):
         "Table": "/v1/epochs/latest",
         "Decisions": "/v1/decisions",
         "Status": "/v1/status",
+        "Concerns": "/v1/concerns",
     }.items():
         check(name, transfer.call(URLS, path))
 

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::harness::{Running, Scratch, json_lines, number, wait_until};
 
 /// Ports that are free for UDP and TCP, and below those that outgoing connections take.
-fn free_ports<const COUNT: usize>() -> [u16; COUNT] {
+pub fn free_ports<const COUNT: usize>() -> [u16; COUNT] {
     let is_free = |port: &u16| {
         ["127.0.0.1", "::1"].into_iter().all(|ip| {
             let is_taken = |error: std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
@@ -23,28 +23,28 @@ fn free_ports<const COUNT: usize>() -> [u16; COUNT] {
 }
 
 /// Three hosts with two nodes each, in two shards. Each entry has more keys from `rest`.
-fn deploy(scratch: &Scratch, folder: &str, flags: &str, rest: [String; 3]) {
+pub fn deploy(scratch: &Scratch, folder: &str, flags: &str, rest: [String; 3]) {
     let entries = rest.map(|rest| format!("[[machine]]\nnodes = 2\n{rest}\n")).concat();
     scratch.write("cluster.toml", format!("shards = 2\naccounts = 64\nrate = 50\n{entries}"));
     scratch.command(&format!("deploy {folder} --delta 150ms {flags}")).succeeded();
 }
 
-fn on_loopback(port: u16) -> String {
+pub fn on_loopback(port: u16) -> String {
     format!("address = '127.0.0.1'\nlisten = '127.0.0.1'\nport = {port}")
 }
 
-fn start(scratch: &Scratch, host: u32) -> Running {
+pub fn start(scratch: &Scratch, host: u32) -> Running {
     scratch.spawn(&format!("host out/hosts/{host}/bundle.json"))
 }
 
-fn has_logged(host: &Running, event: &str) -> Option<Value> {
+pub fn has_logged(host: &Running, event: &str) -> Option<Value> {
     let text = host.stdout();
     let whole_lines = &text[..text.rfind('\n').unwrap_or(0)];
     json_lines(whole_lines).into_iter().find(|line| line["event"] == event)
 }
 
 #[track_caller]
-fn stop(host: Running) {
+pub fn stop(host: Running) {
     host.signal(Signal::TERM);
     assert!(!json_lines(&host.finish().succeeded().stdout).is_empty());
 }

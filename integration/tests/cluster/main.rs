@@ -10,6 +10,7 @@ mod commands;
 mod deployment;
 mod disk;
 mod faults;
+mod forgetting;
 mod http;
 mod lifecycle;
 mod logs;

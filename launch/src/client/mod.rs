@@ -15,7 +15,7 @@ use spchain_runtime::api::{
     AccountView, Answer, BlockView, ChainFacts, DecisionsView, ErrorCode, FaultView, JSON,
     POSTCARD, TableView, TransferView,
 };
-use spchain_runtime::live::{HostFault, HostStatus};
+use spchain_runtime::live::{Concerns, HostFault, HostStatus};
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
@@ -84,6 +84,10 @@ impl Client {
 
     pub fn status(&self) -> Result<HostStatus> {
         self.get("/v1/status")
+    }
+
+    pub fn concerns(&self) -> Result<Concerns> {
+        self.get("/v1/concerns")
     }
 
     /// The error says what the host is waiting for.

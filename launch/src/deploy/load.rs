@@ -166,7 +166,7 @@ impl<'a> Load<'a> {
             notes = left_out;
             audit::audit_expecting(dir, &completed)
         });
-        run::take_audit(&mut outcome, report);
+        run::take_audit(&mut outcome, report, driver.roster.byzantine());
         let mut summary = Summary::new(&workload, outcome);
         summary.setup.notes.extend(notes);
         run::conclude(dir, &timeline, &mut summary, failed_faults);

@@ -15,7 +15,7 @@ use spchain_runtime::timeline::Timeline;
 use super::follow::Follower;
 use super::progress::{self, say_at};
 use super::submit::Submitter;
-use super::{Clock, Injector, News, Roster};
+use super::{Clock, Injector, News, Roster, concerns};
 use crate::config::{Config, Rate};
 
 const TICK: Duration = Duration::from_millis(10);
@@ -226,17 +226,19 @@ impl Run<'_> {
         let (counters, tally) = (roster.counters(), injector.tally());
         let faults = Faults {
             injected: tally.injected,
-            byzantine_nodes: roster.byzantine_nodes(),
+            byzantine_nodes: roster.byzantine().len() as u64,
             byzantine_acts: counters.byzantine_acts,
             actor_restarts: counters.actor_restarts,
             host_restarts: roster.attached_restarts(),
             honest_majority: roster.has_kept_honest_majority(),
         };
         let was_cut_short = self.interrupted_at.is_some() && !self.workload.is_drained();
+        let concerns = roster.concerns();
         let outcome = Outcome {
             ended_at,
             faults,
             last_fault_at,
+            violation: concerns::violation(&concerns),
             problem: was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
             quorums: ShardId::all(config.shards).map(|shard| roster.quorum(shard)).collect(),
             ..Outcome::default()

@@ -4,6 +4,7 @@
 //! through [`Processes`].
 
 mod clock;
+mod concerns;
 mod driver;
 mod faults;
 mod follow;
@@ -22,6 +23,7 @@ use spchain_runtime::api::{Answer, BlockEvent};
 use spchain_runtime::load::Submission;
 
 pub(crate) use clock::Clock;
+pub(crate) use concerns::joined;
 pub(crate) use driver::{Driver, Ending};
 pub(crate) use faults::{Injector, Processes};
 pub(crate) use material::Material;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use spchain_proto::{Epoch, Height, HostId, Member, NodeId, ShardId};
 use spchain_runtime::api::TableView;
+use spchain_runtime::live::Concerns;
 use spchain_runtime::summary::Quorum;
 use spchain_runtime::timeline::{Restart, Timeline};
 
@@ -16,6 +17,8 @@ use crate::client::Client;
 
 /// A host answers without waiting for its actors, so one that takes longer is paused or gone.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
+/// These wait for the actors.
+const CONCERNS_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shards switch epochs at different moments, but never this far apart.
 const TABLES_KEPT: usize = 4;
 
@@ -99,6 +102,17 @@ impl Roster {
                 scope.spawn(move || self.ask(id, &client.with_timeout(STATUS_TIMEOUT)));
             }
         });
+    }
+
+    /// Those of the hosts that answer now.
+    pub(super) fn concerns(&self) -> Vec<Concerns> {
+        thread::scope(|scope| {
+            let ask = |(_, client, _): (_, Client, _)| {
+                scope.spawn(move || client.with_timeout(CONCERNS_TIMEOUT).concerns().ok())
+            };
+            let asked: Vec<_> = self.up().into_iter().map(ask).collect();
+            asked.into_iter().filter_map(|answer| answer.join().ok()?).collect()
+        })
     }
 
     /// Gives the pause until the next time, which keeps the asking cheap in a large cluster.
@@ -254,8 +268,9 @@ impl Roster {
         self.state().attached_restarts
     }
 
-    pub(super) fn byzantine_nodes(&self) -> u64 {
-        self.byzantine.len() as u64
+    /// Those that the run's settings declare.
+    pub(crate) fn byzantine(&self) -> &BTreeSet<NodeId> {
+        &self.byzantine
     }
 
     pub(super) fn has_kept_honest_majority(&self) -> bool {

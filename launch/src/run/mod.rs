@@ -13,6 +13,7 @@ mod supervisor;
 mod tests;
 mod usage;
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use spchain_proto::Height;
+use spchain_proto::{Height, NodeId};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
@@ -147,7 +148,8 @@ impl Launch {
             driver.run(&mut workload, || control.interrupts());
         say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
-        take_audit(&mut outcome, audit::audit_expecting(dir, &completed));
+        let report = audit::audit_expecting(dir, &completed);
+        take_audit(&mut outcome, report, driver.roster.byzantine());
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
         let mut summary = Summary::new(&workload, outcome);
@@ -201,8 +203,14 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes }
 }
 
-/// Stores that cannot be audited prove nothing, so that run does not pass.
-pub(crate) fn take_audit(outcome: &mut Outcome, report: Result<audit::AuditReport>) {
+/// Stores that cannot be audited prove nothing, so that run does not pass. Nor does one in which a
+/// node signed twice that is not among the `byzantine`.
+pub(crate) fn take_audit(
+    outcome: &mut Outcome,
+    report: Result<audit::AuditReport>,
+    byzantine: &BTreeSet<NodeId>,
+) {
+    let mut violations = Vec::new();
     match report {
         Ok(report) => {
             report.notes.iter().for_each(|note| say(format_args!("note      {note}")));
@@ -212,10 +220,23 @@ pub(crate) fn take_audit(outcome: &mut Outcome, report: Result<audit::AuditRepor
                 double_credits: report.double_credits,
                 bad_certificates: report.bad_certificates,
             };
-            outcome.violation = report.findings.first().cloned();
+            violations.extend(report.findings.first().cloned());
+            violations.extend(undeclared(&report.culprits, byzantine));
             outcome.heights = Some(report.heights.iter().copied().map(Height).collect());
         }
         Err(error) if error.is::<NoProgress>() => outcome.problem = Some(error.to_string()),
-        Err(error) => outcome.violation = Some(format!("the stores cannot be audited: {error:#}")),
+        Err(error) => violations.push(format!("the stores cannot be audited: {error:#}")),
     }
+    outcome.violation = drive::joined(violations.into_iter().chain(outcome.violation.take()));
+}
+
+fn undeclared(culprits: &[NodeId], byzantine: &BTreeSet<NodeId>) -> Option<String> {
+    let honest = culprits.iter().filter(|node| !byzantine.contains(node));
+    let names: Vec<_> = honest.map(NodeId::to_string).collect();
+    let who = match names.as_slice() {
+        [] => return None,
+        [node] => format!("node {node} signed twice, and is"),
+        nodes => format!("nodes {} signed twice, and are", nodes.join(", ")),
+    };
+    Some(format!("{who} not declared Byzantine"))
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use spchain_proto::{Genesis, Hash, HostId, NodeId, Scheme};
-use spchain_runtime::live::{Bundle, BundleNode};
+use spchain_runtime::live::{Bundle, BundleNode, Started};
 use spchain_runtime::testnet::{Accounts, Seeds, Testnet};
 
 use super::Ports;
@@ -71,9 +71,14 @@ pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Resul
     if config.trace.is_some() {
         folder::write(&dir.join(layout::LABELS), accounts.labels_csv().as_bytes(), Access::Shared)?;
     }
+    let earlier_hosts = HostsFile::read(dir).map_or(Vec::new(), |file| file.hosts);
     for (id, bundle) in &bundles {
         let path = layout::host_folder(dir, *id);
         fs::create_dir_all(&path).with_context(|| format!("cannot make {}", path.display()))?;
+        if earlier_hosts.iter().any(|host| host.id == *id) && !path.join(layout::BUNDLE).exists() {
+            // Its folder was deleted. This tells it so, also if no peer remembers it.
+            folder::write(&path.join(Started::FILE), b"", Access::Secret)?;
+        }
         folder::write_json(&path.join(layout::BUNDLE), bundle, Access::Secret)?;
     }
     set_aside(dir, &layout::RESULTS)?;

@@ -1,4 +1,5 @@
-//! Health, readiness and status. None waits for the actor thread, so all answer under any load.
+//! Health, readiness and status. Only the concerns wait for the actor thread; the rest answer under
+//! any load.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use spchain_proto::HostId;
 
 use super::Api;
 use super::error::{ErrorCode, Result};
-use crate::live::HostStatus;
+use crate::live::{Concerns, HostStatus};
 
 #[derive(Serialize)]
 pub(super) struct Identity {
@@ -43,4 +44,8 @@ pub(super) async fn ready(State(api): State<Api>) -> Result<Json<Identity>> {
 
 pub(super) async fn status(State(api): State<Api>) -> Json<Arc<HostStatus>> {
     Json(api.host.status())
+}
+
+pub(super) async fn concerns(State(api): State<Api>) -> Result<Json<Concerns>> {
+    Ok(Json(api.host.concerns().await?))
 }

@@ -44,6 +44,7 @@ pub(super) fn routes() -> Vec<Route> {
         post("/v1/joins", submit::join),
         post("/v1/leaves", submit::leave),
         get("/v1/status", health::status),
+        get("/v1/concerns", health::concerns),
         get("/healthz", health::alive),
         get("/readyz", health::ready),
         get("/metrics", metrics::scrape),

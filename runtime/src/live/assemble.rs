@@ -14,10 +14,12 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
 use super::agenda::Agenda;
+use super::debut::Debut;
 use super::directory::Directory;
 use super::engine::{Engine, Wires};
 use super::events::Reporter;
 use super::handle::Shared;
+use super::identity::Identity;
 use super::nodes::Nodes;
 use super::supervisor::Supervisor;
 use super::trail::Trail;
@@ -45,12 +47,17 @@ impl Parts {
         let verifier = Rc::new(Verifier::new(genesis.clone()));
         let (chain, marker) = (verifier.chain(), folder.join(Started::FILE));
         let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
-        let (disk_switch, ran_before) = (DiskSwitch::default(), marker.exists());
+        let (disk_switch, path) = (DiskSwitch::default(), folder.join("store"));
+        let ran_before = marker.exists() || Identity::was_settled(&folder);
+        let holds_store = path.read_dir().is_ok_and(|mut files| files.next().is_some());
+        let identity = Identity::open(&folder, &bundle.seed, chain, ran_before || holds_store);
+        let identity =
+            Arc::new(identity.map_err(|cause| StartError::Write { path: folder, cause })?);
         let store = Rc::new(DiskStore::open(StoreConfig {
             budget_bytes: bundle.store_budget_bytes,
             switch: disk_switch.clone(),
             ran_before,
-            ..StoreConfig::new(folder.join("store"), chain, ids.clone())
+            ..StoreConfig::new(path, chain, ids.clone())
         })?);
         let host = Host::new(verifier, store.clone(), rand::random());
         let host = host.map_err(StartError::StoredDecision)?;
@@ -75,7 +82,7 @@ impl Parts {
             listen: Listen::Socket(socket),
             peers: directory.peers(),
         };
-        let (network, inbound) = Network::start(config, &io)?;
+        let (network, inbound) = Network::start_with(config, identity.clone(), &io)?;
         let uplink = shape(&network, &bundle);
         let (probed, address_failure) = watch::channel(None);
         let listed = directory.peers().into_iter().find(|peer| peer.id == bundle.id.0);
@@ -99,6 +106,10 @@ impl Parts {
             held: Default::default(),
             finals: finals.clone(),
             store: store.clone(),
+            debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
+            identity,
+            amnesia: store.recovery().amnesia,
+            is_vouched: false,
             disk_failure: None,
             disk_switch,
             disk_broken_until: None,

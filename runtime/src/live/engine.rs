@@ -11,11 +11,13 @@ use spchain_actors::{Effect, Event, Host, Input, Role, Timer};
 use spchain_proto::{Final, HostId, NodeId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
+use super::debut::Debut;
 use super::delivery::Coalescer;
 use super::directory::Directory;
 use super::events::Reporter;
 use super::frames::Framer;
 use super::handle::Command;
+use super::identity::Identity;
 use super::intake::Arrival;
 use super::links::Links;
 use super::mailbox::{Letter, Room};
@@ -79,6 +81,11 @@ pub(super) struct Engine {
     pub finals: broadcast::Sender<Arc<Final>>,
 
     pub store: Rc<DiskStore>,
+    pub identity: Arc<Identity>,
+    pub debut: Debut,
+    /// Whether this start found the records of votes lost.
+    pub amnesia: bool,
+    pub is_vouched: bool,
     pub disk_failure: Option<Arc<str>>,
     pub disk_switch: DiskSwitch,
     pub disk_broken_until: Option<Duration>,
@@ -116,6 +123,7 @@ impl Engine {
         let mut status_due = Duration::ZERO;
         let exit = loop {
             self.disk_failure = durability.borrow_and_update().failure.clone();
+            self.make_debut();
             self.take_in(&mut wires);
             if self.may_step() && !self.step_slice().await {
                 break Exit::Escalated;
@@ -149,7 +157,9 @@ impl Engine {
     }
 
     fn may_step(&self) -> bool {
-        self.disk_failure.is_none() && self.held.effects.len() < limits::UNSYNCED_EFFECTS
+        self.debut == Debut::Over
+            && self.disk_failure.is_none()
+            && self.held.effects.len() < limits::UNSYNCED_EFFECTS
     }
 
     /// Takes what is there now and no more, so that a flood cannot keep the actors from running.
@@ -329,7 +339,9 @@ impl Engine {
     }
 
     fn check_peers(&mut self) {
-        let Some(deadline) = self.awaits_peers_until else { return };
+        let Some(deadline) = self.awaits_peers_until.filter(|_| self.debut == Debut::Over) else {
+            return;
+        };
         let mut missing = self.network.peer_status();
         missing.retain(|peer| {
             let has_members = self.directory.table().members().any(|one| one.host.0 == peer.id);

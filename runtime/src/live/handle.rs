@@ -9,7 +9,7 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 
 use super::engine::Engine;
-use super::{HostFault, HostStatus};
+use super::{Concerns, HostFault, HostStatus};
 use crate::store::StoreReader;
 
 pub(super) type Command = Box<dyn FnOnce(&mut Engine) + Send>;
@@ -52,6 +52,10 @@ impl HostHandle {
     /// Taken five times a second. It never waits for the actor thread.
     pub fn status(&self) -> Arc<HostStatus> {
         self.0.status.borrow().clone()
+    }
+
+    pub(crate) async fn concerns(&self) -> Result<Concerns, Unavailable> {
+        self.call(|engine| engine.concerns()).await
     }
 
     /// Blocks that became final here, once they are durable. A snapshot skips heights.

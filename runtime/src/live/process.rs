@@ -119,7 +119,8 @@ pub struct LiveHost {
 }
 
 impl LiveHost {
-    /// `folder` gets the host's `store` and [`Started::FILE`].
+    /// `folder` gets the host's `store`, [`Started::FILE`], and the ids of its own and its peers'
+    /// stores.
     pub fn start(bundle: Bundle, genesis: Genesis, folder: &Path) -> Result<Self, StartError> {
         Self::start_on(new_runtime()?, Arc::default(), bundle, genesis, folder)
     }

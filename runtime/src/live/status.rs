@@ -106,7 +106,7 @@ pub struct StoreStatus {
     /// Why the disk takes no writes. The host sends nothing meanwhile.
     pub failure: Option<String>,
     pub syncs: u64,
-    /// Whether this start found the records of votes damaged.
+    /// Whether this start found the records of votes damaged or gone.
     pub amnesia: bool,
 }
 
@@ -176,7 +176,7 @@ impl Engine {
             store: StoreStatus {
                 failure: self.disk_failure.as_deref().map(str::to_owned),
                 syncs: self.store.reader().syncs(),
-                amnesia: self.store.recovery().amnesia,
+                amnesia: self.amnesia,
             },
             counters: Counters {
                 actor_restarts: nodes.iter().flat_map(|node| node.actor_restarts).sum(),

@@ -1,9 +1,10 @@
 //! From an address or an incoming packet to a connection that is in use.
 //!
 //! After TLS the dialler opens a stream and says hello; the other side checks version, chain and pinned key, and
-//! answers with its own hello or closes with the reason. Either host of a pair may dial, since either may be the one with
-//! a new address. The lower id chooses the connection to use and says so in one byte, which the higher id waits for:
-//! no frame is ever written to the loser of two crossed dials.
+//! answers with its own hello or closes with the reason. Each then shows its store's card, and is told the first card
+//! that the other has seen of it. Either host of a pair may dial, since either may be the one with a new address. The
+//! lower id chooses the connection to use and says so in one byte, which the higher id waits for: no frame is ever
+//! written to the loser of two crossed dials.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,8 +16,9 @@ use tokio::time::timeout;
 use super::hello::Hello;
 use super::limits::HANDSHAKE_TIMEOUT;
 use super::peer::PeerLink;
+use super::roll_call::RollCall;
 use super::status::{CLOSE_DUPLICATE, PeerState, Refusal, RefusalKind, short};
-use super::{Shared, lanes, tls};
+use super::{Card, Shared, lanes, tls};
 
 /// How many of a name's addresses are dialled, all at once.
 const ADDRESSES_PER_NAME: usize = 4;
@@ -93,6 +95,23 @@ impl Greeting {
         lanes::refuse(shared, &self.connection, refusal)
     }
 
+    async fn read_card(&mut self, shared: &Shared) -> Result<Card, PeerState> {
+        let refusal = || Refusal::new(RefusalKind::Malformed, "no store's card follows the hello");
+        self.read().await?.try_into().map_err(|_| self.refuse(shared, refusal()))
+    }
+
+    /// The peer's card is durable here before any of its frames is read.
+    async fn swap_cards(&mut self, shared: &Shared, peer: &PeerLink) -> Result<(), PeerState> {
+        self.write(&shared.registry.card()).await?;
+        let (shown, registry, key) =
+            (self.read_card(shared).await?, shared.registry.clone(), peer.key);
+        let first = tokio::task::spawn_blocking(move || registry.first_card(key, shown)).await;
+        let first = first.map_err(PeerState::unreachable)?.map_err(PeerState::unreachable)?;
+        self.write(&first).await?;
+        shared.registry.known_as(peer.id, self.read_card(shared).await?);
+        Ok(())
+    }
+
     /// Agrees with the peer on whether this is their connection, and if so starts its lanes.
     async fn settle(
         mut self,
@@ -100,6 +119,15 @@ impl Greeting {
         peer: &Arc<PeerLink>,
         hello: Hello,
     ) -> Result<(), PeerState> {
+        if peer.runs_elsewhere(&self.connection, hello.incarnation).await {
+            shared.note_duplicate(peer.id, self.connection.remote_address());
+            let reason = format!(
+                "host {} runs twice: another process with its key is connected; stop this copy",
+                peer.id
+            );
+            return Err(self.refuse(shared, Refusal::new(RefusalKind::Misdirected, reason)));
+        }
+        self.swap_cards(shared, peer).await?;
         let chooses = shared.id < peer.id;
         if !chooses && self.read().await? != [CHOSEN] {
             return Err(self.refuse(
@@ -107,19 +135,29 @@ impl Greeting {
                 Refusal::new(RefusalKind::Malformed, "an unknown message after the hello"),
             ));
         }
-        if peer.adopt(&self.connection, hello.incarnation, chooses) {
-            tokio::spawn(serve(shared.clone(), peer.clone(), self, chooses));
+        if let Some(roll_call) = peer.adopt(&self.connection, hello.incarnation, chooses) {
+            tokio::spawn(serve(shared.clone(), peer.clone(), self, roll_call, chooses));
         }
         Ok(())
     }
 }
 
 /// Runs outside the handshake's time limit, because an adopted connection must always be released again.
-async fn serve(shared: Arc<Shared>, peer: Arc<PeerLink>, mut greeting: Greeting, chose: bool) {
+async fn serve(
+    shared: Arc<Shared>,
+    peer: Arc<PeerLink>,
+    mut greeting: Greeting,
+    roll_call: Arc<RollCall>,
+    chose: bool,
+) {
     if chose && !matches!(timeout(HANDSHAKE_TIMEOUT, greeting.write(&[CHOSEN])).await, Ok(Ok(()))) {
         greeting.connection.close(CLOSE_DUPLICATE.into(), b"the handshake did not end");
     }
-    lanes::run(&shared, &peer, &greeting.connection).await;
+    let Greeting { connection, send, receive } = greeting;
+    tokio::select! {
+        () = lanes::run(&shared, &peer, &connection) => {}
+        never = roll_call.attend(send, receive) => match never {},
+    }
 }
 
 async fn in_time<T>(
@@ -233,6 +271,9 @@ pub(super) async fn answer(shared: &Arc<Shared>, connection: &Connection) -> Res
         let mut greeting = Greeting::accept(connection).await?;
         let hello = greeting.hear_hello(shared).await?;
         if (hello.from, key) == (shared.id, shared.key) {
+            if hello.incarnation != shared.incarnation {
+                shared.note_duplicate(shared.id, connection.remote_address());
+            }
             greeting.say_hello(shared, shared.id).await?;
             connection.closed().await;
             return Ok(());

@@ -35,8 +35,10 @@ impl Hello {
         let mut rest = bytes.strip_prefix(MAGIC).ok_or_else(malformed)?;
         let theirs = rest.try_get_u16().map_err(|_| malformed())?;
         if theirs != wire_version {
-            let reason =
-                format!("wire version {theirs} was offered to a host that speaks {wire_version}");
+            let reason = format!(
+                "wire version {theirs} was offered to a host that speaks {wire_version}; \
+                 stop all hosts, and start them all with the newer release, which opens their stores"
+            );
             return Err(Refusal::new(RefusalKind::OtherVersion, reason));
         }
         if rest.len() != BODY_BYTES {

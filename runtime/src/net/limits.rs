@@ -51,6 +51,11 @@ pub(super) const UNVALIDATED_HANDSHAKES: usize = 64;
 /// work of both; a silent one is given up after [`IDLE_TIMEOUT`].
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// How long a host that calls from a new address waits, if its earlier process is gone.
+pub(super) const ROLL_CALL_WAIT: Duration = Duration::from_secs(1);
+/// Between two questions or answers, so that a flood of them costs nothing.
+pub(super) const ROLL_CALL_PAUSE: Duration = Duration::from_millis(10);
+
 /// First dials under way at a time. One that takes longer than its turn goes on, but lets the next begin.
 pub(super) const CONCURRENT_DIALS: usize = 4;
 pub(super) const DIAL_TURN: Duration = Duration::from_millis(500);

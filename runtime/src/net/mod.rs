@@ -4,6 +4,7 @@
 //! and in the order of its lane unless the link is shaped with a delay range. A frame is lost when its queue is full
 //! or its connection breaks, so the protocol above must send again what it needs.
 
+mod cards;
 mod connect;
 mod frame;
 mod handshake;
@@ -14,6 +15,7 @@ pub mod limits;
 mod link;
 mod outbox;
 mod peer;
+mod roll_call;
 mod shaping;
 mod status;
 #[cfg(test)]
@@ -31,6 +33,7 @@ use bytes::Bytes;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
+pub(crate) use cards::{Card, Registry};
 #[doc(hidden)]
 pub use frame::{FrameDecoder, FrameTooLarge};
 #[doc(hidden)]
@@ -114,6 +117,9 @@ struct Shared {
     wire_version: u16,
     /// Drawn at each start, so that peers can tell a restart from a second dial.
     incarnation: u64,
+    registry: Arc<dyn Registry>,
+    /// Admitted hosts that ran twice at one time, each with the address of the second process.
+    duplicates: Mutex<BTreeMap<u32, SocketAddr>>,
     endpoint: quinn::Endpoint,
     local_address: SocketAddr,
     runtime: Handle,
@@ -128,6 +134,13 @@ struct Shared {
 impl Shared {
     fn peers(&self) -> RwLockReadGuard<'_, BTreeMap<u32, Arc<PeerLink>>> {
         self.peers.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note_duplicate(&self, host: u32, address: SocketAddr) {
+        lock(&self.duplicates).entry(host).or_insert(address);
+        if self.log_limiter.allows("host_runs_twice", Some(host)) {
+            tracing::error!(event = "host_runs_twice", peer = host, %address);
+        }
     }
 }
 
@@ -162,6 +175,14 @@ impl Drop for Running {
 impl Network {
     /// Listens and begins to dial. `runtime` must have I/O and time enabled.
     pub fn start(config: NetConfig, runtime: &Handle) -> Result<(Network, Inbound), NetError> {
+        Self::start_with(config, Arc::new(cards::Forgetful), runtime)
+    }
+
+    pub(crate) fn start_with(
+        config: NetConfig,
+        registry: Arc<dyn Registry>,
+        runtime: &Handle,
+    ) -> Result<(Network, Inbound), NetError> {
         let _entered = runtime.enter();
         let endpoint = tls::endpoint(&config.seed, config.listen)?;
         let (inboxes, inbound) = inbox::channels();
@@ -171,6 +192,8 @@ impl Network {
             chain_id: config.chain_id,
             wire_version: config.wire_version,
             incarnation: rand::random(),
+            registry,
+            duplicates: Mutex::default(),
             local_address: endpoint.local_addr()?,
             endpoint,
             runtime: runtime.clone(),
@@ -235,6 +258,11 @@ impl Network {
     /// Every peer, by id.
     pub fn peer_status(&self) -> Vec<PeerStatus> {
         self.0.shared.peers().values().map(|peer| peer.status()).collect()
+    }
+
+    /// The hosts, this one included, of which a second process has called, and from where.
+    pub(crate) fn duplicates(&self) -> BTreeMap<u32, SocketAddr> {
+        lock(&self.0.shared.duplicates).clone()
     }
 
     pub fn is_connected(&self, host: u32) -> bool {

@@ -10,6 +10,7 @@ use tokio::task::AbortHandle;
 
 use super::inbox::Allowance;
 use super::outbox::Outbox;
+use super::roll_call::RollCall;
 use super::status::{CLOSE_DUPLICATE, PeerState, PeerStatus, Refusal, RefusalKind};
 use super::{Lane, Peer, Shared, connect, limits, lock};
 
@@ -36,6 +37,7 @@ struct Current {
     connection: Connection,
     incarnation: u64,
     since: Instant,
+    roll_call: Arc<RollCall>,
 }
 
 /// Makes `wanted` the set of peers. Of two entries with one id, the later counts.
@@ -122,15 +124,35 @@ impl PeerLink {
         lock(&self.slot).current.is_some()
     }
 
-    /// Makes `connection` the one in use, or closes it and returns false.
+    /// Whether another process than the one behind `connection` is in use as this peer, and runs.
+    /// Two processes cannot have one address, so a restart in place does not wait for this.
+    pub(super) async fn runs_elsewhere(&self, connection: &Connection, incarnation: u64) -> bool {
+        let is_other = |current: &&Current| {
+            current.incarnation != incarnation
+                && current.connection.remote_address() != connection.remote_address()
+        };
+        let other =
+            lock(&self.slot).current.as_ref().filter(is_other).map(|it| it.roll_call.clone());
+        match other {
+            Some(roll_call) => roll_call.is_answered().await,
+            None => false,
+        }
+    }
+
+    /// Makes `connection` the one in use, or closes it and returns `None`.
     ///
     /// The host that `chooses` keeps a young connection to the same process, since the two dials merely crossed. In
     /// every other case the peer has restarted or given the old connection up, and the new one wins.
-    pub(super) fn adopt(&self, connection: &Connection, incarnation: u64, chooses: bool) -> bool {
+    pub(super) fn adopt(
+        &self,
+        connection: &Connection,
+        incarnation: u64,
+        chooses: bool,
+    ) -> Option<Arc<RollCall>> {
         let mut slot = lock(&self.slot);
         if slot.dialler.is_none() {
             self.removed().close(connection);
-            return false;
+            return None;
         }
         let crossed = slot.current.as_ref().is_some_and(|current| {
             current.incarnation == incarnation
@@ -139,14 +161,20 @@ impl PeerLink {
         });
         if chooses && crossed {
             connection.close(CLOSE_DUPLICATE.into(), b"already connected");
-            return false;
+            return None;
         }
-        let new = Current { connection: connection.clone(), incarnation, since: Instant::now() };
+        let roll_call = Arc::<RollCall>::default();
+        let new = Current {
+            connection: connection.clone(),
+            incarnation,
+            since: Instant::now(),
+            roll_call: roll_call.clone(),
+        };
         if let Some(old) = slot.current.replace(new) {
             old.connection.close(CLOSE_DUPLICATE.into(), b"replaced by a newer connection");
         }
         self.outboxes.iter().for_each(|outbox| outbox.set_connected(true));
-        true
+        Some(roll_call)
     }
 
     /// Notes that `connection` has ended. Returns false if it was no longer the one in use.

@@ -65,6 +65,37 @@ fn a_host_whose_store_is_gone_abstains_and_syncs_again() {
 }
 
 #[test]
+fn a_new_store_signs_nothing_until_a_peer_has_answered() {
+    // One host runs two of the three nodes, and could go on alone.
+    let mut cluster = Cluster::plan(3, 1, 2);
+    let large = (0..2).max_by_key(|host| cluster.bundles[*host as usize].nodes.len()).unwrap();
+    cluster.start(large);
+    let waited = limits::FIRST_START_WAIT + Duration::from_secs(1);
+    wait_until("the first wait", || {
+        u128::from(cluster.status(large).uptime_ms) > waited.as_millis()
+    });
+    assert_eq!((cluster.status(large).counters.steps, cluster.status(large).ready), (0, false));
+    cluster.start(1 - large);
+    cluster.advances(large);
+    assert!((0..2).all(|host| !cluster.status(host).store.amnesia));
+}
+
+#[test]
+fn a_store_from_before_there_were_cards_goes_on_without_amnesia() {
+    let mut cluster = Cluster::plan(3, 1, 3).start_all();
+    cluster.advances(2);
+    cluster.hosts.clear();
+    for host in 0..3 {
+        for name in ["identity.json", "peers.cards"] {
+            std::fs::remove_file(cluster.folder_of(host).join(name)).unwrap();
+        }
+    }
+    let cluster = cluster.start_all();
+    cluster.advances(2);
+    assert!((0..3).all(|host| !cluster.status(host).store.amnesia));
+}
+
+#[test]
 fn latency_applies_within_a_host() {
     let mut cluster = Cluster::plan(3, 1, 1);
     let delay = Duration::from_millis(400);

@@ -32,6 +32,7 @@ async fn another_version_is_named_on_both_sides() {
     for refusal in [refusal(&a, 1).await, refusal(&b, 0).await] {
         assert_eq!(refusal.kind, RefusalKind::OtherVersion);
         assert!(refusal.reason.contains('9') && refusal.reason.contains('1'), "{}", refusal.reason);
+        assert!(refusal.reason.contains("stop all hosts"), "{}", refusal.reason);
     }
 }
 
@@ -72,6 +73,23 @@ async fn an_address_that_leads_to_another_host_disturbs_no_connection() {
     until("the other host is named", || a.state_of(2) == expected).await;
     a.reaches(&mut b).await;
     assert_eq!(b.network.counters().connections_made, 1);
+}
+
+#[tokio::test]
+async fn a_second_process_of_a_host_is_refused_until_the_first_has_gone() {
+    for copied in [0, 1] {
+        let mut hosts = Vec::from(connected::<2>().await);
+        let (first, mut other) = (hosts.remove(copied), hosts.remove(0));
+        let copy = Host::start(config(first.id, socket(), vec![other.as_peer()]));
+        let refusal = refusal(&copy, other.id).await;
+        assert!(refusal.reason.contains("runs twice"), "{}", refusal.reason);
+        assert_eq!(other.network.duplicates(), [(copy.id, copy.network.local_address())].into());
+        first.reaches(&mut other).await;
+        assert_eq!(other.network.counters().connections_made, 1);
+
+        first.network.close().await;
+        copy.reaches(&mut other).await;
+    }
 }
 
 #[tokio::test]
@@ -122,6 +140,9 @@ async fn a_lane_that_breaks_the_format_ends_the_connection_with_the_reason() {
         let hello = Hello { wire_version: 1, chain_id: [7; 32], from: 1, to: 0, incarnation: 0 };
         greeting.write(&hello.encode()).await.unwrap();
         greeting.read().await.unwrap();
+        for _card in 0..2 {
+            greeting.write(&Card::default()).await.unwrap();
+        }
         let mut streams = Vec::new();
         for bytes in contents {
             streams.push(connection.open_uni().await.unwrap());

@@ -1,0 +1,73 @@
+//! A new store's wait for its peers. No actor takes a step until it is known whether the host has
+//! signed from an earlier store.
+
+use std::sync::Arc;
+
+use spchain_actors::{Amnesia, Record, RecordKey, Store, Write};
+
+use super::engine::Engine;
+use super::identity::Answers;
+use super::limits;
+use crate::store::Ticket;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Debut {
+    Asking,
+    /// The store replaces another, and this makes its nodes' amnesia durable.
+    Marking(Ticket),
+    Over,
+}
+
+impl Engine {
+    pub(super) fn make_debut(&mut self) {
+        match self.debut {
+            Debut::Asking => {
+                let answers = self.identity.answers();
+                if let Some(witness) = answers.witness {
+                    let reason = "a peer knew this host with an earlier store";
+                    tracing::error!(event = "votes_lost", peer = witness.0, reason);
+                    self.amnesia = true;
+                    self.debut = Debut::Marking(self.mark_nodes());
+                } else if self.has_heard_enough(&answers) {
+                    self.end_debut();
+                }
+            }
+            Debut::Marking(ticket) if self.store.is_durable(ticket) => self.end_debut(),
+            Debut::Marking(_) | Debut::Over => {}
+        }
+    }
+
+    /// All peers; or after the first wait, some peer, and with this host most of the members.
+    fn has_heard_enough(&mut self, answers: &Answers) -> bool {
+        let hosts = || self.directory.table().members().map(|member| member.host);
+        let silent = hosts().filter(|id| *id != self.directory.own && !answers.from.contains(id));
+        let (silent, all) = (silent.count(), hosts().count());
+        if silent == 0 || self.now() < limits::FIRST_START_WAIT {
+            return silent == 0;
+        }
+        let is_enough = self.is_vouched || (!answers.from.is_empty() && 2 * silent < all);
+        if !is_enough && self.reporter.allows("store_unconfirmed").is_some() {
+            tracing::warn!(event = "store_unconfirmed", heard = all - silent, members = all);
+        }
+        is_enough
+    }
+
+    fn mark_nodes(&self) -> Ticket {
+        let amnesia = Arc::new(Record::Amnesia(Amnesia::Unbounded));
+        for place in 0..self.nodes.count() {
+            let key = RecordKey::Amnesia(self.nodes.at(place).id());
+            self.store.write(Write::Record(key, amnesia.clone()));
+        }
+        self.store.commit()
+    }
+
+    fn end_debut(&mut self) {
+        match self.identity.settle() {
+            Ok(()) => self.debut = Debut::Over,
+            Err(error) if self.reporter.allows("disk_failed").is_some() => {
+                tracing::error!(event = "disk_failed", error = format!("identity.json: {error}"));
+            }
+            Err(_) => {}
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Tells a host's first store from one that replaces a store which was lost whole.
+//!
+//! Each store has a random id, and peers keep the first card that they see of a host. A card is the
+//! id with a tag that only the host's key makes, so no peer can invent an earlier store, and thereby
+//! keep an honest host from voting.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use serde::{Deserialize, Serialize};
+use spchain_proto::{Hash, HostId};
+
+use crate::net::{Card, Registry};
+
+const OWN_FILE: &str = "identity.json";
+/// A peer's key and its card, for each host that was ever admitted and connected.
+const PEERS_FILE: &str = "peers.cards";
+const ENTRY_BYTES: usize = 64;
+
+type StoreId = [u8; 16];
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Own {
+    #[serde(with = "hex")]
+    store: StoreId,
+    /// False until peers have said whether there was an earlier store. Nothing is signed till then.
+    settled: bool,
+}
+
+/// What peers have said since this process began.
+#[derive(Clone, Default)]
+pub(super) struct Answers {
+    pub from: BTreeSet<HostId>,
+    /// The first to show the card of an earlier store.
+    pub witness: Option<HostId>,
+}
+
+pub(super) struct Identity {
+    folder: PathBuf,
+    tag_key: [u8; 32],
+    own: Own,
+    peers: Mutex<(File, BTreeMap<[u8; 32], Card>)>,
+    answers: Mutex<Answers>,
+}
+
+impl Identity {
+    /// Whether a host has had the right to sign from this folder.
+    pub fn was_settled(folder: &Path) -> bool {
+        read_own(folder).is_some_and(|own| own.settled)
+    }
+
+    /// Call it before the store is made. `is_used` says that the folder has a past of its own.
+    pub fn open(folder: &Path, seed: &[u8; 32], chain: Hash, is_used: bool) -> io::Result<Self> {
+        fs::create_dir_all(folder)?;
+        let mut options = File::options();
+        let mut file = options.read(true).write(true).create(true).open(folder.join(PEERS_FILE))?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        let entries = bytes.as_chunks::<32>().0.as_chunks::<2>().0;
+        let cards = entries.iter().map(|[key, card]| (*key, *card)).collect();
+        let own = match read_own(folder) {
+            Some(own) => own,
+            None => write_own(folder, Own { store: rand::random(), settled: is_used })?,
+        };
+        let tag_key = blake3::derive_key("spchain/store-card", &[*seed, chain.0].concat());
+        let (peers, answers) = (Mutex::new((file, cards)), Mutex::default());
+        Ok(Self { folder: folder.to_owned(), tag_key, own, peers, answers })
+    }
+
+    /// As it was when the process began.
+    pub fn is_settled(&self) -> bool {
+        self.own.settled
+    }
+
+    pub fn settle(&self) -> io::Result<()> {
+        write_own(&self.folder, Own { settled: true, ..self.own }).map(drop)
+    }
+
+    pub fn answers(&self) -> Answers {
+        lock(&self.answers).clone()
+    }
+
+    fn card_of(&self, store: &[u8]) -> Card {
+        let mut card = *blake3::keyed_hash(&self.tag_key, store).as_bytes();
+        card[..store.len()].copy_from_slice(store);
+        card
+    }
+}
+
+impl Registry for Identity {
+    fn card(&self) -> Card {
+        self.card_of(&self.own.store)
+    }
+
+    fn first_card(&self, key: [u8; 32], shown: Card) -> io::Result<Card> {
+        let (file, cards) = &mut *lock(&self.peers);
+        if let Some(first) = cards.get(&key) {
+            return Ok(*first);
+        }
+        let append = || {
+            // A torn entry at the end is written over.
+            let length = file.metadata()?.len();
+            file.write_all_at(&[key, shown].concat(), length - length % ENTRY_BYTES as u64)?;
+            file.sync_data()
+        };
+        append().map_err(|error| {
+            io::Error::other(format!(
+                "cannot write {}: {error}",
+                self.folder.join(PEERS_FILE).display()
+            ))
+        })?;
+        cards.insert(key, shown);
+        Ok(shown)
+    }
+
+    fn known_as(&self, peer: u32, card: Card) {
+        let store = &card[..size_of::<StoreId>()];
+        // Hashes are compared in constant time.
+        let is_true = blake3::Hash::from(card) == self.card_of(store);
+        let mut answers = lock(&self.answers);
+        answers.from.insert(HostId(peer));
+        if is_true && store != self.own.store {
+            answers.witness.get_or_insert(HostId(peer));
+        }
+    }
+}
+
+fn read_own(folder: &Path) -> Option<Own> {
+    serde_json::from_slice(&fs::read(folder.join(OWN_FILE)).ok()?).ok()
+}
+
+fn write_own(folder: &Path, own: Own) -> io::Result<Own> {
+    let path = folder.join(OWN_FILE);
+    let draft = path.with_added_extension("new");
+    let mut file = File::create(&draft)?;
+    file.write_all(&serde_json::to_vec(&own)?)?;
+    file.sync_data()?;
+    fs::rename(draft, path)?;
+    File::open(folder)?.sync_all().map(|()| own)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(folder: &Path, seed: u8) -> Identity {
+        Identity::open(folder, &[seed; 32], Hash::ZERO, false).unwrap()
+    }
+
+    #[test]
+    fn only_a_card_that_the_host_made_shows_an_earlier_store() {
+        let folders = [(); 3].map(|()| tempfile::tempdir().unwrap());
+        let [earlier, new, foreign] =
+            [(0, 1), (1, 1), (2, 2)].map(|(place, seed)| open(folders[place].path(), seed));
+        let mut bent = earlier.card();
+        bent[0] ^= 1;
+        for card in [new.card(), foreign.card(), bent, Card::default()] {
+            new.known_as(1, card);
+        }
+        assert_eq!(new.answers().witness, None);
+        new.known_as(2, earlier.card());
+        assert_eq!(new.answers().witness, Some(HostId(2)));
+    }
+
+    #[test]
+    fn the_first_card_of_a_peer_outlasts_restarts_and_a_torn_write() {
+        let folder = tempfile::tempdir().unwrap();
+        assert_eq!(open(folder.path(), 1).first_card([1; 32], [7; 32]).unwrap(), [7; 32]);
+        let mut file = File::options().append(true).open(folder.path().join(PEERS_FILE)).unwrap();
+        file.write_all(&[2; 40]).unwrap();
+        assert_eq!(open(folder.path(), 1).first_card([2; 32], [8; 32]).unwrap(), [8; 32]);
+        let again = open(folder.path(), 1);
+        let firsts = [1, 2].map(|peer| again.first_card([peer; 32], [9; 32]).unwrap());
+        assert_eq!(firsts, [[7; 32], [8; 32]]);
+    }
+}
