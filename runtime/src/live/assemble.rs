@@ -21,6 +21,7 @@ use super::events::Reporter;
 use super::handle::Shared;
 use super::identity::Identity;
 use super::nodes::Nodes;
+use super::room::Room;
 use super::supervisor::Supervisor;
 use super::trail::Trail;
 use super::{Bundle, HostHandle, StartError, Started, intake, limits, status};
@@ -98,11 +99,11 @@ impl Parts {
         let engine = Engine {
             host,
             nodes,
+            room: Room::new(bundle.id, directory.table().hosts().len()),
             directory,
             clock: Instant::now(),
             started_at_ms: status::unix_millis(),
             agenda: Agenda::new(),
-            room: Default::default(),
             held: Default::default(),
             finals: finals.clone(),
             store: store.clone(),

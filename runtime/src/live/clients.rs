@@ -53,7 +53,7 @@ impl Engine {
     pub(super) fn is_overloaded(&self) -> bool {
         let backlog = self.network.backlog(net::Lane::Bulk);
         !self.is_ready()
-            || self.room.is_half_full(Lane::Bulk)
+            || self.room.is_half_full(self.directory.own, Lane::Bulk)
             || backlog.fullest > limits::BUSY_QUEUE_SHARE
             || self
                 .uplink

@@ -14,8 +14,8 @@ use super::engine::{Alarm, Engine};
 use super::intake::{Arrival, Decoded};
 use super::limits;
 use super::links::Passage;
-use super::mailbox::Letter;
 use super::nodes::ActorId;
+use super::room::Letter;
 use crate::net;
 
 pub(super) struct Outgoing {
@@ -137,7 +137,7 @@ impl Engine {
         for (wait, to) in waits {
             if wait.is_zero() {
                 self.dispatch(origin, from, &to, message, bytes);
-            } else if self.room.is_half_full(message.lane()) {
+            } else if self.room.is_half_full(origin, message.lane()) {
                 self.note_dropped(message.lane(), 1);
             } else if let Some(letter) = self.letter(origin, from, message, bytes) {
                 self.agenda.add(self.now() + wait, Alarm::Deliver { origin, to, letter, bytes });
@@ -202,7 +202,7 @@ impl Engine {
         let is_stalled = !self.nodes.at(actor.place).can_step(actor.role);
         let dropped = match self.nodes.mailbox(actor) {
             None => return false,
-            Some(_) if is_stalled && self.room.is_half_full(letter.lane) => 1,
+            Some(_) if is_stalled && self.room.is_half_full(letter.origin, letter.lane) => 1,
             Some(mailbox) => mailbox.post(letter),
         };
         self.note_dropped(letter.lane, dropped);

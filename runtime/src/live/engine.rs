@@ -20,8 +20,8 @@ use super::handle::Command;
 use super::identity::Identity;
 use super::intake::Arrival;
 use super::links::Links;
-use super::mailbox::{Letter, Room};
 use super::nodes::{ActorId, Nodes};
+use super::room::{Letter, Room};
 use super::shell::{Step, Stepped};
 use super::supervisor::Verdict;
 use super::{Counters, Exit, HostStatus, agenda::Agenda, limits};
@@ -328,6 +328,7 @@ impl Engine {
     fn follow_table(&mut self) {
         let latest = self.host.tables().latest().clone();
         if latest.epoch != self.directory.epoch() {
+            self.room.divide_among(latest.hosts().len());
             self.directory.follow(latest);
             self.network.set_peers(self.directory.peers());
         }

@@ -1,13 +1,12 @@
 //! Decodes frames and checks their transfers' signatures, away from the actor thread.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{HostId, Invalid, Lane, Scheme, Transfer};
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::mpsc;
 
+use super::turns::{Charge, Turns};
 use super::{frames, limits};
 use crate::net::{Inbound, LaneReceiver};
 
@@ -17,10 +16,10 @@ pub(super) struct Decoded {
     pub envelopes: Result<Vec<(Envelope, usize)>, Invalid>,
 }
 
-/// The channel of these is bounded by the room that they hold, each lane's apart.
+/// The channel of these is bounded by what they are charged, to each peer and lane apart.
 pub(super) struct Arrival {
     pub frames: Vec<Decoded>,
-    _room: OwnedSemaphorePermit,
+    _charges: Vec<Charge>,
 }
 
 pub(super) fn start(inbound: Inbound, runtime: &Handle) -> mpsc::UnboundedReceiver<Arrival> {
@@ -38,28 +37,41 @@ async fn read(
     mut inbox: LaneReceiver,
     engine: mpsc::UnboundedSender<Arrival>,
 ) -> Option<()> {
-    let room = Arc::new(Semaphore::new(limits::INTAKE_BYTES));
+    let mut turns = Turns::new();
     loop {
-        let first = inbox.recv().await?;
-        let mut bytes = first.1.len();
-        let mut gathered = vec![first];
+        while let Some(received) = inbox.try_hold() {
+            turns.add(received.from, received);
+        }
+        let (mut gathered, mut bytes) = (Vec::new(), 0);
         while bytes < limits::GATHER_BYTES
             && gathered.len() < limits::GATHER_FRAMES
-            && let Some(next) = inbox.try_recv()
+            && let Some(received) = turns.take()
         {
-            bytes += next.1.len();
-            gathered.push(next);
+            bytes += received.frame.len();
+            gathered.push((received.from, received.frame));
         }
+        if gathered.is_empty() {
+            let freed = turns.freed.clone();
+            tokio::select! {
+                received = inbox.hold() => received.map(|one| turns.add(one.from, one))?,
+                () = freed.notified() => {}
+            }
+            continue;
+        }
+        let lengths: Vec<_> = gathered.iter().map(|(_, frame)| frame.len()).collect();
         let frames = match lane {
             // It carries no transfers, and a change of thread would cost more than its decoding.
             Lane::Control => decode(lane, &gathered),
             _ => tokio::task::spawn_blocking(move || decode(lane, &gathered)).await.ok()?,
         };
-        let envelopes = frames.iter().flat_map(|frame| &frame.envelopes).flatten().count();
-        let cost = bytes + (envelopes + 1) * limits::LETTER_OVERHEAD_BYTES;
-        let cost = cost.min(limits::INTAKE_BYTES) as u32;
-        let _room = room.clone().acquire_many_owned(cost).await.ok()?;
-        engine.send(Arrival { frames, _room }).ok()?;
+        let charge = |(frame, bytes): (&Decoded, usize)| {
+            let envelopes = frame.envelopes.as_ref().map_or(0, Vec::len);
+            turns.charge(frame.host.0, bytes + (envelopes + 1) * limits::LETTER_OVERHEAD_BYTES)
+        };
+        let _charges = frames.iter().zip(lengths).map(charge).collect();
+        engine.send(Arrival { frames, _charges }).ok()?;
+        // Nothing above has to wait, and the connections share this thread.
+        tokio::task::coop::consume_budget().await;
     }
 }
 

@@ -6,7 +6,7 @@ use spchain_proto::Lane;
 
 const MIB: usize = 1 << 20;
 
-/// What one actor may have waiting on one lane. Each holds that lane's largest honest message.
+/// What one actor may have waiting on one lane from one host. Each holds that lane's largest honest message.
 pub(super) const fn mailbox_bytes(lane: Lane) -> usize {
     match lane {
         Lane::Control => 8 * MIB,
@@ -15,7 +15,8 @@ pub(super) const fn mailbox_bytes(lane: Lane) -> usize {
     }
 }
 
-/// What all mailboxes and delayed messages may hold together. A message for many counts once.
+/// What all mailboxes and delayed messages may hold of this host's own messages. Its peers divide as
+/// much again among them. A message for many counts once.
 pub(super) const fn host_bytes(lane: Lane) -> usize {
     match lane {
         Lane::Control => 64 * MIB,
@@ -24,14 +25,18 @@ pub(super) const fn host_bytes(lane: Lane) -> usize {
     }
 }
 
+/// A peer's share of a lane, however many peers there are: a few full blocks.
+pub(super) const LEAST_SHARE_BYTES: usize = 8 * MIB;
+
 /// What a message is charged beside its encoding, so that tiny ones are bounded too.
 pub(super) const LETTER_OVERHEAD_BYTES: usize = 256;
 
 /// A node's actors tell each other a few things a round, so only one that is down gets near this.
 pub(super) const MAILBOX_NOTES: usize = 256;
 
-/// What may be decoded and wait for the actor thread, per lane. Past it, peers are slowed down.
-pub(super) const INTAKE_BYTES: usize = 16 * MIB;
+/// What may be decoded and wait for the actor thread, per peer and lane. Past it, that peer is
+/// slowed down.
+pub(super) const INTAKE_BYTES: usize = 8 * MIB;
 
 /// Frames are gathered up to this size for one check of signatures: about 2,000 transfers.
 pub(super) const GATHER_BYTES: usize = MIB;

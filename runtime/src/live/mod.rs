@@ -23,12 +23,14 @@ mod links;
 mod mailbox;
 mod nodes;
 mod process;
+mod room;
 mod shell;
 mod status;
 mod supervisor;
 #[cfg(test)]
 mod tests;
 mod trail;
+mod turns;
 
 pub use bundle::{Bundle, BundleNode};
 pub use concerns::{Concerns, Duplicate};

@@ -10,9 +10,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{Lane, limits};
 
-pub(super) struct Received {
-    from: u32,
-    pub(super) frame: Bytes,
+pub(crate) struct Received {
+    pub(crate) from: u32,
+    pub(crate) frame: Bytes,
     _room: OwnedSemaphorePermit,
 }
 
@@ -46,6 +46,15 @@ impl LaneReceiver {
     /// Safe to cancel. `None` once the network has been dropped.
     pub async fn recv(&mut self) -> Option<(u32, Bytes)> {
         self.0.recv().await.map(|received| (received.from, received.frame))
+    }
+
+    /// Like [`Self::recv`], but the frame counts against its peer's allowance until it is dropped.
+    pub(crate) async fn hold(&mut self) -> Option<Received> {
+        self.0.recv().await
+    }
+
+    pub(crate) fn try_hold(&mut self) -> Option<Received> {
+        self.0.try_recv().ok()
     }
 
     pub fn try_recv(&mut self) -> Option<(u32, Bytes)> {

@@ -10,10 +10,17 @@ use crate::live::delivery::Coalescer;
 use crate::live::frames::{self, Framer};
 use crate::live::limits;
 use crate::live::links::{Harm, Links, Passage};
-use crate::live::mailbox::{Mailbox, Room};
+use crate::live::mailbox::Mailbox;
+use crate::live::room::Room;
+use crate::live::turns::Turns;
+
+/// Of host 0, among five.
+fn room() -> Room {
+    Room::new(HostId(0), 5)
+}
 
 /// Returns how many letters that dropped.
-fn post(mailbox: &mut Mailbox, room: &Room, host: u32, lane: Lane, token: u64) -> usize {
+fn post(mailbox: &mut Mailbox, room: &mut Room, host: u32, lane: Lane, token: u64) -> usize {
     let input = Input::Message { from: NodeId(host), message: Message::Ping { token } };
     mailbox.post(&room.letter(HostId(host), lane, 100_000, input).unwrap())
 }
@@ -29,23 +36,23 @@ fn tokens(mailbox: Mailbox) -> Vec<u64> {
 
 #[test]
 fn consensus_comes_first_and_timers_last() {
-    let (mut mailbox, room) = (Mailbox::default(), Room::default());
+    let (mut mailbox, mut room) = (Mailbox::default(), room());
     mailbox.timers.push(Timer::outside(4));
     for (lane, token) in [(Lane::Bulk, 3), (Lane::Block, 2), (Lane::Control, 0), (Lane::Control, 1)]
     {
-        post(&mut mailbox, &room, 0, lane, token);
+        post(&mut mailbox, &mut room, 0, lane, token);
     }
     assert_eq!(tokens(mailbox), [0, 1, 2, 3, 4]);
 }
 
 #[test]
 fn a_flood_evicts_only_its_own_old_messages() {
-    let (mut mailbox, room) = (Mailbox::default(), Room::default());
-    post(&mut mailbox, &room, 1, Lane::Control, 0);
+    let (mut mailbox, mut room) = (Mailbox::default(), room());
+    post(&mut mailbox, &mut room, 1, Lane::Control, 0);
     let mut dropped = 0;
     for token in 1..=5_000 {
-        dropped += post(&mut mailbox, &room, 2, Lane::Control, token);
-        assert!(room.used(Lane::Control) <= limits::mailbox_bytes(Lane::Control));
+        dropped += post(&mut mailbox, &mut room, 2, Lane::Control, token);
+        assert!(room.used(Lane::Control) <= limits::mailbox_bytes(Lane::Control) + 101_000);
     }
     let kept = tokens(mailbox);
     assert_eq!((kept[0], kept[kept.len() - 1], kept.len() + dropped), (0, 5_000, 5_001));
@@ -53,15 +60,57 @@ fn a_flood_evicts_only_its_own_old_messages() {
 }
 
 #[test]
+fn a_peer_that_fills_its_room_leaves_every_other_its_own() {
+    for lane in [Lane::Control, Lane::Block, Lane::Bulk] {
+        let mut room = room();
+        let fill = |host| -> Vec<_> {
+            let letter = || room.letter(HostId(host), lane, 1 << 20, Input::Wake);
+            std::iter::from_fn(letter).take(1_000).collect()
+        };
+        let floods = [1, 2, 0].map(fill);
+        assert!(floods.iter().all(|flood| (8..1_000).contains(&flood.len())));
+        assert_eq!(floods[0].len(), floods[1].len());
+    }
+}
+
+#[test]
+fn floods_cost_a_larger_sender_no_message_in_a_mailbox() {
+    for lane in [Lane::Control, Lane::Block, Lane::Bulk] {
+        let (mut mailbox, mut room) = (Mailbox::default(), room());
+        let most = limits::mailbox_bytes(lane) as u64 / 110_000;
+        (0..most - 1).for_each(|token| _ = post(&mut mailbox, &mut room, 0, lane, token));
+        for host in 1..5 {
+            (0..30).for_each(|_| _ = post(&mut mailbox, &mut room, host, lane, u64::MAX));
+        }
+        post(&mut mailbox, &mut room, 0, lane, most - 1);
+        let honest = tokens(mailbox).into_iter().filter(|token| *token != u64::MAX);
+        assert!(honest.eq(0..most), "{lane:?}");
+    }
+}
+
+#[test]
 fn full_bulk_keeps_its_oldest_and_leaves_consensus_its_room() {
-    let (mut mailbox, room) = (Mailbox::default(), Room::default());
+    let (mut mailbox, mut room) = (Mailbox::default(), room());
     let dropped: usize =
-        (1..=500).map(|token| post(&mut mailbox, &room, 1, Lane::Bulk, token)).sum();
-    let bulk = || room.letter(HostId(1), Lane::Bulk, 1 << 20, Input::Wake);
+        (1..=500).map(|token| post(&mut mailbox, &mut room, 0, Lane::Bulk, token)).sum();
+    let bulk = || room.letter(HostId(0), Lane::Bulk, 1 << 20, Input::Wake);
     let elsewhere: Vec<_> = std::iter::from_fn(bulk).take(1_000).collect();
     assert!(dropped > 0 && elsewhere.len() < 1_000);
-    assert_eq!(post(&mut mailbox, &room, 1, Lane::Control, 0), 0);
+    assert_eq!(post(&mut mailbox, &mut room, 0, Lane::Control, 0), 0);
     assert_eq!(tokens(mailbox), (0..=500 - dropped as u64).collect::<Vec<_>>());
+}
+
+#[test]
+fn frames_are_decoded_in_turns_and_a_full_share_holds_up_only_its_peer() {
+    let mut turns = Turns::new();
+    (0..100).for_each(|number| turns.add(1, (1, number)));
+    (0..3).for_each(|number| turns.add(2, (2, number)));
+    assert_eq!([turns.take(), turns.take()], [Some((1, 0)), Some((2, 0))]);
+    let charge = turns.charge(1, limits::INTAKE_BYTES);
+    assert_eq!([turns.take(), turns.take(), turns.take()], [Some((2, 1)), Some((2, 2)), None]);
+    drop(charge);
+    assert!(futures_util::FutureExt::now_or_never(turns.freed.notified()).is_some());
+    assert_eq!(turns.take(), Some((1, 1)));
 }
 
 #[test]
