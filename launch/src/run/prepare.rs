@@ -50,8 +50,8 @@ pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Resul
     let Config { nodes, shards, processes: hosts, .. } = *config;
     let testnet = Testnet { seeds, scheme, nodes, shards, hosts, params: config.params.clone() };
     let mut genesis = testnet.genesis(&accounts, |_| String::new()).map_err(|why| anyhow!(why))?;
+    keep_same_chain(dir, config, &mut genesis)?;
     let chain = genesis.chain_id();
-    check_same_chain(dir, config, chain)?;
 
     let token = match fs::read_to_string(dir.join(layout::TOKEN)) {
         Ok(token) if !token.trim().is_empty() => token.trim().to_owned(),
@@ -90,9 +90,16 @@ pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Resul
     Ok(Prepared { run_file, chain, accounts, byzantine, token })
 }
 
-fn check_same_chain(dir: &Path, config: &Config, chain: Hash) -> Result<()> {
+/// A chain keeps the format that it began with.
+fn keep_same_chain(dir: &Path, config: &Config, genesis: &mut Genesis) -> Result<()> {
     let path = dir.join(layout::GENESIS);
-    if !path.exists() || folder::read_json::<Genesis>(&path)?.chain_id() == chain {
+    if !path.exists() {
+        return Ok(());
+    }
+    let earlier: Genesis = folder::read_json(&path)?;
+    genesis.version = earlier.version;
+    genesis.check().with_context(|| path.display().to_string())?;
+    if earlier.chain_id() == genesis.chain_id() {
         return Ok(());
     }
     match &config.trace {
