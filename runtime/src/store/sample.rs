@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use spchain_actors::Write;
 use spchain_proto::{
-    AccountKey, Body, Certificate, Checked, Executed, Extras, Final, Header, Kind, Ledger, NodeId,
-    NodeKey, Params, Position, Round, Rules, Scheme, ShardId, State, Statement, Tables, Transfer,
-    Verifier,
+    AccountKey, Body, Certificate, Checked, Executed, Extras, FORMAT_VERSION, Final, Genesis,
+    Header, Kind, Ledger, NodeId, NodeKey, Params, Position, Request, Round, Rules, Scheme,
+    ShardId, State, Statement, Tables, Transfer, Verifier,
 };
 
 use crate::testnet::{Accounts, Seeds, TEST_ACCOUNTS, Testnet, test_account};
@@ -22,6 +22,8 @@ pub struct SampleChain {
     /// The transfers in each block, and their payload.
     pub transfers: usize,
     pub payload: Bytes,
+    /// Joins and leaves for the beacon's next block.
+    pub requests: Vec<Arc<Request>>,
     seeds: Seeds,
     accounts: Vec<AccountKey>,
 }
@@ -35,11 +37,18 @@ impl SampleChain {
     }
 
     pub fn with(scheme: Scheme, params: Params) -> Self {
+        Self::in_format(FORMAT_VERSION, scheme, params)
+    }
+
+    pub fn in_format(version: u16, scheme: Scheme, params: Params) -> Self {
         let seeds = Seeds::from_number(1);
         let testnet = Testnet { seeds, scheme, nodes: 6, shards: 2, hosts: 2, params };
         let genesis =
             testnet.genesis(&Accounts::synthetic(seeds, scheme, 2, 2), |_| "localhost:1".into());
-        let verifier = Verifier::new(Arc::new(genesis.expect("the sample's shape is valid")));
+        let verifier = Verifier::new(Arc::new(Genesis {
+            version,
+            ..genesis.expect("the sample's shape is valid")
+        }));
         Self {
             tables: Tables::new(&verifier),
             ledgers: Self::SHARDS.map(|shard| verifier.genesis_ledger(shard)).into(),
@@ -47,6 +56,7 @@ impl SampleChain {
             writes: Vec::new(),
             transfers: 2,
             payload: Bytes::new(),
+            requests: Vec::new(),
             seeds,
             accounts: (0..TEST_ACCOUNTS)
                 .map(|index| test_account(seeds, scheme, 2, index))
@@ -92,6 +102,7 @@ impl SampleChain {
         };
         if let Some(beacon) = &book.beacon {
             let headers = theirs.unrecorded(beacon.recorded[other.index()]);
+            extras.requests = self.requests.clone();
             extras.headers = headers.take_while(|one| known(&one.header)).cloned().collect();
         } else if book.handover.is_none() {
             extras.decision = self.tables.decisions_after(book.epoch).first().cloned();
@@ -126,6 +137,9 @@ impl SampleChain {
     /// Makes the shard's next block final.
     pub fn extend(&mut self, shard: ShardId) -> Arc<Final> {
         let executed = self.seal(shard);
+        if shard == ShardId::BEACON {
+            self.requests.clear();
+        }
         let ledger = &self.ledgers[shard.index()];
         let done = ledger.finalize(&executed, &self.commit(executed.block().header()));
         self.writes.push(Write::Block(done.block.clone()));

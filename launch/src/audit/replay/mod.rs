@@ -1,5 +1,6 @@
 //! Follows each shard's chain from the genesis, or from a snapshot where blocks were pruned.
 
+mod handover;
 mod states;
 mod step;
 
@@ -8,6 +9,7 @@ use std::collections::HashSet;
 use anyhow::Result;
 use spchain_proto::{Epoch, Hash, Header, Height, ShardId, ShortId, Signature, State, Verifier};
 
+use self::handover::Handover;
 use super::blocks::CheckedBlock;
 use super::certificates::Certificates;
 use super::credits::Credits;
@@ -27,6 +29,7 @@ struct Chain {
     sent: Vec<u64>,
     credited: Vec<u64>,
     balances: Balances,
+    handover: Handover,
 }
 
 impl Chain {
@@ -40,6 +43,7 @@ impl Chain {
             sent: head.sent.clone(),
             credited: head.credited.clone(),
             balances: Balances::of(state),
+            handover: Handover::starting_at(state),
         }
     }
 }

@@ -82,6 +82,11 @@ impl Replay<'_> {
                 format!("{place} has other batch numbers or another epoch than the replay"),
             );
         }
+        if !chain.handover.agrees_with(book) {
+            let finding =
+                format!("{place} has another Δ or other waiting requests than the replay");
+            tally.find(Kind::Epoch, finding);
+        }
     }
 
     /// Its certificates, and that it still holds each batch that was not acknowledged.

@@ -57,6 +57,7 @@ impl Replay<'_> {
                 find(Kind::Epoch, "its member table does not follow from the beacon's decision");
             }
         }
+        self.follow_handover(&mut chain.handover, &checked.block, &|what| find(Kind::Epoch, what));
 
         for batch in &checked.block.body().extras.batches {
             let (source, number) = (batch.source_shard(), batch.number());

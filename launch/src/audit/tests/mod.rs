@@ -1,5 +1,6 @@
 mod exports;
 mod fixture;
+mod handovers;
 mod sound;
 mod tampered;
 

@@ -11,22 +11,22 @@ use super::*;
 const BEACON: ShardId = ShardId::BEACON;
 
 /// An honest final block, taken apart.
-struct Forgery {
-    header: Header,
-    body: Body,
+pub(super) struct Forgery {
+    pub header: Header,
+    pub body: Body,
     accounts: Vec<(Address, Account)>,
-    honest: Arc<Final>,
+    pub honest: Arc<Final>,
 }
 
 impl Forgery {
     /// Of the shard's next block, which no host has stored.
-    fn next(run: &mut Run, shard: ShardId) -> Self {
+    pub fn next(run: &mut Run, shard: ShardId) -> Self {
         let honest = run.chain.extend(shard);
         let (header, body) = (honest.head.header.clone(), honest.block.body().clone());
         Self { header, body, accounts: honest.ledger.state().accounts().collect(), honest }
     }
 
-    fn signed(mut self, run: &Run) -> Write {
+    pub fn signed(mut self, run: &Run) -> Write {
         self.header.body_hash = self.body.hash();
         let certificate = run.chain.commit(&self.header).shared();
         self.with(certificate)
