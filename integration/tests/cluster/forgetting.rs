@@ -92,3 +92,30 @@ fn a_node_that_signs_twice_and_is_not_declared_byzantine_is_a_violation() {
         format!("node {} signed twice, and is not declared Byzantine", bundle["nodes"][0]["id"]);
     assert_eq!([&summary["verdict"], &summary["reason"]], ["violation", &reason]);
 }
+
+#[test]
+fn a_shard_that_has_lost_most_records_is_named_and_goes_on_when_the_operator_vouches() {
+    let scratch = Scratch::new();
+    let first =
+        scratch.run("--nodes 3 --epoch-blocks 0 --delta 100ms --duration 1s --rate 50").passed();
+    for host in [1, 2] {
+        fs::remove_dir_all(scratch.path(&format!("run/hosts/{host}"))).unwrap();
+    }
+
+    let cluster = scratch.start("--duration forever --rate 50 --drain 1s");
+    wait_until("both censuses", || {
+        let overdue = hosts_of(&scratch.events("round_overdue"));
+        overdue.contains(&1) && overdue.contains(&2)
+    });
+    let summary = cluster.interrupt().exited(1).json();
+    assert_eq!(summary["verdict"], "no-progress");
+    let reason = summary["reason"].as_str().unwrap();
+    let cause = "shard 0 cannot safely go on: 2 of its members lost their record of votes";
+    assert!(reason.starts_with(cause) && reason.contains("resume with --vouch"), "{reason}");
+
+    let vouched = scratch.run("--vouch --duration 1s --rate 50").passed();
+    assert!(vouched["heights"][0].as_u64() > first["heights"][0].as_u64());
+    assert_eq!(scratch.events("host_vouched_for").len(), 3);
+    scratch.run("--duration 1s --rate 50").passed();
+    assert_eq!(scratch.events("host_vouched_for").len(), 3);
+}

@@ -20,16 +20,16 @@ pub struct Reply {
 }
 
 pub fn hosts(scratch: &Scratch) -> Vec<Host> {
-    let config = Agent::config_builder().proxy(None).http_status_as_error(false);
-    let agent = config.timeout_global(Some(Duration::from_secs(120))).build().new_agent();
-    let host = |entry: &Value| Host {
-        base: entry["api"].as_str().unwrap().to_owned(),
-        agent: agent.clone(),
-    };
-    scratch.hosts().iter().map(host).collect()
+    scratch.hosts().iter().map(|entry| Host::at(entry["api"].as_str().unwrap())).collect()
 }
 
 impl Host {
+    pub fn at(base: &str) -> Self {
+        let config = Agent::config_builder().proxy(None).http_status_as_error(false);
+        let agent = config.timeout_global(Some(Duration::from_secs(120))).build().new_agent();
+        Self { base: base.to_owned(), agent }
+    }
+
     pub fn open(
         &self,
         method: &str,

@@ -20,3 +20,4 @@ mod shapes;
 mod sim;
 mod supervision;
 mod traces;
+mod trust;

@@ -74,6 +74,10 @@ pub(crate) struct RunFlags {
     /// Set any key of the config file, over the other flags too; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     pub(crate) set: Vec<String>,
+    /// State that members which do not answer hold no block that the others lack, so that nodes
+    /// which lost their record of votes sign again. If that is false, a shard can fork
+    #[arg(long)]
+    pub(crate) vouch: bool,
     /// Print the summary as one JSON document
     #[arg(long)]
     pub(crate) json: bool,

@@ -218,7 +218,7 @@ impl Run<'_> {
     }
 
     fn end(self) -> Ending {
-        let Driver { clock, config, injector, roster, .. } = self.driver;
+        let Driver { clock, config, injector, roster, timeline } = self.driver;
         injector.close();
         let (ended_at, last_fault_at) = (clock.now(), self.last_fault_at());
         self.workload.stop(ended_at);
@@ -234,12 +234,19 @@ impl Run<'_> {
         };
         let was_cut_short = self.interrupted_at.is_some() && !self.workload.is_drained();
         let concerns = roster.concerns();
+        // Nodes that are merely cut off have the same concern, while their shard goes on.
+        let is_done = self.workload.is_drained()
+            && timeline.all_final_since(last_fault_at.unwrap_or_default());
+        let problems = [
+            concerns::stall(&concerns).filter(|_| !is_done),
+            was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
+        ];
         let outcome = Outcome {
             ended_at,
             faults,
             last_fault_at,
             violation: concerns::violation(&concerns),
-            problem: was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
+            problem: concerns::joined(problems.into_iter().flatten()),
             quorums: ShardId::all(config.shards).map(|shard| roster.quorum(shard)).collect(),
             ..Outcome::default()
         };

@@ -70,7 +70,7 @@ impl HostProcess {
 
     /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
     /// the child.
-    pub(super) fn start(&mut self) -> io::Result<u32> {
+    pub(super) fn start(&mut self, vouch: bool) -> io::Result<u32> {
         if std::mem::take(&mut self.is_to_be_cut) {
             let files = cut_tails(&self.folder.join(layout::STORE));
             tracing::warn!(event = "store_cut", host = self.entry.id.0, files);
@@ -81,7 +81,9 @@ impl HostProcess {
             Command::new(this_program()?)
                 .arg0("cluster")
                 .envs((is_small && is_open).then_some((HUGE_PAGES, "0")))
-                .args(["host", "--supervised", "--"])
+                .args(["host", "--supervised"])
+                .args(vouch.then_some("--vouch"))
+                .arg("--")
                 .arg(self.folder.join(layout::BUNDLE))
                 // The pipe closes when the launcher ends, however it does.
                 .stdin(Stdio::piped())

@@ -7,11 +7,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use spchain_proto::{Genesis, HostInfo};
-use spchain_runtime::live::{self, Bundle};
+use spchain_runtime::live::{self, Bundle, Options};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::{api, net};
 
-use super::layout;
+use super::{layout, trust};
 use crate::{folder, input};
 
 #[derive(clap::Args)]
@@ -34,6 +34,14 @@ pub(crate) struct HostArgs {
     /// Where other hosts dial this one, which it checks at its start [default: the bundle's]
     #[arg(long, value_name = "NAME:PORT")]
     advertise: Option<String>,
+    /// Take the beacon's decisions from a host that you trust, before any from peers: its API's base
+    /// URL, or a file with its answers to /v1/decisions
+    #[arg(long, value_name = "FILE|URL")]
+    trust: Option<String>,
+    /// State that members which do not answer hold no block that the others lack, so that nodes
+    /// which lost their record of votes sign again. If that is false, a shard can fork
+    #[arg(long)]
+    vouch: bool,
     /// Log to the run's folder, and end when standard input does
     #[arg(long, hide = true)]
     supervised: bool,
@@ -63,6 +71,11 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
         path.display(),
         bundle.id
     );
+    let mut options = Options::default();
+    options.vouch = args.vouch;
+    if let Some(source) = &args.trust {
+        options.trusted = trust::decisions(source).with_context(|| format!("--trust {source}"))?;
+    }
     logging::init(LogConfig {
         level: bundle.log_level,
         host: Some(bundle.id.0),
@@ -70,7 +83,13 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
         file: args.supervised.then(|| LogFile::new(run_folder, format!("host-{}", bundle.id))),
         panics_to_stderr: false,
     })?;
-    let exit = live::run(bundle, genesis, args.data.as_deref().unwrap_or(beside), api::serve)?;
+    let exit = live::run_with(
+        bundle,
+        genesis,
+        args.data.as_deref().unwrap_or(beside),
+        options,
+        api::serve,
+    )?;
     Ok(ExitCode::from(exit.code()))
 }
 

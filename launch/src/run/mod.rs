@@ -11,6 +11,7 @@ mod prepare;
 mod supervisor;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod usage;
 
 use std::collections::BTreeSet;
@@ -50,6 +51,7 @@ struct Launch {
     config: Config,
     material: Material,
     is_resumed: bool,
+    vouch: bool,
 }
 
 pub(crate) fn run(flags: &RunFlags) -> Result<ExitCode> {
@@ -92,11 +94,11 @@ impl Launch {
         let needed = Amounts::needed(&config, accounts, if is_resumed { 0 } else { transfers });
         fit::check(&config, needed, available)?;
         let folder = claimed.map_or_else(|| RunFolder::claim(flags.dir.as_deref()), Ok)?;
-        Ok(Self { folder, config, material, is_resumed })
+        Ok(Self { folder, config, material, is_resumed, vouch: flags.vouch })
     }
 
     fn run(self) -> Result<Summary> {
-        let Self { folder, config, material, is_resumed } = self;
+        let Self { folder, config, material, is_resumed, vouch } = self;
         let dir = folder.path();
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
@@ -118,7 +120,7 @@ impl Launch {
         let timeline = Timeline::new(setup(&config, place));
         let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
         let mut supervisor =
-            Supervisor::start(dir, roster.clone(), clock.clone(), timeline.clone());
+            Supervisor::start(dir, vouch, roster.clone(), clock.clone(), timeline.clone());
         let processes = Some(supervisor.processes());
         let injector = Injector::new(roster.clone(), processes, clock.clone(), timeline.clone());
         let accounts = Arc::new(accounts);
@@ -130,6 +132,7 @@ impl Launch {
             ensure!(control.interrupts() == 0, "interrupted while the hosts were starting");
             supervisor.check()
         })?;
+        supervisor.stop_vouching();
         if is_resumed {
             drive::resume(&roster, &accounts, &mut workload)?;
         }

@@ -49,17 +49,26 @@ struct State {
     usage: Usage,
     is_listed: bool,
     is_stopping: bool,
+    /// Whether hosts are started with `--vouch`.
+    vouch: bool,
     /// About the first host that keeps ending by itself, or cannot be started.
     failure: Option<String>,
 }
 
 impl Supervisor {
-    pub(super) fn start(dir: &Path, roster: Arc<Roster>, clock: Clock, timeline: Timeline) -> Self {
+    pub(super) fn start(
+        dir: &Path,
+        vouch: bool,
+        roster: Arc<Roster>,
+        clock: Clock,
+        timeline: Timeline,
+    ) -> Self {
         let state = Mutex::new(State {
             hosts: BTreeMap::new(),
             usage: Usage::new(),
             is_listed: false,
             is_stopping: false,
+            vouch,
             failure: None,
         });
         let shared = Arc::new(Shared { dir: dir.to_owned(), roster, clock, timeline, state });
@@ -70,6 +79,11 @@ impl Supervisor {
 
     pub(super) fn processes(&self) -> Arc<dyn Processes> {
         self.shared.clone()
+    }
+
+    /// The operator's word is about the stores as they were, not about what a later fault does.
+    pub(super) fn stop_vouching(&self) {
+        self.shared.state().vouch = false;
     }
 
     /// Fails if some host keeps failing.
@@ -164,7 +178,7 @@ impl Shared {
                 failure = report_exit(*id, exit, state.is_stopping);
                 state.is_listed = false;
             } else if host.is_due() && !state.is_stopping {
-                failure = self.start(*id, host).err();
+                failure = self.start(*id, host, state.vouch).err();
                 state.is_listed = false;
             }
             if let Some(failure) = failure {
@@ -183,8 +197,8 @@ impl Shared {
         }
     }
 
-    fn start(&self, id: HostId, host: &mut HostProcess) -> Result<(), String> {
-        let pid = host.start().map_err(|error| {
+    fn start(&self, id: HostId, host: &mut HostProcess, vouch: bool) -> Result<(), String> {
+        let pid = host.start(vouch).map_err(|error| {
             tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
             format!("cannot start host {id}: {error}")
         })?;

@@ -24,7 +24,7 @@ use super::nodes::Nodes;
 use super::room::Room;
 use super::supervisor::Supervisor;
 use super::trail::Trail;
-use super::{Bundle, HostHandle, StartError, Started, intake, limits, status};
+use super::{Bundle, HostHandle, Options, RunError, StartError, Started, intake, limits, status};
 use crate::byzantine::Coalition;
 use crate::net::{self, Listen, NetConfig, Network, Shaping};
 use crate::store::journal::DiskSwitch;
@@ -40,11 +40,12 @@ pub(super) struct Parts {
     pub started: Started,
     pub io: Handle,
     pub stop: Arc<Notify>,
+    pub options: Options,
 }
 
 impl Parts {
-    pub fn assemble(self) -> Result<(Engine, Wires, HostHandle), StartError> {
-        let Self { bundle, genesis, folder, socket, started, io, stop } = self;
+    pub fn assemble(self) -> Result<(Engine, Wires, HostHandle), RunError> {
+        let Self { bundle, genesis, folder, socket, started, io, stop, options } = self;
         let verifier = Rc::new(Verifier::new(genesis.clone()));
         let (chain, marker) = (verifier.chain(), folder.join(Started::FILE));
         let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
@@ -54,12 +55,15 @@ impl Parts {
         let identity = Identity::open(&folder, &bundle.seed, chain, ran_before || holds_store);
         let identity =
             Arc::new(identity.map_err(|cause| StartError::Write { path: folder, cause })?);
-        let store = Rc::new(DiskStore::open(StoreConfig {
-            budget_bytes: bundle.store_budget_bytes,
-            switch: disk_switch.clone(),
-            ran_before,
-            ..StoreConfig::new(path, chain, ids.clone())
-        })?);
+        let store = Rc::new(
+            DiskStore::open(StoreConfig {
+                budget_bytes: bundle.store_budget_bytes,
+                switch: disk_switch.clone(),
+                ran_before,
+                ..StoreConfig::new(path, chain, ids.clone())
+            })
+            .map_err(StartError::Store)?,
+        );
         let host = Host::new(verifier, store.clone(), rand::random());
         let host = host.map_err(StartError::StoredDecision)?;
         for certified in &bundle.decisions {
@@ -68,6 +72,7 @@ impl Parts {
                 StartError::Bundle(format!("its decision on epoch {epoch} is invalid: {reason}"))
             })?;
         }
+        options.apply(&host)?;
         let table = host.tables().latest().clone();
         let (nodes, coalition) =
             start_nodes(&bundle, &host, &table, ran_before).map_err(StartError::Bundle)?;
@@ -83,7 +88,8 @@ impl Parts {
             listen: Listen::Socket(socket),
             peers: directory.peers(),
         };
-        let (network, inbound) = Network::start_with(config, identity.clone(), &io)?;
+        let (network, inbound) =
+            Network::start_with(config, identity.clone(), &io).map_err(StartError::Net)?;
         let uplink = shape(&network, &bundle);
         let (probed, address_failure) = watch::channel(None);
         let listed = directory.peers().into_iter().find(|peer| peer.id == bundle.id.0);
@@ -110,7 +116,8 @@ impl Parts {
             debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
             identity,
             amnesia: store.recovery().amnesia,
-            is_vouched: false,
+            is_vouched: options.vouch,
+            stalls: Default::default(),
             disk_failure: None,
             disk_switch,
             disk_broken_until: None,

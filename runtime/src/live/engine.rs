@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::ThreadRng;
 use spchain_actors::{Effect, Event, Host, Input, Role, Timer};
-use spchain_proto::{Final, HostId, NodeId};
+use spchain_proto::{Final, HostId, NodeId, ShardId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
 use super::debut::Debut;
@@ -24,7 +24,7 @@ use super::nodes::{ActorId, Nodes};
 use super::room::{Letter, Room};
 use super::shell::{Step, Stepped};
 use super::supervisor::Verdict;
-use super::{Counters, Exit, HostStatus, agenda::Agenda, limits};
+use super::{Counters, Exit, HostStatus, Waiting, agenda::Agenda, limits};
 use crate::byzantine::Coalition;
 use crate::net::{Network, PeerState};
 use crate::scenario::Fault;
@@ -86,6 +86,8 @@ pub(super) struct Engine {
     /// Whether this start found the records of votes lost.
     pub amnesia: bool,
     pub is_vouched: bool,
+    /// By shard: the last overdue census of a node that lost its record of votes.
+    pub stalls: BTreeMap<ShardId, Waiting>,
     pub disk_failure: Option<Arc<str>>,
     pub disk_switch: DiskSwitch,
     pub disk_broken_until: Option<Duration>,
@@ -267,6 +269,7 @@ impl Engine {
 
     fn report(&mut self, actor: ActorId, event: &Event) {
         let node = self.nodes.at(actor.place).id();
+        self.note_stall(node, event);
         self.reporter.report(node, actor.role, event, &mut self.counters);
     }
 

@@ -22,6 +22,7 @@ mod limits;
 mod links;
 mod mailbox;
 mod nodes;
+mod options;
 mod process;
 mod room;
 mod shell;
@@ -33,10 +34,11 @@ mod trail;
 mod turns;
 
 pub use bundle::{Bundle, BundleNode};
-pub use concerns::{Concerns, Duplicate};
+pub use concerns::{Concerns, Duplicate, Stall};
 pub use faults::HostFault;
 pub use handle::{HostHandle, Unavailable};
-pub use process::{Exit, LiveHost, StartError, Started, run};
+pub use options::{Options, RunError};
+pub use process::{Exit, LiveHost, StartError, Started, run, run_with};
 pub use status::{
     Counters, HostStatus, NodeState, NodeStatus, PeerView, ShardStatus, StoreStatus, Waiting,
 };

@@ -14,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
 use super::assemble::Parts;
-use super::{Bundle, HostHandle, limits};
+use super::{Bundle, HostHandle, Options, RunError, limits};
 use crate::net::NetError;
 use crate::store::StoreError;
 
@@ -87,13 +87,25 @@ pub fn run<F: Future<Output: Send> + Send + 'static>(
     folder: &Path,
     serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
 ) -> Result<Exit, StartError> {
-    let (runtime, stop) = (new_runtime()?, Arc::new(Notify::new()));
+    run_with(bundle, genesis, folder, Options::default(), serve).map_err(RunError::into_start_error)
+}
+
+/// Like [`run`], with an operator's word.
+pub fn run_with<F: Future<Output: Send> + Send + 'static>(
+    bundle: Bundle,
+    genesis: Genesis,
+    folder: &Path,
+    options: Options,
+    serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
+) -> Result<Exit, RunError> {
+    let (runtime, stop) = (new_runtime().map_err(StartError::Threads)?, Arc::new(Notify::new()));
     // Before the store is opened, so that an early signal ends the host cleanly too.
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signals, stop) = (runtime.block_on(async { signal(kind) })?, stop.clone());
+        let (mut signals, stop) =
+            (runtime.block_on(async { signal(kind) }).map_err(StartError::Threads)?, stop.clone());
         runtime.spawn(async move { signals.recv().await.map(|()| stop.notify_one()) });
     }
-    let mut host = LiveHost::start_on(runtime, stop, bundle, genesis, folder)?;
+    let mut host = LiveHost::start_on(runtime, stop, bundle, genesis, folder, options)?;
     host.serve(serve);
     Ok(host.wait())
 }
@@ -122,7 +134,8 @@ impl LiveHost {
     /// `folder` gets the host's `store`, [`Started::FILE`], and the ids of its own and its peers'
     /// stores.
     pub fn start(bundle: Bundle, genesis: Genesis, folder: &Path) -> Result<Self, StartError> {
-        Self::start_on(new_runtime()?, Arc::default(), bundle, genesis, folder)
+        Self::start_on(new_runtime()?, Arc::default(), bundle, genesis, folder, Options::default())
+            .map_err(RunError::into_start_error)
     }
 
     fn start_on(
@@ -131,21 +144,25 @@ impl LiveHost {
         bundle: Bundle,
         genesis: Genesis,
         folder: &Path,
-    ) -> Result<Self, StartError> {
+        options: Options,
+    ) -> Result<Self, RunError> {
         genesis.check().map_err(StartError::Genesis)?;
         if genesis.scheme != Scheme::Real {
-            return Err(StartError::StandInSignatures);
+            return Err(StartError::StandInSignatures.into());
         }
         bundle.check().map_err(StartError::Bundle)?;
         let taken = |protocol, address| move |cause| StartError::Bind { protocol, address, cause };
         let socket = UdpSocket::bind(bundle.listen).map_err(taken("UDP", bundle.listen))?;
         let listener = TcpListener::bind(bundle.api).map_err(taken("TCP", bundle.api))?;
-        let (listen, api) = (socket.local_addr()?, listener.local_addr()?);
+        let (listen, api) = (socket.local_addr(), listener.local_addr());
+        let (listen, api) =
+            (listen.map_err(StartError::Threads)?, api.map_err(StartError::Threads)?);
         let started = Started { pid: std::process::id(), listen, api };
 
         let token = bundle.token.clone();
         let (folder, io) = (folder.to_owned(), runtime.handle().clone());
-        let parts = Parts { bundle, genesis: genesis.into(), folder, socket, started, io, stop };
+        let parts =
+            Parts { bundle, genesis: genesis.into(), folder, socket, started, io, stop, options };
         let (report, outcome) = std::sync::mpsc::channel();
         let actors = thread::Builder::new().name("actors".into()).spawn(move || {
             actix_rt::System::new().block_on(async {
@@ -160,9 +177,11 @@ impl LiveHost {
                     }
                 }
             })
-        })?;
-        let handle =
-            outcome.recv().map_err(|_| io::Error::other("the actor thread panicked"))??;
+        });
+        let actors = actors.map_err(StartError::Threads)?;
+        let handle = outcome
+            .recv()
+            .map_err(|_| StartError::Threads(io::Error::other("the actor thread panicked")))??;
         let (api, actors) = (Some((listener, token)), Some(actors));
         Ok(Self { handle, started, api, server: None, actors, runtime })
     }
