@@ -11,12 +11,16 @@ cd "$work"
     --delta 150ms --duration 5m --set work_bits=4 --set accounts=32 >/dev/null 2>progress &
 launcher=$!
 trap 'kill -9 "$launcher" 2>/dev/null; rm -rf "$work"' EXIT
-until grep -q 'all hosts are up' progress; do
+until grep -qs 'all hosts are up' progress; do
     kill -0 "$launcher" || { cat progress; exit 1; }
     sleep 0.2
 done
 "$released" join run --timeout 2m
 "$released" leave run 5 --timeout 2m
+until "$released" logs run --event table_adopted | grep '"epoch":4' >/dev/null; do
+    kill -0 "$launcher"
+    sleep 0.2
+done
 # The hosts get the same signal when their launcher ends.
 kill -9 "$launcher"
 wait "$launcher" || true
