@@ -12,8 +12,9 @@ use spchain_runtime::testnet::Accounts;
 use super::{Roster, progress};
 
 const ASK_EVERY: Duration = Duration::from_millis(50);
-/// For a shard to have a host again, as when one moves while the nonces are read.
-const NONCE_PATIENCE: Duration = Duration::from_secs(30);
+/// For a shard to have a host again, as when one moves while the nonces are read, or a new store
+/// waits out a missing peer.
+const HOLDER_PATIENCE: Duration = Duration::from_secs(30);
 const NONCE_THREADS: usize = 16;
 
 /// Waits until every host is ready and has reported. An error from `check` ends the wait.
@@ -64,7 +65,11 @@ pub(crate) fn wait_for_reports(roster: &Roster, hosts: &[HostId], limit: Duratio
 pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Workload) -> Result<()> {
     roster.refresh();
     let shards = accounts.shards();
+    let began_at = Instant::now();
     let height = |shard| {
+        while roster.holders(shard).is_empty() && began_at.elapsed() < HOLDER_PATIENCE {
+            thread::sleep(ASK_EVERY);
+        }
         let highest = roster.holders(shard).first().map(|holder| holder.height);
         highest.with_context(|| format!("no host holds shard {shard}"))
     };
@@ -88,7 +93,7 @@ pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Worklo
 
 fn nonce(roster: &Roster, address: &Address, shards: u32) -> Result<u64> {
     let (shard, began_at) = (address.shard(shards), Instant::now());
-    while began_at.elapsed() < NONCE_PATIENCE {
+    while began_at.elapsed() < HOLDER_PATIENCE {
         let mut holders = roster.holders(shard).into_iter();
         if let Some(account) = holders.find_map(|holder| holder.client.account(address).ok()) {
             return Ok(account.nonce);
