@@ -15,7 +15,7 @@ use spchain_runtime::timeline::Timeline;
 use super::follow::Follower;
 use super::progress::{self, say_at};
 use super::submit::Submitter;
-use super::{Clock, Injector, News, Roster};
+use super::{Clock, Injector, News, Roster, concerns};
 use crate::config::{Config, Rate};
 
 const TICK: Duration = Duration::from_millis(10);
@@ -218,7 +218,7 @@ impl Run<'_> {
     }
 
     fn end(self) -> Ending {
-        let Driver { clock, config, injector, roster, .. } = self.driver;
+        let Driver { clock, config, injector, roster, timeline } = self.driver;
         injector.close();
         let (ended_at, last_fault_at) = (clock.now(), self.last_fault_at());
         self.workload.stop(ended_at);
@@ -226,18 +226,27 @@ impl Run<'_> {
         let (counters, tally) = (roster.counters(), injector.tally());
         let faults = Faults {
             injected: tally.injected,
-            byzantine_nodes: roster.byzantine_nodes(),
+            byzantine_nodes: roster.byzantine().len() as u64,
             byzantine_acts: counters.byzantine_acts,
             actor_restarts: counters.actor_restarts,
             host_restarts: roster.attached_restarts(),
             honest_majority: roster.has_kept_honest_majority(),
         };
         let was_cut_short = self.interrupted_at.is_some() && !self.workload.is_drained();
+        let concerns = roster.concerns();
+        // Nodes that are merely cut off have the same concern, while their shard goes on.
+        let is_done = self.workload.is_drained()
+            && timeline.all_final_since(last_fault_at.unwrap_or_default());
+        let problems = [
+            concerns::stall(&concerns).filter(|_| !is_done),
+            was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
+        ];
         let outcome = Outcome {
             ended_at,
             faults,
             last_fault_at,
-            problem: was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
+            violation: concerns::violation(&concerns),
+            problem: concerns::joined(problems.into_iter().flatten()),
             quorums: ShardId::all(config.shards).map(|shard| roster.quorum(shard)).collect(),
             ..Outcome::default()
         };

@@ -8,21 +8,23 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::ThreadRng;
 use spchain_actors::{Effect, Event, Host, Input, Role, Timer};
-use spchain_proto::{Final, HostId, NodeId};
+use spchain_proto::{Final, HostId, NodeId, ShardId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
+use super::debut::Debut;
 use super::delivery::Coalescer;
 use super::directory::Directory;
 use super::events::Reporter;
 use super::frames::Framer;
 use super::handle::Command;
+use super::identity::Identity;
 use super::intake::Arrival;
 use super::links::Links;
-use super::mailbox::{Letter, Room};
 use super::nodes::{ActorId, Nodes};
+use super::room::{Letter, Room};
 use super::shell::{Step, Stepped};
 use super::supervisor::Verdict;
-use super::{Counters, Exit, HostStatus, agenda::Agenda, limits};
+use super::{Counters, Exit, HostStatus, Waiting, agenda::Agenda, limits};
 use crate::byzantine::Coalition;
 use crate::net::{Network, PeerState};
 use crate::scenario::Fault;
@@ -79,6 +81,13 @@ pub(super) struct Engine {
     pub finals: broadcast::Sender<Arc<Final>>,
 
     pub store: Rc<DiskStore>,
+    pub identity: Arc<Identity>,
+    pub debut: Debut,
+    /// Whether this start found the records of votes lost.
+    pub amnesia: bool,
+    pub is_vouched: bool,
+    /// By shard: the last overdue census of a node that lost its record of votes.
+    pub stalls: BTreeMap<ShardId, Waiting>,
     pub disk_failure: Option<Arc<str>>,
     pub disk_switch: DiskSwitch,
     pub disk_broken_until: Option<Duration>,
@@ -116,6 +125,7 @@ impl Engine {
         let mut status_due = Duration::ZERO;
         let exit = loop {
             self.disk_failure = durability.borrow_and_update().failure.clone();
+            self.make_debut();
             self.take_in(&mut wires);
             if self.may_step() && !self.step_slice().await {
                 break Exit::Escalated;
@@ -149,7 +159,9 @@ impl Engine {
     }
 
     fn may_step(&self) -> bool {
-        self.disk_failure.is_none() && self.held.effects.len() < limits::UNSYNCED_EFFECTS
+        self.debut == Debut::Over
+            && self.disk_failure.is_none()
+            && self.held.effects.len() < limits::UNSYNCED_EFFECTS
     }
 
     /// Takes what is there now and no more, so that a flood cannot keep the actors from running.
@@ -257,6 +269,7 @@ impl Engine {
 
     fn report(&mut self, actor: ActorId, event: &Event) {
         let node = self.nodes.at(actor.place).id();
+        self.note_stall(node, event);
         self.reporter.report(node, actor.role, event, &mut self.counters);
     }
 
@@ -318,6 +331,7 @@ impl Engine {
     fn follow_table(&mut self) {
         let latest = self.host.tables().latest().clone();
         if latest.epoch != self.directory.epoch() {
+            self.room.divide_among(latest.hosts().len());
             self.directory.follow(latest);
             self.network.set_peers(self.directory.peers());
         }
@@ -329,7 +343,9 @@ impl Engine {
     }
 
     fn check_peers(&mut self) {
-        let Some(deadline) = self.awaits_peers_until else { return };
+        let Some(deadline) = self.awaits_peers_until.filter(|_| self.debut == Debut::Over) else {
+            return;
+        };
         let mut missing = self.network.peer_status();
         missing.retain(|peer| {
             let has_members = self.directory.table().members().any(|one| one.host.0 == peer.id);
