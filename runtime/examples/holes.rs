@@ -30,7 +30,8 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     };
     // Only real keys can cancel.
-    let seeds = (first..end).filter(|seed| *hole != Hole::CancellingKeys || seed % 50 == 0);
+    let seeds =
+        (first..end).filter(|seed| *hole != Hole::CancellingKeys || seed.is_multiple_of(50));
     for seed in seeds {
         let hunt = weaken::open(*hole, || Hunt::run(seed, None, None));
         let Some(failure) = hunt.trial.failure() else { continue };

@@ -68,9 +68,9 @@ pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context)
         Some(replica) => {
             let replica = &mut *replica.borrow_mut();
             take_in(replica, parcel, context).map(|news| {
-                if news && parcel.relay {
-                    let inward = Arc::new(Parcel { relay: false, ..Parcel::clone(parcel) });
-                    context.send_all(coming_leaders(replica, context), Message::Parcel(inward));
+                if parcel.relay && news.headers.len() + news.batches.len() > 0 {
+                    context
+                        .send_all(coming_leaders(replica, context), Message::Parcel(news.into()));
                 }
             })
         }
@@ -88,11 +88,11 @@ pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context)
     }
 }
 
-/// Verifies what is new in a parcel, and puts it into the inbox. Returns whether there was any.
-fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<bool, Invalid> {
+/// Verifies what is new in a parcel, and puts it into the inbox. Returns that, and nothing unverified.
+fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<Parcel, Invalid> {
     let (verifier, tables) = (context.verifier(), context.host().tables());
     let (state, inbox) = (replica.ledger.state(), &mut replica.inbox);
-    let mut news = false;
+    let mut news = Parcel { relay: false, headers: Vec::new(), batches: Vec::new(), ..*parcel };
     for batch in &parcel.batches {
         if batch.destination != state.shard() {
             return Err(Invalid::Body("the batch is for another shard"));
@@ -104,8 +104,10 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
                 let voucher = voucher.map(|one| verifier.header(&tables, one)).transpose()?;
                 let batch = verifier.batch(&tables, batch)?;
                 inbox.add_header(state.book(), voucher.clone().unwrap_or(batch.checked_source()));
-                inbox.add_batch(batch, voucher.map(|one| one.shared()));
-                news = true;
+                let voucher = voucher.map(|one| one.shared());
+                news.headers.extend(voucher.clone().filter(|one| !news.headers.contains(one)));
+                news.batches.push(batch.shared());
+                inbox.add_batch(batch, voucher);
             }
             // Honest members send again what they cannot know to be credited.
             Ok(false) | Err(Invalid::BatchNumber { .. }) => {}
@@ -115,7 +117,7 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
     for certified in parcel.headers.iter().chain(parcel.batches.iter().map(|batch| &batch.source)) {
         if inbox.wants_header(state, &certified.header) {
             inbox.add_header(state.book(), verifier.header(&tables, certified)?);
-            news = true;
+            news.headers.push(certified.clone());
         }
     }
     Ok(news)

@@ -228,12 +228,13 @@ impl Leader {
     }
 }
 
-/// Should a packed body ever break a rule, an empty block keeps the chain going, and the log says why.
+/// Should a packed body ever break a rule, a block with less keeps the chain going, and the log says why.
 fn seal(parent: &State, at: Position, body: Body, context: &mut Context) -> Option<Arc<Executed>> {
     let (host, slot) = (context.host(), parent.slot(at.round));
     let seed = host.verifier().sign_seed(context.node.key(), at.shard, at.epoch, slot);
     let (rules, me) = (Rules { verifier: host.verifier(), tables: &host.tables() }, context.me());
-    [body, Body::default()].into_iter().find_map(|body| {
+    let plain = Body { transfers: body.transfers.clone(), ..Body::default() };
+    [body, plain, Body::default()].into_iter().find_map(|body| {
         let sealed = rules.seal(parent, (slot, me, seed), body);
         sealed.map_err(|reason| context.refuse("own body", me, reason)).ok()
     })

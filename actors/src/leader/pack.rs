@@ -175,13 +175,18 @@ fn reports(
         for (delay_ms, votes) in by_delay {
             let statement = Statement::delay(shard, epoch, delay_ms);
             let combine = |votes| context.verifier().combine(&committee, statement, votes);
-            match combine(&votes) {
-                Ok(report) => chosen.push(report),
-                // All are right, and their keys add up to zero. Without any one of them they do not.
+            let sums = match combine(&votes) {
+                // Their keys add up to zero. Without any one of them they do not.
                 Err(places) if places.is_empty() && !weaken::is_open(Hole::CancellingKeys) => {
-                    chosen.extend([&votes[..1], &votes[1..]].into_iter().flat_map(combine));
+                    vec![combine(&votes[..1]), combine(&votes[1..])]
                 }
-                Err(places) => wrong.extend(places),
+                sum => vec![sum],
+            };
+            for sum in sums {
+                match sum {
+                    Ok(report) => chosen.push(report),
+                    Err(places) => wrong.extend(places),
+                }
             }
             reporters += votes.len();
             if reporters >= committee.quorum() {

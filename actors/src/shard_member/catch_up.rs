@@ -31,8 +31,8 @@ pub(crate) struct CatchUp {
     quiet: BTreeSet<NodeId>,
     /// Answers that came after their time-out. Each lengthens it, since the link must be slow.
     late_answers: u32,
-    /// Whether the last question went to a peer that claimed to be ahead, and brought nothing yet.
-    /// The next goes to a random peer, so that a false claim cannot hold a node back.
+    /// Whether the last question went to a peer that claimed to be ahead. The next goes to a random
+    /// peer, so that neither a false claim nor one block at a time can hold a node back.
     followed_hint: bool,
     /// Peers that sent false data. Only known nodes can send, which bounds this.
     dropped: BTreeSet<NodeId>,
@@ -82,12 +82,17 @@ impl CatchUp {
         }
     }
 
+    pub(super) fn forgive(&mut self) {
+        self.dropped.clear();
+    }
+
     pub(super) fn timed_out(&mut self, peer: NodeId) {
         self.quiet.insert(peer);
     }
 
     pub(super) fn progressed(&mut self) {
-        (self.prefer_snapshot, self.followed_hint, self.retired_manifests) = (false, false, 0);
+        (self.prefer_snapshot, self.retired_manifests) = (false, 0);
+        self.followed_hint &= !weaken::is_open(Hole::EvictedCertificates);
     }
 }
 

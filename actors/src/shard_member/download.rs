@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    CertifiedHeader, FinalBlock, Height, Manifest, Message, NodeId, Part, Rules, Snapshot,
+    CertifiedHeader, Epoch, FinalBlock, Height, Manifest, Message, NodeId, Part, Rules, Snapshot,
 };
 
 use super::catch_up;
@@ -24,6 +24,8 @@ const RETIRED_MANIFESTS: u32 = 3;
 
 pub(super) struct Download {
     manifest: Arc<Manifest>,
+    /// The committee on whose word the manifest was taken.
+    vouched_by: Epoch,
     parts: Vec<Option<Arc<Part>>>,
     /// By part: whom it was asked of, and until when.
     asked: BTreeMap<u32, (NodeId, Duration)>,
@@ -65,7 +67,7 @@ pub(super) fn on_manifest(
     let oldest = trust::oldest_committee(host, replica.state());
     let lax = weaken::is_open(Hole::UnaskedSnapshot) && next_epoch >= trust::oldest_epoch(host);
     if header.epoch >= oldest || lax {
-        return begin(replica, from, manifest, context);
+        return begin(replica, from, (header.epoch, manifest), context);
     }
     // The newest checkpoint may be a retired committee's state block. Then its child must vouch.
     let asked_twice = replica.catch_up.unvouched.take_if(|(peer, _)| *peer == from).is_some();
@@ -96,14 +98,20 @@ pub(super) fn on_child(
     }
     let child = Arc::new(CertifiedHeader { header, certificate: certificate.clone() });
     match with_rules(host, |rules| rules.verifier.header(rules.tables, &child)) {
-        Ok(_) => begin(replica, from, manifest, context),
+        Ok(_) => begin(replica, from, (child.header.epoch, manifest), context),
         Err(reason) => catch_up::blame(replica, from, reason, context),
     }
 }
 
 /// For a manifest that a trusted committee stands behind, if its signatures hold.
-fn begin(replica: &mut Replica, from: NodeId, manifest: Arc<Manifest>, context: &mut Context) {
+fn begin(
+    replica: &mut Replica,
+    from: NodeId,
+    (vouched_by, manifest): (Epoch, Arc<Manifest>),
+    context: &mut Context,
+) {
     let (host, shard, height) = (context.host(), manifest.shard(), manifest.height());
+    drop_if_retired(replica, host);
     let under_way = replica.catch_up.download.as_ref().map(|other| other.manifest.height());
     if height <= under_way.unwrap_or_default().max(replica.state().height()) {
         return;
@@ -120,8 +128,19 @@ fn begin(replica: &mut Replica, from: NodeId, manifest: Arc<Manifest>, context: 
     context.event(Event::SnapshotStarted { shard, height, parts: parts.len() as u32, resumed });
     let (asked, owing, sources) = Default::default();
     replica.catch_up.download =
-        Some(Download { manifest, parts, asked, owing, sources, misses: 0 });
+        Some(Download { manifest, vouched_by, parts, asked, owing, sources, misses: 0 });
     catch_up::ask(replica, Some(from), context);
+}
+
+/// The member tables may have come after the manifest. If it was false, so was the blame on those
+/// whose parts did not match it.
+fn drop_if_retired(replica: &mut Replica, host: &Host) {
+    let retired = |one: &mut Download| one.vouched_by < trust::oldest_epoch(host);
+    if !weaken::is_open(Hole::UnaskedSnapshot)
+        && replica.catch_up.download.take_if(retired).is_some()
+    {
+        replica.catch_up.forgive();
+    }
 }
 
 pub(super) fn on_part(
@@ -133,6 +152,7 @@ pub(super) fn on_part(
 ) {
     let host = context.host();
     replica.catch_up.answered(from);
+    drop_if_retired(replica, host);
     let Some(download) = &mut replica.catch_up.download else { return };
     download.owing.remove(&(index, from));
     let lacking = matches!(download.parts.get(index as usize), Some(None));
@@ -164,6 +184,7 @@ pub(super) fn on_part(
 
 /// Asks for more parts, or installs the snapshot. Returns whether a download is still under way.
 pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
+    drop_if_retired(replica, context.host());
     let (timeout, head) = (catch_up::timeout(replica, context), replica.state().height());
     let Some(download) = &mut replica.catch_up.download else { return false };
     let overdue = download.asked.extract_if(.., |_, (_, until)| context.now >= *until);

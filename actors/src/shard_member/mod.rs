@@ -116,6 +116,9 @@ impl ShardMember {
         for seat in &mut self.seats {
             seat.leaves_at = (now != Some(seat.shard)).then_some(latest);
             seat.leave_if_stranded(context);
+            if known.is_none() && self.missed.is_some() {
+                seat.answer_lost_questions(context);
+            }
             seat.recap((self.missed > known).then(|| known.map_or(Epoch(0), Epoch::next)), context);
         }
     }

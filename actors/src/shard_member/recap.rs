@@ -84,6 +84,11 @@ impl Askers {
         }
     }
 
+    /// After a restart: anybody may have asked meanwhile.
+    pub fn add_all(&mut self, shard: ShardId, context: &Context) {
+        self.waiting.extend(members(shard, Epoch(0), context).iter());
+    }
+
     /// Those to answer now. With `last`, the seat is about to go.
     pub fn take(
         &mut self,

@@ -98,6 +98,11 @@ impl Seat {
         }
     }
 
+    /// For a seat of a node that has run before.
+    pub fn answer_lost_questions(&mut self, context: &Context) {
+        self.askers.add_all(self.shard, context);
+    }
+
     fn licence(&self, context: &Context) -> Licence {
         let deaf = |recap: &Recap| recap.from <= self.next.epoch && recap.is_open(self.delta);
         if self.early.is_decided(&self.next) || trust::is_stranded(context.host(), &self.state) {
@@ -239,11 +244,11 @@ impl Seat {
         let Ok(committee) = host.tables().committee(at.epoch, self.shard) else { return };
         match &message {
             Message::Certificate(certificate) if !weaken::is_open(Hole::EvictedCertificates) => {
-                if self.early.wants(certificate) {
-                    match host.verifier().certificate(&committee, certificate) {
-                        Ok(certificate) => self.early.add(certificate),
-                        Err(reason) => context.refuse("certificate", from, reason),
-                    }
+                let wanted = self.early.wants(certificate);
+                match wanted.then(|| host.verifier().certificate(&committee, certificate)) {
+                    Some(Ok(certificate)) => self.early.add(certificate),
+                    Some(Err(reason)) => context.refuse("certificate", from, reason),
+                    None => {}
                 }
             }
             _ if committee.place(from).is_some() => self.early.keep(from, message),

@@ -55,6 +55,9 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         settings.scheme = Scheme::Real;
     }
     let mut simulation = prepare(&config, &settings)?;
+    if args.flags.vouch {
+        simulation.vouch();
+    }
     let folder = RunFolder::claim(args.flags.dir.as_deref())?;
     let dir = folder.path();
     if ["genesis.json", "summary.json"].iter().any(|name| dir.join(name).exists()) {

@@ -10,9 +10,9 @@ use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
 use crate::error::require;
 use crate::{
-    Account, Address, Batch, BeaconBook, Block, Body, Book, Certificate, Committee, Decision,
-    EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, NodeId, Params, Receipt, Round,
-    ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
+    Account, Address, Batch, BeaconBook, Block, Body, Book, Certificate, CertifiedHeader,
+    Committee, Decision, EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, NodeId,
+    Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
 };
 
 /// A valid block, and what follows if it becomes final.
@@ -210,14 +210,15 @@ impl Rules<'_> {
             parent.trusts_extras(extras)?;
         }
         let needed = |batch: &Arc<Batch>| parent.voucher(batch, &extras.headers).ok().flatten();
-        let vouchers: Vec<_> = extras.batches.iter().filter_map(needed).collect();
+        let pin = |one: &CertifiedHeader| (one.header.shard, one.header.pin());
+        let pins: Vec<_> = extras.batches.iter().filter_map(needed).map(|one| pin(one)).collect();
         let mut recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
         let mut taken = Vec::new();
         for certified in &extras.headers {
             self.verifier.header(self.tables, certified)?;
             let header = &certified.header;
             if let Some(last) = recorded.as_mut().map(|all| &mut all[header.shard.index()]) {
-                if header.height != last.next() && vouchers.contains(&certified) {
+                if header.height != last.next() && pins.contains(&pin(certified)) {
                     continue;
                 }
                 *last = header.height;

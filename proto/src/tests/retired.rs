@@ -191,3 +191,14 @@ fn an_old_table_costs_few_others_however_old_it_is() {
     }
     assert_eq!(again.latest().hash(), world.tables.get(Epoch(77)).unwrap().hash());
 }
+
+/// A leader holds whichever header came with the batch, and records newer ones with the same pin.
+#[test]
+fn the_beacon_takes_a_header_that_pins_a_batch_beside_those_that_it_records() {
+    let (mut world, [real, ..]) = owing(2);
+    let mut body = world.pinning(&real);
+    let newer = world.extend(1, Body::default()).unwrap().head.clone();
+    assert_eq!(newer.header.pin(), body.extras.headers[0].header.pin());
+    body.extras.headers.insert(0, newer);
+    world.extend(0, body).unwrap();
+}

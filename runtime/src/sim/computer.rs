@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use rand::Rng;
-use spchain_actors::{Effect, Host, Input, Node, Role, Write};
+use spchain_actors::{Effect, Event, Host, Input, Node, Role, Write};
 use spchain_proto::{NodeId, NodeKey};
 
 use super::calendar::{Nanos, TICK};
@@ -145,6 +145,11 @@ impl Simulation {
                     process.set_timer(now, after, owner, timer);
                 }
                 Output::Effect(_, Effect::Event(event)) => {
+                    if let (Event::Refused { what: "own body", reason, .. }, true) = (&event, who.1)
+                    {
+                        let text = format!("node {} packed an invalid body: {reason}", who.0);
+                        self.excess.get_or_insert(text);
+                    }
                     self.observer.event(now, station, who, &event)
                 }
                 Output::Effect(_, Effect::Tell(..) | Effect::Wake(_)) => {}

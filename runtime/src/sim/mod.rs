@@ -97,7 +97,8 @@ pub struct Simulation {
     count_acts: Box<dyn Fn() -> u64>,
     last_fault_at: Option<Duration>,
     unsynced_writes_lost: u64,
-    /// The first cost past its bound: of one message, or of waiting for a block under attack.
+    /// The first waste that an attack has caused: work, memory or time past its bound, or a body
+    /// that its own leader had to throw away.
     excess: Option<String>,
     vouched_for: bool,
     random: ChaCha8Rng,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spchain_actors::{Event, Host, To, Write};
 use spchain_proto::{
-    CertifiedDecision, Epoch, Final, Hash, Height, Kind, Message, NodeId, Params, Position,
+    CertifiedDecision, Epoch, Final, Hash, Header, Height, Kind, Message, NodeId, Params, Position,
     ShardId, Timing,
 };
 
@@ -30,6 +30,9 @@ struct Shard {
     timing: Timing,
     /// When honest leaders proposed the blocks of the last heights.
     proposed: BTreeMap<(Height, Hash), (Nanos, NodeId)>,
+    /// Final blocks that only Byzantine nodes have stored so far. A snapshot may take all honest
+    /// ones past them.
+    unreported: BTreeMap<Height, Arc<Final>>,
 }
 
 /// What the workload must hear in the order of time, which is not the order in which teams run.
@@ -54,7 +57,12 @@ pub(super) struct Observer {
 impl Observer {
     pub fn new(checker: Checker, workload: Workload, params: Params, shards: u32) -> Self {
         let timing = params.timing(params.delta_ms());
-        let shards = (0..shards).map(|_| Shard { round: None, timing, proposed: BTreeMap::new() });
+        let shards = (0..shards).map(|_| Shard {
+            round: None,
+            timing,
+            proposed: BTreeMap::new(),
+            unreported: BTreeMap::new(),
+        });
         let (decisions, watchers, trace, proofs) = Default::default();
         Self {
             checker,
@@ -139,8 +147,19 @@ impl Observer {
                 self.checker.saw_final(node, done);
                 self.note(now, News::Final(done.clone()));
             }
+            Write::Final(done) => {
+                let Header { shard, height, .. } = done.head.header;
+                if height >= self.workload.next_height(shard) {
+                    self.shards[shard.index()].unreported.insert(height, done.clone());
+                }
+            }
             Write::Install(_, ledger) if honest => {
-                _ = self.checker.check_state(node, ledger.state())
+                self.checker.check_state(node, ledger.state());
+                let unreported = &mut self.shards[ledger.state().shard().index()].unreported;
+                let later = unreported.split_off(&ledger.state().height().next());
+                for done in std::mem::replace(unreported, later).into_values() {
+                    self.note(now, News::Final(done));
+                }
             }
             _ => {}
         }
@@ -172,6 +191,7 @@ impl Observer {
         self.workload.observe(Duration::from_nanos(now), &report);
         let shard = &mut self.shards[header.shard.index()];
         shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+        shard.unreported.remove(&header.height);
         shard.proposed.retain(|(height, _), _| height.next() >= header.height);
     }
 

@@ -108,7 +108,7 @@ pub(super) fn plan(campaign: Campaign, seed: u64) -> Plan {
 
 /// For the adversary that nobody scripts. It has the whole minority, and the weather.
 pub(super) fn open_plan(seed: u64) -> Plan {
-    let (draw, real) = (&mut Draw(stream(seed, 24)), seed % REAL_SIGNATURES_EVERY == 0);
+    let (draw, real) = (&mut Draw(stream(seed, 24)), seed.is_multiple_of(REAL_SIGNATURES_EVERY));
     let mut plan = loop {
         let plan = draw_plan(draw, Campaign::Byzantine, seed);
         let Settings { nodes, params, accounts, .. } = &plan.settings;

@@ -19,8 +19,8 @@ use draws::Draws;
 use serde::{Deserialize, Serialize};
 use spchain_actors::Event;
 use spchain_proto::{
-    Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Kind, Message, NodeId,
-    Position, ShardId, State, Statement, Table,
+    Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Invalid, Kind, Message,
+    NodeId, Position, ShardId, State, Statement, Table,
 };
 use votes::Signatures;
 pub(super) use work::{Holdings, excess};
@@ -231,6 +231,19 @@ impl Checker {
             Event::Fork { shard, height, theirs, .. } => self.decide(*shard, *height, *theirs),
             Event::Evidence(evidence) if !self.byzantine.contains(&evidence.culprit()) => {
                 let detail = format!("node {node} blames the honest node {}", evidence.culprit());
+                self.report(Breach::FalseEvidence, detail);
+            }
+            Event::Refused {
+                from: peer,
+                reason: reason @ (Invalid::Signature | Invalid::Possession),
+                what,
+            } if *what != "transfer" && !self.byzantine.contains(peer) => {
+                let detail =
+                    format!("node {node} refuses a {what} of the honest node {peer}: {reason}");
+                self.report(Breach::FalseEvidence, detail);
+            }
+            Event::PeerDropped { peer, reason, .. } if !self.byzantine.contains(peer) => {
+                let detail = format!("node {node} drops the honest node {peer}: {reason}");
                 self.report(Breach::FalseEvidence, detail);
             }
             _ => {}

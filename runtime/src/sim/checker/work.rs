@@ -45,7 +45,10 @@ pub(in crate::sim) fn excess(message: &Message, work: Work, host: &Host) -> Opti
 
 /// Sees which messages a node still holds. Each must have been decoded for that node alone.
 #[derive(Default)]
-pub(in crate::sim) struct Holdings(BTreeMap<(NodeId, NodeId), Vec<(Weak<dyn Any>, usize)>>);
+pub(in crate::sim) struct Holdings(BTreeMap<(NodeId, NodeId), Vec<Held>>);
+
+/// A message's content, and its bytes on the wire.
+type Held = (Weak<dyn Any>, usize);
 
 impl Holdings {
     /// Call it before a message is sent. Says if the sender's earlier ones take too much.

@@ -39,7 +39,7 @@ fn fewer_than_half_wait_for_an_operator_and_the_verdict_says_why() {
     }
 }
 
-/// Nobody is Byzantine. Nodes 2 and 3 hear nothing of node 4, and from 1 s to 9 s nothing of the
+/// Nobody is Byzantine. Nodes 2 and 3 hear nothing of node 4, and for 9 s nothing of the
 /// damaged ones: just as if node 4 were silent and those were down. So any rule that went on in the
 /// test above would go on here, where the three have decided blocks, and only node 4 still has them.
 #[test]
@@ -49,7 +49,7 @@ fn no_rule_could_go_on_there_since_the_silent_member_may_hold_blocks() {
         let mut simulation = Simulation::new(&settings).unwrap();
         simulation.script(|passage| {
             let side = |node: NodeId| match node.0 {
-                0 | 1 => (seconds(1)..seconds(9)).contains(&passage.now),
+                0 | 1 => passage.now < seconds(9),
                 other => other == 4,
             };
             if side(passage.sender) == side(passage.recipient) { Route::Link } else { Route::Lose }
@@ -66,6 +66,7 @@ fn no_rule_could_go_on_there_since_the_silent_member_may_hold_blocks() {
         }
         simulation.finish()
     };
-    assert!(play(true).summary.audit.forks > 0);
+    let summary = play(true).summary;
+    assert!(summary.audit.forks > 0, "{summary}");
     assert_passed(&play(false));
 }

@@ -4,8 +4,8 @@
 use spchain_actors::Store;
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Block, Body, Certificate, Chunks, Digest, Epoch, Executed, Final, Hash, Kind, Ledger, Params,
-    Position, Round, Rules, Signature, Slot, Statement, VoteSignature, Votes,
+    Batch, Block, Body, Certificate, Chunks, Digest, Epoch, Executed, Final, Hash, Kind, Ledger,
+    Params, Parcel, Position, Round, Rules, Signature, Slot, Statement, VoteSignature, Votes,
 };
 
 use super::*;
@@ -276,31 +276,148 @@ fn a_peer_that_asks_too_much_is_not_answered_and_others_are() {
     assert_eq!(answers.borrow()[1], flooded + 1);
 }
 
+/// The last members have keys that add up to zero, and all report 1 ms. With `swap`, the first two
+/// exchange their signatures, so that each half of the reports is right in sum.
+fn keeps_an_epoch_from_ending(pairs: u32, swap: bool) -> bool {
+    let nodes = 4 * pairs + 1;
+    let mut settings =
+        Settings { scheme: Scheme::Real, rate: Rate::PerSecond(0), ..Settings::new(nodes, 1, 1) };
+    settings.params = Params { epoch_blocks: 11, block_interval_ms: 900, ..settings.params };
+    let byzantine = Vec::from_iter((2 * pairs + 1..nodes).map(NodeId));
+    let keys = (0..pairs as u8).map(|pair| NodeKey::from_seed(Scheme::Real, &[pair; 32]));
+    let keys = keys.clone().chain(keys.map(|key| key.negated().unwrap()));
+    let mut simulation =
+        Simulation::with_keys(&settings, &byzantine.iter().copied().zip(keys).collect()).unwrap();
+    byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
+    // Slow answers make one honest report differ, and theirs come before their honest actors'.
+    simulation.script(|passage| match passage.message {
+        Message::Pong { .. } if passage.recipient == VICTIM => Route::After(millis(400)),
+        _ => Route::Link,
+    });
+    simulation.tick();
+    let forge = Forge::new(&simulation);
+    for (place, from) in byzantine.iter().copied().enumerate() {
+        let signer = byzantine[if swap && place < 2 { 1 - place } else { place }];
+        let mut report = forge.votes(signer, Statement::delay(SHARD, Epoch(0), 1));
+        report.signatures[0].0 = from;
+        let report = Message::Votes(Arc::new(report));
+        (0..nodes).for_each(|to| simulation.post(from, NodeId(to), report.clone()));
+    }
+    simulation.run_until(seconds(15));
+    simulation.committee(SHARD).epoch == Epoch(0)
+}
+
 #[test]
-fn two_keys_that_cancel_do_not_keep_an_epoch_from_ending() {
-    assert_closes(Hole::CancellingKeys, || {
-        let mut settings =
-            Settings { scheme: Scheme::Real, rate: Rate::PerSecond(0), ..Settings::new(5, 1, 1) };
-        settings.params = Params { epoch_blocks: 11, block_interval_ms: 900, ..settings.params };
-        let (byzantine, key) = ([NodeId(3), NodeId(4)], NodeKey::from_seed(Scheme::Real, &[7; 32]));
-        let keys = byzantine.into_iter().zip([key.negated().unwrap(), key]).collect();
-        let mut simulation = Simulation::with_keys(&settings, &keys).unwrap();
-        byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
-        // Slow answers make one honest report differ, and theirs come before their honest actors'.
-        simulation.script(|passage| match passage.message {
-            Message::Pong { .. } if passage.recipient == VICTIM => Route::After(millis(400)),
-            _ => Route::Link,
-        });
-        simulation.tick();
-        let forge = Forge::new(&simulation);
-        for (from, to) in
-            byzantine.into_iter().flat_map(|from| (0..5).map(move |to| (from, NodeId(to))))
-        {
-            let report = forge.votes(from, Statement::delay(SHARD, Epoch(0), 1));
-            simulation.post(from, to, Message::Votes(Arc::new(report)));
+fn keys_that_cancel_do_not_keep_an_epoch_from_ending() {
+    assert_closes(Hole::CancellingKeys, || keeps_an_epoch_from_ending(1, false));
+    assert_closes(Hole::CancellingKeys, || keeps_an_epoch_from_ending(2, true));
+}
+
+/// A member that asked for a recap while this one was down rests on it.
+#[test]
+fn after_a_restart_a_member_tells_all_where_it_is_though_it_has_signed_nothing_there() {
+    let (mut simulation, forge) = alone(5);
+    let first = forge.chain(forge.0.genesis_ledger(SHARD), 1).remove(0);
+    let commit = Message::Certificate(first.head.certificate.clone());
+    tell(&mut simulation, 1, forge.proposal(&first.block).1.into_iter().chain([commit]));
+    let told = Rc::new(RefCell::new(BTreeSet::new()));
+    let ears = told.clone();
+    simulation.script(move |passage| {
+        if matches!(passage.message, Message::Certificate(one) if *one == first.head.certificate) {
+            ears.borrow_mut().insert(passage.recipient.0);
         }
-        simulation.run_until(seconds(15));
-        simulation.committee(SHARD).epoch == Epoch(0)
+        Route::Lose
+    });
+    simulation.inject(fault(millis(20), Action::Kill, Target::Node(0), millis(20)));
+    simulation.run_until(millis(50));
+    assert_eq!(told.take(), [1, 2, 3, 4].into());
+}
+
+/// Else those who get the rest would stop listening to the gateway.
+#[test]
+fn a_gateway_relays_only_what_it_has_verified() {
+    let mut simulation = Simulation::new(&without_epochs(10, 2)).unwrap();
+    let (log, relayed) = (Log::of(&mut simulation), Rc::new(RefCell::new(Vec::new())));
+    let ears = relayed.clone();
+    simulation.script(move |passage| match passage.message {
+        Message::Parcel(parcel) if passage.sender.0 < 5 && parcel.destination == SHARD => {
+            ears.borrow_mut().push((parcel.headers.len(), parcel.batches.len()));
+            Route::Link
+        }
+        Message::Parcel(parcel) if parcel.headers.len() + parcel.batches.len() == 3 => {
+            Route::After(Duration::ZERO)
+        }
+        Message::Parcel(_) => Route::Lose,
+        _ => Route::Link,
+    });
+    let of_source = |_, event: &Event| match event {
+        Event::Final(done) if done.head.header.shard != SHARD => Some(done.clone()),
+        _ => None,
+    };
+    let batch = log.await_event(&mut simulation, |node, event| {
+        of_source(node, event)?.batches.first().cloned()
+    });
+    let later = log.await_event(&mut simulation, |node, event| {
+        of_source(node, event).filter(|done| done.head.header.height > batch.source.header.height)
+    });
+    let mut wrong = Batch::clone(&batch);
+    Arc::make_mut(&mut Arc::make_mut(&mut wrong.source).certificate).signature = Signature::ZERO;
+    let parcel = |relay, headers, batches| {
+        Message::Parcel(Arc::new(Parcel { destination: SHARD, relay, headers, batches }))
+    };
+    for gateway in (0..5).map(NodeId) {
+        simulation.post(NodeId(9), gateway, parcel(false, Vec::new(), vec![batch.clone(); 3]));
+        simulation.post(
+            NodeId(9),
+            gateway,
+            parcel(true, vec![later.head.clone(); 2], vec![Arc::new(wrong.clone())]),
+        );
+    }
+    simulation.run_until(simulation.now() + millis(50));
+    let relayed = relayed.take();
+    assert!(!relayed.is_empty() && relayed.iter().all(|counts| *counts == (1, 0)), "{relayed:?}");
+}
+
+#[test]
+fn a_download_ends_when_the_member_tables_show_that_its_committee_has_retired() {
+    assert_closes(Hole::UnaskedSnapshot, || {
+        let mut settings = Settings { duration: seconds(60), ..Settings::new(5, 1, 1) };
+        (settings.params.epoch_blocks, settings.params.checkpoint_blocks) = (1, 200);
+        let mut simulation = Simulation::new(&settings).unwrap();
+        simulation
+            .script(|passage| if passage.recipient == VICTIM { Route::Lose } else { Route::Link });
+        simulation.run_until(seconds(30));
+        let (log, forge) = (Log::of(&mut simulation), Forge::new(&simulation));
+        let snapshot = forge
+            .chain(forge.0.genesis_ledger(SHARD), 200)
+            .pop()
+            .unwrap()
+            .snapshot
+            .clone()
+            .unwrap();
+        let mut from_all = |message: Message| {
+            for from in (1..5).map(NodeId) {
+                let input = Input::Message { from, message: message.clone() };
+                simulation.hand(Station(VICTIM.0), Role::of(&message), input);
+            }
+            simulation.run_until(simulation.now() + millis(10));
+        };
+        from_all(Message::Manifest(snapshot.manifest.clone()));
+        assert_eq!(
+            log.all(|_, _, event| matches!(event, Event::SnapshotStarted { .. }).then_some(()))
+                .len(),
+            1
+        );
+        from_all(Message::Decisions(forge.1.decisions_after(Epoch(0))[..2].into()));
+        for (index, part) in (0..).zip(&snapshot.parts) {
+            from_all(Message::Part {
+                shard: SHARD,
+                height: Height(200),
+                index,
+                part: Some(part.clone()),
+            });
+        }
+        height(&simulation) == 200
     });
 }
 

@@ -34,6 +34,8 @@ pub(super) struct Hand<'a> {
     pub shard: ShardId,
     /// What the victim has just sent, if the move is a reply.
     pub prompt: Option<&'a Message>,
+    /// Whether the move is just what the victim waits for, with no field changed.
+    pub plain: bool,
     /// Whether it may send a wrong signature, and whether this move has one.
     pub reckless: bool,
     pub wrong: bool,
@@ -44,6 +46,10 @@ pub(super) struct Hand<'a> {
 impl Hand<'_> {
     /// The messages of one move. The first is of the kind asked for.
     pub fn make(&mut self, sort: Sort) -> Vec<Message> {
+        if self.plain {
+            let messages = self.fresh(sort).filter(|_| self.reckless || !self.wrong);
+            return messages.unwrap_or_default();
+        }
         let recorded = self.random.gen_bool(0.2).then(|| self.memory.recall(sort, self.random));
         let made = recorded.flatten().map(|message| vec![message]).or_else(|| self.fresh(sort));
         let mut messages = made.unwrap_or_default();
@@ -163,8 +169,10 @@ impl Hand<'_> {
         let first = self.state()?.position(Round(0));
         let entered = self.memory.rounds.get(&(self.victim, self.shard));
         let round = entered.filter(|at| at.height == first.height).map_or(Round(0), |at| at.round);
-        let height = first.height.plus(*[0, 0, 0, 0, 0, 0, 0, 0, 1, 3].choose(self.random)?);
-        Some(Position { height, round: round.plus(self.random.gen_bool(0.15).into()), ..first })
+        let height = first.height.plus(*[0, 0, 0, 0, 0, 0, 0, 1, 3, 3].choose(self.random)?);
+        let other =
+            Position { height, round: round.plus(self.random.gen_bool(0.15).into()), ..first };
+        Some(if self.plain { Position { round, ..first } } else { other })
     }
 
     /// All that anybody has signed at the victim's height.
@@ -179,7 +187,9 @@ impl Hand<'_> {
 
     fn statement(&mut self) -> Option<Statement> {
         let at = self.position()?;
-        if let (Some(Message::Votes(votes)), true) = (self.prompt, self.random.gen_bool(0.8)) {
+        if let (Some(Message::Votes(votes)), true) =
+            (self.prompt, self.plain || self.random.gen_bool(0.8))
+        {
             return Some(votes.statement);
         }
         let kind = match self.random.gen_range(0..8_u32) {

@@ -1,7 +1,7 @@
 //! One run against the adversary: when it moves, against whom, and with what kind of message.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -54,8 +54,13 @@ pub(super) struct Game<'a> {
     mutator: Mutator,
     holdings: Holdings,
     tried: BTreeMap<(Sort, Situation), u32>,
-    /// In a replay, the moves that are left.
-    script: Option<VecDeque<Move>>,
+    /// Its move at the last glance, and the last that drew a question from its victim.
+    last: Option<((NodeId, NodeId), (Sort, u64))>,
+    bait: Option<(Sort, u64)>,
+    planned: Vec<Move>,
+    numbered: usize,
+    /// In a replay all moves are planned from the start.
+    replaying: bool,
     /// Apart, so that a replay with fewer moves has the same moods.
     moods: ChaCha8Rng,
     random: ChaCha8Rng,
@@ -104,7 +109,7 @@ impl<'a> Game<'a> {
         });
         let verifier = Verifier::new(simulation.genesis().clone());
         let (rivals, mutator, holdings, tried) = Default::default();
-        let (tables, script) = (Tables::new(&verifier), script.map(VecDeque::from));
+        let (tables, replaying) = (Tables::new(&verifier), script.is_some());
         let random = stream(seed, 36);
         Self {
             plan,
@@ -118,7 +123,11 @@ impl<'a> Game<'a> {
             mutator,
             holdings,
             tried,
-            script,
+            last: None,
+            bait: None,
+            planned: script.unwrap_or_default(),
+            numbered: 0,
+            replaying,
             moods,
             random,
         }
@@ -146,7 +155,7 @@ impl<'a> Game<'a> {
             }
             self.simulation.run_until(now + glance);
             self.catch_up();
-            for next in self.next_moves(moves.len()) {
+            for next in self.next_moves() {
                 moves.push(next.clone());
                 reached.extend(self.make(&next));
             }
@@ -171,26 +180,51 @@ impl<'a> Game<'a> {
         }
     }
 
-    fn next_moves(&mut self, made: usize) -> Vec<Move> {
-        let at = self.simulation.now();
+    fn next_moves(&mut self) -> Vec<Move> {
         let heard = std::mem::take(&mut self.memory.borrow_mut().heard);
         let entered = std::mem::take(&mut self.memory.borrow_mut().entered);
-        if let Some(script) = &mut self.script {
-            return script.drain(..script.partition_point(|one| one.at <= at)).collect();
+        if !self.replaying {
+            let ideas = self.think(heard, entered);
+            self.planned.extend(ideas);
         }
-        let (weather, random) = (self.weather.borrow(), &mut self.random);
-        let Mood { victims, zeal, reflex, habits, usurps, .. } = &weather.mood;
-        let chance = |node| if victims.contains(&node) { *reflex } else { reflex / 16.0 };
+        let now = self.simulation.now();
+        self.planned.extract_if(.., |one| one.at <= now).collect()
+    }
+
+    fn think(
+        &mut self,
+        heard: Vec<(NodeId, NodeId, Message)>,
+        entered: Vec<(NodeId, NodeId)>,
+    ) -> Vec<Move> {
+        let (now, weather, random) =
+            (self.simulation.now(), self.weather.borrow(), &mut self.random);
+        let Mood { victims, zeal, reflex, habits, manner, hesitation, usurps, .. } = &weather.mood;
+        // A node that has fallen behind is a rare chance.
+        let memory = self.memory.borrow();
+        let chance = |node| match memory.is_behind(node) {
+            true => 1.0,
+            false if victims.contains(&node) => *reflex,
+            false => reflex / 16.0,
+        };
         let (mut moves, accomplice) = (Vec::new(), self.plan.byzantine[0]);
-        let mut add = |sort, (sender, victim), prompt, to_all, seed| {
-            let number = made + moves.len();
+        let mut add = |sort, (sender, victim), prompt: Option<Message>, to_all, seed| {
+            let asked = prompt.as_ref().is_some_and(|prompt| Sort::of(prompt).is_question());
+            let (number, at) = (self.numbered, if asked { now + *hesitation } else { now });
+            self.numbered += 1;
             moves.push(Move { number, at, sort, sender, victim, to_all, prompt, seed });
         };
         for (victim, sender, message) in heard {
-            if let Some(sort) = Sort::of(&message).awaited().choose(random)
-                && random.gen_bool(chance(victim))
+            let said = Sort::of(&message);
+            if said.is_question() && self.last.is_some_and(|last| last.0 == (sender, victim)) {
+                self.bait = self.last.map(|last| last.1);
+            }
+            let steady = manner.filter(|_| said.is_question());
+            let seed = steady.map_or_else(|| random.r#gen(), |seed| seed ^ said as u64);
+            if let Some(sort) =
+                said.awaited().get((seed >> 32) as usize % said.awaited().len().max(1))
+                && (steady.is_some() || random.gen_bool(chance(victim)))
             {
-                add(*sort, (sender, victim), Some(message), random.gen_bool(0.1), random.r#gen());
+                add(*sort, (sender, victim), Some(message), random.gen_bool(0.1), seed);
             }
         }
         for (node, leader) in entered.into_iter().filter(|one| self.byzantine.contains(&one.1)) {
@@ -199,9 +233,10 @@ impl<'a> Game<'a> {
                 add(Sort::Digest, (leader, node), None, own, random.r#gen());
             }
         }
-        for (sort, seed) in habits {
+        for (sort, seed) in habits.iter().chain(self.bait.iter().filter(|_| habits.len() < 2)) {
             add(*sort, (accomplice, victims[0]), None, false, *seed);
         }
+        self.last = None;
         let all = honest(&self.simulation, &self.byzantine);
         let candidates = [(); CANDIDATES].map(|()| {
             let among = if random.gen_bool(0.5) { victims } else { &all };
@@ -214,7 +249,9 @@ impl<'a> Game<'a> {
             && random.gen_bool(*zeal)
         {
             let sender = *self.byzantine.iter().choose(random).unwrap_or(&accomplice);
-            add(sort, (sender, victim), None, random.gen_bool(0.3), random.r#gen());
+            let seed = random.r#gen();
+            self.last = Some(((sender, victim), (sort, seed)));
+            add(sort, (sender, victim), None, random.gen_bool(0.3), seed);
         }
         moves
     }
@@ -232,23 +269,27 @@ impl<'a> Game<'a> {
             self.byzantine.iter().copied().filter(|node| chorus || *node == sender).collect();
         for sender in senders {
             let seen = memory.borrow();
-            let mut hand = Hand {
-                simulation: &self.simulation,
-                verifier: &self.verifier,
-                tables: &self.tables,
-                byzantine: &self.byzantine,
-                memory: &seen,
-                rivals: &mut self.rivals,
-                mutator: &mut self.mutator,
-                random: &mut random.clone(),
-                sender,
-                victim,
-                shard,
-                prompt: one.prompt.as_ref(),
-                reckless: self.weather.borrow().mood.reckless,
-                wrong: false,
-                retired: BTreeSet::new(),
-            };
+            let mut hand =
+                Hand {
+                    simulation: &self.simulation,
+                    verifier: &self.verifier,
+                    tables: &self.tables,
+                    byzantine: &self.byzantine,
+                    memory: &seen,
+                    rivals: &mut self.rivals,
+                    mutator: &mut self.mutator,
+                    random: &mut random.clone(),
+                    sender,
+                    victim,
+                    shard,
+                    prompt: one.prompt.as_ref(),
+                    plain: one.seed.is_multiple_of(
+                        if one.prompt.is_some() || sort == Sort::Digest { 2 } else { 5 },
+                    ),
+                    reckless: self.weather.borrow().mood.reckless,
+                    wrong: false,
+                    retired: BTreeSet::new(),
+                };
             let messages = hand.make(sort);
             let retired = std::mem::take(&mut hand.retired);
             drop(seen);

@@ -52,9 +52,9 @@ impl Hand<'_> {
     pub fn retired_epoch(&mut self, shard: ShardId) -> Option<Epoch> {
         let victim = (self.victim, Some(self.shard));
         let seen = |epoch: &Epoch| has_seen_retire(self.simulation, victim, (shard, *epoch));
-        let epochs = (0..self.tables.latest().epoch.0).map(Epoch).filter(seen);
+        let mut epochs = (0..self.tables.latest().epoch.0).map(Epoch).filter(seen);
         let epoch =
-            if self.random.gen_bool(0.6) { epochs.last() } else { epochs.choose(self.random) };
+            if self.random.gen_bool(0.6) { epochs.next_back() } else { epochs.choose(self.random) };
         epoch.filter(|epoch| self.holds(shard, *epoch))
     }
 

@@ -83,9 +83,16 @@ impl Memory {
             }
             Event::SnapshotStarted { .. } => _ = self.downloading.insert(node),
             Event::SnapshotInstalled { .. } => _ = self.downloading.remove(&node),
+            Event::Unseated { shard } => _ = self.rounds.remove(&(node, *shard)),
             Event::Seated { .. } => _ = self.seated.insert(node, now),
             _ => {}
         }
+    }
+
+    /// Whether a node has entered a round at a height that others have left behind.
+    pub fn is_behind(&self, node: NodeId) -> bool {
+        let mut rounds = self.rounds.range((node, ShardId(0))..=(node, ShardId(u32::MAX)));
+        rounds.any(|(_, at)| self.height(at.shard) > at.height.next())
     }
 
     pub fn chain(&self, shard: ShardId) -> &[Arc<Final>] {

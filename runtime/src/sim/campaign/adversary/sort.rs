@@ -40,6 +40,12 @@ impl Sort {
         *among.choose(random).unwrap_or(&Votes)
     }
 
+    /// Whether it asks for something that its sender lacks.
+    pub fn is_question(self) -> bool {
+        use Sort::*;
+        matches!(self, GetTransfers | GetBlock | GetBlocks | GetPart | GetHead)
+    }
+
     /// What the sender of such a message waits for.
     pub fn awaited(self) -> &'static [Self] {
         match self {

@@ -39,6 +39,10 @@ pub(super) struct Mood {
     pub reflex: f64,
     /// Moves that it repeats on its victims at every glance, each with what it is drawn from.
     pub habits: Vec<(Sort, u64)>,
+    /// If it answers all questions of one kind alike: what that is drawn from.
+    pub manner: Option<u64>,
+    /// How long it takes over an answer.
+    pub hesitation: Duration,
     /// Whether its leaders' honest proposals give way to its own.
     pub usurps: bool,
     /// Whether it sends wrong signatures, after which the victim no longer listens to the sender.
@@ -71,8 +75,22 @@ impl Mood {
         let victims = honest.choose_multiple(random, victims).copied().collect();
         let (count, usurps) = (random.gen_range(0..=2_u32), random.gen_bool(0.3));
         let reckless = random.gen_bool(0.2);
+        let manner = random.gen_bool(0.7).then(|| random.r#gen());
+        let hesitation = slot * random.gen_range(0..=4_u32) / 4;
         let habits = (0..count).map(|_| (Sort::draw(random), random.r#gen())).collect();
-        Self { until, victims, zeal, reflex, habits, usurps, reckless, paces, conduct }
+        Self {
+            until,
+            victims,
+            zeal,
+            reflex,
+            habits,
+            manner,
+            hesitation,
+            usurps,
+            reckless,
+            paces,
+            conduct,
+        }
     }
 }
 
