@@ -9,6 +9,7 @@ use spchain_proto::{Certificate, Epoch, Genesis, Invalid, Message, NodeId, Shard
 use crate::Host;
 use crate::context::Context;
 use crate::host::{Replica, Service};
+use crate::shard_member::HEAD_PART;
 
 /// An answer holds at most so many. The asker runs them all in one step.
 pub(crate) const ANSWER_BLOCKS: usize = 16;
@@ -91,13 +92,17 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         }
         Blocks { shard, blocks } => at_most("the number of blocks", blocks.len(), ANSWER_BLOCKS)
             .and(|| asked(shard, &|replica| replica.catch_up.awaits_history(from))),
+        // Only a census that is under way reads it: with its token, and once from each member.
+        Part { shard, index: HEAD_PART, .. } => {
+            asked(shard, &|replica| !replica.catch_up.is_dropped(from))
+        }
         Manifest(_) | Part { .. } if weaken::is_open(Hole::UnaskedSnapshot) => Verdict::Read,
         Manifest(one) => asked(&one.shard(), &|replica| replica.catch_up.awaits_history(from)),
         Part { shard, height, index, .. } => {
             asked(shard, &|replica| replica.catch_up.awaits_part(from, *height, *index))
         }
-        // Only a census that is under way reads it, once from each member.
-        Head { shard, .. } => asked(shard, &|replica| !replica.catch_up.is_dropped(from)),
+        // Nothing ties it to a question.
+        Head { .. } => Verdict::Ignore,
 
         // Anybody may bring transfers, and their senders vouch. A full pool takes none, and of a
         // `Fill` only those are checked that an outline names and lacks.

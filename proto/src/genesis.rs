@@ -52,6 +52,11 @@ impl Genesis {
         self.accounts.iter().filter(move |account| account.address.shard(shards) == shard)
     }
 
+    /// Whether a decision takes only the joins and leaves that were recorded by the one before it.
+    pub fn fixes_requests_an_epoch_ahead(&self) -> bool {
+        Format(self.version).fixes_requests_an_epoch_ahead()
+    }
+
     /// The sum of all balances, if it fits.
     pub fn supply(&self) -> Option<u128> {
         self.accounts.iter().try_fold(0u128, |sum, account| sum.checked_add(account.balance))

@@ -243,6 +243,10 @@ impl Host {
         sample.into()
     }
 
+    pub(crate) fn token(&self) -> u64 {
+        rand::Rng::r#gen(&mut *self.random.borrow_mut())
+    }
+
     pub(crate) fn chance(&self, numerator: u32, denominator: u32) -> bool {
         rand::Rng::gen_ratio(&mut *self.random.borrow_mut(), numerator, denominator)
     }

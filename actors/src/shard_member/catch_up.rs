@@ -20,6 +20,8 @@ pub(crate) struct CatchUp {
     /// Set for a shard that is new to the host, until its first progress.
     pub(super) prefer_snapshot: bool,
     pub(super) download: Option<Download>,
+    /// The newest committee on whose word a download has begun.
+    pub(super) newest_voucher: Epoch,
     /// The open question: whom, and until when.
     asked: Option<(NodeId, Duration)>,
     /// All who have been asked for blocks and have not answered. Each may do so once.
@@ -82,8 +84,8 @@ impl CatchUp {
         }
     }
 
-    pub(super) fn forgive(&mut self) {
-        self.dropped.clear();
+    pub(super) fn forgive(&mut self, peers: &BTreeSet<NodeId>) {
+        self.dropped.retain(|peer| !peers.contains(peer));
     }
 
     pub(super) fn timed_out(&mut self, peer: NodeId) {

@@ -2,8 +2,9 @@
 //!
 //! If it signed at height h, a quorum had signed commit at h − 1, so those members held h − 2. It
 //! asks until every quorum has a member among those who answered, and until any timely honest one
-//! has. Its ledger, once at their highest head, is then at least at h − 2, and it stays silent through h + 1, for which it
-//! may have proposed early. Until then it only seconds what half of the shard has signed.
+//! has. Its ledger, once at their highest head, is then at least at h − 2, and it stays silent
+//! through h + 1, for which it may have proposed early. Until then it only seconds what half of the
+//! shard has signed.
 //!
 //! If fewer than half answer, no rule is safe: the others and the forgetful nodes are a quorum, and
 //! may have decided any number of blocks. Only an operator can know that they have not.
@@ -13,8 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Certificate, CertifiedHeader, Checked, Epoch, Height, Kind, Message, NodeId, Position, Round,
-    ShardId,
+    Certificate, Checked, Epoch, Height, Kind, Message, NodeId, Part, Position, Round, ShardId,
 };
 
 use super::{catch_up, recap};
@@ -22,6 +22,9 @@ use crate::context::Context;
 use crate::host::Replica;
 use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write, trust};
 
+/// The part that a census asks for: no snapshot's, but the member's head. In place of a height the
+/// question has a random token, so that no answer from before the loss can count.
+pub(crate) const HEAD_PART: u32 = u32::MAX;
 const SILENT_HEIGHTS: u64 = 3;
 /// After this long without enough answers, the operator should know that the shard may be stuck.
 const PATIENCE_DELTAS: u32 = 40;
@@ -34,6 +37,7 @@ pub(super) struct Census {
 /// The answers of one epoch's committee.
 struct Count {
     epoch: Epoch,
+    token: Height,
     started: Duration,
     answered: BTreeSet<NodeId>,
     highest: Height,
@@ -62,10 +66,11 @@ impl Census {
         &mut self,
         replica: &mut Replica,
         from: NodeId,
-        head: Option<Arc<CertifiedHeader>>,
+        (token, part): (Height, Option<&Part>),
         context: &mut Context,
     ) {
-        let Some(count) = &mut self.count else { return };
+        let Some(count) = self.count.as_mut().filter(|count| count.token == token) else { return };
+        let Some(Part::Headers(heads)) = part else { return };
         let (host, shard) = (context.host(), replica.state().shard());
         let member =
             host.tables().committee(count.epoch, shard).is_ok_and(|one| one.place(from).is_some());
@@ -73,11 +78,12 @@ impl Census {
             return;
         }
         // A head that the ledger has reached changes nothing, whoever signed it.
-        if let Some(head) = head.filter(|head| head.header.height > replica.state().height()) {
+        if let Some(head) = heads.first().filter(|one| one.header.height > replica.state().height())
+        {
             if head.header.epoch < trust::oldest_committee(host, replica.state()) {
                 return;
             }
-            let checked = context.verifier().header(&host.tables(), &head);
+            let checked = context.verifier().header(&host.tables(), head);
             if let Err(reason) = checked {
                 return catch_up::blame(replica, from, reason, context);
             }
@@ -100,6 +106,7 @@ impl Census {
         self.count.take_if(|count| count.epoch != epoch);
         let count = self.count.get_or_insert_with(|| Count {
             epoch,
+            token: Height(context.host().token()),
             started: context.now,
             answered: BTreeSet::new(),
             highest: Height(0),
@@ -116,7 +123,8 @@ impl Census {
                 context.event(Event::Waiting { at: state.position(Round(0)), heard, quorum });
             }
             let silent = committee.ids().iter().filter(|node| !count.answered.contains(node));
-            context.send_all(silent.copied().collect(), Message::GetHead { shard });
+            let question = Message::GetPart { shard, height: count.token, index: HEAD_PART };
+            context.send_all(silent.copied().collect(), question);
             return false;
         }
         let through = state.height().plus(SILENT_HEIGHTS);
@@ -125,6 +133,13 @@ impl Census {
         context.event(Event::Abstaining { shard, through });
         true
     }
+}
+
+/// Only for a member whose ledger is as far as its own votes.
+pub(super) fn answer(replica: &Replica, asker: NodeId, token: Height, context: &mut Context) {
+    let (shard, head) = (replica.state().shard(), replica.ledger.head().cloned());
+    let part = Some(Arc::new(Part::Headers(Vec::from_iter(head))));
+    context.send(asker, Message::Part { shard, height: token, index: HEAD_PART, part });
 }
 
 fn remember(at: Position, record: VoteRecord, context: &Context) {

@@ -32,6 +32,8 @@ pub(super) struct Download {
     /// All who have been asked for a part and have not answered. Each may do so once.
     owing: BTreeSet<(u32, NodeId)>,
     sources: BTreeSet<NodeId>,
+    /// Those whose parts did not match. The blame ends with the download, unless that succeeds.
+    blamed: BTreeSet<NodeId>,
     misses: u32,
 }
 
@@ -55,6 +57,11 @@ fn with_rules<T>(host: &Host, check: impl FnOnce(Rules) -> T) -> T {
     check(Rules { verifier: host.verifier(), tables: &host.tables() })
 }
 
+/// A committee that has vouched for a manifest shows that all before it have handed over.
+fn oldest_voucher(replica: &Replica, host: &Host) -> Epoch {
+    trust::oldest_committee(host, replica.state()).max(replica.catch_up.newest_voucher)
+}
+
 pub(super) fn on_manifest(
     replica: &mut Replica,
     from: NodeId,
@@ -64,7 +71,7 @@ pub(super) fn on_manifest(
     replica.catch_up.answered(from);
     let header = &manifest.head.header;
     let (host, next_epoch) = (context.host(), header.closed(header.shard).0);
-    let oldest = trust::oldest_committee(host, replica.state());
+    let oldest = oldest_voucher(replica, host);
     let lax = weaken::is_open(Hole::UnaskedSnapshot) && next_epoch >= trust::oldest_epoch(host);
     if header.epoch >= oldest || lax {
         return begin(replica, from, (header.epoch, manifest), context);
@@ -92,7 +99,7 @@ pub(super) fn on_child(
     let header = block.header().clone();
     if header.parent != manifest.head.header.hash()
         || header.shard != manifest.shard()
-        || header.epoch < trust::oldest_committee(host, replica.state())
+        || header.epoch < oldest_voucher(replica, host)
     {
         return;
     }
@@ -112,8 +119,9 @@ fn begin(
 ) {
     let (host, shard, height) = (context.host(), manifest.shard(), manifest.height());
     drop_if_retired(replica, host);
-    let under_way = replica.catch_up.download.as_ref().map(|other| other.manifest.height());
-    if height <= under_way.unwrap_or_default().max(replica.state().height()) {
+    let under_way = replica.catch_up.download.as_ref();
+    let under_way = under_way.map(|other| (other.vouched_by, other.manifest.height()));
+    if height <= replica.state().height() || Some((vouched_by, height)) <= under_way {
         return;
     }
     if let Err(reason) = with_rules(host, |rules| manifest.check(rules)) {
@@ -126,20 +134,28 @@ fn begin(
     let parts: Vec<_> = (0..manifest.part_count()).map(stored).collect();
     let resumed = parts.iter().flatten().count() as u32;
     context.event(Event::SnapshotStarted { shard, height, parts: parts.len() as u32, resumed });
-    let (asked, owing, sources) = Default::default();
+    abandon(replica);
+    replica.catch_up.newest_voucher = replica.catch_up.newest_voucher.max(vouched_by);
+    let (asked, owing, sources, blamed) = Default::default();
     replica.catch_up.download =
-        Some(Download { manifest, vouched_by, parts, asked, owing, sources, misses: 0 });
+        Some(Download { manifest, vouched_by, parts, asked, owing, sources, blamed, misses: 0 });
     catch_up::ask(replica, Some(from), context);
 }
 
-/// The member tables may have come after the manifest. If it was false, so was the blame on those
-/// whose parts did not match it.
+/// The member tables may have come after the manifest.
 fn drop_if_retired(replica: &mut Replica, host: &Host) {
-    let retired = |one: &mut Download| one.vouched_by < trust::oldest_epoch(host);
+    let retired = |one: &Download| one.vouched_by < trust::oldest_epoch(host);
     if !weaken::is_open(Hole::UnaskedSnapshot)
-        && replica.catch_up.download.take_if(retired).is_some()
+        && replica.catch_up.download.as_ref().is_some_and(retired)
     {
-        replica.catch_up.forgive();
+        abandon(replica);
+    }
+}
+
+/// If the manifest was false, so was the blame on those whose parts did not match it.
+fn abandon(replica: &mut Replica) {
+    if let Some(download) = replica.catch_up.download.take() {
+        replica.catch_up.forgive(&download.blamed);
     }
 }
 
@@ -167,6 +183,7 @@ pub(super) fn on_part(
         if let Err(reason) =
             with_rules(host, |rules| download.manifest.check_part(rules, index, &part))
         {
+            download.blamed.insert(from);
             return catch_up::blame(replica, from, reason, context);
         }
         let shard = download.manifest.shard();
@@ -194,7 +211,7 @@ pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
         (download.manifest.shard(), download.manifest.height(), download.misses);
     quiet.into_iter().for_each(|peer| replica.catch_up.timed_out(peer));
     if height <= head || misses > MAX_MISSES {
-        replica.catch_up.download = None;
+        abandon(replica);
         return false;
     }
     if let Some(done) =

@@ -15,7 +15,7 @@ mod voter;
 use std::time::Duration;
 
 pub(crate) use catch_up::CatchUp;
-pub(crate) use census::abstains;
+pub(crate) use census::{HEAD_PART, abstains};
 use seat::Seat;
 use spchain_proto::{Epoch, Message, Position, ShardId};
 
@@ -140,8 +140,8 @@ fn shard_of(message: &Message) -> Option<ShardId> {
         Message::Fill { shard, .. }
         | Message::Blocks { shard, .. }
         | Message::Part { shard, .. }
-        | Message::GetHead { shard }
-        | Message::Head { shard, .. } => Some(*shard),
+        | Message::GetPart { shard, index: HEAD_PART, .. }
+        | Message::GetHead { shard } => Some(*shard),
         _ => position_of(message).map(|at| at.shard),
     }
 }

@@ -194,15 +194,18 @@ impl Seat {
             Message::Block(block) => catch_up::on_block(replica, from, &block, context),
             Message::Blocks { blocks, .. } => catch_up::on_blocks(replica, from, &blocks, context),
             Message::Manifest(manifest) => download::on_manifest(replica, from, manifest, context),
+            Message::GetPart { height, .. } if self.voter.is_some() => {
+                census::answer(replica, from, height, context);
+            }
+            Message::Part { height, index: census::HEAD_PART, part, .. } => {
+                if let Some(census) = &mut self.census {
+                    census.on_head(replica, from, (height, part.as_deref()), context);
+                }
+            }
             Message::Part { height, index, part, .. } => {
                 download::on_part(replica, from, (height, index), part, context);
             }
             Message::GetHead { shard } => self.askers.add(shard, from, context),
-            Message::Head { head, .. } => {
-                if let Some(census) = &mut self.census {
-                    census.on_head(replica, from, head, context);
-                }
-            }
             _ => {}
         }
     }
@@ -326,16 +329,11 @@ impl Seat {
     pub fn answer_askers(&mut self, last: bool, context: &mut Context) {
         let Some(askers) = self.askers.take(self.shard, last, context) else { return };
         let replica = self.replica.borrow();
-        let head = replica.ledger.head().cloned();
         let mut certificates: Vec<Arc<Certificate>> =
             self.early.highest().map(|one| one.shared()).collect();
         match &mut self.voter {
-            Some(voter) => {
-                voter.resend(&askers, &replica, context);
-                // Only a member whose ledger is as far as its own votes can vouch for the head.
-                context.send_all(askers.clone(), Message::Head { shard: self.shard, head });
-            }
-            None => certificates.extend(head.map(|head| head.certificate.clone())),
+            Some(voter) => voter.resend(&askers, &replica, context),
+            None => certificates.extend(replica.ledger.head().map(|head| head.certificate.clone())),
         }
         for certificate in certificates {
             context.send_all(askers.clone(), Message::Certificate(certificate));

@@ -33,7 +33,9 @@ pub(super) fn answer(from: NodeId, question: &Message, context: &mut Context) {
             (Service::History, shard, Some(history(host, shard, from, prefer_snapshot)))
         }
         Message::GetPart { shard, height, index } => {
-            let part = host.store().part(shard, height, index);
+            // The parts of a download that is under way are only as good as its manifest.
+            let whole = host.store().manifest(shard).is_some_and(|one| one.height() >= height);
+            let part = whole.then(|| host.store().part(shard, height, index)).flatten();
             (Service::History, shard, Some(Message::Part { shard, height, index, part }))
         }
         // A node that has given up its seat holds the state block, which is a checkpoint.

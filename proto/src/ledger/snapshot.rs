@@ -130,6 +130,8 @@ impl Manifest {
             self.head.header.state_root == Some(root),
             Invalid::Snapshot("another state root"),
         )?;
+        let (epoch, _) = self.head.header.closed(self.shard());
+        require(self.book.epoch == epoch, Invalid::Snapshot("a book of another epoch"))?;
         rules.verifier.header(rules.tables, &self.head).map(drop)
     }
 

@@ -37,13 +37,14 @@ fn lie(truth: &Message, agent: &Agent) -> Option<(&'static str, Message)> {
             manifest.account_parts.push(made_up(manifest.head.header.parent));
             ("served a false manifest", Message::Manifest(Arc::new(manifest)))
         }
+        // A node that lost its votes would sign again too early, if this were all that it heard.
+        Message::Part { shard, height, index: index @ u32::MAX, .. } => {
+            let part = Some(Arc::new(Part::Headers(Vec::new())));
+            ("denied its chain", Message::Part { shard, height, index, part })
+        }
         Message::Part { shard, height, index, part } => {
             let part = Some(Arc::new(false_part(Part::clone(&*part?))?));
             ("served a false snapshot part", Message::Part { shard, height, index, part })
-        }
-        // A node that lost its votes would sign again too early, if this were all that it heard.
-        Message::Head { shard, head: Some(_) } => {
-            ("denied its chain", Message::Head { shard, head: None })
         }
         Message::Decisions(decisions) => {
             let mut first = CertifiedDecision::clone(decisions.first()?);

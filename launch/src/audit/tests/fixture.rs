@@ -1,7 +1,7 @@
 //! A store and wire messages that an earlier build wrote. If these tests fail, a format changed.
 //!
 //! `REGENERATE_FIXTURES=1 cargo test --workspace --lib regenerate_fixtures -- --ignored` writes
-//! them again.
+//! those of the newest formats.
 
 use std::collections::BTreeMap;
 use std::io::{Cursor, Write as _};
@@ -9,8 +9,8 @@ use std::io::{Cursor, Write as _};
 use spchain_actors::{Record, RecordKey, VoteRecord};
 use spchain_proto::wire::{self, Envelope, WIRE_VERSION};
 use spchain_proto::{
-    AccountKey, Chunks, Coding, Digest, Epoch, Genesis, Hash, Height, HostId, HostInfo, Join,
-    Message, NodeId, NodeKey, Parcel, Pull, Request, Signature, Verifier, Votes,
+    AccountKey, Chunks, Coding, Digest, Epoch, FORMAT_VERSION, Genesis, Hash, Height, HostId,
+    HostInfo, Join, Message, NodeId, NodeKey, Parcel, Pull, Request, Signature, Verifier, Votes,
 };
 use spchain_runtime::store::{STORE_FORMAT, StoreError};
 use zip::write::SimpleFileOptions;
@@ -24,8 +24,9 @@ fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
-fn store_file() -> PathBuf {
-    fixtures().join(format!("store-{STORE_FORMAT}.zip"))
+fn store_file(chain_format: u16) -> PathBuf {
+    let chain = if chain_format == 1 { String::new() } else { format!("-chain-{chain_format}") };
+    fixtures().join(format!("store-{STORE_FORMAT}{chain}.zip"))
 }
 
 fn wire_file() -> PathBuf {
@@ -56,11 +57,13 @@ struct Fixture {
 }
 
 impl Fixture {
-    fn unpack() -> Self {
-        let (folder, bytes) = (tempfile::tempdir().unwrap(), fs::read(store_file()).unwrap());
+    fn unpack(chain_format: u16) -> Self {
+        let (folder, bytes) =
+            (tempfile::tempdir().unwrap(), fs::read(store_file(chain_format)).unwrap());
         zip::ZipArchive::new(Cursor::new(bytes)).unwrap().extract(folder.path()).unwrap();
         let genesis: Genesis =
             crate::folder::read_json(&folder.path().join("genesis.json")).unwrap();
+        assert_eq!(genesis.version, chain_format);
         let config = StoreConfig::new(
             folder.path().join("hosts/0/store"),
             genesis.chain_id(),
@@ -164,19 +167,25 @@ fn regenerate_fixtures() {
     run.store(0, run.chain.writes.iter().cloned().chain([vote]));
 
     fs::create_dir_all(fixtures()).unwrap();
-    let mut archive = zip::ZipWriter::new(fs::File::create(store_file()).unwrap());
+    let mut archive = zip::ZipWriter::new(fs::File::create(store_file(FORMAT_VERSION)).unwrap());
     let options = SimpleFileOptions::default().compression_method(zip::CompressionMethod::Deflated);
     for (path, bytes) in contents(run.dir()) {
         archive.start_file_from_path(path, options).unwrap();
         archive.write_all(&bytes).unwrap();
     }
     archive.finish().unwrap();
-    fs::write(wire_file(), Fixture::unpack().wire_lines().join("\n") + "\n").unwrap();
+    fs::write(wire_file(), Fixture::unpack(1).wire_lines().join("\n") + "\n").unwrap();
 }
 
 #[test]
-fn the_kept_store_passes_an_audit_that_changes_nothing() {
-    let fixture = Fixture::unpack();
+fn each_kept_store_opens_whole_and_passes_an_audit_that_changes_nothing() {
+    for fixture in (1..=FORMAT_VERSION).map(Fixture::unpack) {
+        assert_passes_an_audit(&fixture);
+        assert_opens_whole_and_obeys_the_rules(&fixture);
+    }
+}
+
+fn assert_passes_an_audit(fixture: &Fixture) {
     let before = contents(fixture.folder.path());
     let report = audit(fixture.folder.path()).unwrap();
     assert_clean(&report);
@@ -185,9 +194,7 @@ fn the_kept_store_passes_an_audit_that_changes_nothing() {
     assert!(contents(fixture.folder.path()) == before);
 }
 
-#[test]
-fn the_kept_store_opens_whole_and_its_blocks_still_obey_the_rules() {
-    let fixture = Fixture::unpack();
+fn assert_opens_whole_and_obeys_the_rules(fixture: &Fixture) {
     let (store, verifier) = (fixture.open().unwrap(), &fixture.verifier);
     assert_eq!(*store.recovery(), Default::default());
     let record = store.record(VOTES).unwrap();
@@ -214,7 +221,7 @@ fn the_kept_store_opens_whole_and_its_blocks_still_obey_the_rules() {
 
 #[test]
 fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
-    let fixture = Fixture::unpack();
+    let fixture = Fixture::unpack(FORMAT_VERSION);
     let path = fixture.config.path.join("format.json");
     let mut format: serde_json::Value = crate::folder::read_json(&path).unwrap();
     format["format"] = (STORE_FORMAT + 1).into();
@@ -230,7 +237,7 @@ fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
 #[test]
 fn every_message_encodes_to_its_golden_bytes_and_decodes_from_them() {
     let (golden, lines) =
-        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack().wire_lines());
+        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack(1).wire_lines());
     assert_eq!(golden.lines().collect::<Vec<_>>(), lines);
     for (variant, line) in (0u8..).zip(golden.lines()) {
         let bytes = hex::decode(line.split_once(' ').unwrap().1).unwrap();

@@ -124,10 +124,18 @@ impl Hand<'_> {
                         .collect(),
                 );
             }
+            Sort::GetPart if self.random.gen_ratio(1, 4) => {
+                Message::GetPart { shard, height: Height(self.random.r#gen()), index: u32::MAX }
+            }
             Sort::GetPart => {
                 Message::GetPart { shard, height: self.snapshot(None)?.manifest.height(), index: 0 }
             }
             Sort::Part => match self.prompt {
+                Some(&Message::GetPart { height, index: index @ u32::MAX, .. }) => {
+                    let head = self.chain(shard).choose(self.random).map(|done| done.head.clone());
+                    let part = Some(Arc::new(spchain_proto::Part::Headers(Vec::from_iter(head))));
+                    Message::Part { shard, height, index, part }
+                }
                 Some(Message::GetPart { height, index, .. }) => {
                     part(&*self.snapshot(Some(*height))?, *index)
                 }
