@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::client::commands::{self, ClientCommand};
+use crate::commands::{self, ClientCommand};
 use crate::config::{RunFlags, plan};
 use crate::{logs, sim, trace};
 
@@ -39,7 +39,7 @@ enum Command {
     /// Say what a trace of transfers holds
     Trace(trace::TraceArgs),
     /// Check the stores of a stopped cluster, or of a running deployment
-    Audit(crate::audit::AuditArgs),
+    Audit(commands::audit::AuditArgs),
     /// Print a stopped cluster's accounts, blocks or epochs as JSON lines
     Export(crate::export::ExportArgs),
     #[command(flatten)]
@@ -49,7 +49,7 @@ enum Command {
     /// Serve the dashboard of a cluster that runs elsewhere
     Dashboard(crate::web::command::DashboardArgs),
     /// Inject one fault into a running cluster
-    Fault(crate::run::fault::FaultArgs),
+    Fault(commands::fault::FaultArgs),
     /// Write bundles and manifests for a cluster on other machines
     Deploy(crate::deploy::DeployArgs),
     /// Offer load to a deployed cluster, then audit it and print a summary
@@ -80,12 +80,12 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Bench(command) => return crate::bench::run(&command),
         Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
-        Command::Audit(args) => return crate::audit::run(&args),
+        Command::Audit(args) => return commands::audit::run(&args),
         Command::Export(args) => crate::export::run(&args)?,
         Command::Client(command) => commands::run(&command)?,
         Command::Logs(args) => logs::run(&args)?,
         Command::Dashboard(args) => crate::web::command::run(&args)?,
-        Command::Fault(args) => crate::run::fault::run(&args)?,
+        Command::Fault(args) => commands::fault::run(&args)?,
         Command::Deploy(args) => crate::deploy::run(&args)?,
         Command::Load(args) => return crate::deploy::load::run(&args),
         Command::Host(args) => return crate::run::host::run(&args),

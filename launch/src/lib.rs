@@ -4,6 +4,7 @@ mod audit;
 mod bench;
 mod cli;
 mod client;
+mod commands;
 mod config;
 mod deploy;
 mod drive;

@@ -1,4 +1,4 @@
-//! `cluster audit`: checks the stores of all hosts against each other and against the genesis.
+//! Checks the stores of all hosts against each other and against the genesis.
 //!
 //! Workers check what a block can show alone, and one thread replays each shard in order. The
 //! replay is the audit's own, so it can disagree with the nodes' ledger rules.
@@ -15,13 +15,11 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::Path;
 use std::sync::mpsc::sync_channel;
 use std::thread;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use spchain_proto::{Hash, ShardId, Verifier};
 
 pub(crate) use balances::Balances;
@@ -31,23 +29,11 @@ pub(crate) use report::AuditReport;
 pub(crate) use stores::Stores;
 use tally::{Kind, Tally};
 
-use crate::deploy::Operator;
+use crate::folder::{FETCHED, RunFolder};
 
 /// Each worker holds a few blocks, and past this many the replay is what limits the speed.
 const MOST_WORKERS: usize = 8;
 const BLOCKS_AHEAD: usize = 4;
-/// An empty file beside stores that were fetched from running hosts.
-pub(crate) const FETCHED: &str = "fetched";
-
-#[derive(clap::Args)]
-pub(crate) struct AuditArgs {
-    /// A stopped run, a folder with genesis.json and the stores of its hosts, or a running
-    /// deployment's operator folder
-    dir: PathBuf,
-    /// Print the report as JSON
-    #[arg(long)]
-    json: bool,
-}
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Options<'a> {
@@ -55,31 +41,6 @@ pub(crate) struct Options<'a> {
     pub completed: &'a [Hash],
     /// The stores are copies of running hosts, so one shard's may end before another's.
     pub running: bool,
-}
-
-pub(crate) fn run(args: &AuditArgs) -> Result<ExitCode> {
-    if Operator::is_at(&args.dir) {
-        let fetched = Operator::open(&args.dir)?.fetch_stores()?;
-        return audit(&fetched)?.print(args.json);
-    }
-    refuse_running(&args.dir)?;
-    audit(&args.dir)?.print(args.json)
-}
-
-/// The stores' own locks do not tell while the launcher is restarting all hosts.
-pub(crate) fn refuse_running(dir: &Path) -> Result<()> {
-    let running = crate::folder::RunFolder::is_in_use(dir);
-    ensure!(!running, "the cluster in {} is running: stop it first", dir.display());
-    Ok(())
-}
-
-impl AuditReport {
-    /// Prints the report, and returns the exit status that it calls for.
-    pub fn print(&self, json: bool) -> Result<ExitCode> {
-        let text = if json { serde_json::to_string_pretty(self)? } else { self.to_string() };
-        writeln!(std::io::stdout(), "{text}")?;
-        Ok(if self.is_clean() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-    }
 }
 
 /// An error means that the stores could not be read. What is wrong with them is in the report.
@@ -92,7 +53,7 @@ pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditRep
 }
 
 pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport> {
-    options.running |= dir.join(FETCHED).exists();
+    options.running |= RunFolder::from(dir).has(FETCHED);
     let (stores, tally) = (Stores::open(dir)?, Tally::default());
     stores.damage().for_each(|damage| tally.find(Kind::Damage, damage.clone()));
     let verifier = Verifier::new(stores.genesis.clone());

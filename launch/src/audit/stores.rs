@@ -9,6 +9,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use spchain_proto::{CertifiedDecision, Epoch, Genesis, Height, ShardId};
 use spchain_runtime::store::{Archive, StoreError, StoredBlock};
 
+use crate::folder::RunFolder;
+
 /// `hosts/ID/store` is three deep. One more allows for a folder per machine.
 const SEARCH_DEPTH: u32 = 4;
 
@@ -19,8 +21,7 @@ pub(crate) struct Stores {
 
 impl Stores {
     pub fn open(dir: &Path) -> Result<Self> {
-        let path = dir.join("genesis.json");
-        let genesis = read_genesis(&path).with_context(|| path.display().to_string())?;
+        let genesis = RunFolder::from(dir).genesis()?;
         let (chain, mut paths) = (genesis.chain_id(), Vec::new());
         find_stores(dir, SEARCH_DEPTH, &mut paths)?;
         ensure!(!paths.is_empty(), "{} holds no store; one is at hosts/ID/store", dir.display());
@@ -88,13 +89,6 @@ impl Stores {
         let all = self.archives.iter().rev().flat_map(Archive::decisions);
         all.map(|one| (one.decision.epoch, one)).collect()
     }
-}
-
-fn read_genesis(path: &Path) -> Result<Genesis> {
-    let text = std::io::BufReader::new(crate::input::open(path)?);
-    let genesis: Genesis = serde_json::from_reader(text)?;
-    genesis.check()?;
-    Ok(genesis)
 }
 
 fn find_stores(folder: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {

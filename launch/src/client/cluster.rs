@@ -1,14 +1,15 @@
 //! All hosts of a running cluster as one: a call goes to the first that can answer it.
 
 use std::collections::VecDeque;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use spchain_proto::HostId;
 use spchain_runtime::units::HumanDuration;
 
-use super::{Client, ClientError, HostsFile};
+use super::{Client, ClientError};
+use crate::folder::RunFolder;
 
 /// A paused host accepts connections and never answers. It costs a command this much, once.
 const HOST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -21,8 +22,8 @@ const POLL: Duration = Duration::from_millis(200);
 #[error("{0}")]
 pub(crate) struct NoProgress(pub String);
 
-pub(super) struct Cluster {
-    dir: PathBuf,
+pub(crate) struct Cluster {
+    dir: RunFolder,
     /// The host that answered last comes first, and those that did not answer come last.
     hosts: VecDeque<(HostId, Client)>,
     started: Instant,
@@ -31,15 +32,15 @@ pub(super) struct Cluster {
 
 impl Cluster {
     /// All waiting together takes at most about `limit`.
-    pub fn open(dir: &Path, limit: Duration) -> Result<Self> {
+    pub fn open(dir: &RunFolder, limit: Duration) -> Result<Self> {
         let mut cluster =
-            Self { dir: dir.to_owned(), hosts: VecDeque::new(), started: Instant::now(), limit };
+            Self { dir: dir.clone(), hosts: VecDeque::new(), started: Instant::now(), limit };
         cluster.reload()?;
         Ok(cluster)
     }
 
     fn reload(&mut self) -> Result<()> {
-        let listed = HostsFile::read(&self.dir)?.hosts.into_iter();
+        let listed = self.dir.hosts()?.into_iter();
         let client = |api| Client::new(api).with_timeout(HOST_TIMEOUT);
         self.hosts = listed.map(|host| (host.id, client(host.api))).collect();
         Ok(())
@@ -112,6 +113,6 @@ impl Cluster {
     }
 }
 
-pub(super) fn not_running(dir: &Path, cause: &dyn std::fmt::Display) -> NoProgress {
+pub(crate) fn not_running(dir: &Path, cause: &dyn std::fmt::Display) -> NoProgress {
     NoProgress(format!("no host of {} answers; is the cluster running? {cause}", dir.display()))
 }

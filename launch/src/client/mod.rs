@@ -1,9 +1,7 @@
 //! A blocking client of one host's HTTP API.
 
 mod cluster;
-pub(crate) mod commands;
 mod error;
-mod hosts;
 mod stream;
 
 use std::time::Duration;
@@ -19,9 +17,8 @@ use spchain_runtime::live::{Concerns, HostFault, HostStatus};
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
-pub(crate) use cluster::NoProgress;
+pub(crate) use cluster::{Cluster, NoProgress, not_running};
 pub(crate) use error::ClientError;
-pub(crate) use hosts::{HostEntry, HostsFile};
 pub(crate) use stream::BlockStream;
 
 type Result<T> = std::result::Result<T, ClientError>;

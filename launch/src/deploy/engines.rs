@@ -14,12 +14,11 @@ use rustix::process::{getgid, getuid};
 use serde_json::{Value, json};
 use spchain_proto::HostId;
 
-use super::machine::{Image, Name, PORT};
-use super::output::{File, json_bytes};
+use super::names::{Image, Name};
+use super::output::File;
 use super::plan::Plan;
-use crate::client::HostsFile;
-use crate::folder::Access;
-use crate::run::layout::{BUNDLE, GENESIS, HOSTS};
+use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, json_bytes};
+use crate::input::machine::PORT;
 
 const DASHBOARD_PORT: u16 = 7300;
 /// For a host to flush its store before it is killed.
@@ -112,10 +111,7 @@ impl Engines<'_> {
             File::shared("compose/compose.yaml", text),
             File::shared("compose/.env", format!("COMPOSE_PROJECT_NAME={project}\n")),
             File::shared(format!("compose/{GENESIS}"), json_bytes(&self.plan.genesis_at(address))),
-            File::shared(
-                format!("compose/{}", HostsFile::NAME),
-                json_bytes(&self.plan.hosts_at(address)),
-            ),
+            File::shared(format!("compose/{HOST_LIST}"), json_bytes(&self.plan.hosts_at(address))),
             File::shared("compose/prometheus.yml", self.prometheus(address)),
         ]
     }
@@ -170,7 +166,7 @@ impl Engines<'_> {
             );
             secrets += &object("Secret", &self.unit(bundle.id), &[(BUNDLE, json_bytes(bundle))]);
         }
-        let hosts = (HostsFile::NAME, json_bytes(&plan.hosts_at(address)));
+        let hosts = (HOST_LIST, json_bytes(&plan.hosts_at(address)));
         secrets += &object("Secret", &format!("{name}-operator"), &[operator, &[hosts]].concat());
         let has_trace = plan.config.trace.is_some();
         let load = format!(

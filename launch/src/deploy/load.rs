@@ -16,7 +16,7 @@ use spchain_runtime::timeline::Timeline;
 use spchain_runtime::units::HumanDuration;
 
 use super::preflight::{self, Survey};
-use super::{Operator, operator, output};
+use super::{Operator, operator};
 use crate::client::NoProgress;
 use crate::config::{Config, Layers, Length, Rate, Settings};
 use crate::drive::progress::{say, say_at};
@@ -81,7 +81,7 @@ struct Load<'a> {
 pub(crate) fn run(args: &LoadArgs) -> Result<ExitCode> {
     let operator = Operator::open(&args.dir)?;
     ensure!(
-        !RunFolder::is_in_use(&args.dir),
+        !operator.dir.is_in_use(),
         "another load runs from {}, and two would use the same nonces",
         args.dir.display()
     );
@@ -93,7 +93,11 @@ pub(crate) fn run(args: &LoadArgs) -> Result<ExitCode> {
 impl<'a> Load<'a> {
     fn check(args: &'a LoadArgs, operator: Operator) -> Result<Self> {
         if let Some(out) = &args.out {
-            ensure!(output::is_unused(out), "{} is not empty; give another --out", out.display());
+            ensure!(
+                RunFolder::from(out).is_blank(),
+                "{} is not empty; give another --out",
+                out.display()
+            );
         }
         let config = config(args, &operator)?;
         let genesis = operator.genesis(args.genesis.as_deref())?;
@@ -147,11 +151,10 @@ impl<'a> Load<'a> {
 
         let pages = web::router(timeline.clone());
         let url = control.serve(args.dashboard, &operator.token, injector.clone(), pages)?;
-        let results = match &args.out {
+        let dir = &match &args.out {
             Some(out) => RunFolder::claim(Some(out))?,
-            None => RunFolder::claim_new_in(&args.dir)?,
+            None => operator.dir.claim_new()?,
         };
-        let dir = results.path();
         say(format_args!("folder    {}\ndashboard {url}/", dir.display()));
         let _notice = Notice::post(&args.dir, &url);
         say_at(clock.now(), greeting);

@@ -3,7 +3,7 @@
 
 mod engines;
 pub(crate) mod load;
-mod machine;
+mod names;
 mod operator;
 mod output;
 mod plan;
@@ -22,18 +22,16 @@ use spchain_proto::HostId;
 use spchain_runtime::units::HumanDuration;
 
 use engines::Engines;
-pub(crate) use machine::Machine;
-use machine::{Image, Name};
+use names::{Image, Name};
 pub(crate) use operator::Operator;
 use operator::Record;
-use output::{File, json_bytes};
+use output::File;
 use plan::Plan;
 
-use crate::client::HostsFile;
 use crate::config::{Layers, Mode, Settings};
 use crate::drive::progress::say;
-use crate::folder::Access;
-use crate::run::layout::{BUNDLE, GENESIS, HOSTS, LABELS, TOKEN};
+use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
+pub(crate) use crate::input::machine::Machine;
 use crate::trace::Unit;
 
 /// Defaults count on a core for each host, whatever the machine that deploys has.
@@ -116,7 +114,7 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
         File::shared("prometheus.yml", engines.prometheus(api)),
         File::shared(GENESIS, json_bytes(&plan.genesis)),
         File::copy(operator.join(GENESIS), GENESIS),
-        File::shared(operator.join(HostsFile::NAME), json_bytes(&plan.hosts_at(api))),
+        File::shared(operator.join(HOST_LIST), json_bytes(&plan.hosts_at(api))),
     ]);
     if let Some(trace) = &plan.config.trace {
         files.push(File::copy(operator.join(operator::TRACE), std::path::absolute(trace)?));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Genesis, Hash, HostId, NodeId};
 use spchain_runtime::live::Bundle;
@@ -17,12 +17,11 @@ use spchain_runtime::timeline::Timeline;
 
 use super::plan::{self, Plan};
 use super::preflight;
-use crate::client::{Client, HostEntry, HostsFile, NoProgress};
+use crate::client::{Client, NoProgress};
 use crate::config::{Config, Layers, Settings};
 use crate::drive::{self, Clock, Injector, Roster};
-use crate::folder::{self, Access, RunFolder};
+use crate::folder::{self, GENESIS, HostEntry, RunFolder};
 use crate::run;
-use crate::run::layout::{GENESIS, TOKEN};
 
 /// Its name within a deployment's folder.
 pub(super) const FOLDER: &str = "operator";
@@ -74,7 +73,7 @@ impl Record {
 }
 
 pub(crate) struct Operator {
-    pub(super) dir: PathBuf,
+    pub(super) dir: RunFolder,
     pub(super) record: Record,
     pub(super) hosts: Vec<HostEntry>,
     pub(super) token: String,
@@ -85,13 +84,12 @@ impl Operator {
         dir.join(RECORD).exists()
     }
 
-    pub(crate) fn open(dir: &Path) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u16,
-        }
+    pub(crate) fn find(dir: &Path) -> Result<Option<Self>> {
+        Self::is_at(dir).then(|| Self::open(dir)).transpose()
+    }
 
-        let (path, inner) = (dir.join(RECORD), dir.join(FOLDER));
+    pub(super) fn open(dir: &Path) -> Result<Self> {
+        let inner = dir.join(FOLDER);
         ensure!(
             Self::is_at(dir) || !Self::is_at(&inner),
             "{} is a whole deployment; give {}",
@@ -103,18 +101,9 @@ impl Operator {
             "{} has no {RECORD}; give the `{FOLDER}` folder that `cluster deploy` wrote",
             dir.display()
         );
-        let Versioned { version } = folder::read_json(&path)?;
-        let (name, known) = (path.display(), Record::VERSION);
-        ensure!(version == known, "{name} has format {version}, and this program reads {known}");
-        let token = dir.join(TOKEN);
-        let token = fs::read_to_string(&token)
-            .with_context(|| format!("cannot read {}", token.display()))?;
-        Ok(Self {
-            dir: dir.to_owned(),
-            record: folder::read_json(&path)?,
-            hosts: HostsFile::read(dir)?.hosts,
-            token: token.trim().to_owned(),
-        })
+        let dir = RunFolder::from(dir);
+        let record = folder::read_versioned(&dir.join(RECORD), Record::VERSION)?;
+        Ok(Self { record, token: dir.token()?, hosts: dir.hosts()?, dir })
     }
 
     /// For the keys of the workload's accounts and the test accounts.
@@ -130,12 +119,9 @@ impl Operator {
     /// Adds a host that has joined to `hosts.json`.
     pub(crate) fn enlist(mut self, bundle: &Bundle, advertised: &str) -> Result<()> {
         let name = advertised.rsplit_once(':').map_or(advertised, |(name, _)| name);
-        let api = format!("http://{name}:{}", bundle.api.port());
-        let nodes = bundle.nodes.iter().map(|node| node.id).collect();
         self.hosts.retain(|host| host.id != bundle.id);
-        self.hosts.push(HostEntry { id: bundle.id, pid: None, api, nodes });
-        let path = self.dir.join(HostsFile::NAME);
-        folder::write_json(&path, &HostsFile { hosts: self.hosts }, Access::Shared)
+        self.hosts.push(HostEntry::of(bundle, format!("{name}:{}", bundle.api.port())));
+        self.dir.write_hosts(self.hosts)
     }
 
     fn config(&self) -> Result<Config> {
@@ -149,7 +135,7 @@ impl Operator {
     /// That of the folder, unless another file is named.
     pub(super) fn genesis(&self, path: Option<&Path>) -> Result<Genesis> {
         let path = path.map_or_else(|| self.dir.join(GENESIS), Path::to_owned);
-        let genesis = run::host::read_genesis(&path)?;
+        let genesis = folder::read_genesis(&path)?;
         let is_ours = genesis.chain_id() == self.record.chain;
         ensure!(is_ours, "{} is another cluster's genesis", path.display());
         Ok(genesis)
@@ -188,7 +174,7 @@ impl Operator {
 
     /// The base URL at which a load from this folder takes faults, if one runs.
     pub(crate) fn control(&self) -> Option<String> {
-        fs::read_to_string(self.dir.join(CONTROL)).ok().filter(|_| RunFolder::is_in_use(&self.dir))
+        fs::read_to_string(self.dir.join(CONTROL)).ok().filter(|_| self.dir.is_in_use())
     }
 
     /// Hands the fault to the hosts themselves. Gives the nodes that it hits.

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
 
 use crate::folder::{self, Access, RunFolder};
 
@@ -46,19 +45,9 @@ impl File {
     }
 }
 
-pub(super) fn json_bytes(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = serde_json::to_vec_pretty(value).expect("these hold only strings and numbers");
-    bytes.push(b'\n');
-    bytes
-}
-
-pub(super) fn is_unused(dir: &Path) -> bool {
-    !dir.exists() || fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_none())
-}
-
 pub(super) fn check_unused(dir: &Path) -> Result<()> {
     ensure!(
-        is_unused(dir),
+        RunFolder::from(dir).is_blank(),
         "{} exists and is not an empty folder. A deployment's keys cannot be drawn again, so \
          nothing is overwritten; name another folder",
         dir.display()

@@ -14,9 +14,9 @@ use spchain_runtime::testnet::{Accounts, Seeds};
 use spchain_runtime::{api, net};
 
 use super::Machine;
-use crate::client::{HostEntry, HostsFile};
 use crate::config::{Config, Layers, Settings};
 use crate::drive::Material;
+use crate::folder::{HostEntry, HostsFile};
 
 pub(super) struct Plan {
     pub(super) config: Config,
@@ -68,12 +68,7 @@ impl Plan {
     }
 
     pub(super) fn hosts_at(&self, api: impl Fn(HostId) -> String) -> HostsFile {
-        let entry = |bundle: &Bundle| HostEntry {
-            id: bundle.id,
-            pid: None,
-            api: format!("http://{}", api(bundle.id)),
-            nodes: bundle.nodes.iter().map(|node| node.id).collect(),
-        };
+        let entry = |bundle: &Bundle| HostEntry::of(bundle, api(bundle.id));
         HostsFile { hosts: self.bundles.iter().map(entry).collect() }
     }
 }

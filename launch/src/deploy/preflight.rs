@@ -8,8 +8,9 @@ use spchain_proto::HostId;
 use spchain_runtime::live::HostStatus;
 
 use super::Operator;
-use crate::client::{Client, ClientError, HostEntry};
+use crate::client::{Client, ClientError};
 use crate::drive::progress;
+use crate::folder::HostEntry;
 use crate::input::escape_controls;
 
 const HOST_TIMEOUT: Duration = Duration::from_secs(3);

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::BufReader;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use spchain_proto::Genesis;
@@ -10,33 +10,35 @@ use spchain_runtime::store;
 
 use super::Operator;
 use super::preflight::{self, Finding};
-use crate::audit;
-use crate::client::{HostEntry, NoProgress};
+use crate::client::NoProgress;
 use crate::drive::progress::say;
-use crate::folder::{self, Access, RunFolder};
-use crate::run::layout;
+use crate::folder::{FETCHED, GENESIS, HostEntry, LABELS, RunFolder, STORE};
 
 impl Operator {
     /// Fetches into a new folder under `runs/`, and gives that folder.
-    pub(crate) fn fetch_stores(&self) -> Result<PathBuf> {
+    pub(crate) fn fetch_stores(&self) -> Result<RunFolder> {
         let genesis = self.genesis(None)?;
-        let folder = RunFolder::claim_new_in(&self.dir)?;
-        say(format_args!("fetching the hosts' stores into {}", folder.path().display()));
-        let notes = self.fetch_stores_into(folder.path(), &genesis)?;
+        let folder = self.dir.claim_new()?;
+        say(format_args!("fetching the hosts' stores into {}", folder.display()));
+        let notes = self.fetch_stores_into(&folder, &genesis)?;
         notes.iter().for_each(|note| say(format_args!("warning: {note}")));
-        Ok(folder.path().to_owned())
+        Ok(folder.path().into())
     }
 
     /// Gives a sentence for each host whose store is left out. It fails only if all are.
-    pub(super) fn fetch_stores_into(&self, dir: &Path, genesis: &Genesis) -> Result<Vec<String>> {
-        folder::write_json(&dir.join(layout::GENESIS), genesis, Access::Shared)?;
-        folder::write(&dir.join(audit::FETCHED), b"", Access::Shared)?;
-        if self.dir.join(layout::LABELS).exists() {
-            fs::copy(self.dir.join(layout::LABELS), dir.join(layout::LABELS))
-                .with_context(|| format!("cannot copy {} to {}", layout::LABELS, dir.display()))?;
+    pub(super) fn fetch_stores_into(
+        &self,
+        dir: &RunFolder,
+        genesis: &Genesis,
+    ) -> Result<Vec<String>> {
+        dir.write_json(GENESIS, genesis)?;
+        dir.write(FETCHED, "")?;
+        if self.dir.has(LABELS) {
+            fs::copy(self.dir.join(LABELS), dir.join(LABELS))
+                .with_context(|| format!("cannot copy {LABELS} to {}", dir.display()))?;
         }
         let fetch = |host: &HostEntry| {
-            let home = layout::host_folder(dir, host.id);
+            let home = dir.home(host.id);
             self.fetch_store(host, &home).inspect_err(|_| drop(fs::remove_dir_all(&home)))
         };
         let left_out = |(host, outcome): (&HostEntry, Result<()>)| {
@@ -56,6 +58,6 @@ impl Operator {
             Finding::Silent(error) => bail!(error),
         }
         let dump = BufReader::new(self.client(host).store()?);
-        Ok(store::unpack(dump, &home.join(layout::STORE), self.record.chain)?)
+        Ok(store::unpack(dump, &home.join(STORE), self.record.chain)?)
     }
 }

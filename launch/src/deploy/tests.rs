@@ -8,9 +8,9 @@ use spchain_proto::Genesis;
 use spchain_runtime::live::Bundle;
 use tempfile::TempDir;
 
-use super::machine::Location;
 use super::*;
-use crate::folder::read_json;
+use crate::folder::{RunFolder, read_json};
+use crate::input::machine::Location;
 
 const THREE: &str = r#"
     shards = 2
@@ -96,7 +96,7 @@ fn the_seed_fixes_no_key() {
 fn listening_advertised_and_api_addresses_are_apart() {
     let (_root, out) = deploy(THREE, &[]);
     let genesis: Genesis = read_json(&out.join("hosts/2/genesis.json")).unwrap();
-    let listed = HostsFile::read(&out.join("operator")).unwrap().hosts;
+    let listed = RunFolder::from(out.join("operator")).hosts().unwrap();
     let line = |host: usize| {
         let (Bundle { listen, api, .. }, address) =
             (bundle(&out, host as u32), &genesis.hosts[host].address);

@@ -12,7 +12,7 @@ use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::follow::Follower;
 use super::{Clock, News, Roster};
-use crate::client::HostsFile;
+use crate::folder::RunFolder;
 
 const TICK: Duration = Duration::from_millis(100);
 const NEWS_QUEUE: usize = 256;
@@ -21,18 +21,14 @@ const START_PATIENCE: Duration = Duration::from_secs(5);
 /// A watcher that is this many blocks behind goes on from the head: the rest may be pruned.
 const MOST_LAG: u64 = 256;
 
-/// Starts at each shard's head, and goes on until `hosts` fails. That is asked every second, since
-/// hosts may join or move.
-pub(crate) fn watch(
-    timeline: &Timeline,
-    shards: u32,
-    hosts: impl Fn() -> Result<HostsFile>,
-) -> Result<()> {
+/// Starts at each shard's head, and goes on until the list of hosts is gone. That is read every second,
+/// since hosts may join or move.
+pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result<()> {
     let clock = Clock::default();
     let roster = Roster::new(String::new(), Default::default(), clock.clone(), timeline.clone());
     let mut urls = BTreeMap::new();
     let mut enlist = || -> Result<()> {
-        for host in hosts().context("the cluster's folder is gone or damaged")?.hosts {
+        for host in dir.hosts().context("the cluster's folder is gone or damaged")? {
             if urls.insert(host.id, host.api.clone()).as_ref() != Some(&host.api) {
                 roster.add(host.id, &host.api);
             }

@@ -12,7 +12,8 @@ use spchain_proto::{
     Address, Block, Certificate, Height, Ledger, ShardId, Table, Tables, Verifier, wire,
 };
 
-use crate::audit::{Balances, Stores, refuse_running};
+use crate::audit::{Balances, Stores};
+use crate::folder::RunFolder;
 
 #[derive(clap::Args)]
 pub(crate) struct ExportArgs {
@@ -32,7 +33,7 @@ pub(crate) enum Subject {
 }
 
 pub(crate) fn run(args: &ExportArgs) -> Result<()> {
-    refuse_running(&args.dir)?;
+    RunFolder::from(&args.dir).refuse_running()?;
     let mut out = BufWriter::new(io::stdout().lock());
     export(&args.dir, args.what, &mut |line| Ok(writeln!(out, "{line}")?))?;
     Ok(out.flush()?)
@@ -45,22 +46,10 @@ pub(crate) fn export(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
     stores.damage().for_each(|damage| eprintln!("warning: {damage}"));
     let verifier = Verifier::new(stores.genesis.clone());
     match what {
-        Subject::Accounts => accounts(&stores, &verifier, &labels(dir)?, emit),
+        Subject::Accounts => accounts(&stores, &verifier, &RunFolder::from(dir).labels()?, emit),
         Subject::Blocks => blocks(&stores, &verifier, emit),
         Subject::Epochs => epochs(&stores, &verifier, emit),
     }
-}
-
-fn labels(dir: &Path) -> Result<HashMap<Address, String>> {
-    let path = dir.join("labels.csv");
-    if !path.exists() {
-        return Ok(HashMap::new());
-    }
-    let read = || -> Result<_> {
-        let mut rows = csv::Reader::from_reader(crate::input::open(&path)?);
-        Ok(rows.deserialize().collect::<Result<_, _>>()?)
-    };
-    read().with_context(|| path.display().to_string())
 }
 
 fn block_at(stores: &Stores, shard: ShardId, height: Height) -> Result<(Block, Arc<Certificate>)> {

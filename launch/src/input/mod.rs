@@ -1,6 +1,7 @@
 //! The one place where users' files are opened and decoded.
 
 mod archive;
+pub(crate) mod machine;
 mod scenario;
 #[cfg(test)]
 pub(crate) mod tests;

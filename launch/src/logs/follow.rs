@@ -1,37 +1,21 @@
 //! The two things that end `--follow`: the run is over, or nobody reads any more.
 
-use std::io::{self, ErrorKind};
+use std::io::{self};
 use std::os::fd::AsFd;
-use std::path::Path;
 use std::time::Duration;
 
-use serde::Deserialize;
 use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 use tokio::io::Interest;
 use tokio::net::unix::pipe::Sender;
 use tokio::runtime::{Builder, Runtime};
 
-/// A resumed run still has its old summary, so the hosts must be gone as well.
-pub(super) fn run_has_ended(dir: &Path) -> bool {
-    #[derive(Deserialize)]
-    struct Hosts {
-        hosts: Vec<Host>,
-    }
-    #[derive(Deserialize)]
-    struct Host {
-        pid: Option<u32>,
-    }
+use crate::folder::{HOST_LIST, HostEntry, RunFolder, SUMMARY};
 
-    if !dir.join("summary.json").exists() {
-        return false;
-    }
-    match std::fs::read(dir.join("hosts.json")) {
-        // A file that does not parse is being written.
-        Ok(bytes) => serde_json::from_slice(&bytes)
-            .is_ok_and(|Hosts { hosts }| !hosts.iter().filter_map(|host| host.pid).any(is_alive)),
-        // A simulated run has no hosts.
-        Err(error) => error.kind() == ErrorKind::NotFound,
-    }
+/// A resumed run still has its old summary, so the hosts must be gone as well.
+pub(super) fn run_has_ended(dir: &RunFolder) -> bool {
+    let are_gone = |hosts: Vec<HostEntry>| !hosts.iter().filter_map(|host| host.pid).any(is_alive);
+    // A simulated run has no hosts.
+    dir.has(SUMMARY) && (!dir.has(HOST_LIST) || dir.hosts().is_ok_and(are_gone))
 }
 
 fn is_alive(pid: u32) -> bool {

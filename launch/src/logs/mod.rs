@@ -75,7 +75,7 @@ fn print(
     let mut merge = Merge::new(logs, &args.filter);
     loop {
         // Asked before the files are read, so that the run's last lines are printed too.
-        let is_last = !args.follow || follow::run_has_ended(&args.dir);
+        let is_last = !args.follow || follow::run_has_ended(&(&args.dir).into());
         let until = if is_last { Until::End } else { Until::Settled(SystemTime::now() - HOLD) };
         merge.drain(until, |entry| render::write(output, entry, style))?;
         output.flush()?;

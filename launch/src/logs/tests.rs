@@ -142,7 +142,8 @@ fn torn_lines_are_counted_and_cost_no_whole_line() {
 fn following_survives_rotation_new_files_and_half_lines_until_the_run_ends() {
     let run = Run::new();
     run.save("summary.json", json!({}));
-    run.save("hosts.json", json!({"hosts": [{"pid": std::process::id()}]}));
+    let host = |pid: Option<u32>| json!({"id": 0, "pid": pid, "api": "", "nodes": []});
+    run.save("hosts.json", json!({"hosts": [host(Some(std::process::id()))]}));
     let second = lines([2]);
     let (start, end) = second.split_at(25);
     run.append("a", &(lines([1]) + start));
@@ -161,7 +162,7 @@ fn following_survives_rotation_new_files_and_half_lines_until_the_run_ends() {
             3 => fs::write(run.log("b"), lines([8])).unwrap(),
             4 => {
                 run.append("a", &lines([9]));
-                run.save("hosts.json", json!({"hosts": [{"pid": null}, {"pid": i32::MAX}]}));
+                run.save("hosts.json", json!({"hosts": [host(None), host(Some(i32::MAX as u32))]}));
             }
             _ => panic!("the run has ended"),
         }

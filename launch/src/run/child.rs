@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use spchain_runtime::scenario::Action;
 
-use super::layout;
-use crate::client::HostEntry;
+use crate::folder::{BUNDLE, HostEntry, STORE};
 use crate::input::escape_controls;
 
+const STDERR: &str = "stderr.txt";
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// A host that ran this long has recovered, and its back-off starts anew.
@@ -72,10 +72,10 @@ impl HostProcess {
     /// the child.
     pub(super) fn start(&mut self, vouch: bool) -> io::Result<u32> {
         if std::mem::take(&mut self.is_to_be_cut) {
-            let files = cut_tails(&self.folder.join(layout::STORE));
+            let files = cut_tails(&self.folder.join(STORE));
             tracing::warn!(event = "store_cut", host = self.entry.id.0, files);
         }
-        let spawned = File::create(self.folder.join(layout::STDERR)).and_then(|stderr| {
+        let spawned = File::create(self.folder.join(STDERR)).and_then(|stderr| {
             let is_small = self.entry.nodes.len() < HUGE_PAGE_NODES;
             let is_open = std::env::var_os(HUGE_PAGES).is_none();
             Command::new(this_program()?)
@@ -84,7 +84,7 @@ impl HostProcess {
                 .args(["host", "--supervised"])
                 .args(vouch.then_some("--vouch"))
                 .arg("--")
-                .arg(self.folder.join(layout::BUNDLE))
+                .arg(self.folder.join(BUNDLE))
                 // The pipe closes when the launcher ends, however it does.
                 .stdin(Stdio::piped())
                 .stdout(Stdio::null())
@@ -148,7 +148,7 @@ impl HostProcess {
     }
 
     fn last_words(&self) -> String {
-        let bytes = fs::read(self.folder.join(layout::STDERR)).unwrap_or_default();
+        let bytes = fs::read(self.folder.join(STDERR)).unwrap_or_default();
         let text = String::from_utf8_lossy(&bytes);
         let line = text.lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default();
         escape_controls(line.trim_start_matches("error: ")).to_string()

@@ -20,7 +20,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::drive::Injector;
 
 /// Takes a fault as JSON. It answers with the nodes that were hit, or with the reason as text.
-pub(super) const FAULT_ROUTE: &str = "/v1/admin/fault";
+pub(crate) const FAULT_ROUTE: &str = "/v1/admin/fault";
 const BODY_BYTES: usize = 4_096;
 /// What a shell reports for a process that an interrupt ended.
 const INTERRUPTED: i32 = 130;

@@ -1,18 +1,18 @@
 //! `cluster host`: runs one bundle in the foreground.
 
-use std::io::{self, BufReader};
+use std::io::{self};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use spchain_proto::{Genesis, HostInfo};
+use spchain_proto::HostInfo;
 use spchain_runtime::live::{self, Bundle, Options};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::{api, net};
 
-use super::{layout, trust};
-use crate::{folder, input};
+use super::trust;
+use crate::folder;
 
 #[derive(clap::Args)]
 pub(crate) struct HostArgs {
@@ -58,10 +58,10 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     let beside = args.bundle.parent().filter(|parent| *parent != "").unwrap_or(Path::new("."));
     let run_folder = beside.join("../..");
     let path = args.genesis.clone().unwrap_or_else(|| {
-        let [near, far] = [beside, &run_folder].map(|place| place.join(layout::GENESIS));
+        let [near, far] = [beside, &run_folder].map(|place| place.join(folder::GENESIS));
         if far.exists() && !near.exists() { far } else { near }
     });
-    let genesis = read_genesis(&path)?;
+    let genesis = folder::read_genesis(&path)?;
     // Before a store is made for the wrong chain, which the corrected start would then refuse.
     let listed = genesis.hosts.iter().find(|host| host.id == bundle.id);
     let is_ours = |host: &HostInfo| host.key.0 == net::public_key(&bundle.seed);
@@ -91,15 +91,6 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
         api::serve,
     )?;
     Ok(ExitCode::from(exit.code()))
-}
-
-/// The file may be compressed, as it is to fit a Kubernetes ConfigMap.
-pub(crate) fn read_genesis(path: &Path) -> Result<Genesis> {
-    let read =
-        || -> Result<Genesis> { Ok(serde_json::from_reader(BufReader::new(input::open(path)?))?) };
-    let genesis = read().with_context(|| format!("cannot read {}", path.display()))?;
-    genesis.check().with_context(|| path.display().to_string())?;
-    Ok(genesis)
 }
 
 /// `[::]` means every address of the machine, also on one whose kernel has no IPv6.

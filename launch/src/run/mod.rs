@@ -2,10 +2,8 @@
 
 mod child;
 mod control;
-pub(crate) mod fault;
 mod fit;
 pub(crate) mod host;
-pub(crate) mod layout;
 mod ports;
 mod prepare;
 mod supervisor;
@@ -28,7 +26,7 @@ use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
-pub(crate) use control::Control;
+pub(crate) use control::{Control, FAULT_ROUTE};
 use fit::Amounts;
 pub(crate) use ports::Ports;
 use prepare::Prepared;
@@ -38,7 +36,7 @@ use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
 use crate::drive::progress::{say, say_at};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
-use crate::folder::{self, Access, RunFolder};
+use crate::folder::{RUN, RunFolder, SUMMARY};
 use crate::{audit, web};
 
 /// For all hosts to be ready: a base, and more for each host, since the mesh grows with the square.
@@ -79,8 +77,8 @@ impl Launch {
         let existing = flags.dir.as_deref().filter(|dir| dir.exists());
         let claimed = existing.map(|dir| RunFolder::claim(Some(dir))).transpose()?;
         let mut is_resumed = false;
-        if let Some(dir) = existing
-            && let Some(earlier) = prepare::earlier_run(dir)?
+        if let Some(dir) = &claimed
+            && let Some(earlier) = dir.earlier_run()?
         {
             layers.resume(&earlier.settings, dir)?;
             is_resumed = true;
@@ -99,7 +97,7 @@ impl Launch {
 
     fn run(self) -> Result<Summary> {
         let Self { folder, config, material, is_resumed, vouch } = self;
-        let dir = folder.path();
+        let dir = &folder;
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
         let Prepared { mut run_file, chain, accounts, byzantine, token } =
@@ -109,7 +107,7 @@ impl Launch {
             dir.display(),
             if is_resumed { ", resumed" } else { "" }
         ));
-        let file = Some(LogFile::new(dir, "launcher"));
+        let file = Some(LogFile::new(dir.path(), "launcher"));
         let level = config.log_level.into();
         logging::init(LogConfig { level, file, panics_to_stderr: true, ..LogConfig::default() })?;
         let Config { nodes, shards, processes, .. } = config;
@@ -141,7 +139,7 @@ impl Launch {
             control.serve(any_port, &token, injector.clone(), web::router(timeline.clone()))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
-        run_file.write(dir)?;
+        dir.write_json(RUN, &run_file)?;
         tracing::info!(event = "load_started");
         say_at(clock.now(), "all hosts are up");
 
@@ -158,13 +156,18 @@ impl Launch {
         let mut summary = Summary::new(&workload, outcome);
         conclude(dir, &timeline, &mut summary, failed_faults);
         run_file.control = None;
-        warn_of(run_file.write(dir));
+        warn_of(dir.write_json(RUN, &run_file));
         Ok(summary)
     }
 }
 
 /// Completes the summary, and writes it and the report.
-pub(crate) fn conclude(dir: &Path, timeline: &Timeline, summary: &mut Summary, failed_faults: u64) {
+pub(crate) fn conclude(
+    dir: &RunFolder,
+    timeline: &Timeline,
+    summary: &mut Summary,
+    failed_faults: u64,
+) {
     if failed_faults > 0 {
         let note = format!("{failed_faults} of the scenario's faults could not be injected.");
         summary.setup.notes.push(note);
@@ -172,7 +175,7 @@ pub(crate) fn conclude(dir: &Path, timeline: &Timeline, summary: &mut Summary, f
     timeline.finish(summary);
     tracing::info!(event = "run_ended", reason = summary.reason);
     warn_of(web::write_report(dir, timeline));
-    warn_of(folder::write_json(&dir.join(layout::SUMMARY), summary, Access::Shared));
+    warn_of(dir.write_json(SUMMARY, summary));
 }
 
 /// A full disk must not cost the user the result.

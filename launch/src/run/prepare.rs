@@ -2,20 +2,18 @@
 //! new run, resumes an old one, and completes one whose making was cut short.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use spchain_proto::{Genesis, Hash, HostId, NodeId, Scheme};
 use spchain_runtime::live::{Bundle, BundleNode, Started};
 use spchain_runtime::testnet::{Accounts, Seeds, Testnet};
 
 use super::Ports;
-use super::layout::{self, RunFile};
-use crate::client::HostsFile;
 use crate::config::Config;
 use crate::drive::Material;
-use crate::folder::{self, Access};
+use crate::folder::{
+    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, TOKEN, json_bytes,
+};
 
 pub(super) struct Prepared {
     pub(super) run_file: RunFile,
@@ -25,26 +23,8 @@ pub(super) struct Prepared {
     pub(super) token: String,
 }
 
-/// What an earlier run in this folder began with. A folder that holds a run's files and no such
-/// record is somebody else's.
-pub(super) fn earlier_run(dir: &Path) -> Result<Option<RunFile>> {
-    if dir.join(layout::RUN).exists() {
-        return RunFile::read(dir).map(Some);
-    }
-    let ours = [layout::GENESIS, layout::TOKEN, layout::LABELS, layout::HOSTS, HostsFile::NAME];
-    match ours.into_iter().chain(layout::RESULTS).find(|name| dir.join(name).exists()) {
-        Some(name) => bail!(
-            "{} holds {name} but no {}, so it is not a live run that can be resumed; give another \
-             --dir",
-            dir.display(),
-            layout::RUN
-        ),
-        None => Ok(None),
-    }
-}
-
 /// Writes nothing unless the settings agree with what is there.
-pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Result<Prepared> {
+pub(super) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> Result<Prepared> {
     let (seeds, scheme) = (Seeds::from_number(config.seed), Scheme::Real);
     let accounts = material.accounts(config, seeds, scheme);
     let Config { nodes, shards, processes: hosts, .. } = *config;
@@ -53,10 +33,8 @@ pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Resul
     keep_same_chain(dir, config, &mut genesis)?;
     let chain = genesis.chain_id();
 
-    let token = match fs::read_to_string(dir.join(layout::TOKEN)) {
-        Ok(token) if !token.trim().is_empty() => token.trim().to_owned(),
-        _ => hex::encode(rand::random::<[u8; 32]>()),
-    };
+    let token = dir.token().ok().filter(|token| !token.is_empty());
+    let token = token.unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
     let chosen = config.byzantine.iter().flat_map(|it| it.choose(&genesis, config.seed));
     let byzantine: BTreeSet<_> = chosen.collect();
     let bundles = bundles(dir, config, &genesis, &byzantine, &token)?;
@@ -65,40 +43,35 @@ pub(super) fn prepare(dir: &Path, config: &Config, material: &Material) -> Resul
     }
 
     let run_file = RunFile::new(config.seed, config.kept());
-    run_file.write(dir)?;
-    folder::write_json(&dir.join(layout::GENESIS), &genesis, Access::Shared)?;
-    folder::write(&dir.join(layout::TOKEN), format!("{token}\n").as_bytes(), Access::Secret)?;
+    dir.write_json(RUN, &run_file)?;
+    dir.write_json(GENESIS, &genesis)?;
+    dir.write(TOKEN, format!("{token}\n"))?;
     if config.trace.is_some() {
-        folder::write(&dir.join(layout::LABELS), accounts.labels_csv().as_bytes(), Access::Shared)?;
+        dir.write(LABELS, accounts.labels_csv())?;
     }
-    let earlier_hosts = HostsFile::read(dir).map_or(Vec::new(), |file| file.hosts);
+    let earlier_hosts = dir.hosts().unwrap_or_default();
     for (id, bundle) in &bundles {
-        let path = layout::host_folder(dir, *id);
-        fs::create_dir_all(&path).with_context(|| format!("cannot make {}", path.display()))?;
-        if earlier_hosts.iter().any(|host| host.id == *id) && !path.join(layout::BUNDLE).exists() {
+        if earlier_hosts.iter().any(|host| host.id == *id) && !dir.home(*id).join(BUNDLE).exists() {
             // Its folder was deleted. This tells it so, also if no peer remembers it.
-            folder::write(&path.join(Started::FILE), b"", Access::Secret)?;
+            dir.write_home(*id, Started::FILE, b"")?;
         }
-        folder::write_json(&path.join(layout::BUNDLE), bundle, Access::Secret)?;
+        dir.write_home(*id, BUNDLE, &json_bytes(bundle))?;
     }
-    set_aside(dir, &layout::RESULTS)?;
+    dir.set_aside(&RESULTS)?;
     if config.chaos {
-        set_aside(dir, &[layout::SCENARIO])?;
-        let text = config.scenario.to_toml();
-        folder::write(&dir.join(layout::SCENARIO), text.as_bytes(), Access::Shared)?;
+        dir.set_aside(&[SCENARIO])?;
+        dir.write(SCENARIO, config.scenario.to_toml())?;
     }
     Ok(Prepared { run_file, chain, accounts, byzantine, token })
 }
 
 /// A chain keeps the format that it began with.
-fn keep_same_chain(dir: &Path, config: &Config, genesis: &mut Genesis) -> Result<()> {
-    let path = dir.join(layout::GENESIS);
-    if !path.exists() {
+fn keep_same_chain(dir: &RunFolder, config: &Config, genesis: &mut Genesis) -> Result<()> {
+    if !dir.has(GENESIS) {
         return Ok(());
     }
-    let earlier: Genesis = folder::read_json(&path)?;
+    let earlier = dir.genesis()?;
     genesis.version = earlier.version;
-    genesis.check().with_context(|| path.display().to_string())?;
     if earlier.chain_id() == genesis.chain_id() {
         return Ok(());
     }
@@ -109,13 +82,13 @@ fn keep_same_chain(dir: &Path, config: &Config, genesis: &mut Genesis) -> Result
             trace.display(),
             dir.display()
         ),
-        None => bail!("{} does not follow from the settings in {}", path.display(), layout::RUN),
+        None => bail!("{} does not follow from the settings in {RUN}", dir.join(GENESIS).display()),
     }
 }
 
 /// Those of the genesis and of hosts that joined, with this run's ports, links and log level.
 fn bundles(
-    dir: &Path,
+    dir: &RunFolder,
     config: &Config,
     genesis: &Genesis,
     byzantine: &BTreeSet<NodeId>,
@@ -123,9 +96,8 @@ fn bundles(
 ) -> Result<BTreeMap<HostId, Bundle>> {
     let (seeds, mut ports) = (Seeds::from_number(config.seed), Ports::default());
     let mut bundles = BTreeMap::new();
-    for id in layout::host_ids(dir) {
-        let mut bundle: Bundle =
-            folder::read_json(&layout::host_folder(dir, id).join(layout::BUNDLE))?;
+    for id in dir.hosts_with(BUNDLE) {
+        let mut bundle = dir.bundle(id)?;
         bundle.listen = ports.same_or_fresh(bundle.listen)?;
         bundles.insert(id, bundle);
     }
@@ -153,17 +125,4 @@ fn bundles(
         bundle.store_budget_bytes = config.store_budget_bytes;
     }
     Ok(bundles)
-}
-
-/// Renames `summary.json` and its like to `summary.1.json`, with the first number that is free.
-fn set_aside(dir: &Path, names: &[&str]) -> Result<()> {
-    let numbered =
-        |name: &str, number: u32| dir.join(name.replacen('.', &format!(".{number}."), 1));
-    let is_free = |number: &u32| names.iter().all(|name| !numbered(name, *number).exists());
-    let number = (1..u32::MAX).find(is_free).unwrap_or(0);
-    for name in names.iter().filter(|name| dir.join(name).exists()) {
-        fs::rename(dir.join(name), numbered(name, number))
-            .with_context(|| format!("cannot set {name} aside in {}", dir.display()))?;
-    }
-    Ok(())
 }

@@ -1,7 +1,6 @@
 //! Keeps a process running for every bundle in the run's folder, and `hosts.json` current.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -9,18 +8,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use rustix::process::Signal;
 use spchain_proto::{HostId, NodeId};
-use spchain_runtime::live::Bundle;
 use spchain_runtime::scenario::Action;
 use spchain_runtime::summary::Resources;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::child::{Exit, HostProcess};
-use super::layout;
 use super::usage::{self, Usage};
-use crate::client::{HostEntry, HostsFile};
 use crate::drive::progress::say_at;
 use crate::drive::{Clock, Processes, Roster};
-use crate::folder::{self, Access};
+use crate::folder::{BUNDLE, HostEntry, RunFolder};
 
 const TICK: Duration = Duration::from_millis(20);
 /// Between looks for new bundles, and between samples of memory.
@@ -37,7 +33,7 @@ pub(super) struct Supervisor {
 }
 
 struct Shared {
-    dir: PathBuf,
+    dir: RunFolder,
     roster: Arc<Roster>,
     clock: Clock,
     timeline: Timeline,
@@ -57,7 +53,7 @@ struct State {
 
 impl Supervisor {
     pub(super) fn start(
-        dir: &Path,
+        dir: &RunFolder,
         vouch: bool,
         roster: Arc<Roster>,
         clock: Clock,
@@ -71,7 +67,7 @@ impl Supervisor {
             vouch,
             failure: None,
         });
-        let shared = Arc::new(Shared { dir: dir.to_owned(), roster, clock, timeline, state });
+        let shared = Arc::new(Shared { dir: dir.clone(), roster, clock, timeline, state });
         shared.adopt();
         let running = shared.clone();
         Self { shared, thread: Some(thread::spawn(move || running.run())) }
@@ -154,16 +150,13 @@ impl Shared {
 
     /// Takes on the bundles that are new, such as those that `cluster join` writes.
     fn adopt(&self) {
-        for id in layout::host_ids(&self.dir) {
-            let folder = layout::host_folder(&self.dir, id);
+        for id in self.dir.hosts_with(BUNDLE) {
             if !self.state().hosts.contains_key(&id)
-                && let Ok(bundle) = folder::read_json::<Bundle>(&folder.join(layout::BUNDLE))
+                && let Ok(bundle) = self.dir.bundle(id)
             {
-                let nodes = bundle.nodes.iter().map(|node| node.id).collect();
-                let entry =
-                    HostEntry { id, pid: None, api: format!("http://{}", bundle.api), nodes };
+                let entry = HostEntry::of(&bundle, bundle.api);
                 self.roster.add(id, &entry.api);
-                self.state().hosts.insert(id, HostProcess::new(entry, folder));
+                self.state().hosts.insert(id, HostProcess::new(entry, self.dir.home(id)));
             }
         }
     }
@@ -189,11 +182,9 @@ impl Shared {
             }
         }
         if !state.is_listed {
-            let file =
-                HostsFile { hosts: state.hosts.values().map(|it| it.entry.clone()).collect() };
+            let hosts = state.hosts.values().map(|it| it.entry.clone()).collect();
             // A full disk must not end the supervision. The next tick tries again.
-            let path = self.dir.join(HostsFile::NAME);
-            state.is_listed = folder::write_json(&path, &file, Access::Shared).is_ok();
+            state.is_listed = self.dir.write_hosts(hosts).is_ok();
         }
     }
 

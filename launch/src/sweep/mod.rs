@@ -17,7 +17,7 @@ use clap::Parser;
 use serde_json::Value;
 
 use crate::config::{Mode, RunFlags};
-use crate::folder::{self, Access, RunFolder};
+use crate::folder::{self, RunFolder, SUMMARY};
 use crate::input::escape_controls;
 
 const MOST_RUNS: usize = 1000;
@@ -88,8 +88,8 @@ pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
         let (name, summary) = run_once(dir, command)?;
         passed &= summary["verdict"] == "pass";
         rows.push(results::row(point, &name, &summary));
-        folder::write(&dir.join("sweep.csv"), &results::csv(&rows)?, Access::Shared)?;
-        folder::write(&dir.join("sweep.html"), plot::page(&rows).as_bytes(), Access::Shared)?;
+        folder.write("sweep.csv", results::csv(&rows)?)?;
+        folder.write("sweep.html", plot::page(&rows))?;
     }
     eprintln!("sweep.csv and sweep.html are in {}", dir.display());
     let text = if args.json { serde_json::to_string_pretty(&rows)? } else { results::text(&rows) };
@@ -146,11 +146,11 @@ fn arguments(point: &Point, args: &SweepArgs) -> Result<Vec<String>> {
 /// Returns the run's folder, which is named after its command line, and its summary.
 fn run_once(dir: &Path, command: &[String]) -> Result<(String, Value)> {
     let name = format!("run-{}", &blake3::hash(command.join("\0").as_bytes()).to_hex()[..12]);
-    let (folder, summary) = (dir.join(&name), dir.join(&name).join("summary.json"));
+    let (folder, summary) = (dir.join(&name), dir.join(&name).join(SUMMARY));
     if !summary.exists() {
         // What an interrupted run left would be resumed, and is no clean measurement.
         if folder.exists() {
-            ensure!(!RunFolder::is_in_use(&folder), "{} is still running", folder.display());
+            ensure!(!RunFolder::from(&folder).is_in_use(), "{} is still running", folder.display());
             fs::remove_dir_all(&folder)?;
         }
         let status = Command::new(std::env::current_exe()?)

@@ -1,7 +1,6 @@
 //! `cluster dashboard`: the dashboard of a cluster that runs elsewhere.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -11,8 +10,9 @@ use spchain_runtime::summary::{Mode, Setup};
 use spchain_runtime::timeline::Timeline;
 use tokio::net::TcpListener;
 
-use crate::client::{Client, ClientError, HostsFile};
+use crate::client::{Client, ClientError};
 use crate::drive;
+use crate::folder::{REPORT, RunFolder};
 
 /// A paused host accepts connections and never answers.
 const HOST_TIMEOUT: Duration = Duration::from_secs(3);
@@ -21,7 +21,7 @@ const HOST_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct DashboardArgs {
     /// A folder whose hosts.json lists the cluster's hosts
     #[arg(value_hint = ValueHint::DirPath)]
-    dir: PathBuf,
+    dir: RunFolder,
     /// Where to serve the page, which asks for no token; port 0 takes a free one
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
     listen: SocketAddr,
@@ -37,11 +37,11 @@ pub(crate) fn run(DashboardArgs { dir, listen }: &DashboardArgs) -> Result<()> {
     let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
     eprintln!("dashboard http://{}/", listener.local_addr()?);
     runtime.spawn(axum::serve(listener, super::router(timeline.clone())).into_future());
-    drive::watch(&timeline, shards, || HostsFile::read(dir))
+    drive::watch(&timeline, shards, dir)
 }
 
-fn ask_setup(dir: &Path) -> Result<Setup> {
-    let hosts = HostsFile::read(dir)?.hosts;
+fn ask_setup(dir: &RunFolder) -> Result<Setup> {
+    let hosts = dir.hosts()?;
     let ask = |client: Client| -> Result<Setup, ClientError> {
         let (facts, table) = (client.genesis()?, client.table(None)?);
         Ok(Setup {
@@ -63,7 +63,7 @@ fn ask_setup(dir: &Path) -> Result<Setup> {
             Err(error) => cause = error.to_string(),
         }
     }
-    let report = dir.join("report.html");
+    let report = dir.join(REPORT);
     Err(match report.exists() {
         true => anyhow!("this run has ended; its plots are in {}", report.display()),
         false => anyhow!("no host of {} answers; is the cluster running? {cause}", dir.display()),

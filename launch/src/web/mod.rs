@@ -17,7 +17,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use spchain_runtime::timeline::Timeline;
 
-use crate::folder::{self, Access};
+use crate::folder::{REPORT, RunFolder, SERIES};
 
 /// Serves `/` and `/dashboard/*`. It only reads, so it asks for no token.
 pub(crate) fn router(timeline: Timeline) -> Router {
@@ -42,7 +42,7 @@ fn respond(content_type: &'static str, body: impl IntoResponse) -> impl IntoResp
 
 /// Writes `report.html` and `series.csv`. Call [`Timeline::finish`] first.
 pub(crate) fn write_report(dir: &Path, timeline: &Timeline) -> Result<()> {
-    let view = timeline.view();
-    folder::write(&dir.join("report.html"), page::report(&view).as_bytes(), Access::Shared)?;
-    folder::write(&dir.join("series.csv"), &series::csv(&view)?, Access::Shared)
+    let (dir, view) = (RunFolder::from(dir), timeline.view());
+    dir.write(REPORT, page::report(&view))?;
+    dir.write(SERIES, series::csv(&view)?)
 }

@@ -11,8 +11,8 @@ use spchain_proto::{Epoch, Height, HostId, NodeId, Round, ShardId};
 use spchain_runtime::live::{HostStatus, ShardStatus};
 
 use super::Common;
-use crate::client::cluster::not_running;
-use crate::client::{Client, HostEntry, HostsFile};
+use crate::client::{Client, not_running};
+use crate::folder::HostEntry;
 
 /// A host answers from a snapshot, so one that takes this long is paused or gone.
 const HOST_TIMEOUT: Duration = Duration::from_secs(3);
@@ -68,7 +68,7 @@ struct Host {
 }
 
 pub(super) fn run(args: &StatusArgs) -> Result<()> {
-    let hosts = ask_all(&HostsFile::read(&args.common.dir)?.hosts);
+    let hosts = ask_all(&args.common.dir.hosts()?);
     let answers = || hosts.iter().filter_map(|host| host.status.as_ref());
     let Some(epoch) = answers().map(|status| status.epoch).max() else {
         return Err(

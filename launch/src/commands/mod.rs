@@ -1,7 +1,9 @@
-//! The commands that work on a running cluster through its API.
+//! The commands that work on a cluster that exists already, from a run's or an operator's folder.
 
 mod accounts;
+pub(crate) mod audit;
 mod balance;
+pub(crate) mod fault;
 mod join;
 mod leave;
 mod membership;
@@ -9,10 +11,11 @@ mod send;
 mod status;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 
 use anyhow::Result;
 use serde::Serialize;
+
+use crate::folder::RunFolder;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum ClientCommand {
@@ -42,7 +45,7 @@ pub(crate) fn run(command: &ClientCommand) -> Result<()> {
 struct Common {
     /// The run's folder, or a deployment's operator folder
     #[arg(value_hint = clap::ValueHint::DirPath)]
-    dir: PathBuf,
+    dir: RunFolder,
     /// Print one JSON document
     #[arg(long)]
     json: bool,

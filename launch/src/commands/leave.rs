@@ -4,15 +4,11 @@ use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use spchain_proto::{Epoch, Invalid, Leave, NodeId, NodeKey, Request, Scheme};
 use spchain_runtime::api::ErrorCode;
-use spchain_runtime::live::Bundle;
 use spchain_runtime::units::HumanDuration;
 
 use super::Common;
 use super::membership::{Resend, params_with_epochs};
-use crate::client::cluster::Cluster;
-use crate::client::{Client, ClientError};
-use crate::folder;
-use crate::run::layout::{BUNDLE, host_folder};
+use crate::client::{Client, ClientError, Cluster};
 
 #[derive(clap::Args)]
 pub(crate) struct LeaveArgs {
@@ -53,10 +49,11 @@ pub(super) fn run(args: &LeaveArgs) -> Result<()> {
             bail!("node {node} is not a member in epoch {}", table.epoch);
         };
         if resend.is_due(&mut cluster) {
-            let path = host_folder(&args.common.dir, member.host).join(BUNDLE);
-            let bundle: Bundle = folder::read_json(&path)?;
+            let bundle = args.common.dir.bundle(member.host)?;
             let own = bundle.nodes.iter().find(|own| own.id == node);
-            let seed = own.with_context(|| format!("{} has no node {node}", path.display()))?.seed;
+            let seed = own
+                .with_context(|| format!("the bundle of host {} has no node {node}", bundle.id))?
+                .seed;
             let leave =
                 Request::Leave(Leave::sign(chain, node, &NodeKey::from_seed(Scheme::Real, &seed)));
             // A host that is ahead of the one that gave the table knows the node as gone already.

@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use spchain_proto::Params;
 
-use crate::client::Client;
-use crate::client::cluster::Cluster;
+use crate::client::{Client, Cluster};
 
 const RESEND: Duration = Duration::from_secs(2);
 

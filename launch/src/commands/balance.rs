@@ -8,8 +8,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::accounts::AccountName;
 use super::{Common, columns};
-use crate::client::Client;
-use crate::client::cluster::Cluster;
+use crate::client::{Client, Cluster};
 
 #[derive(clap::Args)]
 pub(crate) struct BalanceArgs {

@@ -11,8 +11,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::Common;
 use super::accounts::AccountName;
-use crate::client::cluster::Cluster;
-use crate::client::{Client, ClientError};
+use crate::client::{Client, ClientError, Cluster};
 
 /// A host may crash or drop a transfer after accepting it.
 const RESUBMIT: Duration = Duration::from_secs(2);

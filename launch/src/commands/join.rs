@@ -19,12 +19,10 @@ use spchain_runtime::units::HumanDuration;
 
 use super::membership::{Resend, params_with_epochs};
 use super::{Common, spans};
-use crate::client::cluster::Cluster;
-use crate::client::{Client, ClientError, HostsFile};
+use crate::client::{Client, ClientError, Cluster};
 use crate::deploy::Operator;
-use crate::folder::{self, Access};
+use crate::folder::{self, BUNDLE, HOSTS, RunFolder, json_bytes};
 use crate::run::Ports;
-use crate::run::layout::{BUNDLE, host_folder};
 
 /// The bundle until all its nodes are admitted. It is written before the first request: a node that
 /// is admitted and whose key is lost would count against its shard's quorum for good.
@@ -77,29 +75,29 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
 
     if Operator::is_at(dir) {
         ensure!(args.address.is_some(), "no launcher starts a deployment's hosts; give --address");
-        fs::create_dir_all(dir.join("hosts"))
+        fs::create_dir_all(dir.join(HOSTS))
             .with_context(|| format!("cannot write in {}", dir.display()))?;
     }
-    let _turn = take_turn(&dir.join("hosts"))?;
-    let mut bundle = match unfinished(dir)? {
-        Some(bundle) => {
-            eprintln!("going on with the unfinished join of host {}, as it was begun", bundle.id);
-            bundle
+    let _turn = take_turn(&dir.join(HOSTS))?;
+    let mut bundle = match dir.hosts_with(DRAFT).first() {
+        Some(id) => {
+            eprintln!("going on with the unfinished join of host {id}, as it was begun");
+            folder::read_json(&dir.home(*id).join(DRAFT))?
         }
         None => draft(args, &cluster.call(|host| host.table(None))?)?,
     };
-    let (id, home) = (bundle.id, host_folder(dir, bundle.id));
+    let (id, home) = (bundle.id, dir.home(bundle.id));
     let names = spans(bundle.nodes.iter().map(|node| node.id.0));
     eprintln!("host {id} asks to join with node ids {names}; waiting for the next member table");
-    let table = seek_admission(&mut cluster, &mut bundle, &home, &params).with_context(|| {
+    let table = seek_admission(&mut cluster, &mut bundle, dir, &params).with_context(|| {
         let draft = home.join(DRAFT);
         format!(
             "the join is unfinished (run the command again to go on with the keys in {})",
             draft.display()
         )
     })?;
-    if Operator::is_at(dir) {
-        Operator::open(dir)?.enlist(&bundle, &advertised(&bundle))?;
+    if let Some(operator) = Operator::find(dir)? {
+        operator.enlist(&bundle, &advertised(&bundle))?;
     }
     fs::remove_file(home.join(DRAFT)).context("cannot remove the draft of the bundle")?;
 
@@ -121,30 +119,23 @@ fn take_turn(hosts: &Path) -> Result<File> {
     Ok(lock)
 }
 
-fn unfinished(dir: &Path) -> Result<Option<Bundle>> {
-    let folders = fs::read_dir(dir.join("hosts"))?.flatten();
-    let draft = folders.map(|entry| entry.path().join(DRAFT)).find(|path| path.exists());
-    draft.map(|path| folder::read_json(&path)).transpose()
-}
-
 /// Takes the settings and the token from another host's bundle.
 fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
     let dir = &args.common.dir;
-    let model: Bundle = match Operator::is_at(dir) {
-        true => Operator::open(dir)?.blank_bundle()?,
-        false => {
-            folder::read_json(&host_folder(dir, HostsFile::read(dir)?.hosts[0].id).join(BUNDLE))?
-        }
+    let hosts = dir.hosts()?;
+    let model = match Operator::find(dir)? {
+        Some(operator) => operator.blank_bundle()?,
+        None => dir.bundle(hosts[0].id)?,
     };
     let id = fresh_ids(table.hosts.iter().map(|host| host.id.0))
         .map(HostId)
-        .find(|id| !host_folder(dir, *id).join(BUNDLE).exists())
+        .find(|id| !dir.home(*id).join(BUNDLE).exists())
         .context("every host id is taken")?;
     let members = table.shards.iter().flatten().map(|member| &member.id);
     let nodes = fresh_ids(members.chain(&table.retired).map(|node| node.0))
         .take(args.nodes as usize)
         .map(|id| BundleNode { id: NodeId(id), seed: OsRng.r#gen(), byzantine: None });
-    let has_launcher = HostsFile::read(dir)?.hosts.iter().any(|host| host.pid.is_some());
+    let has_launcher = hosts.iter().any(|host| host.pid.is_some());
     ensure!(
         !has_launcher || args.address.is_none(),
         "--address is for a deployment: this cluster's launcher runs every host on loopback"
@@ -169,9 +160,7 @@ fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
         address.rsplit_once(':').is_some_and(has_port) && !is_any,
         "other hosts cannot reach {address:?}; give --address NAME:PORT"
     );
-    let home = host_folder(dir, id);
-    fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
-    folder::write_json(&home.join(DRAFT), &bundle, Access::Secret)?;
+    dir.write_home(id, DRAFT, &json_bytes(&bundle))?;
     Ok(bundle)
 }
 
@@ -190,7 +179,7 @@ fn advertised(bundle: &Bundle) -> String {
 fn seek_admission(
     cluster: &mut Cluster,
     bundle: &mut Bundle,
-    home: &Path,
+    dir: &RunFolder,
     params: &Params,
 ) -> Result<TableView> {
     let host_key = AccountKey::from_seed(Scheme::Real, &bundle.seed);
@@ -204,8 +193,8 @@ fn seek_admission(
         waiting.retain(|(node, key, _)| {
             table.find(*node).is_none_or(|(_, member)| member.key != key.public())
         });
-        if waiting.len() < bundle.nodes.len() && !home.join(BUNDLE).exists() {
-            publish(cluster, bundle, home, table.epoch)?;
+        if waiting.len() < bundle.nodes.len() && !dir.home(bundle.id).join(BUNDLE).exists() {
+            publish(cluster, bundle, dir, table.epoch)?;
         }
         if waiting.is_empty() {
             return Ok(table);
@@ -247,7 +236,12 @@ fn is_final(error: &ClientError) -> bool {
     matches!(error, ClientError::Refused { error, .. } if error.code == ErrorCode::Refused && error.message != ours)
 }
 
-fn publish(cluster: &mut Cluster, bundle: &mut Bundle, home: &Path, epoch: Epoch) -> Result<()> {
+fn publish(
+    cluster: &mut Cluster,
+    bundle: &mut Bundle,
+    dir: &RunFolder,
+    epoch: Epoch,
+) -> Result<()> {
     while (bundle.decisions.len() as u64) < epoch.0 {
         let known = Epoch(bundle.decisions.len() as u64);
         let page = cluster.call(|host| host.decisions(known))?.decisions;
@@ -257,13 +251,13 @@ fn publish(cluster: &mut Cluster, bundle: &mut Bundle, home: &Path, epoch: Epoch
         }
         bundle.decisions.extend(page);
     }
-    folder::write_json(&home.join(BUNDLE), bundle, Access::Secret)
+    dir.write_home(bundle.id, BUNDLE, &json_bytes(bundle))
 }
 
 /// The base URL of the host's API, once it answers.
-fn await_start(cluster: &Cluster, dir: &Path, id: HostId) -> Result<String> {
+fn await_start(cluster: &Cluster, dir: &RunFolder, id: HostId) -> Result<String> {
     loop {
-        let entry = HostsFile::read(dir)?.hosts.into_iter().find(|host| host.id == id);
+        let entry = dir.hosts()?.into_iter().find(|host| host.id == id);
         if let Some(entry) = entry.filter(|entry| Client::new(&entry.api).status().is_ok()) {
             return Ok(entry.api);
         }

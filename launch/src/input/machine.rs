@@ -1,23 +1,22 @@
-//! A `[[machine]]` entry of the config file, and the names that go into other programs' files.
+//! A `[[machine]]` entry of the config file.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
-use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::input::excerpt;
+use super::excerpt;
 
 /// UDP between hosts, and TCP for the API.
-pub(super) const PORT: u16 = 7400;
+pub(crate) const PORT: u16 = 7400;
 
 /// One host. A machine that runs several has an entry for each, with a port of its own.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Machine {
-    pub(super) address: Location,
-    pub(super) nodes: Option<NonZeroU32>,
+    pub(crate) address: Location,
+    pub(crate) nodes: Option<NonZeroU32>,
     port: Option<NonZeroU16>,
     listen: Option<IpAddr>,
     api_address: Option<Location>,
@@ -27,21 +26,21 @@ pub(crate) struct Machine {
 
 impl Machine {
     /// Where its peers dial it.
-    pub(super) fn advertised(&self) -> String {
+    pub(crate) fn advertised(&self) -> String {
         self.address.with_port(self.listen().port())
     }
 
     /// Where the operator and Prometheus reach it.
-    pub(super) fn api_advertised(&self) -> String {
+    pub(crate) fn api_advertised(&self) -> String {
         self.api_address.as_ref().unwrap_or(&self.address).with_port(self.api_listen().port())
     }
 
-    pub(super) fn listen(&self) -> SocketAddr {
+    pub(crate) fn listen(&self) -> SocketAddr {
         let ip = self.listen.unwrap_or(Ipv6Addr::UNSPECIFIED.into());
         SocketAddr::new(ip, self.port.map_or(PORT, NonZeroU16::get))
     }
 
-    pub(super) fn api_listen(&self) -> SocketAddr {
+    pub(crate) fn api_listen(&self) -> SocketAddr {
         let peers = self.listen();
         let port = self.api_port.map_or(peers.port(), NonZeroU16::get);
         SocketAddr::new(self.api_listen.unwrap_or(peers.ip()), port)
@@ -51,7 +50,7 @@ impl Machine {
 /// A DNS name or an IP address. Neither holds a character that YAML, systemd or a shell acts on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub(super) enum Location {
+pub(crate) enum Location {
     Name(String),
     Ip(IpAddr),
 }
@@ -108,53 +107,7 @@ impl fmt::Display for Location {
     }
 }
 
-fn is_label(text: &str) -> bool {
+pub(crate) fn is_label(text: &str) -> bool {
     let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
     (1..=63).contains(&text.len()) && text.bytes().all(is_allowed) && text.trim_matches('-') == text
-}
-
-/// A deployment's name, in the form that units, volumes and Kubernetes objects all allow.
-#[derive(Clone, Debug)]
-pub(super) struct Name(String);
-
-impl Name {
-    /// A StatefulSet's name has at most 52 characters, `-host-999999` included.
-    const LONGEST: usize = 40;
-}
-
-impl FromStr for Name {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let starts_well = text.starts_with(|first: char| first.is_ascii_lowercase());
-        match starts_well && is_label(text) && text.len() <= Self::LONGEST {
-            true => Ok(Self(text.to_owned())),
-            false => Err(format!(
-                "a name has up to {} small letters, digits and inner `-`, and starts with a letter",
-                Self::LONGEST
-            )),
-        }
-    }
-}
-
-impl fmt::Display for Name {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-/// A container image's reference. It has no `$`, which Compose and Kubernetes would expand.
-#[derive(Clone, Debug)]
-pub(super) struct Image(pub(super) String);
-
-impl FromStr for Image {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_allowed = |it: char| it.is_ascii_alphanumeric() || "._-/:@[]".contains(it);
-        match !text.is_empty() && text.chars().all(is_allowed) {
-            true => Ok(Self(text.to_owned())),
-            false => Err("an image is written [REGISTRY/]NAME[:TAG][@DIGEST]"),
-        }
-    }
 }

@@ -1,16 +1,14 @@
 //! How accounts are named on the command line.
 
 use std::fmt;
-use std::path::Path;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail};
-use serde::Deserialize;
+use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{AccountKey, Address, Scheme};
 use spchain_runtime::testnet::{Seeds, TEST_ACCOUNTS, test_account_secret};
 
 use crate::deploy::Operator;
-use crate::folder;
+use crate::folder::{LABELS, RunFolder};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum AccountName {
@@ -49,7 +47,7 @@ impl fmt::Display for AccountName {
 }
 
 impl AccountName {
-    pub fn address(self, dir: &Path, shards: u32) -> Result<Address> {
+    pub fn address(self, dir: &RunFolder, shards: u32) -> Result<Address> {
         match self {
             Self::Test(_) => Ok(self.key(dir, shards)?.address()),
             Self::Trace(label) => stand_in(dir, label),
@@ -57,34 +55,24 @@ impl AccountName {
         }
     }
 
-    pub fn key(self, dir: &Path, shards: u32) -> Result<AccountKey> {
+    pub fn key(self, dir: &RunFolder, shards: u32) -> Result<AccountKey> {
         Ok(AccountKey::from_seed(Scheme::Real, &self.secret(dir, shards)?))
     }
 
-    pub fn secret(self, dir: &Path, shards: u32) -> Result<[u8; 32]> {
-        #[derive(Deserialize)]
-        struct Run {
-            seed: u64,
-        }
+    pub fn secret(self, dir: &RunFolder, shards: u32) -> Result<[u8; 32]> {
         let Self::Test(index) = self else {
             bail!("the key of {self} is not known: use a test account")
         };
-        let seeds = match Operator::is_at(dir) {
-            true => Operator::open(dir)?.seeds(),
-            false => Seeds::from_number(folder::read_json::<Run>(&dir.join("run.json"))?.seed),
+        let seeds = match Operator::find(dir)? {
+            Some(operator) => operator.seeds(),
+            None => Seeds::from_number(dir.run_file()?.seed),
         };
         Ok(test_account_secret(seeds, Scheme::Real, shards, index))
     }
 }
 
-fn stand_in(dir: &Path, label: Address) -> Result<Address> {
-    let path = dir.join("labels.csv");
-    let unreadable = || format!("cannot read {}; did this run replay a trace?", path.display());
-    for row in csv::Reader::from_path(&path).with_context(unreadable)?.deserialize() {
-        let (address, found): (Address, Address) = row.with_context(unreadable)?;
-        if found == label {
-            return Ok(address);
-        }
-    }
-    bail!("0x{label} is not an address of this run's trace")
+fn stand_in(dir: &RunFolder, label: Address) -> Result<Address> {
+    ensure!(dir.has(LABELS), "{} has no {LABELS}; did this run replay a trace?", dir.display());
+    let found = dir.labels()?.into_iter().find(|(_, text)| text.parse() == Ok(label));
+    Ok(found.with_context(|| format!("0x{label} is not an address of this run's trace"))?.0)
 }

@@ -1,8 +1,7 @@
 //! `cluster fault`: one fault, now, on a running cluster.
 
-use std::fs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -13,11 +12,10 @@ use spchain_runtime::units::HumanDuration;
 use ureq::Agent;
 use ureq::http::header;
 
-use super::control::FAULT_ROUTE;
-use super::layout::{self, RunFile};
 use crate::deploy::Operator;
 use crate::folder::RunFolder;
 use crate::input::escape_controls;
+use crate::run::FAULT_ROUTE;
 
 /// The launcher may itself wait for a host that hangs.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -55,7 +53,8 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     let FaultArgs { action, target, lasts, actor, from, share, by, .. } = *args;
     let entry = FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(action, target) };
     let fault = Fault::try_from(entry)?;
-    let nodes = inject(&args.dir, fault).with_context(|| format!("cannot {fault}"))?;
+    let nodes =
+        inject(&RunFolder::from(&args.dir), fault).with_context(|| format!("cannot {fault}"))?;
     let text = match (args.json, nodes.as_slice()) {
         (true, _) => format!("{:#}", json!({ "fault": fault, "nodes": nodes })),
         (false, [node]) => format!("{fault}: hit node {node}"),
@@ -64,9 +63,8 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-fn inject(dir: &Path, fault: Fault) -> Result<Vec<NodeId>> {
-    if Operator::is_at(dir) {
-        let operator = Operator::open(dir)?;
+fn inject(dir: &RunFolder, fault: Fault) -> Result<Vec<NodeId>> {
+    if let Some(operator) = Operator::find(dir)? {
         // A load puts the fault in its report. One in another container is out of reach.
         return match operator.control().map(|url| ask_launcher(dir, &url, fault)) {
             Some(Err(error)) if is_refused(&error) => operator.inject(fault),
@@ -75,7 +73,7 @@ fn inject(dir: &Path, fault: Fault) -> Result<Vec<NodeId>> {
         };
     }
     // A launcher that was killed leaves its URL behind, and another program may have that port now.
-    let url = RunFile::read(dir)?.control.filter(|_| RunFolder::is_in_use(dir));
+    let url = dir.run_file()?.control.filter(|_| dir.is_in_use());
     let url = url.with_context(|| format!("the cluster in {} is not running", dir.display()))?;
     ask_launcher(dir, &url, fault)
 }
@@ -84,15 +82,12 @@ fn is_refused(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(ureq::Error::Io(cause)) if cause.kind() == io::ErrorKind::ConnectionRefused)
 }
 
-fn ask_launcher(dir: &Path, url: &str, fault: Fault) -> Result<Vec<NodeId>> {
-    let path = dir.join(layout::TOKEN);
-    let token =
-        fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+fn ask_launcher(dir: &RunFolder, url: &str, fault: Fault) -> Result<Vec<NodeId>> {
     let settings = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
     let agent = settings.timeout_global(Some(TIMEOUT)).build().new_agent();
     let mut answer = agent
         .post(format!("{url}{FAULT_ROUTE}"))
-        .header(header::AUTHORIZATION, format!("Bearer {}", token.trim()))
+        .header(header::AUTHORIZATION, format!("Bearer {}", dir.token()?))
         .send(serde_json::to_vec(&fault)?)
         .with_context(|| format!("the launcher at {url} does not answer"))?;
     let body = answer.body_mut().read_to_string()?;

@@ -1,0 +1,274 @@
+//! A run's folder: the names and formats of its files. A deployment's operator folder has some of
+//! the same.
+
+mod file;
+
+use std::collections::HashMap;
+use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+use spchain_proto::{Address, Genesis, HostId, NodeId};
+use spchain_runtime::live::Bundle;
+
+pub(crate) use file::*;
+
+use crate::config::Settings;
+
+const RUNS: &str = "runs";
+pub(crate) const RUN: &str = "run.json";
+pub(crate) const GENESIS: &str = "genesis.json";
+pub(crate) const TOKEN: &str = "token";
+pub(crate) const LABELS: &str = "labels.csv";
+pub(crate) const SCENARIO: &str = "scenario.toml";
+pub(crate) const HOST_LIST: &str = "hosts.json";
+pub(crate) const HOSTS: &str = "hosts";
+pub(crate) const SUMMARY: &str = "summary.json";
+pub(crate) const REPORT: &str = "report.html";
+pub(crate) const SERIES: &str = "series.csv";
+pub(crate) const RESULTS: [&str; 3] = [SUMMARY, REPORT, SERIES];
+/// An empty file beside stores that were fetched from running hosts.
+pub(crate) const FETCHED: &str = "fetched";
+// In a host's home.
+pub(crate) const BUNDLE: &str = "bundle.json";
+pub(crate) const STORE: &str = "store";
+
+/// `run.json`. It is a secret, because every key follows from the seed.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RunFile {
+    version: u16,
+    pub(crate) seed: u64,
+    /// The base URL of the control port, while the launcher runs.
+    pub(crate) control: Option<String>,
+    /// What a resumed run keeps.
+    pub(crate) settings: Settings,
+}
+
+impl RunFile {
+    const VERSION: u16 = 1;
+
+    pub(crate) fn new(seed: u64, settings: Settings) -> Self {
+        Self { version: Self::VERSION, seed, control: None, settings }
+    }
+}
+
+/// `hosts.json`, by which commands and scripts find a running cluster.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HostsFile {
+    pub hosts: Vec<HostEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HostEntry {
+    pub id: HostId,
+    /// Absent while the host is down, and for a host on another machine.
+    #[serde(default)]
+    pub pid: Option<u32>,
+    /// A base URL.
+    pub api: String,
+    pub nodes: Vec<NodeId>,
+}
+
+impl HostEntry {
+    pub(crate) fn of(bundle: &Bundle, address: impl std::fmt::Display) -> Self {
+        let nodes = bundle.nodes.iter().map(|node| node.id).collect();
+        Self { id: bundle.id, pid: None, api: format!("http://{address}"), nodes }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct RunFolder {
+    path: PathBuf,
+    /// The lock is on the folder itself, so it needs no file and goes with the process.
+    _claim: Option<Arc<File>>,
+}
+
+/// A folder that may be in use, or absent.
+impl<P: Into<PathBuf>> From<P> for RunFolder {
+    fn from(path: P) -> Self {
+        Self { path: path.into(), _claim: None }
+    }
+}
+
+impl Deref for RunFolder {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl RunFolder {
+    /// Takes `dir`, making it if need be, or else a new folder under `runs/`. No other run uses it
+    /// while this value or a clone lives.
+    pub(crate) fn claim(dir: Option<&Path>) -> Result<Self> {
+        let path = dir.map_or_else(|| fresh(Path::new(RUNS)), |dir| Ok(dir.to_owned()))?;
+        let name = path.display();
+        let lock = fs::create_dir_all(&path)
+            .and_then(|()| File::open(&path))
+            .with_context(|| format!("cannot use {name} as the run's folder"))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path, _claim: Some(lock.into()) }),
+            Err(TryLockError::WouldBlock) => {
+                bail!("{name} is in use by a running cluster; stop it, or give another --dir")
+            }
+            Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {name}")),
+        }
+    }
+
+    /// Takes a new folder under this one's `runs/`.
+    pub(crate) fn claim_new(&self) -> Result<Self> {
+        Self::claim(Some(&fresh(&self.join(RUNS))?))
+    }
+
+    pub(crate) fn is_in_use(&self) -> bool {
+        File::open(&self.path)
+            .is_ok_and(|it| matches!(it.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
+    /// The stores' own locks do not tell while the launcher is restarting all hosts.
+    pub(crate) fn refuse_running(&self) -> Result<()> {
+        ensure!(!self.is_in_use(), "the cluster in {} is running: stop it first", self.display());
+        Ok(())
+    }
+
+    pub(crate) fn is_blank(&self) -> bool {
+        !self.exists() || self.read_dir().is_ok_and(|mut entries| entries.next().is_none())
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.join(name).exists()
+    }
+
+    /// Whether a file is a secret follows from its name.
+    pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
+        let access = if [RUN, TOKEN].contains(&name) { Access::Secret } else { Access::Shared };
+        write(&self.join(name), bytes.as_ref(), access)
+    }
+
+    pub(crate) fn write_json(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        self.write(name, json_bytes(value))
+    }
+
+    pub(crate) fn run_file(&self) -> Result<RunFile> {
+        read_versioned(&self.join(RUN), RunFile::VERSION)
+    }
+
+    /// What an earlier run began with. A folder that holds a run's files and no such record is
+    /// somebody else's.
+    pub(crate) fn earlier_run(&self) -> Result<Option<RunFile>> {
+        if self.has(RUN) {
+            return self.run_file().map(Some);
+        }
+        let mut ours = [GENESIS, TOKEN, LABELS, HOSTS, HOST_LIST].into_iter().chain(RESULTS);
+        let Some(name) = ours.find(|name| self.has(name)) else { return Ok(None) };
+        bail!(
+            "{} holds {name} but no {RUN}, so it is not a live run that can be resumed; give \
+             another --dir",
+            self.display()
+        )
+    }
+
+    pub(crate) fn genesis(&self) -> Result<Genesis> {
+        read_genesis(&self.join(GENESIS))
+    }
+
+    pub(crate) fn token(&self) -> Result<String> {
+        let path = self.join(TOKEN);
+        let text = fs::read_to_string(&path);
+        Ok(text.with_context(|| format!("cannot read {}", path.display()))?.trim().to_owned())
+    }
+
+    /// The trace's address for each stand-in. Empty if the run replayed no trace.
+    pub(crate) fn labels(&self) -> Result<HashMap<Address, String>> {
+        let path = self.join(LABELS);
+        let read = || -> Result<_> {
+            let mut rows = csv::Reader::from_reader(crate::input::open(&path)?);
+            Ok(rows.deserialize().collect::<Result<_, _>>()?)
+        };
+        let labels = path.exists().then(read).transpose();
+        Ok(labels.with_context(|| path.display().to_string())?.unwrap_or_default())
+    }
+
+    /// At least one.
+    pub(crate) fn hosts(&self) -> Result<Vec<HostEntry>> {
+        let (name, path) = (self.display(), self.join(HOST_LIST));
+        ensure!(self.is_dir(), "{name}: no such folder");
+        ensure!(path.exists(), "{name} is not a live run's folder: it has no {HOST_LIST}");
+        let HostsFile { hosts } = read_json(&path)?;
+        ensure!(!hosts.is_empty(), "{} lists no host", path.display());
+        Ok(hosts)
+    }
+
+    pub(crate) fn write_hosts(&self, hosts: Vec<HostEntry>) -> Result<()> {
+        self.write_json(HOST_LIST, &HostsFile { hosts })
+    }
+
+    pub(crate) fn home(&self, host: HostId) -> PathBuf {
+        self.join(HOSTS).join(host.to_string())
+    }
+
+    /// The hosts whose home has this file, in order.
+    pub(crate) fn hosts_with(&self, name: &str) -> Vec<HostId> {
+        let entries = fs::read_dir(self.join(HOSTS)).into_iter().flatten().flatten();
+        let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(HostId));
+        let mut ids: Vec<_> = ids.filter(|id| self.home(*id).join(name).exists()).collect();
+        ids.sort();
+        ids
+    }
+
+    pub(crate) fn bundle(&self, host: HostId) -> Result<Bundle> {
+        read_json(&self.home(host).join(BUNDLE))
+    }
+
+    /// Whatever is in a host's home is for its owner only.
+    pub(crate) fn write_home(&self, host: HostId, name: &str, bytes: &[u8]) -> Result<()> {
+        let home = self.home(host);
+        fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
+        write(&home.join(name), bytes, Access::Secret)
+    }
+
+    /// Renames `summary.json` and its like to `summary.1.json`, with the first number that is free.
+    pub(crate) fn set_aside(&self, names: &[&str]) -> Result<()> {
+        let numbered =
+            |name: &str, number: u32| self.join(name.replacen('.', &format!(".{number}."), 1));
+        let is_free = |number: &u32| names.iter().all(|name| !numbered(name, *number).exists());
+        let number = (1..u32::MAX).find(is_free).unwrap_or(0);
+        for name in names.iter().filter(|name| self.has(name)) {
+            fs::rename(self.join(name), numbered(name, number))
+                .with_context(|| format!("cannot set {name} aside in {}", self.display()))?;
+        }
+        Ok(())
+    }
+}
+
+/// Makes `runs/DATE-TIME`, with a number after it if another run was as quick.
+fn fresh(runs: &Path) -> Result<PathBuf> {
+    let now = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+    let stamp = now.replace(['-', ':', 'Z'], "").replace('T', "-");
+    let advice = || {
+        let advice = if runs == RUNS { "; give --dir" } else { "" };
+        format!("cannot make a folder under {}/{advice}", runs.display())
+    };
+    fs::create_dir_all(runs).with_context(advice)?;
+    let mut path = runs.join(&stamp);
+    for number in 2.. {
+        match fs::create_dir(&path) {
+            Ok(()) => break,
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                path.set_file_name(format!("{stamp}-{number}"));
+            }
+            Err(error) => return Err(error).with_context(advice),
+        }
+    }
+    Ok(path)
+}
