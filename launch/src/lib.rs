@@ -1,4 +1,12 @@
-//! The `cluster` command.
+//! Runs SP-Chain inside your tests, and follows it as a light client.
+//!
+//! - [`Cluster`] starts hosts in this process, with real QUIC, stores and HTTP API. It sends
+//!   transfers, injects faults, waits for an [`Event`], and audits the stores at its end.
+//! - [`LightClient`] checks member tables, headers and transfers from a genesis.
+//! - [`proto`], [`actors`] and [`runtime`] are the crates below, so one dependency is enough.
+//!
+//! Neither type installs an allocator, a logger or a signal handler. Hosts log through `tracing`,
+//! to whatever global subscriber you have set. The package's `examples/` show each use.
 
 mod audit;
 mod bench;
@@ -8,9 +16,12 @@ mod commands;
 mod config;
 mod deploy;
 mod drive;
+mod error;
 mod export;
 mod folder;
 mod input;
+mod light;
+mod local;
 mod logs;
 mod run;
 mod sim;
@@ -20,13 +31,16 @@ mod web;
 
 use std::process::ExitCode;
 
+pub use {spchain_actors as actors, spchain_proto as proto, spchain_runtime as runtime};
+
+pub use audit::AuditReport;
+pub use error::Error;
+pub use light::LightClient;
+pub use local::{Cluster, ClusterBuilder, Event};
 #[doc(hidden)]
 pub use trace::survey_trace_bytes;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// Runs the command line of this process.
+/// Runs the `cluster` command line as this process, whose logger and signals it takes over.
 pub fn main() -> ExitCode {
     cli::main()
 }

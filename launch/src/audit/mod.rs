@@ -25,7 +25,7 @@ use spchain_proto::{Hash, ShardId, Verifier};
 pub(crate) use balances::Balances;
 use certificates::Certificates;
 use replay::Replay;
-pub(crate) use report::AuditReport;
+pub use report::AuditReport;
 pub(crate) use stores::Stores;
 use tally::{Kind, Tally};
 

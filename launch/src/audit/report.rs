@@ -7,8 +7,10 @@ use spchain_proto::NodeId;
 
 use crate::input::escape_controls;
 
+/// What the stores of all hosts show, checked against each other and against the genesis.
 #[derive(Clone, Debug, Default, Serialize)]
-pub(crate) struct AuditReport {
+#[non_exhaustive]
+pub struct AuditReport {
     /// `pass` or `violation`.
     pub verdict: &'static str,
     /// The heights at which two blocks are final.
@@ -57,6 +59,7 @@ fn list(items: &[impl ToString]) -> String {
 }
 
 impl AuditReport {
+    /// Whether there is no violation. Culprits are none.
     pub fn is_clean(&self) -> bool {
         self.findings.is_empty()
     }

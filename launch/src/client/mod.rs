@@ -23,6 +23,8 @@ pub(crate) use stream::BlockStream;
 
 type Result<T> = std::result::Result<T, ClientError>;
 
+/// A host may crash or drop a transfer after accepting it.
+pub(crate) const RESUBMIT: Duration = Duration::from_secs(2);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Below the time after which a host closes an idle connection, so that no request races with that.
 const IDLE_TIME: Duration = Duration::from_secs(15);
@@ -112,6 +114,10 @@ impl Client {
 
     pub fn block(&self, shard: ShardId, height: Height) -> Result<BlockView> {
         self.get(&format!("/v1/shards/{shard}/blocks/{height}"))
+    }
+
+    pub fn head(&self, shard: ShardId) -> Result<BlockView> {
+        self.get(&format!("/v1/shards/{shard}/blocks/latest"))
     }
 
     pub fn transfer(&self, id: Hash) -> Result<TransferView> {

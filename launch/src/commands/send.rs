@@ -1,6 +1,6 @@
 //! `cluster send`.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use rand::RngCore;
@@ -11,10 +11,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::Common;
 use super::accounts::AccountName;
-use crate::client::{Client, ClientError, Cluster};
-
-/// A host may crash or drop a transfer after accepting it.
-const RESUBMIT: Duration = Duration::from_secs(2);
+use crate::client::{Client, ClientError, Cluster, RESUBMIT};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {

@@ -19,8 +19,8 @@ const ACCOUNT_BYTES: u64 = 200;
 /// An empty store and the start of a log.
 const HOST_DISK_BYTES: u64 = 8 * MEGABYTE;
 const TRANSFER_DISK_BYTES: u64 = 600;
-/// The launcher holds a pipe and a few connections to each host, and a host a few files a shard.
-const FILES_PER_HOST: u64 = 5;
+/// The launcher holds a pipe and a few sockets for each host, and a host a few files a shard.
+const FILES_PER_HOST: u64 = 6;
 const FILES_PER_SHARD: u64 = 4;
 const BASE_FILES: u64 = 64;
 

@@ -29,7 +29,7 @@ use spchain_runtime::timeline::Timeline;
 pub(crate) use control::{Control, FAULT_ROUTE};
 use fit::Amounts;
 pub(crate) use ports::Ports;
-use prepare::Prepared;
+pub(crate) use prepare::{Prepared, prepare};
 use supervisor::Supervisor;
 
 use crate::client::NoProgress;
@@ -100,8 +100,8 @@ impl Launch {
         let dir = &folder;
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
-        let Prepared { mut run_file, chain, accounts, byzantine, token } =
-            prepare::prepare(dir, &config, &material)?;
+        let Prepared { mut run_file, chain, accounts, byzantine, token, ports: _reserved, .. } =
+            prepare(dir, &config, &material)?;
         say(format_args!(
             "folder    {}{}",
             dir.display(),

@@ -1,8 +1,10 @@
 //! Free ports on loopback for the hosts.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::ops::Range;
+use std::os::unix::net::UnixDatagram;
 
 use anyhow::{Result, bail};
 use rand::Rng;
@@ -15,7 +17,7 @@ const ATTEMPTS: usize = 1_000;
 /// Hands out each port once. A host uses its port twice: for UDP to peers and for TCP to clients.
 #[derive(Default)]
 pub(crate) struct Ports {
-    taken: BTreeSet<u16>,
+    taken: BTreeMap<u16, Option<UnixDatagram>>,
 }
 
 impl Ports {
@@ -35,8 +37,28 @@ impl Ports {
     }
 
     fn take(&mut self, address: SocketAddr) -> bool {
-        UdpSocket::bind(address).is_ok()
-            && TcpListener::bind(address).is_ok()
-            && self.taken.insert(address.port())
+        let reserved = reserve(address.port());
+        let is_free = !self.taken.contains_key(&address.port())
+            && !reserved.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse)
+            && UdpSocket::bind(address).is_ok()
+            && TcpListener::bind(address).is_ok();
+        if is_free {
+            self.taken.insert(address.port(), reserved.ok());
+        }
+        is_free
     }
+}
+
+/// Keeps other clusters off a port while its host is down. Like a port, an abstract socket's name
+/// holds for one network and goes with its process.
+#[cfg(target_os = "linux")]
+fn reserve(port: u16) -> io::Result<UnixDatagram> {
+    use std::os::linux::net::SocketAddrExt;
+    let name = format!("spchain-port-{port}");
+    UnixDatagram::bind_addr(&std::os::unix::net::SocketAddr::from_abstract_name(name)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn reserve(_: u16) -> io::Result<UnixDatagram> {
+    Err(io::ErrorKind::Unsupported.into())
 }

@@ -15,16 +15,20 @@ use crate::folder::{
     BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, TOKEN, json_bytes,
 };
 
-pub(super) struct Prepared {
-    pub(super) run_file: RunFile,
-    pub(super) chain: Hash,
-    pub(super) accounts: Accounts,
-    pub(super) byzantine: BTreeSet<NodeId>,
-    pub(super) token: String,
+pub(crate) struct Prepared {
+    pub(crate) run_file: RunFile,
+    pub(crate) chain: Hash,
+    pub(crate) accounts: Accounts,
+    pub(crate) byzantine: BTreeSet<NodeId>,
+    pub(crate) token: String,
+    pub(crate) genesis: Genesis,
+    pub(crate) bundles: BTreeMap<HostId, Bundle>,
+    /// Keep them for as long as the hosts may run.
+    pub(crate) ports: Ports,
 }
 
 /// Writes nothing unless the settings agree with what is there.
-pub(super) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> Result<Prepared> {
+pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> Result<Prepared> {
     let (seeds, scheme) = (Seeds::from_number(config.seed), Scheme::Real);
     let accounts = material.accounts(config, seeds, scheme);
     let Config { nodes, shards, processes: hosts, .. } = *config;
@@ -37,7 +41,8 @@ pub(super) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     let token = token.unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
     let chosen = config.byzantine.iter().flat_map(|it| it.choose(&genesis, config.seed));
     let byzantine: BTreeSet<_> = chosen.collect();
-    let bundles = bundles(dir, config, &genesis, &byzantine, &token)?;
+    let mut ports = Ports::default();
+    let bundles = bundles(dir, config, &genesis, &byzantine, &token, &mut ports)?;
     for host in &mut genesis.hosts {
         host.address = bundles[&host.id].listen.to_string();
     }
@@ -62,7 +67,7 @@ pub(super) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
         dir.set_aside(&[SCENARIO])?;
         dir.write(SCENARIO, config.scenario.to_toml())?;
     }
-    Ok(Prepared { run_file, chain, accounts, byzantine, token })
+    Ok(Prepared { run_file, chain, accounts, byzantine, token, genesis, bundles, ports })
 }
 
 /// A chain keeps the format that it began with.
@@ -93,8 +98,9 @@ fn bundles(
     genesis: &Genesis,
     byzantine: &BTreeSet<NodeId>,
     token: &str,
+    ports: &mut Ports,
 ) -> Result<BTreeMap<HostId, Bundle>> {
-    let (seeds, mut ports) = (Seeds::from_number(config.seed), Ports::default());
+    let seeds = Seeds::from_number(config.seed);
     let mut bundles = BTreeMap::new();
     for id in dir.hosts_with(BUNDLE) {
         let mut bundle = dir.bundle(id)?;

@@ -38,6 +38,8 @@ fn a_port_is_kept_unless_it_is_taken() {
     let mut ports = Ports::default();
     assert_eq!(ports.same_or_fresh(address).unwrap(), address);
     assert_ne!(ports.same_or_fresh(address).unwrap(), address);
+    assert_ne!(Ports::default().same_or_fresh(address).unwrap(), address);
+    drop(ports);
     let _other_program = TcpListener::bind(address).unwrap();
     assert_ne!(Ports::default().same_or_fresh(address).unwrap(), address);
 }

@@ -1,0 +1,129 @@
+//! The settings of a local cluster, and its start.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use spchain_proto::{Genesis, HostId};
+use spchain_runtime::live::{Bundle, LiveHost, RunError};
+use spchain_runtime::testnet::Seeds;
+use spchain_runtime::timeline::Timeline;
+use tempfile::TempDir;
+
+use super::keeper::Keeper;
+use super::{Cluster, PATIENCE, Wallet};
+use crate::Error;
+use crate::config::{Config, Layers, Mode};
+use crate::drive::{Clock, Injector, Material, Roster};
+use crate::folder::{HostEntry, RunFolder};
+use crate::run::{self, Prepared};
+
+/// They steer the load, faults and logs of the `cluster` command, and would do nothing here.
+const COMMAND_KEYS: [&str; 10] = [
+    "duration",
+    "rate",
+    "drain",
+    "transfer_bytes",
+    "trace",
+    "trace_unit",
+    "scenario",
+    "chaos",
+    "log_level",
+    "machine",
+];
+
+/// What is not set has the default of the `cluster` command. No config file is read.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ClusterBuilder {
+    assignments: Vec<String>,
+    dir: Option<PathBuf>,
+}
+
+impl ClusterBuilder {
+    pub fn nodes(self, count: u32) -> Self {
+        self.set("nodes", count)
+    }
+
+    pub fn shards(self, count: u32) -> Self {
+        self.set("shards", count)
+    }
+
+    /// Node `n` runs on host `n % count`.
+    pub fn hosts(self, count: u32) -> Self {
+        self.set("processes", count)
+    }
+
+    /// Sets a key of the config file, as in `set("byzantine", "0.33:silent")`.
+    pub fn set(mut self, key: &str, value: impl Display) -> Self {
+        self.assignments.push(format!("{key}={value}"));
+        self
+    }
+
+    /// A new or empty folder that is kept, in place of a temporary one.
+    pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
+        self.dir = Some(dir.into());
+        self
+    }
+
+    /// Returns when every host is ready.
+    pub fn start(self) -> Result<Cluster, Error> {
+        let config = self.config().map_err(Error::of(Error::Setting))?;
+        let material = Material::open(&config).map_err(Error::of(Error::Setting))?;
+        let (temporary, dir) = self.folder().map_err(Error::of(Error::Folder))?;
+        let Prepared { genesis, bundles, byzantine, token, ports, .. } =
+            run::prepare(&dir, &config, &material).map_err(Error::of(Error::Folder))?;
+        let listed: Vec<_> = bundles.values().map(|it| HostEntry::of(it, it.api)).collect();
+        dir.write_hosts(listed.clone()).map_err(Error::of(Error::Folder))?;
+
+        let keep = |(id, bundle): (HostId, Bundle)| {
+            let (genesis, home) = (genesis.clone(), dir.home(id));
+            Keeper::start(id, move || start_host(bundle.clone(), genesis.clone(), &home))
+        };
+        let hosts = bundles.into_iter().map(keep).collect::<Result<_, _>>()?;
+
+        let (clock, timeline) = (Clock::default(), Timeline::new(run::setup(&config, "")));
+        let roster = Roster::new(token, byzantine, clock.clone(), timeline.clone());
+        listed.iter().for_each(|host| roster.add(host.id, &host.api));
+        let cluster = Cluster {
+            hosts,
+            injector: Injector::new(roster.clone(), None, clock, timeline),
+            roster,
+            wallet: Wallet::new(Seeds::from_number(config.seed), &genesis),
+            genesis,
+            urls: listed.into_iter().map(|host| host.api).collect(),
+            awaited: Default::default(),
+            dir,
+            _ports: ports,
+            _temporary: temporary,
+        };
+        cluster.wait_until_ready(PATIENCE).map(|()| cluster)
+    }
+
+    fn config(&self) -> anyhow::Result<Config> {
+        let mut layers = Layers::default();
+        // No load uses them, and each costs a key.
+        layers.set("accounts=2")?;
+        self.assignments.iter().try_for_each(|assignment| layers.set(assignment))?;
+        if let Some(key) = COMMAND_KEYS.into_iter().find(|key| layers.given(key)) {
+            anyhow::bail!("`{key}` is a key of the `cluster` command only");
+        }
+        layers.resolve(Mode::live_on_this_machine())
+    }
+
+    fn folder(&self) -> anyhow::Result<(Option<TempDir>, RunFolder)> {
+        let Some(dir) = &self.dir else {
+            let temporary = TempDir::with_prefix("spchain-")?;
+            let folder = RunFolder::from(temporary.path());
+            return Ok((Some(temporary), folder));
+        };
+        anyhow::ensure!(RunFolder::from(dir).is_blank(), "{} is not empty", dir.display());
+        Ok((None, RunFolder::claim(Some(dir))?))
+    }
+}
+
+/// Every start of a host, the first and those after it gave up.
+fn start_host(bundle: Bundle, genesis: Genesis, home: &Path) -> Result<LiveHost, RunError> {
+    let mut host = LiveHost::start(bundle, genesis, home)?;
+    host.serve(spchain_runtime::api::serve);
+    Ok(host)
+}
