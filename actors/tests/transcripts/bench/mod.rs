@@ -1,0 +1,113 @@
+//! Runs one actor of one node. Nothing that it sends or tells is delivered.
+
+mod chain;
+mod lines;
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use chain::{Chain, key, spending};
+use spchain_actors::{
+    Effect, Host, Input, Machine, MemoryStore, Node, Note, Role, Store, Timer, Write, start,
+};
+use spchain_proto::{Final, Message, NodeId, Verifier};
+
+pub struct Bench {
+    pub chain: Chain,
+    role: Role,
+    me: u32,
+    store: Rc<MemoryStore>,
+    /// The node, and the actor under test.
+    running: Option<(Node, Box<dyn Machine>)>,
+    now: Duration,
+    timers: Vec<(Duration, Timer)>,
+}
+
+#[must_use]
+pub struct Lines(Vec<String>);
+
+impl Lines {
+    #[track_caller]
+    pub fn gives(self, expected: &[&str]) {
+        assert_eq!(self.0, expected);
+    }
+}
+
+impl Bench {
+    /// Started, for a test that does not read what the start gave.
+    pub fn started(role: Role, me: u32) -> Self {
+        let mut bench = Self::new(role, me);
+        _ = bench.start();
+        bench
+    }
+
+    pub fn new(role: Role, me: u32) -> Self {
+        let (chain, store) = (Chain::new(), Rc::default());
+        Self { chain, role, me, store, running: None, now: Duration::ZERO, timers: Vec::new() }
+    }
+
+    /// Starts the host and the actor from the store, at first or as after a crash.
+    pub fn start(&mut self) -> Lines {
+        let verifier = Verifier::new(self.chain.verifier.genesis().clone());
+        let host = Host::new(verifier.into(), self.store.clone(), 1).unwrap();
+        let node = Node::new(&host, NodeId(self.me), key(self.me));
+        if self.role != Role::ShardMember {
+            // The member takes the node's seat, without which the host holds no shard.
+            start(Role::ShardMember, &node, self.now, &mut Vec::new());
+        }
+        let mut effects = Vec::new();
+        let actor = start(self.role, &node, self.now, &mut effects);
+        self.running = Some((node, actor));
+        self.timers.clear();
+        self.read(effects)
+    }
+
+    /// Puts a final block into the store, where the next start finds it.
+    pub fn store(&self, done: &Arc<Final>) {
+        done.decision.iter().for_each(|one| self.store.write(Write::Decision(one.clone())));
+        self.store.write(Write::Final(done.clone()));
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.running.as_ref().unwrap().0
+    }
+
+    pub fn step(&mut self, inputs: impl IntoIterator<Item = Input>) -> Lines {
+        let (actor, mut effects) = (&mut self.running.as_mut().unwrap().1, Vec::new());
+        inputs.into_iter().for_each(|input| actor.handle(self.now, input, &mut effects));
+        actor.settle(self.now, &mut effects);
+        self.read(effects)
+    }
+
+    pub fn hear(&mut self, from: u32, messages: impl IntoIterator<Item = Message>) -> Lines {
+        let from = NodeId(from);
+        self.step(messages.into_iter().map(|message| Input::Message { from, message }))
+    }
+
+    pub fn tell(&mut self, note: Note) -> Lines {
+        self.step([Input::Note(note)])
+    }
+
+    /// Lets time pass. Each timer that comes due is a step.
+    pub fn wait(&mut self, millis: u64) -> Lines {
+        let (end, mut lines) = (self.now + Duration::from_millis(millis), Vec::new());
+        while self.timers.first().is_some_and(|(due, _)| *due <= end) {
+            let (due, timer) = self.timers.remove(0);
+            self.now = due;
+            lines.extend(self.step([Input::Timer(timer)]).0);
+        }
+        self.now = end;
+        Lines(lines)
+    }
+
+    fn read(&mut self, effects: Vec<Effect>) -> Lines {
+        for effect in &effects {
+            if let Effect::Timer { after, timer } = effect {
+                self.timers.push((self.now + *after, *timer));
+            }
+        }
+        self.timers.sort_by_key(|(due, _)| *due);
+        Lines(effects.iter().map(|effect| self.chain.line(effect)).collect())
+    }
+}
