@@ -234,11 +234,13 @@ pub fn json_lines(text: &str) -> Vec<Value> {
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;
     loop {
+        let began_at = Instant::now();
         if let Some(found) = look() {
             return found;
         }
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        sleep(Duration::from_millis(50));
+        // A look that runs a command must leave the cores to the clusters.
+        sleep((4 * began_at.elapsed()).clamp(Duration::from_millis(50), Duration::from_millis(500)));
     }
 }
 

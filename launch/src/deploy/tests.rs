@@ -148,7 +148,7 @@ fn a_failed_write_leaves_no_half_deployment() {
     let root = TempDir::new().unwrap();
     let files = [File::shared("a", "1"), File::shared("b/c", "2"), File::copy("d/e", "absent")];
     output::write_all(root.path(), &files).unwrap_err();
-    assert!(output::is_unused(root.path()));
+    output::check_unused(root.path()).unwrap();
 }
 
 #[test]
