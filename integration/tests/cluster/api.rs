@@ -3,10 +3,11 @@
 use std::io::{BufRead, BufReader};
 
 use serde_json::{Value, json};
+use spchain::{Event, LightClient};
 use spchain_proto::{AccountKey, Address, Hash, Scheme, Transfer, TransferFields};
 use spchain_runtime::api::{BlockEvent, StreamEvent, TransferProof};
 
-use crate::harness::{Scratch, number, wait_for, wait_until};
+use crate::harness::{PATIENCE, Scratch, number, wait_for, wait_until};
 use crate::http::{Host, JSON, hosts};
 
 /// Hosts 0 to 2 hold shard 0 only, and hosts 3 to 5 shard 1.
@@ -88,17 +89,16 @@ fn a_transfer_goes_from_pending_to_completed_once() {
     assert_eq!(statuses(source, &[first.clone(), first.clone()]), ["accepted"; 2]);
     assert_eq!(await_state(source, first.id(), "debited")["hosts"], json!([3, 4, 5]));
 
+    let genesis = serde_json::from_str(&scratch.read("run/genesis.json")).unwrap();
+    let mut client = LightClient::new(genesis, &[&source.base]).unwrap();
     for host in [destination, source] {
         let proof = await_state(host, second.id(), "completed")["proof"].take();
-        let TransferProof { inclusion, debit, credit } = serde_json::from_value(proof).unwrap();
-        let credit = credit.unwrap();
-        assert_eq!(inclusion.receipt, second.receipt());
-        assert_eq!(inclusion.root(), Some(debit.header.receipts_root));
-        for proof in [&debit, &credit] {
+        let proof: TransferProof = serde_json::from_value(proof).unwrap();
+        assert_eq!(client.verify(&proof).unwrap(), second.receipt());
+        for proof in [proof.debit, proof.credit.unwrap()] {
             let hash = Hash::of_bytes("header", &[&proof.header_bytes]);
             assert_eq!(proof.certificate.commits(), Some(hash));
         }
-        assert!(credit.header.shard.0 == 1 && credit.header.credited[0] >= debit.header.sent[1]);
     }
 
     let forged =
@@ -119,16 +119,13 @@ fn a_transfer_goes_from_pending_to_completed_once() {
 #[test]
 fn the_stream_replays_and_goes_on_without_a_gap() {
     let scratch = Scratch::new();
-    let cluster =
-        scratch.start("--nodes 6 --shards 2 --epoch-blocks 0 --rate 0 --duration forever");
+    let mut cluster = scratch.builder().nodes(6).shards(2).set("epoch_blocks", 0).start().unwrap();
     let host = &hosts(&scratch)[0];
-    let send = |to: &str| -> Hash {
-        let sent = scratch.command(&format!("send run --to {to} --json")).succeeded().json();
-        sent["id"].as_str().unwrap().parse().unwrap()
-    };
-    let past = send("test:1");
+    let past = cluster.send(0, cluster.account(1), 1).unwrap();
+    cluster.wait_for(Event::Credit(past), PATIENCE).unwrap();
     let mut events = stream(host, "0:1,1:1");
-    let ids = [past, send("test:2"), send("test:3")];
+    let [local, crossing] = [2, 3].map(|to| cluster.send(0, cluster.account(to), 1).unwrap());
+    let ids = [past, local, crossing];
 
     let (mut heights, mut debited, mut credited, mut flow) = ([0; 2], vec![], vec![], [0; 2]);
     for block in blocks(&mut events) {
@@ -150,7 +147,7 @@ fn the_stream_replays_and_goes_on_without_a_gap() {
     let resumed = blocks(stream(host, "1:2")).next().unwrap();
     assert_eq!((resumed.shard.0, resumed.height.0), (1, 2));
     assert!(blocks(stream(host, "0")).next().unwrap().height.0 > heights[0]);
-    cluster.interrupt().passed();
+    assert!(cluster.stop().unwrap().is_clean());
     assert!(matches!(events.last(), Some(StreamEvent::End { .. })));
 }
 

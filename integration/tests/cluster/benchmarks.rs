@@ -58,7 +58,7 @@ fn every_hot_path_is_timed() {
 
 #[test]
 fn the_ceiling_counts_each_host_of_a_shard() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::roomy();
     let flags = "--nodes 6 --shards 3 --processes 3 --duration 3s --rate 100 --json";
     let summary = scratch.command(&format!("bench live {flags}")).passed();
     assert_eq!(number(&summary, "signature_ceiling.hosts_per_shard"), 2);

@@ -20,7 +20,7 @@ fn byzantine_nodes(scratch: &Scratch) -> BTreeSet<u64> {
 
 #[test]
 fn forty_nodes_pass_with_two_fifths_mixed() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::roomy();
     let flags = format!("--nodes 40 --byzantine 0.4:mixed --duration 10s --drain 150s {FLAGS}");
     let summary = scratch.run(&flags).passed();
     assert_eq!(number(&summary, "faults.byzantine_nodes"), 16);
@@ -34,16 +34,16 @@ fn forty_nodes_pass_with_two_fifths_mixed() {
 
 #[test]
 fn a_share_raised_past_half_gets_a_verdict_each_time() {
+    let scratch = Scratch::roomy();
     for (setting, byzantine, verdict) in [
         ("0:equivocate", 0, "pass"),
         ("0.45:equivocate", 4, "pass"),
         ("0.56:silent", 5, "no-progress"),
         ("0.56:equivocate", 5, "violation"),
     ] {
-        let scratch = Scratch::new();
         let drain = if verdict == "pass" { "120s" } else { "3s" };
-        let run = scratch.run(&format!(
-            "--nodes 9 --shards 1 --byzantine {setting} --duration 4s --drain {drain} {FLAGS}"
+        let run = scratch.command(&format!(
+            "--nodes 9 --shards 1 --byzantine {setting} --duration 4s --drain {drain} --json {FLAGS}"
         ));
         let summary = run.exited((verdict != "pass").into()).json();
         assert_eq!(summary["verdict"], verdict, "{setting}: {summary:#}");

@@ -45,7 +45,7 @@ fn the_commands_get_past_a_dead_host_and_hosts_without_the_shard() {
         "{text}"
     );
 
-    scratch.command("fault run kill shard:1 --for 5s").succeeded();
+    scratch.command("fault run kill shard:1 --for 1h").succeeded();
     wait_until("a silent shard", || {
         scratch.command("status run --json").succeeded().json()["silent_shards"] == json!([1])
     });

@@ -3,14 +3,17 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::net::{TcpListener, UdpSocket};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::{Running, Scratch, json_lines, number, wait_until};
 
-/// Ports that are free for UDP and TCP, and below those that outgoing connections take.
+/// Ports that are free for UDP and TCP, that no other test gets, and that are below those which
+/// launchers and outgoing connections take.
 pub fn free_ports<const COUNT: usize>() -> [u16; COUNT] {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
     let is_free = |port: &u16| {
         ["127.0.0.1", "::1"].into_iter().all(|ip| {
             let is_taken = |error: std::io::Error| error.kind() == std::io::ErrorKind::AddrInUse;
@@ -18,7 +21,10 @@ pub fn free_ports<const COUNT: usize>() -> [u16; COUNT] {
                 && !TcpListener::bind((ip, *port)).is_err_and(is_taken)
         })
     };
-    let mut ports = (2_000 + (std::process::id() % 400) as u16 * 16..10_000).filter(is_free);
+    // Another run of the tests on this machine starts elsewhere.
+    let first = std::process::id() % 80 * 100;
+    let next = || (2_000 + (first + TRIED.fetch_add(1, Ordering::Relaxed)) % 8_000) as u16;
+    let mut ports = std::iter::repeat_with(next).take(8_000).filter(is_free);
     [(); COUNT].map(|()| ports.next().unwrap())
 }
 

@@ -4,19 +4,18 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
+use spchain::{Cluster, ClusterBuilder};
 use tempfile::TempDir;
 
-/// Generous, for a loaded machine. No passing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+use crate::seats::Seats;
 
-/// Clusters take turns, since each one's defaults count on the whole machine.
-static MACHINE: Mutex<()> = Mutex::new(());
+/// Generous, for a loaded machine. No passing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 /// `CLUSTER_UNDER_TEST` may give the absolute path of another build, such as an installed one.
 fn program() -> PathBuf {
@@ -28,23 +27,28 @@ fn program() -> PathBuf {
 pub struct Scratch {
     root: TempDir,
     commands: AtomicU32,
-    _turn: Option<MutexGuard<'static, ()>>,
+    _seats: Option<Seats>,
 }
 
 impl Scratch {
     /// For a test that starts a cluster.
     pub fn new() -> Self {
-        Self::with_turn(Some(MACHINE.lock().unwrap_or_else(PoisonError::into_inner)))
+        Self::with(Some(Seats::one()))
+    }
+
+    /// For a test whose cluster is large, or whose outcome depends on members being on time.
+    pub fn roomy() -> Self {
+        Self::with(Some(Seats::most()))
     }
 
     /// For a test that starts none.
     pub fn light() -> Self {
-        Self::with_turn(None)
+        Self::with(None)
     }
 
-    fn with_turn(turn: Option<MutexGuard<'static, ()>>) -> Self {
+    fn with(seats: Option<Seats>) -> Self {
         let root = tempfile::Builder::new().prefix("cluster-test-").tempdir().unwrap();
-        Self { root, commands: AtomicU32::new(0), _turn: turn }
+        Self { root, commands: AtomicU32::new(0), _seats: seats }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -89,6 +93,11 @@ impl Scratch {
         let mut running = self.spawn(&format!("--dir run --json {flags}"));
         running.wait_for_text("all hosts are up");
         running
+    }
+
+    /// For a cluster in `run` whose hosts are threads of the test.
+    pub fn builder(&self) -> ClusterBuilder {
+        Cluster::builder().dir(self.path("run"))
     }
 
     /// The entries of `hosts.json`.
@@ -240,7 +249,9 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         }
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         // A look that runs a command must leave the cores to the clusters.
-        sleep((4 * began_at.elapsed()).clamp(Duration::from_millis(50), Duration::from_millis(500)));
+        sleep(
+            (4 * began_at.elapsed()).clamp(Duration::from_millis(50), Duration::from_millis(500)),
+        );
     }
 }
 

@@ -9,7 +9,7 @@ use ureq::{Agent, Body};
 use crate::harness::Scratch;
 
 pub struct Host {
-    base: String,
+    pub base: String,
     agent: Agent,
 }
 

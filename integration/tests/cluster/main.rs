@@ -1,6 +1,7 @@
 //! Tests that drive real `cluster` processes. They share one binary, and so one link step.
 
 mod harness;
+mod seats;
 
 mod api;
 mod bad_input;
@@ -12,6 +13,7 @@ mod disk;
 mod faults;
 mod forgetting;
 mod http;
+mod library;
 mod lifecycle;
 mod logs;
 mod membership;

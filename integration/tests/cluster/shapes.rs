@@ -22,7 +22,7 @@ fn short_run(scratch: &Scratch, flags: &str, [nodes, shards, processes]: [u64; 3
 
 #[test]
 fn the_default_run_passes_in_an_empty_folder() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::roomy();
     let run = scratch.command("--duration 3s").succeeded();
     for text in
         ["20 nodes, 4 shards of 5", "Δd", "transfers a second", "2^-20", "http://127.0.0.1:"]
@@ -67,7 +67,7 @@ fn six_shards() {
 
 #[test]
 fn a_process_for_each_node() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::roomy();
     short_run(&scratch, "--nodes 20 --processes 20", [20, 4, 20]);
     let nodes: BTreeSet<_> = scratch.hosts().iter().map(|host| host["nodes"].to_string()).collect();
     assert_eq!(nodes, (0..20).map(|node| format!("[{node}]")).collect());
@@ -90,7 +90,7 @@ fn without_load_blocks_still_come() {
 
 #[test]
 fn movers_reach_shards_that_their_process_never_held() {
-    let scratch = Scratch::new();
+    let scratch = Scratch::roomy();
     let flags = "--nodes 10 --processes 10 --epoch-blocks 10 --set rejoin_permille=300";
     let cluster = scratch.start(&format!("{flags} --rate 100 --duration forever"));
     let has_reached = |line: &Value| line["epoch"].as_u64() >= Some(4);
@@ -109,10 +109,11 @@ fn movers_reach_shards_that_their_process_never_held() {
 
 #[test]
 fn at_a_fixed_low_rate_the_load_is_the_limit() {
+    let scratch = Scratch::roomy();
     for shards in [1, 3] {
-        let flags = format!("--nodes 9 --shards {shards} --rate 50 --duration 5s");
+        let flags = format!("--nodes 9 --shards {shards} --rate 50 --duration 5s --json");
         // On a machine that stalls, the cluster truly is the limit, so there are three attempts.
-        let mut summaries = (0..3).map(|_| Scratch::new().run(&flags).passed());
+        let mut summaries = (0..3).map(|_| scratch.command(&flags).passed());
         assert!(summaries.any(|summary| summary["limit"] == "load"), "{shards} shards");
     }
 }

@@ -1,0 +1,40 @@
+//! Bounds the clusters that run side by side, since each one's defaults count on the whole machine.
+
+use std::sync::{Condvar, Mutex};
+
+/// Held while waiting, so that tests that need one seat do not keep passing one that needs more.
+static QUEUE: Mutex<()> = Mutex::new(());
+static TAKEN: Mutex<usize> = Mutex::new(0);
+static FREED: Condvar = Condvar::new();
+
+/// Given back when dropped.
+pub struct Seats(usize);
+
+impl Seats {
+    pub fn one() -> Self {
+        Self::take(1)
+    }
+
+    /// More than half, so that two such tests never meet.
+    pub fn most() -> Self {
+        Self::take(all() / 2 + 1)
+    }
+
+    fn take(count: usize) -> Self {
+        let _first = QUEUE.lock().unwrap();
+        *FREED.wait_while(TAKEN.lock().unwrap(), |taken| *taken + count > all()).unwrap() += count;
+        Self(count)
+    }
+}
+
+impl Drop for Seats {
+    fn drop(&mut self) {
+        *TAKEN.lock().unwrap() -= self.0;
+        FREED.notify_all();
+    }
+}
+
+/// `build.rs` fits it to the machine.
+fn all() -> usize {
+    env!("CLUSTER_SEATS").parse().unwrap()
+}
