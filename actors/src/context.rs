@@ -38,13 +38,18 @@ impl<'a> Context<'a> {
         self.host().verifier()
     }
 
+    fn emit(&mut self, effect: Effect) {
+        self.host().pass_point();
+        self.effects.push(effect);
+    }
+
     pub fn send(&mut self, node: NodeId, message: Message) {
-        self.effects.push(Effect::Send { to: To::Node(node), message });
+        self.emit(Effect::Send { to: To::Node(node), message });
     }
 
     pub fn send_all(&mut self, nodes: Arc<[NodeId]>, message: Message) {
         if !nodes.is_empty() {
-            self.effects.push(Effect::Send { to: To::Group(nodes), message });
+            self.emit(Effect::Send { to: To::Group(nodes), message });
         }
     }
 
@@ -64,11 +69,11 @@ impl<'a> Context<'a> {
     }
 
     pub fn tell(&mut self, role: Role, note: Note) {
-        self.effects.push(Effect::Tell(role, note));
+        self.emit(Effect::Tell(role, note));
     }
 
     pub fn after(&mut self, after: Duration, alarm: Alarm) {
-        self.effects.push(Effect::Timer { after, timer: Timer(alarm) });
+        self.emit(Effect::Timer { after, timer: Timer(alarm) });
     }
 
     pub fn event(&mut self, event: Event) {

@@ -13,7 +13,8 @@
 //! 4. **Messages may be lost, late or repeated.** One for a group also goes to the sender, if that
 //!    is in the group. [`Role::of`] names the actor that gets it.
 //! 5. **A restart starts afresh.** A failed actor is replaced through [`start`], and its old timers
-//!    are dropped. After a host's crash, [`Host`] is made anew from the store.
+//!    are dropped. [`Host::recover`] comes before any other step. After a host's crash,
+//!    [`Host`] is made anew from the store.
 
 mod beacon_committee;
 mod context;

@@ -47,7 +47,7 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
     let costly = |what, verdict| if host.is_faulty(from, what) { Verdict::Ignore } else { verdict };
     let signers = |one: &self::Certificate| wire::encoded_len(&one.signers);
     let asked = |shard: &ShardId, awaits: &dyn Fn(&Replica) -> bool| {
-        only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.borrow())))
+        only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.read())))
     };
     let question = |service, shard: ShardId| match shard.0 < host.verifier().shards() {
         true => only_if(host.may_answer(from, (service, shard), context.now)),

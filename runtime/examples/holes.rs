@@ -33,11 +33,11 @@ fn main() -> ExitCode {
     let seeds =
         (first..end).filter(|seed| *hole != Hole::CancellingKeys || seed.is_multiple_of(50));
     for seed in seeds {
-        let hunt = weaken::open(*hole, || Hunt::run(seed, None, None));
+        let hunt = weaken::open(*hole, || Hunt::run((seed, None), None, None));
         let Some(failure) = hunt.trial.failure() else { continue };
         println!("{name}: seed {seed} fails, {failure}");
         println!("these moves are enough: {:?}", weaken::open(*hole, || hunt.shrink()));
-        if let Some(failure) = Hunt::run(seed, None, None).trial.failure() {
+        if let Some(failure) = Hunt::run((seed, None), None, None).trial.failure() {
             println!("it fails with the hole closed too, {failure}");
             return ExitCode::FAILURE;
         }

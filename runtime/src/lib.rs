@@ -1,17 +1,18 @@
 //! What the actors run on.
+//!
+//! Imports point down only: the `harness`, then the drivers [`live`] and [`sim`], then the `host`
+//! core, then `fault` and [`units`].
 
 pub mod api;
-pub mod byzantine;
-pub mod scenario;
-pub mod units;
-
+mod fault;
+mod harness;
+mod host;
 pub mod live;
 pub mod logging;
 pub mod net;
-pub mod store;
-
-pub mod load;
 pub mod sim;
-pub mod summary;
+pub mod store;
 pub mod testnet;
-pub mod timeline;
+pub mod units;
+
+pub use harness::{byzantine, load, scenario, summary, timeline};

@@ -98,7 +98,7 @@ impl Delays {
 pub(super) fn keep_reports(reports: &Votes, context: &Context) {
     let Statement { at, kind: Kind::Delay(delay_ms) } = reports.statement else { return };
     let Some(replica) = context.host().replica(at.shard) else { return };
-    let replica = &mut *replica.borrow_mut();
+    let replica = &mut *replica.change();
     let Some(committee) = replica.committee(context.host()) else { return };
     if reports.statement == Statement::delay(at.shard, committee.epoch, delay_ms) {
         for (member, signature) in &reports.signatures {

@@ -63,7 +63,7 @@ impl BeaconCommittee {
             let holds = |one: &Request| {
                 one.check(host.verifier(), &tables, (table.epoch, table), &[]).is_ok()
             };
-            replica.borrow_mut().inbox.retain_requests(holds);
+            replica.change().inbox.retain_requests(holds);
         }
     }
 }
@@ -118,7 +118,7 @@ fn submit(request: Arc<Request>, context: &mut Context) {
 fn keep_request(from: NodeId, request: Arc<Request>, context: &mut Context) {
     let Some(replica) = context.host().replica(ShardId::BEACON) else { return };
     match context.host().screen_request(&request) {
-        Ok(()) => replica.borrow_mut().inbox.add_request(request),
+        Ok(()) => replica.change().inbox.add_request(request),
         Err(reason) => context.refuse("request", from, reason),
     }
 }

@@ -66,7 +66,7 @@ pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context)
     let destination = parcel.destination;
     let outcome = match context.host().replica(destination) {
         Some(replica) => {
-            let replica = &mut *replica.borrow_mut();
+            let replica = &mut *replica.change();
             take_in(replica, parcel, context).map(|news| {
                 if parcel.relay && news.headers.len() + news.batches.len() > 0 {
                     context
@@ -91,7 +91,7 @@ pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context)
 /// Verifies what is new in a parcel, and puts it into the inbox. Returns that, and nothing unverified.
 fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<Parcel, Invalid> {
     let (verifier, tables) = (context.verifier(), context.host().tables());
-    let (state, inbox) = (replica.ledger.state(), &mut replica.inbox);
+    let (state, inbox) = (&replica.ledger().state().clone(), &mut replica.inbox);
     let mut news = Parcel { relay: false, headers: Vec::new(), batches: Vec::new(), ..*parcel };
     for batch in &parcel.batches {
         if batch.destination != state.shard() {
@@ -158,7 +158,7 @@ fn pass_along(parcel: &Arc<Parcel>, context: &mut Context) -> Result<(), Invalid
 /// Tells one member of every other shard what this one holds of theirs.
 pub(super) fn pull(destination: ShardId, context: &mut Context) {
     let Some(replica) = context.host().replica(destination) else { return };
-    let replica = replica.borrow();
+    let replica = replica.read();
     let (book, inbox) = (replica.state().book(), &replica.inbox);
     let after_epoch = context.host().tables().latest().epoch;
     for source in ShardId::all(context.verifier().shards()).filter(|one| *one != destination) {

@@ -38,7 +38,7 @@ pub(super) fn route(
         return context.refuse("transfers", from, Invalid::Shard(shard));
     }
     let seated =
-        context.host().replica(shard).filter(|one| one.borrow().users.contains(&context.me()));
+        context.host().replica(shard).filter(|one| one.read().users().contains(&context.me()));
     let Some(replica) = seated else {
         let mut hop = next_hop(own_shard(shard, context), shard, 2, context).to_vec();
         hop.retain(|node| *node != context.me());
@@ -47,7 +47,7 @@ pub(super) fn route(
         }
         return;
     };
-    let replica = &mut *replica.borrow_mut();
+    let replica = &mut *replica.change();
     let state = replica.state().clone();
     let unused = |transfer: &&Transfer| transfer.nonce >= state.account(&transfer.sender()).nonce;
     let fresh: Vec<_> = transfers.iter().filter(unused).cloned().collect();
@@ -63,7 +63,7 @@ pub(super) fn route(
 pub(super) fn pool(from: NodeId, shard: ShardId, transfers: &[Transfer], context: &mut Context) {
     // What a node of this host spreads is in the shared pool already.
     if let Some(replica) = context.host().replica(shard).filter(|_| !context.host().runs(from)) {
-        add(&mut replica.borrow_mut(), from, transfers, context);
+        add(&mut replica.change(), from, transfers, context);
     }
 }
 

@@ -25,8 +25,8 @@ impl Host {
         let busy_at = self.verifier.params().pool_transfers as usize / 2;
         let shard = transfer.sender().shard(self.verifier.shards());
         let Some(replica) = self.replica(shard) else { return Admission::Accepted };
-        let replica = replica.borrow();
-        let next = replica.ledger.state().account(&transfer.sender()).nonce;
+        let replica = replica.read();
+        let next = replica.ledger().state().account(&transfer.sender()).nonce;
         // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
         let waits = transfer.nonce > next && replica.pool.get(&transfer.short_id()).is_none();
         let pooled = replica.pool.len();

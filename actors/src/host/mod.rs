@@ -6,6 +6,7 @@ mod bodies;
 mod inbox;
 mod pool;
 mod presence;
+mod recovery;
 mod replica;
 
 use std::cell::{Cell, Ref, RefCell};
@@ -29,6 +30,8 @@ pub(crate) use bodies::Progress;
 use inbox::Inbox;
 pub(crate) use inbox::Waiting;
 use pool::Pool;
+use recovery::Fuse;
+pub(crate) use recovery::Shared;
 pub(crate) use replica::Replica;
 
 use crate::context::Context;
@@ -63,7 +66,10 @@ pub struct Host {
     store: Rc<dyn Store>,
     tables: RefCell<Tables>,
     nodes: RefCell<BTreeSet<NodeId>>,
-    replicas: RefCell<BTreeMap<ShardId, Rc<RefCell<Replica>>>>,
+    replicas: RefCell<BTreeMap<ShardId, Shared>>,
+    /// The nodes that have missed no message, until their ShardMember has started.
+    punctual: RefCell<BTreeSet<NodeId>>,
+    fuse: Cell<Option<Fuse>>,
     /// For each culprit, the last epoch of which evidence was kept. One proof an epoch is enough.
     blamed: RefCell<BTreeMap<NodeId, Epoch>>,
     /// Who has sent a wrong signature since the newest member table came, and on what.
@@ -99,6 +105,8 @@ impl Host {
             tables: tables.into(),
             nodes: RefCell::default(),
             replicas: RefCell::default(),
+            punctual: RefCell::default(),
+            fuse: Cell::default(),
             blamed: RefCell::default(),
             random: ChaCha8Rng::seed_from_u64(seed).into(),
         }))
@@ -109,6 +117,7 @@ impl Host {
     }
 
     pub fn store(&self) -> &dyn Store {
+        self.pass_point();
         &*self.store
     }
 
@@ -124,24 +133,21 @@ impl Host {
 
     /// The ledger of one of [`Self::shards`]. Its last block may not be durable yet.
     pub fn ledger(&self, shard: ShardId) -> Option<Arc<Ledger>> {
-        self.replica(shard).map(|replica| replica.borrow().ledger.clone())
+        self.replica(shard).map(|replica| replica.read().ledger().clone())
     }
 
     pub fn pool_size(&self, shard: ShardId) -> usize {
-        self.replica(shard).map_or(0, |replica| replica.borrow().pool.len())
+        self.replica(shard).map_or(0, |replica| replica.read().pool.len())
     }
 
     pub fn is_pooled(&self, transfer: &ShortId) -> bool {
-        self.replicas.borrow().values().any(|replica| replica.borrow().pool.get(transfer).is_some())
+        self.replicas.borrow().values().any(|replica| replica.read().pool.get(transfer).is_some())
     }
 
     /// The block that each shard applied last. It may not be durable yet.
     pub fn last_blocks(&self) -> Vec<Arc<Block>> {
         let replicas = self.replicas.borrow();
-        replicas
-            .values()
-            .filter_map(|one| Some(one.borrow().last.as_ref()?.block.clone()))
-            .collect()
+        replicas.values().filter_map(|one| Some(one.read().last.as_ref()?.block.clone())).collect()
     }
 
     /// Takes in the decision on the next epoch, and returns its table if it was new. A newcomer's
@@ -199,32 +205,44 @@ impl Host {
         self.allowances.borrow_mut().charge(self.account(peer, of), bytes, now);
     }
 
-    pub(crate) fn replica(&self, shard: ShardId) -> Option<Rc<RefCell<Replica>>> {
+    pub(crate) fn replica(&self, shard: ShardId) -> Option<Shared> {
         self.replicas.borrow().get(&shard).cloned()
     }
 
     /// The shard's replica, loaded from the store if `node` is its first user.
-    pub(crate) fn occupy(&self, shard: ShardId, node: NodeId) -> Rc<RefCell<Replica>> {
+    pub(crate) fn occupy(&self, shard: ShardId, node: NodeId) -> Shared {
         let replica = self.replica(shard).unwrap_or_else(|| {
-            let replica = Rc::new(RefCell::new(Replica::load(self, shard)));
+            let replica = Shared::new(Replica::load(self, shard));
             self.replicas.borrow_mut().insert(shard, replica.clone());
             replica
         });
-        replica.borrow_mut().users.insert(node);
+        replica.change().users.insert(node);
         replica
     }
 
     /// The store keeps the shard, and serves it, after its last user has gone.
     pub(crate) fn vacate(&self, shard: ShardId, node: NodeId) {
         let Some(replica) = self.replica(shard) else { return };
-        replica.borrow_mut().users.remove(&node);
-        if replica.borrow().users.is_empty() {
+        replica.change().users.remove(&node);
+        if replica.read().users.is_empty() {
             self.replicas.borrow_mut().remove(&shard);
         }
     }
 
     pub(crate) fn has_blamed(&self, node: NodeId, epoch: Epoch) -> bool {
         self.blamed.borrow().get(&node) >= Some(&epoch)
+    }
+
+    /// A runtime's word, after [`Node::new`] and before the first step, that the chain begins now:
+    /// no member has sent anything yet. Without it a member that starts asks what it has missed,
+    /// since even an empty store does not show that the others have waited.
+    pub fn begins_the_chain(&self) {
+        self.punctual.replace(self.nodes.borrow().clone());
+    }
+
+    /// True at most once for a node.
+    pub(crate) fn take_punctual(&self, node: NodeId) -> bool {
+        self.punctual.borrow_mut().remove(&node)
     }
 
     pub(crate) fn runs(&self, node: NodeId) -> bool {

@@ -52,6 +52,13 @@ impl Pool {
         self.entries.entry(transfer.short_id()).or_insert(Entry { transfer, arrival });
     }
 
+    /// Takes over those of another pool's transfers that are still to come.
+    pub fn salvage(&mut self, other: Self, state: &State) {
+        let open = |one: &Transfer| one.nonce >= state.account(&one.sender()).nonce;
+        self.entries.extend(other.entries.into_iter().filter(|(_, entry)| open(&entry.transfer)));
+        self.arrivals = other.arrivals;
+    }
+
     pub fn remove(&mut self, transfers: &[Transfer]) {
         // Dropping an entry is an atomic operation, which would keep the look-ups from overlapping.
         let removed = transfers.iter().filter_map(|one| self.entries.remove(&one.short_id()));

@@ -22,14 +22,14 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(20);
 const FULL_POOL_SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(crate) struct Replica {
-    pub ledger: Arc<Ledger>,
+    /// The store has it first.
+    ledger: Arc<Ledger>,
     pub pool: Pool,
     pub inbox: Inbox,
     pub bodies: Bodies,
     pub catch_up: CatchUp,
     pub presence: Presence,
-    /// The host's nodes that have a seat in this shard.
-    pub users: BTreeSet<NodeId>,
+    pub(super) users: BTreeSet<NodeId>,
     /// The block that this host applied last.
     pub last: Option<Arc<Final>>,
     /// The highest round of the next height that a node here is in.
@@ -60,6 +60,10 @@ impl Replica {
             ledger = done.ledger.clone();
             host.store.write(Write::Final(done));
         }
+        Self::at(host, ledger)
+    }
+
+    fn at(host: &Host, ledger: Arc<Ledger>) -> Self {
         let capacity = host.verifier.params().pool_transfers as usize;
         let mut inbox = Inbox::default();
         inbox.prune(ledger.state());
@@ -79,6 +83,26 @@ impl Replica {
             forked: None,
             swept: Duration::ZERO,
         }
+    }
+
+    /// After a panic during a change. Only what cannot be half changed is carried over.
+    pub(super) fn rebuild(&mut self, host: &Host) {
+        let stored = host.store.ledger(self.state().shard());
+        let later = stored.filter(|stored| stored.state().height() > self.state().height());
+        let fresh = Self::at(host, later.unwrap_or_else(|| self.ledger.clone()));
+        let torn = std::mem::replace(self, fresh);
+        (self.users, self.forgotten_turns) = (torn.users, torn.forgotten_turns);
+        self.catch_up.newest_voucher = torn.catch_up.newest_voucher;
+        self.pool.salvage(torn.pool, self.ledger.state());
+    }
+
+    pub fn ledger(&self) -> &Arc<Ledger> {
+        &self.ledger
+    }
+
+    /// The host's nodes that have a seat in this shard.
+    pub fn users(&self) -> &BTreeSet<NodeId> {
+        &self.users
     }
 
     pub fn state(&self) -> &Arc<State> {
@@ -125,7 +149,7 @@ impl Replica {
     pub fn store(&mut self, host: &Host, block: &Arc<Block>) -> bool {
         let new = self.stored.insert(block.hash());
         if new {
-            host.store.write(Write::Block(block.clone()));
+            host.store().write(Write::Block(block.clone()));
         }
         new
     }
@@ -149,14 +173,15 @@ impl Replica {
             context.refuse("decision", done.head.header.leader, reason);
         }
         context.host().store.write(Write::Final(done.clone()));
+        context.event(Event::Final(done.clone()));
+        context.host().pass_point();
         let transfers = &done.block.body().transfers;
         self.pool.remove(transfers);
         if transfers.len() < context.verifier().params().block_transfers as usize {
             self.pool.unclog(done.ledger.state());
         }
         self.advance(done.ledger.clone(), context);
-        self.last = Some(done.clone());
-        context.event(Event::Final(done));
+        self.last = Some(done);
     }
 
     /// Applies a block that a peer says is the next final one.
@@ -170,6 +195,7 @@ impl Replica {
     pub fn install(&mut self, snapshot: Snapshot, context: &mut Context) {
         let ledger = Arc::new(snapshot.ledger());
         context.host().store.write(Write::Install(Arc::new(snapshot), ledger.clone()));
+        context.host().pass_point();
         self.pool.sweep(ledger.state(), context.now);
         self.advance(ledger, context);
     }

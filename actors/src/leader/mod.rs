@@ -71,7 +71,7 @@ impl Leader {
     /// Concurrent voting: packs from senders that are not in the block being voted on.
     fn prepare(&mut self, voted_on: &Executed, context: &Context) {
         let Some(replica) = context.host().replica(voted_on.state().shard()) else { return };
-        let replica = replica.borrow();
+        let replica = replica.read();
         let busy: HashSet<_> =
             voted_on.block().body().transfers.iter().map(Transfer::sender).collect();
         self.draft.clear();
@@ -82,7 +82,7 @@ impl Leader {
     fn propose(&mut self, turn: Turn, context: &mut Context) -> Option<()> {
         let (at, host, params) = (turn.at, context.host(), context.verifier().params());
         let replica = host.replica(at.shard)?;
-        let replica = &mut *replica.borrow_mut();
+        let replica = &mut *replica.change();
         let head = replica.state().clone();
         let early =
             turn.parent.as_ref().filter(|parent| parent.block().header().parent == head.hash());
@@ -124,7 +124,7 @@ impl Leader {
     ) -> Option<()> {
         let host = context.host();
         let replica = host.replica(at.shard)?;
-        let replica = &mut *replica.borrow_mut();
+        let replica = &mut *replica.change();
         let committee = host.tables().committee(at.epoch, at.shard).ok()?;
         if replica.state().hash() != at.parent || self.has_signed(at, &committee, replica, context)
         {

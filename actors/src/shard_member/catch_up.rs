@@ -21,7 +21,7 @@ pub(crate) struct CatchUp {
     pub(super) prefer_snapshot: bool,
     pub(super) download: Option<Download>,
     /// The newest committee on whose word a download has begun.
-    pub(super) newest_voucher: Epoch,
+    pub newest_voucher: Epoch,
     /// The open question: whom, and until when.
     asked: Option<(NodeId, Duration)>,
     /// All who have been asked for blocks and have not answered. Each may do so once.
@@ -158,7 +158,7 @@ pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> 
     let usable = |node: &NodeId| !host.runs(*node) && !replica.catch_up.is_dropped(*node);
 
     let download = replica.catch_up.download.as_ref();
-    let head = download.map(Download::head).or(replica.ledger.head());
+    let head = download.map(Download::head).or(replica.ledger().head());
     let signers = head.and_then(|head| {
         let committee = [&now, &before].into_iter().find(|one| one.epoch == head.header.epoch)?;
         Some(committee.signers(&head.certificate.signers))

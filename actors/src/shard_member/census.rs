@@ -39,6 +39,8 @@ struct Count {
     epoch: Epoch,
     token: Height,
     started: Duration,
+    /// Each is at least 2Δ after the last. Unlike the clock, it comes after what has arrived.
+    ticks: u32,
     answered: BTreeSet<NodeId>,
     highest: Height,
 }
@@ -108,13 +110,15 @@ impl Census {
             epoch,
             token: Height(context.host().token()),
             started: context.now,
+            ticks: 0,
             answered: BTreeSet::new(),
             highest: Height(0),
         });
         let delta = context.verifier().params().timing(state.book().delta_ms).delta;
+        count.ticks = count.ticks.saturating_add(1);
         // During a handover the next committee could be far ahead of all who answered.
         let conclusive = count.answered.len() > committee.size() - committee.quorum()
-            && context.now >= count.started + delta * recap::WAIT_DELTAS
+            && count.ticks > recap::WAIT_DELTAS.div_ceil(2)
             && state.height() >= count.highest
             && state.book().handover.is_none();
         if !conclusive {
@@ -137,7 +141,7 @@ impl Census {
 
 /// Only for a member whose ledger is as far as its own votes.
 pub(super) fn answer(replica: &Replica, asker: NodeId, token: Height, context: &mut Context) {
-    let (shard, head) = (replica.state().shard(), replica.ledger.head().cloned());
+    let (shard, head) = (replica.state().shard(), replica.ledger().head().cloned());
     let part = Some(Arc::new(Part::Headers(Vec::from_iter(head))));
     context.send(asker, Message::Part { shard, height: token, index: HEAD_PART, part });
 }

@@ -20,15 +20,15 @@ use seat::Seat;
 use spchain_proto::{Epoch, Message, Position, ShardId};
 
 use crate::context::{Actor, Context};
-use crate::{Event, Input, Note, RecordKey, Timer, machine};
+use crate::{Event, Input, Note, Timer, machine};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Alarm {
     /// A seat's heartbeat; the time tells it from that of an earlier seat in the same shard.
     Tick(ShardId, Duration),
     Round(Position, voter::Wait),
-    /// For the recap that was asked at this time, from this epoch on.
-    Recap(ShardId, Duration, Epoch),
+    /// For the recap that was asked at this time, from this epoch on: so long has passed since.
+    Recap(ShardId, (Duration, Epoch), Duration),
     /// The seat may answer those who ask for a recap again.
     Rested(ShardId),
 }
@@ -43,12 +43,7 @@ pub(crate) struct ShardMember {
 
 impl Actor for ShardMember {
     fn start(context: &mut Context) -> Self {
-        let (host, me) = (context.host(), context.me());
-        let table = host.tables().latest().clone();
-        let keys =
-            [Some(RecordKey::Amnesia(me)), table.shard_of(me).map(|one| RecordKey::Votes(me, one))];
-        let ran_before = keys.into_iter().flatten().any(|key| host.store().record(key).is_some());
-        let missed = (ran_before || table.epoch.0 > 0).then_some(Epoch(u64::MAX));
+        let missed = (!context.host().take_punctual(context.me())).then_some(Epoch(u64::MAX));
         Self { seats: Vec::new(), table: None, missed }
     }
 
@@ -108,6 +103,15 @@ impl ShardMember {
         let home = |epoch| context.host().tables().get(epoch).ok()?.shard_of(context.me());
         let (now, before) = (home(latest), home(Epoch(latest.0.saturating_sub(1))));
         self.give_up_seats(|seat| ![now, before].contains(&Some(seat.shard)), context);
+        if known.is_some_and(|known| has_strangers(known, [before, now], context)) {
+            self.missed = self.missed.max(Some(latest));
+        }
+        if known.is_none() {
+            // The seats that it had before its restart.
+            let mut stale = context.host().shards();
+            stale.retain(|shard| ![now, before].contains(&Some(*shard)));
+            stale.into_iter().for_each(|shard| context.host().vacate(shard, context.me()));
+        }
         for shard in [before, now].into_iter().flatten() {
             if self.seat(shard).is_none() {
                 self.seats.push(Seat::take(shard, before != Some(shard), context));
@@ -153,4 +157,15 @@ fn position_of(message: &Message) -> Option<&Position> {
         Message::Chunks(chunks) => Some(&chunks.at),
         _ => None,
     }
+}
+
+/// Whether the node's shards, in the last two tables, have a member that an older table lacks. Its
+/// messages were refused unread, so the node cannot tell whether it has missed any.
+fn has_strangers(known: Epoch, shards: [Option<ShardId>; 2], context: &Context) -> bool {
+    let tables = context.host().tables();
+    let (latest, Ok(old)) = (tables.latest().epoch, tables.get(known)) else { return true };
+    let seats = [Epoch(latest.0.saturating_sub(1)), latest].into_iter().zip(shards);
+    seats
+        .filter_map(|(epoch, shard)| tables.committee(epoch, shard?).ok())
+        .any(|committee| committee.ids().iter().any(|node| old.member(*node).is_none()))
 }

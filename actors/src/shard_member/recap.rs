@@ -21,9 +21,11 @@ pub(super) struct Recap {
     /// It heard everything of earlier epochs.
     pub from: Epoch,
     asked: Duration,
-    left: Option<Duration>,
-    /// Only timers move this on, since they come after the messages that have arrived.
-    waited: Duration,
+    /// Since the question left. Only its own timers move this on, each by its nominal length: a timer
+    /// comes after the messages that arrived before it was due, and the clock may be past those.
+    waited: Option<Duration>,
+    /// The wait that the last timer stands for.
+    armed: Duration,
 }
 
 impl Recap {
@@ -33,28 +35,39 @@ impl Recap {
         let after = context.host().tables().latest().epoch;
         context.send_all(members.clone(), Message::GetDecisions { after });
         context.send_all(members, Message::GetHead { shard });
-        let recap = Self { from, asked: context.now, left: None, waited: Duration::ZERO };
-        recap.wait(shard, Duration::ZERO, context);
+        let (asked, armed) = (context.now, Duration::ZERO);
+        let recap = Self { from, asked, waited: None, armed };
+        recap.wait(shard, context);
         recap
     }
 
-    fn wait(&self, shard: ShardId, after: Duration, context: &mut Context) {
-        context.after(after, machine::Alarm::Member(Alarm::Recap(shard, self.asked, self.from)));
+    fn wait(&self, shard: ShardId, context: &mut Context) {
+        let alarm = Alarm::Recap(shard, (self.asked, self.from), self.armed);
+        context.after(self.armed - self.waited.unwrap_or_default(), machine::Alarm::Member(alarm));
     }
 
-    pub fn on_alarm(&mut self, alarm: Alarm, delta: Duration, context: &mut Context) {
-        if let Alarm::Recap(shard, asked, from) = alarm
-            && (asked, from, None) == (self.asked, self.from, self.left)
+    /// For every alarm of the seat, since a new epoch may have a larger Δ.
+    pub fn on_alarm(
+        &mut self,
+        shard: ShardId,
+        alarm: Alarm,
+        delta: Duration,
+        context: &mut Context,
+    ) {
+        if let Alarm::Recap(_, question, waited) = alarm
+            && question == (self.asked, self.from)
         {
-            self.left = Some(context.now);
-            self.wait(shard, delta * WAIT_DELTAS, context);
+            self.waited = self.waited.max(Some(waited));
         }
-        self.waited = self.left.map_or(Duration::ZERO, |left| context.now - left);
+        if self.waited.is_some() && self.armed < delta * WAIT_DELTAS {
+            self.armed = delta * WAIT_DELTAS;
+            self.wait(shard, context);
+        }
     }
 
     /// Whether answers may still be on their way, in an epoch with this Δ.
     pub fn is_open(&self, delta: Duration) -> bool {
-        self.waited < delta * WAIT_DELTAS
+        self.waited < Some(delta * WAIT_DELTAS)
     }
 }
 

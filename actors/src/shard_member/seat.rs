@@ -1,7 +1,5 @@
 //! A node's place in one shard: it follows the host's ledger, and votes when it may.
 
-use std::cell::RefCell;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +14,7 @@ use super::recap::{Askers, Recap};
 use super::voter::{Licence, Voter};
 use super::{Alarm, catch_up, download, position_of};
 use crate::context::Context;
-use crate::host::Replica;
+use crate::host::{Replica, Shared};
 use crate::{Event, Note, Record, RecordKey, Role, VoteRecord, machine, trust};
 
 /// With an operator's word, a member that lost its records votes once its height has stood so long.
@@ -26,7 +24,7 @@ pub(super) struct Seat {
     pub shard: ShardId,
     /// The first epoch in which the node is no longer in this shard.
     pub leaves_at: Option<Epoch>,
-    replica: Rc<RefCell<Replica>>,
+    replica: Shared,
     taken: Duration,
     /// The ledger's state when last looked, since when, and the first round on top of it.
     state: Arc<State>,
@@ -53,8 +51,8 @@ impl Seat {
     pub fn take(shard: ShardId, arriving: bool, context: &mut Context) -> Self {
         let first = context.host().replica(shard).is_none();
         let replica = context.host().occupy(shard, context.me());
-        replica.borrow_mut().catch_up.prefer_snapshot |= first && arriving;
-        let state = replica.borrow().state().clone();
+        replica.change().catch_up.prefer_snapshot |= first && arriving;
+        let state = replica.read().state().clone();
         let mut seat = Self {
             shard,
             leaves_at: None,
@@ -75,7 +73,7 @@ impl Seat {
         };
         seat.try_to_vote(context);
         if seat.voter.is_none() || seat.state.height().0 > 0 {
-            catch_up::ask(&mut seat.replica.borrow_mut(), None, context);
+            catch_up::ask(&mut seat.replica.change(), None, context);
         }
         seat.arm_tick(context);
         seat
@@ -125,17 +123,17 @@ impl Seat {
 
     /// Moves on to the ledger's head, which this node or another of its host may have advanced.
     fn follow(&mut self, context: &mut Context) {
-        if Arc::ptr_eq(self.replica.borrow().state(), &self.state) {
+        if self.replica.read().state().hash() == self.state.hash() {
             return;
         }
-        let replica = self.replica.borrow();
+        let replica = self.replica.read();
         self.state = replica.state().clone();
         self.next = self.state.position(Round(0));
         (self.since, self.delta) = (context.now, delta(&self.state, context));
         self.early.advance(&self.next);
         self.ahead = None;
         self.last_digest = None;
-        if let (Some(voter), Some(head)) = (self.voter.take(), replica.ledger.head()) {
+        if let (Some(voter), Some(head)) = (self.voter.take(), replica.ledger().head()) {
             self.last_digest = voter.finish(head, context);
         }
         let last = replica.last.as_ref().filter(|last| last.block.hash() == self.state.hash());
@@ -174,7 +172,7 @@ impl Seat {
             context.event(Event::Seated { shard: self.shard, epoch: book.epoch });
         }
         self.census = None;
-        let replica = &mut self.replica.borrow_mut();
+        let replica = &mut *self.replica.change();
         let voter = Voter::begin(committee, record, self.last_digest, replica, context);
         // A record, even an empty one, tells the next start that it is not the first.
         if stored.is_none() {
@@ -188,7 +186,7 @@ impl Seat {
         if position_of(&message).is_some() {
             return self.on_round_message(from, message, context);
         }
-        let replica = &mut *self.replica.borrow_mut();
+        let replica = &mut *self.replica.change();
         match message {
             Message::Fill { transfers, .. } => fill(replica, &transfers, context),
             Message::Block(block) => catch_up::on_block(replica, from, &block, context),
@@ -214,7 +212,7 @@ impl Seat {
         let Some(&at) = position_of(&message) else { return };
         if at.height < self.next.height {
             if let Message::Certificate(certificate) = &message {
-                self.replica.borrow_mut().compare(from, certificate, context);
+                self.replica.change().compare(from, certificate, context);
             }
             return;
         }
@@ -223,14 +221,14 @@ impl Seat {
             if ours && voter.is_early(&message) {
                 self.keep(from, at, message, context);
             } else if ours {
-                voter.read(from, &message, &mut self.replica.borrow_mut(), context);
+                voter.read(from, &message, &mut self.replica.change(), context);
             }
             return;
         }
         let final_elsewhere = at.height.plus(is_commit_certificate(&message).into());
         // A voter gives its own commit certificate time to come; everybody else asks at once.
         if final_elsewhere > self.next.height.plus(self.voter.is_some().into()) {
-            catch_up::ask(&mut self.replica.borrow_mut(), Some(from), context);
+            catch_up::ask(&mut self.replica.change(), Some(from), context);
         } else if at.height > self.next.height {
             self.ahead.get_or_insert((from, false));
         }
@@ -262,13 +260,13 @@ impl Seat {
     pub fn on_alarm(&mut self, alarm: Alarm, context: &mut Context) {
         self.follow(context);
         if let Some(recap) = &mut self.recap {
-            recap.on_alarm(alarm, self.delta, context);
+            recap.on_alarm(self.shard, alarm, self.delta, context);
         }
         match (alarm, &mut self.voter) {
             (Alarm::Tick(_, taken), _) if taken == self.taken => self.tick(context),
             (Alarm::Rested(_), _) => self.askers.resting = false,
             (Alarm::Round(at, wait), Some(voter)) if at.parent == self.next.parent => {
-                voter.on_alarm(at.round, wait, &mut self.replica.borrow_mut(), context);
+                voter.on_alarm(at.round, wait, &mut self.replica.change(), context);
             }
             _ => {}
         }
@@ -277,7 +275,7 @@ impl Seat {
     fn tick(&mut self, context: &mut Context) {
         self.arm_tick(context);
         let licence = self.licence(context);
-        let replica = &mut *self.replica.borrow_mut();
+        let replica = &mut *self.replica.change();
         let stuck = self.voter.as_mut().is_none_or(|voter| voter.tick(replica, context));
         let hint = self.ahead.and_then(|(peer, waited)| waited.then_some(peer));
         self.ahead = self.ahead.filter(|_| hint.is_none()).map(|(peer, _)| (peer, true));
@@ -314,12 +312,12 @@ impl Seat {
                 // A commit certificate first: a member that lagged then passes on nothing else of
                 // the heights that it missed, which would hold up its messages of the present one.
                 for certificate in self.early.certificates(&self.next) {
-                    voter.on_certificate(certificate, &mut self.replica.borrow_mut(), context);
+                    voter.on_certificate(certificate, &mut self.replica.change(), context);
                 }
                 for (from, message) in self.early.take() {
                     self.on_round_message(from, message, context);
                 }
-            } else if !voter.act(licence, &mut self.replica.borrow_mut(), context) {
+            } else if !voter.act(licence, &mut self.replica.change(), context) {
                 break;
             }
         }
@@ -328,12 +326,14 @@ impl Seat {
 
     pub fn answer_askers(&mut self, last: bool, context: &mut Context) {
         let Some(askers) = self.askers.take(self.shard, last, context) else { return };
-        let replica = self.replica.borrow();
+        let replica = self.replica.read();
         let mut certificates: Vec<Arc<Certificate>> =
             self.early.highest().map(|one| one.shared()).collect();
         match &mut self.voter {
             Some(voter) => voter.resend(&askers, &replica, context),
-            None => certificates.extend(replica.ledger.head().map(|head| head.certificate.clone())),
+            None => {
+                certificates.extend(replica.ledger().head().map(|head| head.certificate.clone()))
+            }
         }
         for certificate in certificates {
             context.send_all(askers.clone(), Message::Certificate(certificate));

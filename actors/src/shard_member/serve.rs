@@ -52,7 +52,7 @@ pub(super) fn answer(from: NodeId, question: &Message, context: &mut Context) {
 
 fn find_block(host: &Host, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {
     let in_memory = host.replica(shard).and_then(|replica| {
-        let replica = replica.borrow();
+        let replica = replica.read();
         let last =
             replica.last.as_ref().map(|last| &last.block).filter(|block| block.hash() == hash);
         last.or(replica.bodies.valid(hash).map(|executed| executed.block())).cloned()

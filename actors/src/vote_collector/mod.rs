@@ -107,8 +107,8 @@ impl VoteCollector {
     fn count(&mut self, votes: &Arc<Votes>, context: &mut Context) {
         let statement = votes.statement;
         let Some(replica) = context.host().replica(statement.at.shard) else { return };
-        let height = replica.borrow().state().height();
-        replica.borrow_mut().presence.hear(votes, height);
+        let height = replica.read().state().height();
+        replica.change().presence.hear(votes, height);
         if !self.tallies.contains_key(&statement) && !self.open(votes, context) {
             return;
         }

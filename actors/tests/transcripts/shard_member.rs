@@ -37,8 +37,8 @@ fn it_echoes_votes_after_delta_commits_and_moves_on() {
     bench.wait(0).gives(&["voted commit A h1 r0", "to 3,4,5: vote commit A h1 r0"]);
     certify(&mut bench, 0, Kind::Commit(block)).gives(&[
         "to 3,4,5: certificate commit A h1 r0",
-        "wake 3",
         "final A",
+        "wake 3",
         "entered h2 r0, led by 5",
         "VoteCollector: at h2 r0",
         "BeaconCommittee: at h2 r0",
@@ -154,4 +154,14 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_recap() {
         "to 3,4,5: vote yes A h1 r0",
         "BeaconCommittee: voted h1 r0",
     ]);
+}
+
+/// Answers may have arrived between the moment when its mail was taken and its step.
+#[test]
+fn a_step_that_runs_late_does_not_end_a_recap() {
+    let (mut bench, _) = echoed();
+    _ = bench.start();
+    _ = propose(&mut bench, 0, Body::default());
+    _ = bench.wait(399);
+    bench.ring_late(150).gives(&["timer 200ms"]);
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Running, Scratch, json_lines, number, wait_until};
+use crate::harness::{Running, Scratch, json_lines, number, wait_for, wait_until};
 
 /// Ports that are free for UDP and TCP, that no other test gets, and that are below those which
 /// launchers and outgoing connections take.
@@ -209,10 +209,21 @@ fn a_host_that_is_restored_as_the_manual_says_abstains_and_then_votes() {
     // The old disk is now an old backup.
     fs::remove_file(scratch.path("out/hosts/2/store/votes.journal")).unwrap();
     let restored = start(&scratch, 2);
-    wait_until("its abstention", || has_logged(&restored, "node_abstains").is_some());
+    let silent_through = wait_for("its abstention in both shards", || {
+        let text = restored.stdout();
+        let lines = json_lines(&text[..text.rfind('\n')?]).into_iter();
+        let abstentions: Vec<_> = lines.filter(|line| line["event"] == "node_abstains").collect();
+        abstentions
+            .iter()
+            .map(|line| number(line, "height"))
+            .max()
+            .filter(|_| abstentions.len() == 2)
+    });
     wait_until("its votes", || {
         let status = scratch.command("status out/operator --json").succeeded().json();
-        status["hosts"][2]["status"]["counters"]["votes"].as_u64() > Some(20)
+        let status = &status["hosts"][2]["status"];
+        (0..2).all(|shard| status["shards"][shard]["height"].as_u64() > Some(silent_through))
+            && status["counters"]["votes"].as_u64() > Some(20)
     });
     stop(first);
     scratch.command("load out/operator --wait 0s --partial --duration 1s --json").passed();

@@ -43,3 +43,42 @@ fn repeated_panics_restart_the_node_and_then_the_host() {
     assert_eq!(steps.map(count), [9, 2, 2, 1]);
     assert_eq!(number(&summary, "faults.host_restarts"), 1);
 }
+
+#[test]
+fn one_scenario_gives_the_same_events_live_and_simulated() {
+    const EVENTS: &str =
+        "actor_failed,actor_restarted,node_escalated,node_restarted,host_escalated";
+    let scratch = Scratch::roomy();
+    let panic = |second, node, actor| {
+        format!(
+            "[[fault]]\nat = '{second}s'\naction = 'panic'\ntarget = 'node:{node}'\nactor = '{actor}'\n"
+        )
+    };
+    let kill = "[[fault]]\nat = '1s'\naction = 'kill'\ntarget = 'node:2'\nfor = '1s'\n";
+    let runs = [1, 5, 9].map(|second| panic(second, 0, "VoteCollector").repeat(4)).concat();
+    scratch.write("faults.toml", [kill, &panic(2, 1, "ShardMember"), &runs].concat());
+    let flags =
+        "--nodes 6 --shards 1 --processes 3 --rate 20 --duration 11s --scenario faults.toml";
+
+    scratch.run(flags).passed();
+    let words = |line: &serde_json::Value| {
+        let [event, actor] = ["event", "actor"].map(|key| line[key].as_str().unwrap_or_default());
+        format!("node {} {event} {actor}", line["node"]).trim().to_owned()
+    };
+    let mut live: Vec<_> = scratch.events(EVENTS).iter().map(words).collect();
+    let run =
+        scratch.command(&format!("sim {flags} --set share_hosts=true --dir sim --events --json"));
+    let is_event =
+        |line: &&str| line.split(' ').any(|word| EVENTS.split(',').any(|one| one == word));
+    let lines = run.stderr.lines().filter(is_event);
+    let mut simulated: Vec<_> =
+        lines.map(|line| line[line.find("node").unwrap()..].to_owned()).collect();
+    // Each node's events keep their order.
+    for events in [&mut live, &mut simulated] {
+        events.sort_by_key(|line| line[.."node 0".len()].to_owned());
+    }
+    assert_eq!(live, simulated);
+    assert_eq!((live.len(), &*live[25]), (29, "node 0 host_escalated VoteCollector"));
+    let summary = run.passed();
+    assert_eq!(["processes", "faults.host_restarts"].map(|key| number(&summary, key)), [3, 1]);
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 use spchain_proto::Params;
 pub(super) use spchain_proto::sizing::default_shards as shards;
 use spchain_runtime::load::LoadConfig;
-use spchain_runtime::sim::Links;
+use spchain_runtime::sim::{Costs, Links};
 use spchain_runtime::store::StoreConfig;
 use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::{Bandwidth, Latency};
@@ -54,7 +54,6 @@ pub(super) fn links(mode: Mode) -> (Option<Latency>, Option<Bandwidth>) {
 /// Every host checks its shards' transfers again, so more hosts pay only for many nodes. There are
 /// enough that none holds half of a shard, where sizes allow.
 pub(super) fn processes(mode: Mode, nodes: u32, shards: u32) -> u32 {
-    // In a simulation the count only says which nodes a fault on a host hits.
     let Mode::Live { cores } = mode else { return nodes.min(3) };
     let has_shards_of_four = [nodes / shards, nodes.div_ceil(shards)].contains(&4);
     let least = if has_shards_of_four { 4 } else { 3 };
@@ -73,6 +72,7 @@ pub(super) struct Shape {
     pub(super) nodes: u32,
     pub(super) shards: u32,
     pub(super) processes: u32,
+    pub(super) share_hosts: bool,
     pub(super) latency: Option<Latency>,
     pub(super) bandwidth: Option<Bandwidth>,
 }
@@ -93,7 +93,15 @@ impl Shape {
             None => {
                 let fitted =
                     Links::or_paper(self.latency, self.bandwidth).params(self.nodes, self.shards);
-                (fitted.delta_ms(), 0.0, fitted.settle_ms.into(), fitted.pack_ms)
+                let burst_ms = if self.share_hosts { self.simulated_burst_ms() } else { 0.0 };
+                let longer = |millis: u32, share: f64| millis + round(burst_ms * share);
+                let settle_ms = longer(fitted.settle_ms, 0.25).into();
+                (
+                    longer(fitted.delta_ms(), 1.0),
+                    2.0 * burst_ms,
+                    settle_ms,
+                    longer(fitted.pack_ms, 0.5),
+                )
             }
         };
         let delta_ms = delta.map_or(fitted_ms.into(), millis);
@@ -156,6 +164,15 @@ impl Shape {
     /// The CPU time for one height of every shard.
     fn height_ms(&self) -> f64 {
         f64::from(self.nodes) * NODE_MS + f64::from(self.shards) * self.holders() * HOST_SHARD_MS
+    }
+
+    /// The same for one simulated host: two votes a node, and the certificates of each shard.
+    fn simulated_burst_ms(&self) -> f64 {
+        let Costs { bls_signature_ns, bls_verification_ns, .. } = Costs::default();
+        let signatures = 2.0 * f64::from(self.nodes.div_ceil(self.processes));
+        let seats = self.shards.min(self.nodes.div_ceil(self.processes));
+        let checks = f64::from(seats) * (4.0 + 2.0 * self.holders().min(8.0));
+        (signatures * bls_signature_ns as f64 + checks * bls_verification_ns as f64) / 1e6
     }
 
     fn send_ms(&self, bytes: u64) -> f64 {

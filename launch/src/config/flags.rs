@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::ValueHint;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
@@ -87,6 +87,20 @@ impl RunFlags {
     /// Reads the config file, and lays the flags over it.
     pub(crate) fn layers(&self) -> Result<Layers> {
         Layers::read(self.config.as_deref(), self.clone().into_settings(), &self.set)
+    }
+
+    /// For a campaign, which draws all other settings.
+    pub(crate) fn share_hosts_alone(&self) -> Result<Option<bool>> {
+        let mut layers = Layers::default();
+        self.set.iter().try_for_each(|assignment| layers.set(assignment))?;
+        let share_hosts = layers.settings.share_hosts.take();
+        ensure!(
+            layers.settings.entries().is_empty()
+                && *self == Self { set: self.set.clone(), json: self.json, ..Self::default() },
+            "--seeds draws every setting from the seed: of the flags of a run it takes only --json \
+             and --set share_hosts"
+        );
+        Ok(share_hosts)
     }
 
     fn into_settings(self) -> Settings {

@@ -45,6 +45,8 @@ pub(crate) struct Config {
     pub(crate) nodes: u32,
     pub(crate) shards: u32,
     pub(crate) processes: u32,
+    /// Whether a simulation runs on so many hosts, as a live run always does.
+    pub(crate) share_hosts: bool,
     pub(crate) seed: u64,
     pub(crate) length: Length,
     pub(crate) rate: Rate,

@@ -53,9 +53,11 @@ impl Layers {
         }
         if let Some(Byzantine { behaviour, .. }) = settings.byzantine
             && behaviour.needs_simulator()
-            && mode != Mode::Sim
+            && (mode != Mode::Sim || shape.share_hosts)
         {
-            return Err(self.error_at("byzantine", &format!("`{behaviour}` needs `cluster sim`")));
+            let without = if mode == Mode::Sim { " without share_hosts" } else { "" };
+            let problem = format!("`{behaviour}` needs `cluster sim`{without}");
+            return Err(self.error_at("byzantine", &problem));
         }
         let accounts = settings.accounts.unwrap_or_else(|| shape.accounts());
         let transfer_bytes = settings.transfer_bytes.unwrap_or(defaults::TRANSFER_BYTES as u32);
@@ -74,6 +76,7 @@ impl Layers {
             nodes: shape.nodes,
             shards: shape.shards,
             processes: shape.processes,
+            share_hosts: shape.share_hosts,
             seed,
             length,
             rate,
@@ -108,7 +111,8 @@ impl Layers {
         }
         let (latency, bandwidth) = defaults::links(mode);
         let (latency, bandwidth) = (settings.latency.or(latency), settings.bandwidth.or(bandwidth));
-        Ok(Shape { mode, nodes, shards, processes, latency, bandwidth })
+        let share_hosts = settings.share_hosts.unwrap_or(false);
+        Ok(Shape { mode, nodes, shards, processes, share_hosts, latency, bandwidth })
     }
 
     fn params(&self, shape: &Shape) -> Result<Params> {

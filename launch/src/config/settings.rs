@@ -81,6 +81,7 @@ settings! {
         nodes: u32,
         shards: u32,
         processes: u32,
+        share_hosts: bool,
         seed: u64,
         duration: Length,
         rate: Rate,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{HostId, NodeId, ShardId};
 use spchain_runtime::live::HostFault;
-use spchain_runtime::scenario::{Action, Fault, Target};
+use spchain_runtime::scenario::{Action, Fault, Roll, Target};
 use spchain_runtime::timeline::Timeline;
 
 use super::progress::say_at;
@@ -122,28 +122,22 @@ impl Injector {
 
     /// Carries the fault out, and keeps no record of it.
     pub(crate) fn deliver(&self, fault: Fault) -> Result<Vec<NodeId>> {
-        let hit = self.resolve(fault.target)?;
+        let resolve = |target: Target| target.resolve(self).map_err(anyhow::Error::msg);
+        let hit = resolve(fault.target)?;
         let others = match fault.action {
-            Action::Partition { from: Some(from) } => Some(self.resolve(from)?),
+            Action::Partition { from: Some(from) } => Some(resolve(from)?),
             _ => None,
         };
-        let mut left: BTreeSet<_> = hit.iter().copied().collect();
-        let mut struck = Vec::new();
-        match (&self.processes, fault.action) {
-            (Some(processes), Action::Kill | Action::Pause | Action::Damage) => {
-                for (host, nodes) in processes.hosts() {
-                    if nodes.iter().all(|node| left.contains(node)) {
-                        nodes.iter().for_each(|node| _ = left.remove(node));
-                        struck.push(host);
-                    }
-                }
-                processes.strike(&struck, fault.action, fault.lasts);
-            }
+        let (struck, left) = match (&self.processes, fault.action) {
+            (Some(processes), action) => action.divide(&hit, &processes.hosts()),
             (None, Action::Damage) => bail!("only the launcher of a host can damage its store"),
-            _ => {}
+            (None, _) => (Vec::new(), hit.clone()),
+        };
+        if let Some(processes) = self.processes.as_ref().filter(|_| !struck.is_empty()) {
+            processes.strike(&struck, fault.action, fault.lasts);
         }
         if !left.is_empty() {
-            let sent = self.send(&HostFault { fault, nodes: Some(Vec::from_iter(left)), others });
+            let sent = self.send(&HostFault { fault, nodes: Some(left), others });
             if struck.is_empty() {
                 sent?;
             }
@@ -175,25 +169,18 @@ impl Injector {
         let best = outcomes.into_iter().min_by_key(Result::is_err);
         Ok(best.context("its hosts are down or paused")?.map(drop)?)
     }
+}
 
-    /// The nodes that a target means at this moment.
-    fn resolve(&self, target: Target) -> Result<Vec<NodeId>> {
-        let hosts = self.hosts().into_iter();
-        let nodes: Vec<_> = match target {
-            Target::All => hosts.flat_map(|(_, nodes)| nodes).collect(),
-            Target::Host(id) => hosts.filter(|host| host.0.0 == id).flat_map(|it| it.1).collect(),
-            Target::Node(id) => hosts.flat_map(|it| it.1).filter(|node| node.0 == id).collect(),
-            Target::Shard(id) => self.roster.members(ShardId(id)).iter().map(|it| it.id).collect(),
-            Target::Leader(id) if self.roster.members(ShardId(id)).is_empty() => Vec::new(),
-            Target::Leader(id) => {
-                // Leaders change faster than hosts are asked.
-                self.roster.refresh();
-                let leader = self.roster.holders(ShardId(id)).iter().find_map(|host| host.leader);
-                vec![leader.with_context(|| format!("no host knows the leader of shard {id}"))?]
-            }
-        };
-        ensure!(!nodes.is_empty(), "there is no {target}");
-        Ok(nodes)
+impl Roll for Injector {
+    fn members(&self, shard: ShardId) -> Vec<NodeId> {
+        self.roster.members(shard).iter().map(|member| member.id).collect()
+    }
+
+    fn leader(&self, shard: ShardId) -> Result<NodeId, String> {
+        // Leaders change faster than hosts are asked.
+        self.roster.refresh();
+        let leader = self.roster.holders(shard).iter().find_map(|host| host.leader);
+        leader.ok_or_else(|| format!("no host knows the leader of shard {shard}"))
     }
 
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {

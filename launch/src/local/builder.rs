@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use spchain_proto::{Genesis, HostId};
+use spchain_runtime::byzantine::Custom;
 use spchain_runtime::live::{Bundle, LiveHost, RunError};
 use spchain_runtime::testnet::Seeds;
 use spchain_runtime::timeline::Timeline;
@@ -37,6 +38,7 @@ const COMMAND_KEYS: [&str; 10] = [
 pub struct ClusterBuilder {
     assignments: Vec<String>,
     dir: Option<PathBuf>,
+    custom: Option<Custom>,
 }
 
 impl ClusterBuilder {
@@ -59,6 +61,12 @@ impl ClusterBuilder {
         self
     }
 
+    /// Makes this share of every shard follow a behaviour of your own.
+    pub fn byzantine(self, share: f64, custom: Custom) -> Self {
+        // The setting picks the nodes, and `custom` takes its behaviour's place.
+        Self { custom: Some(custom), ..self.set("byzantine", format_args!("{share}:mixed")) }
+    }
+
     /// A new or empty folder that is kept, in place of a temporary one.
     pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.dir = Some(dir.into());
@@ -76,8 +84,10 @@ impl ClusterBuilder {
         dir.write_hosts(listed.clone()).map_err(Error::of(Error::Folder))?;
 
         let keep = |(id, bundle): (HostId, Bundle)| {
-            let (genesis, home) = (genesis.clone(), dir.home(id));
-            Keeper::start(id, move || start_host(bundle.clone(), genesis.clone(), &home))
+            let (genesis, home, custom) = (genesis.clone(), dir.home(id), self.custom.clone());
+            Keeper::start(id, move || {
+                start_host(bundle.clone(), genesis.clone(), &home, custom.clone())
+            })
         };
         let hosts = bundles.into_iter().map(keep).collect::<Result<_, _>>()?;
 
@@ -122,8 +132,13 @@ impl ClusterBuilder {
 }
 
 /// Every start of a host, the first and those after it gave up.
-fn start_host(bundle: Bundle, genesis: Genesis, home: &Path) -> Result<LiveHost, RunError> {
-    let mut host = LiveHost::start(bundle, genesis, home)?;
+fn start_host(
+    bundle: Bundle,
+    genesis: Genesis,
+    home: &Path,
+    custom: Option<Custom>,
+) -> Result<LiveHost, RunError> {
+    let mut host = LiveHost::start_with(bundle, genesis, home, custom)?;
     host.serve(spchain_runtime::api::serve);
     Ok(host)
 }

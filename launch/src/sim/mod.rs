@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use spchain_proto::Scheme;
 use spchain_runtime::byzantine;
-use spchain_runtime::sim::{Links, Outcome, Settings, Simulation};
+use spchain_runtime::sim::{Links, Outcome, Settings, Shape, Simulation};
 use spchain_runtime::testnet::Seeds;
 
 use crate::config::{Config, Length, Mode, RunFlags};
@@ -126,13 +126,18 @@ pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation
     let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
     let name = config.trace.as_deref().and_then(Path::file_name);
     let name = name.map_or("synthetic".into(), |name| name.to_string_lossy());
-    let mut simulation = Simulation::with_load(settings, accounts, material.into_source(), &name)
+    let load = Some((accounts, material.into_source(), &*name));
+    let mut simulation = Simulation::shaped(settings, shape(config.share_hosts), load)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
     if let Some(adversary) = config.byzantine {
         let coalition = byzantine::install(&mut simulation, adversary, config.seed);
         simulation.count_acts(move || coalition.total_acts());
     }
     Ok(simulation)
+}
+
+fn shape(share_hosts: bool) -> Shape {
+    if share_hosts { Shape::SharedHosts } else { Shape::HostPerNode }
 }
 
 fn write_results(dir: &Path, simulation: &Simulation, outcome: &Outcome) -> Result<()> {

@@ -9,12 +9,12 @@ use std::sync::Mutex;
 
 use anyhow::{Result, bail};
 use serde_json::json;
+use spchain_runtime::sim::Shape;
 use spchain_runtime::sim::campaign::adversary::{self, Hunt};
-use spchain_runtime::sim::campaign::{Campaign, Failure, Report, Trial};
+use spchain_runtime::sim::campaign::{Campaign, Failure, Findings, Search, Trial};
 use spchain_runtime::summary::Verdict;
 
 use super::{Progress, SimArgs, print_json};
-use crate::config::RunFlags;
 
 /// Never empty.
 #[derive(Clone, Debug, PartialEq)]
@@ -71,13 +71,7 @@ impl FromStr for Moves {
 }
 
 pub(super) fn run(Seeds(seeds): &Seeds, args: &SimArgs) -> Result<ExitCode> {
-    let mut bare = RunFlags::default();
-    bare.json = args.flags.json;
-    if args.flags != bare {
-        bail!(
-            "--seeds draws every setting from the seed: of the flags of a run it takes only --json"
-        );
-    }
+    let shape = args.flags.share_hosts_alone()?.map(super::shape);
     let single = seeds.start() == seeds.end();
     if args.events && !single {
         bail!("--events traces one run: give one seed, as in --seeds {}", seeds.start());
@@ -92,13 +86,18 @@ pub(super) fn run(Seeds(seeds): &Seeds, args: &SimArgs) -> Result<ExitCode> {
         Choice::Timing => &[Campaign::Timing],
         Choice::Both | Choice::All => &[Campaign::Byzantine, Campaign::Timing],
     };
-    let report = |campaign: &Campaign| match single {
-        true => replay(*campaign, *seeds.start(), args.events),
-        false => survey(*campaign, seeds.clone()),
+    let report = |campaign: &Campaign| {
+        let mut search = Search::new(*campaign);
+        search.shape = shape;
+        match single {
+            true => replay(&search, *seeds.start(), args.events),
+            false => survey(&search, seeds.clone()),
+        }
     };
     let reports: Vec<_> = campaigns.iter().map(report).collect();
-    let hunted = matches!(choice, Choice::Adversary | Choice::All).then(|| hunt(seeds, args));
-    let counts = reports.iter().map(|report| (report.violations, report.failed));
+    let hunted =
+        matches!(choice, Choice::Adversary | Choice::All).then(|| hunt(seeds, shape, args));
+    let counts = reports.iter().map(|Findings { report, .. }| (report.violations, report.failed));
     let counts = counts.chain(hunted.iter().map(|report| (report.violations, report.failed)));
     let verdict = match counts.max().unwrap_or_default() {
         (1.., _) => Verdict::Violation,
@@ -136,10 +135,10 @@ fn show(
     }
 }
 
-fn survey(campaign: Campaign, seeds: RangeInclusive<u64>) -> Report {
+fn survey(search: &Search, seeds: RangeInclusive<u64>) -> Findings {
     let progress = Mutex::new(Progress::new());
-    campaign.run(seeds, threads(), |report| {
-        show(&progress, &campaign, (report.runs, report.failed), &report.failures);
+    search.run(seeds, threads(), |Findings { report, .. }| {
+        show(&progress, &search.campaign, (report.runs, report.failed), &report.failures);
     })
 }
 
@@ -153,24 +152,22 @@ fn describe(trial: &Trial) {
     trial.outcome.iter().for_each(|outcome| eprintln!("{outcome}"));
 }
 
-fn replay(campaign: Campaign, seed: u64, events: bool) -> Report {
-    let trial = campaign.trial(seed, trace(events));
+fn replay(search: &Search, seed: u64, events: bool) -> Findings {
+    let (trial, findings) = search.trial(seed, trace(events));
     describe(&trial);
-    let mut report = Report::new(campaign);
-    report.add(seed, &trial);
-    report
+    findings
 }
 
 /// One seed that fails is shrunk, unless it is traced or its moves are given.
-fn hunt(seeds: &RangeInclusive<u64>, args: &SimArgs) -> adversary::Report {
+fn hunt(seeds: &RangeInclusive<u64>, shape: Option<Shape>, args: &SimArgs) -> adversary::Report {
     if seeds.start() != seeds.end() {
         let progress = Mutex::new(Progress::new());
-        return adversary::run(seeds.clone(), threads(), |report| {
+        return adversary::run((seeds.clone(), shape), threads(), |report| {
             show(&progress, &"adversary", (report.runs, report.failed), &report.failures);
         });
     }
     let given = args.moves.clone().map(|Moves(moves)| moves);
-    let hunt = Hunt::run(*seeds.start(), given.as_deref(), trace(args.events));
+    let hunt = Hunt::run((*seeds.start(), shape), given.as_deref(), trace(args.events));
     describe(&hunt.trial);
     let shrinks = hunt.trial.failure().is_some() && !args.events;
     let mut report = adversary::Report::default();

@@ -74,6 +74,7 @@ pub struct Verifier {
     table: Arc<Table>,
     ledgers: Vec<OnceCell<Arc<Ledger>>>,
     work: Cell<Work>,
+    counts_repeats: bool,
     prepared: Cache<Hash, Rc<Prepared>>,
     verdicts: Cache<Hash, bool>,
     sums: Cache<Hash, Option<Signature>>,
@@ -94,6 +95,11 @@ impl Verifier {
         Self::remembering(genesis, blocks)
     }
 
+    /// Its [`Work`] leaves out a signature that it has checked before, as befits a host of many nodes.
+    pub fn counting_once(self) -> Self {
+        Self { counts_repeats: false, ..self }
+    }
+
     fn remembering(genesis: Arc<Genesis>, blocks: usize) -> Self {
         let chain = genesis.chain_id();
         Self {
@@ -101,6 +107,7 @@ impl Verifier {
             table: Arc::new(Table::genesis(&genesis, chain)),
             ledgers: vec![OnceCell::new(); genesis.shards.len()],
             work: Cell::default(),
+            counts_repeats: true,
             prepared: Cache::new(256),
             verdicts: Cache::new(8192),
             sums: Cache::new(1024),

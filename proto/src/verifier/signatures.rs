@@ -42,11 +42,13 @@ impl Verifier {
         message: Hash,
         signature: &Signature,
     ) -> Result<(), Invalid> {
-        self.count(|work| {
-            work.bls_verifications += 1;
-            work.bls_additions += signers as u64;
-        });
         let question = Hash::of_bytes("verdict", &[&message.0, &signature.0, signed_by]);
+        if self.counts_repeats || self.verdicts.get(&question).is_none() {
+            self.count(|work| {
+                work.bls_verifications += 1;
+                work.bls_additions += signers as u64;
+            });
+        }
         let check = || crypto::verify(self.scheme(), &keys(), message, signature);
         require(self.verdicts.remember(question, check), Invalid::Signature)
     }

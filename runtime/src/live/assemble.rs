@@ -7,25 +7,24 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use spchain_actors::{Host, Node};
+use spchain_actors::Host;
 use spchain_proto::wire::WIRE_VERSION;
-use spchain_proto::{Genesis, NodeKey, Scheme, Table, Verifier};
+use spchain_proto::{Genesis, NodeId, NodeKey, Scheme, Table, Verifier};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
-use super::agenda::Agenda;
 use super::debut::Debut;
-use super::directory::Directory;
-use super::engine::{Engine, Wires};
+use super::engine::{self, Engine, Wires};
 use super::events::Reporter;
 use super::handle::Shared;
 use super::identity::Identity;
-use super::nodes::Nodes;
-use super::room::Room;
-use super::supervisor::Supervisor;
 use super::trail::Trail;
-use super::{Bundle, HostHandle, Options, RunError, StartError, Started, intake, limits, status};
-use crate::byzantine::Coalition;
+use super::watchdog::Pulse;
+use super::{
+    Bundle, Casting, HostHandle, Options, RunError, StartError, Started, Troupe, intake, limits,
+    status,
+};
+use crate::host::{Core, Homes, Runners};
 use crate::net::{self, Listen, NetConfig, Network, Shaping};
 use crate::store::journal::DiskSwitch;
 use crate::store::{DiskStore, StoreConfig};
@@ -41,11 +40,14 @@ pub(super) struct Parts {
     pub io: Handle,
     pub stop: Arc<Notify>,
     pub options: Options,
+    pub casting: Casting,
+    pub pulse: Arc<Pulse>,
 }
 
 impl Parts {
     pub fn assemble(self) -> Result<(Engine, Wires, HostHandle), RunError> {
-        let Self { bundle, genesis, folder, socket, started, io, stop, options } = self;
+        let Self { bundle, genesis, folder, socket, started, io, stop, options, casting, pulse } =
+            self;
         let verifier = Rc::new(Verifier::new(genesis.clone()));
         let (chain, marker) = (verifier.chain(), folder.join(Started::FILE));
         let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
@@ -74,43 +76,42 @@ impl Parts {
         }
         options.apply(&host)?;
         let table = host.tables().latest().clone();
-        let (nodes, coalition) =
-            start_nodes(&bundle, &host, &table, ran_before).map_err(StartError::Bundle)?;
+        let keys = keys(&bundle, &table, ran_before).map_err(StartError::Bundle)?;
         started.write(&marker).map_err(|cause| StartError::Write { path: marker, cause })?;
 
-        let mut directory = Directory::new(bundle.id, &ids, table);
-        directory.addresses = bundle.peers.clone();
+        let Troupe { mut casts, count_acts } = casting(&keys);
+        let nodes = keys.into_iter().map(|(id, key)| (id, key, casts.remove(&id)));
+        let mut core = Core::new((bundle.id, host), nodes, Homes::default(), rand::random());
+        core.latency = bundle.latency;
+        let peers = engine::peers(&core, &bundle.peers);
         let config = NetConfig {
             id: bundle.id.0,
             seed: bundle.seed,
             chain_id: chain.0,
             wire_version: WIRE_VERSION,
             listen: Listen::Socket(socket),
-            peers: directory.peers(),
+            peers: peers.clone(),
         };
         let (network, inbound) =
             Network::start_with(config, identity.clone(), &io).map_err(StartError::Net)?;
         let uplink = shape(&network, &bundle);
         let (probed, address_failure) = watch::channel(None);
-        let listed = directory.peers().into_iter().find(|peer| peer.id == bundle.id.0);
+        let listed = peers.into_iter().find(|peer| peer.id == bundle.id.0);
         if let Some(address) = bundle.advertised.clone().or(listed.map(|own| own.address)) {
             io.spawn(probe(network.clone(), address, probed));
         }
 
         let (listen, api) = (started.listen.to_string(), started.api.to_string());
-        let (epoch, nodes_here) = (directory.epoch().0, ids.len());
+        let (epoch, nodes_here) = (table.epoch.0, ids.len());
         tracing::info!(event = "host_started", listen, api, epoch, nodes_here, ran_before, %chain);
         let patience = if ran_before { limits::RESTART_WAIT } else { limits::FIRST_START_WAIT };
         let finals = broadcast::Sender::new(limits::FINALS);
         let engine = Engine {
-            host,
-            nodes,
-            room: Room::new(bundle.id, directory.table().hosts().len()),
-            directory,
+            shells: Runners::new(&core),
+            core,
+            pulse,
             clock: Instant::now(),
             started_at_ms: status::unix_millis(),
-            agenda: Agenda::new(),
-            held: Default::default(),
             finals: finals.clone(),
             store: store.clone(),
             debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
@@ -123,16 +124,12 @@ impl Parts {
             disk_broken_until: None,
             network,
             framer: Default::default(),
-            links: Default::default(),
-            latency: bundle.latency,
+            addresses: bundle.peers.clone(),
             uplink,
             address_failure,
             awaits_peers_until: Some(patience),
             reporter: Reporter::new(Trail::new(bundle.log_transfers, genesis.shard_count())),
-            counters: Default::default(),
-            coalition,
-            random: rand::thread_rng(),
-            turn: 0,
+            count_acts,
         };
         let (commands, orders) = mpsc::channel(limits::COMMANDS);
         let (publish, status) = watch::channel(Arc::new(engine.status()));
@@ -145,20 +142,18 @@ impl Parts {
 }
 
 /// Fails unless the member table has this host and its nodes, with their keys.
-fn start_nodes(
+fn keys(
     bundle: &Bundle,
-    host: &Rc<Host>,
     table: &Table,
     ran_before: bool,
-) -> Result<(Nodes, Rc<Coalition>), String> {
+) -> Result<Vec<(NodeId, NodeKey)>, String> {
     let (own, epoch) = (bundle.id, table.epoch);
     let listed = table.hosts().iter().find(|one| one.id == own);
     let listed = listed.ok_or(format!("the member table of epoch {epoch} has no host {own}"))?;
     if listed.key.0 != net::public_key(&bundle.seed) {
         return Err(format!("its key is not that of host {own}; is it from another cluster?"));
     }
-    let coalition = Coalition::new();
-    let mut supervisors = Vec::new();
+    let mut keys = Vec::new();
     for node in &bundle.nodes {
         let (id, key) = (node.id, NodeKey::from_seed(Scheme::Real, &node.seed));
         let member = table.member(id).or_else(|| table.retired().iter().find(|one| one.id == id));
@@ -168,16 +163,9 @@ fn start_nodes(
         if !ran_before && member.key != key.public() {
             return Err(format!("the key of node {id} is not the one in the member table"));
         }
-        if let Some(behaviour) = node.byzantine {
-            coalition.enlist(id, key.clone(), behaviour);
-        }
-        supervisors.push(Supervisor::start(
-            Node::new(host, id, key),
-            coalition.clone(),
-            node.byzantine,
-        ));
+        keys.push((id, key));
     }
-    Ok((Nodes::new(supervisors), coalition))
+    Ok(keys)
 }
 
 /// Returns the speed of the host's link.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{CertifiedDecision, HostId, NodeId};
 use tracing::Level;
 
-use crate::byzantine::Behaviour;
+use crate::fault::Behaviour;
 use crate::store::StoreConfig;
 use crate::units::{Bandwidth, Latency};
 

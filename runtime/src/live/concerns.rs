@@ -53,9 +53,9 @@ impl Engine {
 
     /// `None` once the shard has moved on, or the nodes have a record again.
     fn stall(&self, shard: ShardId, waiting: &Waiting) -> Option<Stall> {
-        let ledger = self.host.ledger(shard)?;
+        let ledger = self.core.host.ledger(shard)?;
         let state = Some(ledger.state()).filter(|state| state.height().next() == waiting.height)?;
-        let committee = self.host.tables().committee(state.book().epoch, shard).ok()?;
+        let committee = self.core.host.tables().committee(state.book().epoch, shard).ok()?;
         let mut nodes = committee.ids().to_vec();
         nodes.retain(|node| self.has_lost_votes(*node, shard));
         (!nodes.is_empty()).then_some(Stall {

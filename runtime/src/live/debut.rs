@@ -39,8 +39,9 @@ impl Engine {
 
     /// All peers; or after the first wait, some peer, and with this host most of the members.
     fn has_heard_enough(&mut self, answers: &Answers) -> bool {
-        let hosts = || self.directory.table().members().map(|member| member.host);
-        let silent = hosts().filter(|id| *id != self.directory.own && !answers.from.contains(id));
+        let hosts = || self.core.directory.table().members().map(|member| member.host);
+        let silent =
+            hosts().filter(|id| *id != self.core.directory.own && !answers.from.contains(id));
         let (silent, all) = (silent.count(), hosts().count());
         if silent == 0 || self.now() < limits::FIRST_START_WAIT {
             return silent == 0;
@@ -54,8 +55,8 @@ impl Engine {
 
     fn mark_nodes(&self) -> Ticket {
         let amnesia = Arc::new(Record::Amnesia(Amnesia::Unbounded));
-        for place in 0..self.nodes.count() {
-            let key = RecordKey::Amnesia(self.nodes.at(place).id());
+        for place in 0..self.core.nodes.count() {
+            let key = RecordKey::Amnesia(self.core.nodes.at(place).id());
             self.store.write(Write::Record(key, amnesia.clone()));
         }
         self.store.commit()

@@ -1,65 +1,31 @@
-//! The loop on the actor thread. It keeps the contract of [`spchain_actors`].
+//! The loop on the actor thread: it gives the [`Core`] its time, its disk and its network.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rand::rngs::ThreadRng;
-use spchain_actors::{Effect, Event, Host, Input, Role, Timer};
-use spchain_proto::{Final, HostId, NodeId, ShardId};
+use actix::{Actor, Addr};
+use spchain_actors::Event;
+use spchain_proto::wire::{self, Envelope};
+use spchain_proto::{Final, HostId, ShardId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
 use super::debut::Debut;
-use super::delivery::Coalescer;
-use super::directory::Directory;
 use super::events::Reporter;
-use super::frames::Framer;
+use super::frames::{Framer, net_lane};
 use super::handle::Command;
 use super::identity::Identity;
-use super::intake::Arrival;
-use super::links::Links;
-use super::nodes::{ActorId, Nodes};
-use super::room::{Letter, Room};
-use super::shell::{Step, Stepped};
-use super::supervisor::Verdict;
-use super::{Counters, Exit, HostStatus, Waiting, agenda::Agenda, limits};
-use crate::byzantine::Coalition;
-use crate::net::{Network, PeerState};
-use crate::scenario::Fault;
+use super::intake::{Arrival, Decoded};
+use super::shell::{Shell, Turn};
+use super::watchdog::Pulse;
+use super::{Counters, Exit, HostStatus, Waiting, limits};
+use crate::host::{Core, Notice, Output, Runners, Stepped};
+use crate::net::{Network, Peer, PeerState, PeerStatus};
 use crate::store::journal::DiskSwitch;
 use crate::store::{DiskStore, Ticket};
-use crate::units::{Bandwidth, Latency};
-
-pub(super) enum Alarm {
-    Timer {
-        actor: ActorId,
-        life: u32,
-        timer: Timer,
-    },
-    /// A delayed message.
-    Deliver {
-        origin: HostId,
-        to: Vec<NodeId>,
-        letter: Arc<Letter>,
-        bytes: usize,
-    },
-    /// The node at this place has something to restart or resume.
-    Attend(usize),
-    Heal(Box<Fault>),
-}
-
-/// Effects that wait for the disk, oldest first.
-#[derive(Default)]
-pub(super) struct Held {
-    effects: VecDeque<(ActorId, u32, Effect)>,
-    /// Each ticket covers so many more of them.
-    tickets: VecDeque<(Ticket, usize)>,
-    /// Those that no ticket covers yet, and since when the first has waited.
-    uncovered: usize,
-    since: Option<Duration>,
-}
+use crate::units::Bandwidth;
 
 /// The engine's ends of its channels.
 pub(super) struct Wires {
@@ -70,14 +36,11 @@ pub(super) struct Wires {
 }
 
 pub(super) struct Engine {
-    pub host: Rc<Host>,
-    pub nodes: Nodes,
-    pub directory: Directory,
+    pub core: Core,
+    pub shells: Runners<Addr<Shell>>,
+    pub pulse: Arc<Pulse>,
     pub clock: Instant,
     pub started_at_ms: u64,
-    pub agenda: Agenda<Alarm>,
-    pub room: Room,
-    pub held: Held,
     pub finals: broadcast::Sender<Arc<Final>>,
 
     pub store: Rc<DiskStore>,
@@ -94,8 +57,8 @@ pub(super) struct Engine {
 
     pub network: Network,
     pub framer: Framer,
-    pub links: Links,
-    pub latency: Option<Latency>,
+    /// Addresses that replace the member table's.
+    pub addresses: BTreeMap<HostId, String>,
     pub uplink: Option<Bandwidth>,
     pub address_failure: watch::Receiver<Option<String>>,
     /// Until then, or until all peers are connected, nothing is released: a first round that began
@@ -103,10 +66,7 @@ pub(super) struct Engine {
     pub awaits_peers_until: Option<Duration>,
 
     pub reporter: Reporter,
-    pub counters: Counters,
-    pub coalition: Rc<Coalition>,
-    pub random: ThreadRng,
-    pub turn: usize,
+    pub count_acts: Box<dyn Fn() -> u64>,
 }
 
 impl Engine {
@@ -126,25 +86,33 @@ impl Engine {
         let exit = loop {
             self.disk_failure = durability.borrow_and_update().failure.clone();
             self.make_debut();
+            self.core.stand_still(self.disk_failure.is_some(), self.now());
             self.take_in(&mut wires);
-            if self.may_step() && !self.step_slice().await {
+            if self.may_step() {
+                self.step_slice().await;
+            }
+            if self.core.has_escalated() {
                 break Exit::Escalated;
             }
-            self.follow_table();
-            self.commit_if_due();
+            if self.core.follow_table() {
+                self.readdress(BTreeMap::new());
+            }
+            if !self.may_step() || self.core.should_commit(self.now()) {
+                self.commit();
+            }
             self.release();
             if self.now() >= status_due {
                 self.check_peers();
                 wires.status.send_replace(Arc::new(self.status()));
                 status_due = self.now() + limits::STATUS_INTERVAL;
             }
-            if self.may_step() && !self.nodes.is_dry() {
+            if self.may_step() && self.core.has_work() {
                 match stop.as_mut().enable() {
                     true => break Exit::Stopped,
                     false => continue,
                 }
             }
-            let due = self.agenda.next_due().map_or(status_due, |due| due.min(status_due));
+            let due = self.core.next_due().map_or(status_due, |due| due.min(status_due));
             tokio::select! {
                 biased;
                 () = &mut stop => break Exit::Stopped,
@@ -159,9 +127,7 @@ impl Engine {
     }
 
     fn may_step(&self) -> bool {
-        self.debut == Debut::Over
-            && self.disk_failure.is_none()
-            && self.held.effects.len() < limits::UNSYNCED_EFFECTS
+        self.debut == Debut::Over && self.disk_failure.is_none()
     }
 
     /// Takes what is there now and no more, so that a flood cannot keep the actors from running.
@@ -174,10 +140,8 @@ impl Engine {
         for _ in 0..wires.arrivals.len() {
             wires.arrivals.try_recv().into_iter().for_each(|arrival| self.receive(arrival));
         }
-        while let Some(alarm) = self.agenda.pop_due(now) {
-            self.ring(alarm, now);
-        }
-        self.send_frames();
+        self.core.ring(now);
+        self.carry_out();
     }
 
     /// A client's question that panics is logged by the hook, and must not take the nodes with it.
@@ -185,161 +149,84 @@ impl Engine {
         let _ = catch_unwind(AssertUnwindSafe(|| command(self)));
     }
 
-    fn ring(&mut self, alarm: Alarm, now: Duration) {
-        match alarm {
-            Alarm::Timer { actor, life, timer } => {
-                if self.nodes.life(actor) == life
-                    && let Some(mailbox) = self.nodes.mailbox(actor)
-                {
-                    mailbox.timers.push(timer);
-                }
+    fn receive(&mut self, arrival: Arrival) {
+        for Decoded { host, envelopes } in arrival.frames {
+            match envelopes {
+                Ok(all) => all.into_iter().for_each(|(Envelope { from, to, message }, bytes)| {
+                    self.core.receive((host, from, &message), &to, bytes);
+                }),
+                Err(reason) => self.core.refuse(host, &reason.to_string()),
             }
-            Alarm::Deliver { origin, to, letter, bytes } => {
-                if let Input::Message { from, message } = &letter.input {
-                    self.dispatch(origin, *from, &to, message, bytes);
-                }
-            }
-            Alarm::Attend(place) => self.nodes.attend(place, now),
-            Alarm::Heal(fault) => self.heal(&fault, now),
         }
     }
 
-    /// Gives some actors a step each. Returns false if a failure has escalated to the host.
-    async fn step_slice(&mut self) -> bool {
-        let (began, mut steps) = (self.now(), Vec::new());
-        while steps.len() < limits::SLICE_STEPS
-            && let Some((actor, shell, mail)) = self.nodes.next_step()
-        {
-            self.counters.inputs += mail.len() as u64;
-            steps.push((
-                actor,
-                self.nodes.life(actor),
-                shell.send(Step { mail, clock: self.clock }),
-            ));
+    /// Each step is one message to an actix actor.
+    async fn step_slice(&mut self) {
+        let (began, mut orders, mut answers) = (self.now(), Vec::new(), Vec::new());
+        self.core.slice(began, &mut orders);
+        for order in orders {
+            let name = (self.core.nodes.at(order.actor.place).id(), order.actor.role);
+            let start = |runner| Shell { runner, name, pulse: self.pulse.clone() }.start();
+            let shell = self.shells.of(&self.core, &order, start);
+            let answer = shell.send(Turn { step: order.step, clock: self.clock });
+            answers.push(((order.actor, order.life), answer));
         }
-        self.counters.steps += steps.len() as u64;
-        let mut goes_on = true;
-        for (actor, life, step) in steps {
-            let stopped = |_| Stepped { failure: Some("it stopped".into()), ..Stepped::default() };
-            let Stepped { effects, failure } = step.await.unwrap_or_else(stopped);
-            effects.into_iter().for_each(|effect| self.collect(actor, life, effect));
-            // An actor whose node went down earlier in this slice is being restarted already.
-            if let Some(reason) = failure.filter(|_| self.nodes.life(actor) == life) {
-                self.counters.actor_failures += 1;
-                let now = self.now();
-                match self.nodes.at_mut(actor.place).on_failure(actor.role, &reason, now) {
-                    Verdict::RestartAt(due) => self.agenda.add(due, Alarm::Attend(actor.place)),
-                    Verdict::EndHost => goes_on = false,
-                }
-            }
+        for (actor, answer) in answers {
+            self.core.stepped(actor, answer.await.unwrap_or_else(|_| Stepped::stopped()), began);
         }
-        if self.held.uncovered > 0 {
-            self.held.since.get_or_insert(began);
-        }
-        self.counters.step_micros += (self.now() - began).as_micros() as u64;
-        goes_on
-    }
-
-    /// Carries out what stays inside the host, and holds the rest until the disk has caught up.
-    fn collect(&mut self, actor: ActorId, life: u32, effect: Effect) {
-        match effect {
-            Effect::Tell(role, note) => {
-                if let Some(mailbox) = self.nodes.mailbox(ActorId { role, ..actor }) {
-                    mailbox.tell(note);
-                }
-            }
-            Effect::Wake(nodes) => {
-                for place in nodes.into_iter().flat_map(|node| self.directory.place_of(node)) {
-                    let member = ActorId { place, role: Role::ShardMember };
-                    if let Some(mailbox) = self.nodes.mailbox(member) {
-                        mailbox.woken = true;
-                    }
-                }
-            }
-            // The log shows no vote and no block that a crash could take back.
-            Effect::Send { .. }
-            | Effect::Timer { .. }
-            | Effect::Event(Event::Final(_) | Event::Voted(_) | Event::Proposed { .. }) => {
-                self.held.effects.push_back((actor, life, effect));
-                self.held.uncovered += 1;
-            }
-            Effect::Event(event) => self.report(actor, &event),
-        }
-    }
-
-    fn report(&mut self, actor: ActorId, event: &Event) {
-        let node = self.nodes.at(actor.place).id();
-        self.note_stall(node, event);
-        self.reporter.report(node, actor.role, event, &mut self.counters);
-    }
-
-    /// One sync covers all nodes. It waits until the actors have run dry, so that their sends
-    /// coalesce, but not for long.
-    fn commit_if_due(&mut self) {
-        let delta = Duration::from_millis(self.host.verifier().params().delta_ms().into());
-        let hold = (delta / limits::HOLDS_PER_DELTA).min(limits::LONGEST_HOLD);
-        let is_overdue = self.held.since.is_some_and(|since| self.now() >= since + hold);
-        if is_overdue || self.nodes.is_dry() || !self.may_step() {
-            self.commit();
-        }
+        self.core.counters.step_micros += (self.now() - began).as_micros() as u64;
     }
 
     fn commit(&mut self) -> Ticket {
         let ticket = self.store.commit();
-        if self.held.since.take().is_some() {
-            self.held.tickets.push_back((ticket, std::mem::take(&mut self.held.uncovered)));
-        }
+        self.core.seal(ticket.0);
         ticket
     }
 
-    /// Carries out the effects whose writes are durable.
     fn release(&mut self) {
-        let (mut sends, mut timers) = (Coalescer::default(), Vec::new());
-        while self.awaits_peers_until.is_none()
-            && let Some((_, count)) =
-                self.held.tickets.pop_front_if(|(ticket, _)| self.store.is_durable(*ticket))
-        {
-            for (actor, life, effect) in self.held.effects.drain(..count).collect::<Vec<_>>() {
-                match effect {
-                    Effect::Send { to, message } => {
-                        let node = self.nodes.at(actor.place);
-                        let class = self.links.class(node.id()).filter(|_| node.is_honest());
-                        let absorbed = sends.add(node.id(), class, to, message);
-                        self.counters.messages_absorbed += u64::from(absorbed);
-                    }
-                    Effect::Timer { after, timer } => {
-                        timers.push((after, Alarm::Timer { actor, life, timer }));
-                    }
-                    Effect::Event(event) => {
-                        self.report(actor, &event);
-                        if let Event::Final(done) = event {
-                            // Fails only if nobody listens.
-                            let _ = self.finals.send(done);
-                        }
-                    }
-                    Effect::Tell(..) | Effect::Wake(_) => unreachable!("these are never held"),
-                }
-            }
+        if self.awaits_peers_until.is_none() {
+            let now = self.now();
+            self.core.release(|ticket| self.store.is_durable(Ticket(ticket)), now);
         }
-        sends.sends.into_iter().for_each(|send| self.send(send));
-        self.send_frames();
-        // Timers count from when the sends have left. Equal ones ring together, and so coalesce.
-        let now = self.now();
-        timers.into_iter().for_each(|(after, alarm)| self.agenda.add(now + after, alarm));
+        self.carry_out();
+        self.core.start_timers(self.now());
     }
 
-    fn follow_table(&mut self) {
-        let latest = self.host.tables().latest().clone();
-        if latest.epoch != self.directory.epoch() {
-            self.room.divide_among(latest.hosts().len());
-            self.directory.follow(latest);
-            self.network.set_peers(self.directory.peers());
+    fn carry_out(&mut self) {
+        while let Some(output) = self.core.take_output() {
+            match output {
+                Output::Carry { from, to, message, .. } => {
+                    let encoded = wire::encode(&message);
+                    for (host, to) in self.core.directory.elsewhere(to.nodes()) {
+                        self.framer.add(host, message.lane(), from, &to, &encoded);
+                    }
+                }
+                Output::Event { node, role, event } => {
+                    self.note_stall(node, &event);
+                    self.reporter.report(node, role, &event, &mut self.core.counters);
+                    if let Event::Final(done) = event {
+                        // Fails only if nobody listens.
+                        let _ = self.finals.send(done);
+                    }
+                }
+                Output::Notice(notice) => {
+                    if let Notice::FaultEnded(_) = notice {
+                        self.heal_disk();
+                    }
+                    self.reporter.notice(notice);
+                }
+                Output::Spoke { .. } => {}
+            }
+        }
+        for (lane, host, frame) in self.framer.take() {
+            // The transport counts what it drops, and the protocol asks again for what it needs.
+            self.network.send(host.0, net_lane(lane), frame);
         }
     }
 
     pub fn readdress(&mut self, addresses: BTreeMap<HostId, String>) {
-        self.directory.addresses.extend(addresses);
-        self.network.set_peers(self.directory.peers());
+        self.addresses.extend(addresses);
+        self.network.set_peers(peers(&self.core, &self.addresses));
     }
 
     fn check_peers(&mut self) {
@@ -348,9 +235,14 @@ impl Engine {
         };
         let mut missing = self.network.peer_status();
         missing.retain(|peer| {
-            let has_members = self.directory.table().members().any(|one| one.host.0 == peer.id);
+            let has_members =
+                self.core.directory.table().members().any(|one| one.host.0 == peer.id);
             has_members && !matches!(peer.state, PeerState::Connected { .. })
         });
+        // A recap would pass by a peer that is there, and whose turn to be dialled has not come.
+        let is_untried = |peer: &PeerStatus| peer.state == PeerState::Connecting;
+        let deadline =
+            if missing.iter().any(is_untried) { limits::FIRST_START_WAIT } else { deadline };
         if missing.is_empty() || self.now() >= deadline {
             for peer in &missing {
                 let (address, reason) = (&peer.address, peer.state.to_string());
@@ -369,8 +261,19 @@ impl Engine {
         wires.status.send_replace(Arc::new(self.status()));
         self.network.close().await;
         self.store.close();
-        let Counters { blocks_final, steps, inputs, step_micros, .. } = self.counters;
+        let Counters { blocks_final, steps, inputs, step_micros, .. } = self.core.counters;
         let step_ms = step_micros / 1000;
         tracing::info!(event = "host_stopped", flushed, blocks_final, steps, inputs, step_ms);
     }
+}
+
+pub(super) fn peers(core: &Core, addresses: &BTreeMap<HostId, String>) -> Vec<Peer> {
+    let hosts = core.directory.table().hosts().iter();
+    hosts
+        .map(|host| Peer {
+            id: host.id.0,
+            key: host.key.0,
+            address: addresses.get(&host.id).unwrap_or(&host.address).clone(),
+        })
+        .collect()
 }

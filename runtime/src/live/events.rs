@@ -1,4 +1,4 @@
-//! The actors' events as log lines and counts. What every node reports is `debug` or rate-limited.
+//! The actors' events and the core's notices as log lines and counts. What every node reports is `debug` or rate-limited.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -7,8 +7,10 @@ use spchain_actors::{Event, Role};
 use spchain_proto::{Height, NodeId, Round, ShardId};
 use tracing::Level;
 
+use super::frames::net_lane;
 use super::trail::Trail;
 use super::{Counters, Waiting};
+use crate::host::Notice;
 
 /// So many warnings of one kind are logged in an interval. At `debug`, all are.
 const WARNINGS: u32 = 5;
@@ -57,6 +59,48 @@ impl Reporter {
         }
         quota.logged = quota.logged.saturating_add(1);
         Some(std::mem::take(&mut quota.suppressed))
+    }
+
+    pub fn notice(&mut self, notice: Notice) {
+        use tracing::{error, info, warn};
+        match notice {
+            Notice::ActorFailed { node, role, failure } => {
+                let (node, actor) = (node.0, role.name());
+                error!(event = "actor_failed", node, actor, reason = failure.reason);
+                for shard in failure.rebuilt {
+                    warn!(event = "state_rebuilt", node, actor, shard = shard.0);
+                }
+            }
+            Notice::ActorRestarted { node, role, restarts } => {
+                info!(event = "actor_restarted", node = node.0, actor = role.name(), restarts);
+            }
+            Notice::NodeEscalated { node, role, restarts, pause } => {
+                let (node, actor, pause_ms) = (node.0, role.name(), pause.as_millis() as u64);
+                error!(event = "node_escalated", node, actor, restarts, pause_ms);
+            }
+            Notice::NodeRestarted { node, restarts } => {
+                info!(event = "node_restarted", node = node.0, restarts);
+            }
+            Notice::HostEscalated { node, role, restarts } => {
+                error!(event = "host_escalated", node = node.0, actor = role.name(), restarts);
+            }
+            Notice::FaultEnded(fault) => info!(event = "fault_ended", %fault),
+            Notice::Dropped { lane, count } => {
+                if let Some(suppressed) = self.allows("messages_dropped") {
+                    warn!(
+                        event = "messages_dropped",
+                        lane = net_lane(lane).name(),
+                        count,
+                        suppressed
+                    );
+                }
+            }
+            Notice::Refused { peer, reason } => {
+                if let Some(suppressed) = self.allows("message_refused") {
+                    warn!(event = "message_refused", peer = peer.0, reason, suppressed);
+                }
+            }
+        }
     }
 
     pub fn report(&mut self, node: NodeId, role: Role, event: &Event, counters: &mut Counters) {

@@ -7,6 +7,7 @@ use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{HostId, Invalid, Lane, NodeId};
 
 use super::limits;
+use crate::net;
 
 /// Builds the encoding of a `Vec<Envelope>` piece by piece, so that a message for many hosts is
 /// encoded once.
@@ -65,4 +66,12 @@ pub(super) fn decode(lane: Lane, frame: &[u8]) -> Result<Vec<Envelope>, Invalid>
         envelope.to.dedup();
     }
     Ok(envelopes)
+}
+
+pub(super) fn net_lane(lane: Lane) -> net::Lane {
+    match lane {
+        Lane::Control => net::Lane::Control,
+        Lane::Block => net::Lane::Block,
+        Lane::Bulk => net::Lane::Bulk,
+    }
 }

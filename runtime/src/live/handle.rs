@@ -68,19 +68,19 @@ impl HostHandle {
         &self,
         question: impl FnOnce(&Host) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
-        self.call(|engine| question(&engine.host)).await
+        self.call(|engine| question(&engine.core.host)).await
     }
 
     /// One answer per transfer. Call [`Transfer::verify_ahead`] first, to spare the actor thread.
     pub async fn submit(&self, transfers: Vec<Transfer>) -> Result<Vec<Admission>, Unavailable> {
-        self.call(|engine| engine.submit(transfers)).await
+        self.call(move |engine| engine.submit(&transfers)).await
     }
 
     /// For each transfer, whether [`Self::submit`] would turn it away now. It checks no signature.
     pub async fn is_busy_for(&self, transfers: Vec<Transfer>) -> Result<Vec<bool>, Unavailable> {
         self.call(move |engine| {
             let is_overloaded = engine.is_overloaded();
-            transfers.iter().map(|one| is_overloaded || engine.host.is_busy_for(one)).collect()
+            transfers.iter().map(|one| is_overloaded || engine.core.host.is_busy_for(one)).collect()
         })
         .await
     }

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 
 use super::turns::{Charge, Turns};
 use super::{frames, limits};
+use crate::host::limits::LETTER_OVERHEAD_BYTES;
 use crate::net::{Inbound, LaneReceiver};
 
 /// One frame. Each envelope comes with the length of its message's encoding.
@@ -66,7 +67,7 @@ async fn read(
         };
         let charge = |(frame, bytes): (&Decoded, usize)| {
             let envelopes = frame.envelopes.as_ref().map_or(0, Vec::len);
-            turns.charge(frame.host.0, bytes + (envelopes + 1) * limits::LETTER_OVERHEAD_BYTES)
+            turns.charge(frame.host.0, bytes + (envelopes + 1) * LETTER_OVERHEAD_BYTES)
         };
         let _charges = frames.iter().zip(lengths).map(charge).collect();
         engine.send(Arrival { frames, _charges }).ok()?;

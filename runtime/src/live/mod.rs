@@ -1,16 +1,13 @@
 //! A live host: one process that runs one or many nodes.
 //!
-//! All actors share one thread, on which the [`engine`] feeds them and carries out their effects.
+//! All actors share one thread, on which the `engine` drives the host's core.
 //! QUIC, HTTP, decoding, transfer signatures and disk syncs run on other threads.
 
-mod agenda;
 mod assemble;
 mod bundle;
 mod clients;
 mod concerns;
 mod debut;
-mod delivery;
-mod directory;
 mod engine;
 mod events;
 mod faults;
@@ -19,26 +16,25 @@ mod handle;
 mod identity;
 mod intake;
 mod limits;
-mod links;
-mod mailbox;
-mod nodes;
 mod options;
 mod process;
-mod room;
 mod shell;
 mod status;
-mod supervisor;
 #[cfg(test)]
 mod tests;
 mod trail;
 mod turns;
+mod watchdog;
 
 pub use bundle::{Bundle, BundleNode};
 pub use concerns::{Concerns, Duplicate, Stall};
 pub use faults::HostFault;
 pub use handle::{HostHandle, Unavailable};
 pub use options::{Options, RunError};
-pub use process::{Exit, LiveHost, StartError, Started, run, run_with};
-pub use status::{
-    Counters, HostStatus, NodeState, NodeStatus, PeerView, ShardStatus, StoreStatus, Waiting,
-};
+pub(crate) use process::{Casting, Troupe};
+pub use process::{Exit, LiveHost, StartError, Started};
+pub use status::{HostStatus, NodeStatus, PeerView, ShardStatus, StoreStatus, Waiting};
+
+// Released paths.
+pub use crate::harness::hosts::{run, run_with};
+pub use crate::host::{Counters, NodeState};

@@ -14,6 +14,8 @@ pub struct Options {
     pub vouch: bool,
     /// The beacon's decisions, oldest first, as a host that the operator trusts has them.
     pub trusted: Vec<Arc<CertifiedDecision>>,
+    /// In place of [`super::limits::STEP_SECONDS`].
+    pub(crate) step_seconds: Option<u32>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -27,7 +29,7 @@ pub enum RunError {
 
 impl RunError {
     /// For the callers that give no options, and so trust nothing but their bundle.
-    pub(super) fn into_start_error(self) -> StartError {
+    pub(crate) fn into_start_error(self) -> StartError {
         match self {
             Self::Start(error) => error,
             Self::Trust(reason) => StartError::Bundle(reason),

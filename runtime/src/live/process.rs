@@ -1,5 +1,6 @@
 //! Starting a host's threads, and waiting for them to end.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
@@ -8,13 +9,14 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use serde::{Deserialize, Serialize};
-use spchain_proto::{Genesis, Invalid, Scheme};
+use spchain_proto::{Genesis, Invalid, NodeId, NodeKey, Scheme};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
 use super::assemble::Parts;
-use super::{Bundle, HostHandle, Options, RunError, limits};
+use super::{Bundle, HostHandle, Options, RunError, limits, watchdog};
+use crate::host::Cast;
 use crate::net::NetError;
 use crate::store::StoreError;
 
@@ -79,35 +81,12 @@ impl Started {
     }
 }
 
-/// Runs a host until it is stopped, by SIGTERM, SIGINT or its handle, or until it gives up.
-/// `serve` gets the API's listener and the admin token, and should end when the host has stopped.
-pub fn run<F: Future<Output: Send> + Send + 'static>(
-    bundle: Bundle,
-    genesis: Genesis,
-    folder: &Path,
-    serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
-) -> Result<Exit, StartError> {
-    run_with(bundle, genesis, folder, Options::default(), serve).map_err(RunError::into_start_error)
-}
+/// Says, on the actor thread, which of a host's nodes are not honest.
+pub(crate) type Casting = Box<dyn FnOnce(&[(NodeId, NodeKey)]) -> Troupe + Send>;
 
-/// Like [`run`], with an operator's word.
-pub fn run_with<F: Future<Output: Send> + Send + 'static>(
-    bundle: Bundle,
-    genesis: Genesis,
-    folder: &Path,
-    options: Options,
-    serve: impl FnOnce(TcpListener, HostHandle, String) -> F,
-) -> Result<Exit, RunError> {
-    let (runtime, stop) = (new_runtime().map_err(StartError::Threads)?, Arc::new(Notify::new()));
-    // Before the store is opened, so that an early signal ends the host cleanly too.
-    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signals, stop) =
-            (runtime.block_on(async { signal(kind) }).map_err(StartError::Threads)?, stop.clone());
-        runtime.spawn(async move { signals.recv().await.map(|()| stop.notify_one()) });
-    }
-    let mut host = LiveHost::start_on(runtime, stop, bundle, genesis, folder, options)?;
-    host.serve(serve);
-    Ok(host.wait())
+pub(crate) struct Troupe {
+    pub casts: BTreeMap<NodeId, Cast>,
+    pub count_acts: Box<dyn Fn() -> u64>,
 }
 
 fn new_runtime() -> io::Result<Runtime> {
@@ -131,21 +110,23 @@ pub struct LiveHost {
 }
 
 impl LiveHost {
-    /// `folder` gets the host's `store`, [`Started::FILE`], and the ids of its own and its peers'
-    /// stores.
-    pub fn start(bundle: Bundle, genesis: Genesis, folder: &Path) -> Result<Self, StartError> {
-        Self::start_on(new_runtime()?, Arc::default(), bundle, genesis, folder, Options::default())
-            .map_err(RunError::into_start_error)
-    }
-
-    fn start_on(
-        runtime: Runtime,
-        stop: Arc<Notify>,
-        bundle: Bundle,
-        genesis: Genesis,
-        folder: &Path,
+    /// With `signals`, SIGTERM and SIGINT stop it.
+    pub(crate) fn launch(
+        (bundle, genesis, folder): (Bundle, Genesis, &Path),
         options: Options,
+        casting: Casting,
+        signals: bool,
     ) -> Result<Self, RunError> {
+        let (runtime, stop) =
+            (new_runtime().map_err(StartError::Threads)?, Arc::new(Notify::new()));
+        // Before the store is opened, so that an early signal ends the host cleanly too.
+        for kind in
+            [SignalKind::terminate(), SignalKind::interrupt()].into_iter().filter(|_| signals)
+        {
+            let signals = runtime.block_on(async { signal(kind) });
+            let (mut signals, stop) = (signals.map_err(StartError::Threads)?, stop.clone());
+            runtime.spawn(async move { signals.recv().await.map(|()| stop.notify_one()) });
+        }
         genesis.check().map_err(StartError::Genesis)?;
         if genesis.scheme != Scheme::Real {
             return Err(StartError::StandInSignatures.into());
@@ -161,10 +142,13 @@ impl LiveHost {
 
         let token = bundle.token.clone();
         let (folder, io) = (folder.to_owned(), runtime.handle().clone());
+        let (genesis, pulse) = (genesis.into(), Arc::<watchdog::Pulse>::default());
+        let (watched, patience) =
+            (pulse.clone(), options.step_seconds.unwrap_or(limits::STEP_SECONDS));
         let parts =
-            Parts { bundle, genesis: genesis.into(), folder, socket, started, io, stop, options };
+            Parts { bundle, genesis, folder, socket, started, io, stop, options, casting, pulse };
         let (report, outcome) = std::sync::mpsc::channel();
-        let actors = thread::Builder::new().name("actors".into()).spawn(move || {
+        let actors = watchdog::spawn(watched, patience, move || {
             actix_rt::System::new().block_on(async {
                 match parts.assemble() {
                     Ok((engine, wires, handle)) => {

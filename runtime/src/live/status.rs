@@ -7,6 +7,7 @@ use spchain_actors::Role;
 use spchain_proto::{Epoch, Height, HostId, Lane, NodeId, Round, ShardId};
 
 use super::engine::Engine;
+use super::{Counters, NodeState};
 use crate::net::{self, PeerState};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -80,17 +81,6 @@ pub struct NodeStatus {
     pub actor_restarts: [u64; Role::ALL.len()],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum NodeState {
-    Running,
-    /// One of its actors waits for its restart.
-    Restarting,
-    Down,
-    Paused,
-    Isolated,
-}
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PeerView {
     pub id: HostId,
@@ -110,42 +100,6 @@ pub struct StoreStatus {
     pub amnesia: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Counters {
-    pub actor_failures: u64,
-    pub actor_restarts: u64,
-    pub node_restarts: u64,
-    pub faults_injected: u64,
-    pub byzantine_acts: u64,
-    pub steps: u64,
-    pub inputs: u64,
-    /// Time spent in actors' steps.
-    pub step_micros: u64,
-    pub messages_sent: u64,
-    /// Sends that were folded into another.
-    pub messages_absorbed: u64,
-    /// Envelopes from other hosts.
-    pub messages_received: u64,
-    /// For lack of room, by lane: control, block, bulk.
-    pub messages_dropped: [u64; 3],
-    /// Copies that an injected fault took.
-    pub messages_lost: u64,
-    /// Those that did not decode, or spoke for a node of another host.
-    pub messages_refused: u64,
-    pub transfers_accepted: u64,
-    pub transfers_busy: u64,
-    pub transfers_debited: u64,
-    pub transfers_credited: u64,
-    pub blocks_final: u64,
-    pub rounds_skipped: u64,
-    pub votes: u64,
-    /// What an actor found invalid.
-    pub refusals: u64,
-    pub evidence: u64,
-    pub forks: u64,
-    pub snapshots_installed: u64,
-}
-
 pub(super) fn unix_millis() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
@@ -159,17 +113,24 @@ impl Engine {
             address: peer.address,
             round_trip_micros: peer.round_trip_micros,
         };
-        let nodes: Vec<_> = (0..self.nodes.count()).map(|place| self.node_status(place)).collect();
+        let nodes: Vec<_> =
+            (0..self.core.nodes.count()).map(|place| self.node_status(place)).collect();
         let is_probe_over = self.address_failure.has_changed().is_err();
         let address_failure = self.address_failure.borrow().clone();
         HostStatus {
-            id: self.directory.own,
+            id: self.core.directory.own,
             pid: std::process::id(),
             started_at_ms: self.started_at_ms,
             uptime_ms: self.now().as_millis() as u64,
             ready: self.is_ready(),
-            epoch: self.directory.epoch(),
-            shards: self.host.shards().into_iter().flat_map(|one| self.shard_status(one)).collect(),
+            epoch: self.core.directory.epoch(),
+            shards: self
+                .core
+                .host
+                .shards()
+                .into_iter()
+                .flat_map(|one| self.shard_status(one))
+                .collect(),
             peers: self.network.peer_status().into_iter().map(peer).collect(),
             is_address_tried: is_probe_over || address_failure.is_some(),
             address_failure,
@@ -181,48 +142,50 @@ impl Engine {
             counters: Counters {
                 actor_restarts: nodes.iter().flat_map(|node| node.actor_restarts).sum(),
                 node_restarts: nodes.iter().map(|node| node.restarts).sum(),
-                byzantine_acts: self.coalition.total_acts(),
-                ..self.counters
+                byzantine_acts: (self.count_acts)(),
+                ..self.core.counters
             },
             network: self.network.counters(),
-            waiting_bytes: [Lane::Control, Lane::Block, Lane::Bulk].map(|one| self.room.used(one)),
+            waiting_bytes: [Lane::Control, Lane::Block, Lane::Bulk]
+                .map(|one| self.core.room.used(one)),
             nodes,
         }
     }
 
     fn node_status(&self, place: usize) -> NodeStatus {
-        let node = self.nodes.at(place);
+        let node = self.core.nodes.at(place);
         let (restarts, actor_restarts) = node.restarts();
         NodeStatus {
             id: node.id(),
-            shard: self.directory.shard_at(place),
+            shard: self.core.directory.shard_at(place),
             state: self.node_state(place),
-            byzantine: node.behaviour().map(String::from),
+            byzantine: node.cast.as_ref().map(|cast| cast.name.to_owned()),
             restarts,
             actor_restarts,
         }
     }
 
     fn node_state(&self, place: usize) -> NodeState {
-        let node = self.nodes.at(place);
+        let node = self.core.nodes.at(place);
         match node.state() {
-            NodeState::Running if self.links.isolates(node.id()) => NodeState::Isolated,
+            NodeState::Running if self.core.links.isolates(node.id()) => NodeState::Isolated,
             state => state,
         }
     }
 
     pub(super) fn shard_status(&self, shard: ShardId) -> Option<ShardStatus> {
-        let ledger = self.host.ledger(shard)?;
+        let ledger = self.core.host.ledger(shard)?;
         let (state, seen) = (ledger.state(), self.reporter.seen(shard));
         let (book, next) = (state.book(), state.height().next());
         let round = if seen.round.0 == next { seen.round.1 } else { Round(0) };
         // A mover's ledger may still be at genesis, and old tables take long to compute again.
-        let is_recent = book.epoch.plus(2) >= self.directory.epoch();
-        let committee = is_recent.then(|| self.host.tables().committee(book.epoch, shard).ok());
+        let is_recent = book.epoch.plus(2) >= self.core.directory.epoch();
+        let committee =
+            is_recent.then(|| self.core.host.tables().committee(book.epoch, shard).ok());
         let committee = committee.flatten();
         let members = committee.as_ref().map_or(&[][..], |committee| committee.ids());
-        let local = || members.iter().filter_map(|node| self.directory.place_of(*node));
-        let params = self.host.verifier().params();
+        let local = || members.iter().filter_map(|node| self.core.directory.place_of(*node));
+        let params = self.core.host.verifier().params();
         Some(ShardStatus {
             shard,
             height: state.height(),
@@ -230,7 +193,7 @@ impl Engine {
             round,
             leader: committee.as_ref().map(|committee| state.leader(params, committee, round)),
             delta_ms: book.delta_ms,
-            pool: self.host.pool_size(shard),
+            pool: self.core.host.pool_size(shard),
             skipped: seen.skipped,
             members: members.len(),
             quorum: committee.as_ref().map_or(0, |committee| committee.quorum()),

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// Virtual time since the start, or a span of it.
-pub(super) type Nanos = u64;
+pub(crate) type Nanos = u64;
 
 /// Links, processors and disks are accounted for in nanoseconds, but a node acts once a tick, on
 /// everything that has reached it. Nothing is ever handled early.
-pub(super) const TICK: Nanos = 1_000_000;
+pub(crate) const TICK: Nanos = 1_000_000;
 
 /// Longer spans are cut to this, ten years, so that sums of them stay in range.
 const LONGEST: Nanos = 10 * 365 * 86_400 * 1_000_000_000;
@@ -16,12 +16,12 @@ const LONGEST: Nanos = 10 * 365 * 86_400 * 1_000_000_000;
 /// The ticks ahead that have a bucket ready: past any usual latency.
 const RING_TICKS: u64 = 2048;
 
-pub(super) fn nanos(span: Duration) -> Nanos {
+pub(crate) fn nanos(span: Duration) -> Nanos {
     span.as_nanos().min(LONGEST.into()) as Nanos
 }
 
 /// Entries of one tick come out in a fixed order, and adding one allocates nothing in the long run.
-pub(super) struct Calendar<T> {
+pub(crate) struct Calendar<T> {
     /// The first tick that has not been taken.
     next: u64,
     ring: Vec<Vec<T>>,

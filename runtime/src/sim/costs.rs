@@ -61,7 +61,7 @@ impl Costs {
     };
 
     /// The time of a step that read so many messages and did this work.
-    pub(super) fn step(&self, messages: u64, work: Work) -> Nanos {
+    pub(crate) fn step(&self, messages: u64, work: Work) -> Nanos {
         let parallel = messages * self.message_ns
             + work.transfer_verifications * self.transfer_verification_ns;
         parallel / u64::from(self.cores)

@@ -1,4 +1,4 @@
-//! A node's store, in which what is written and what is durable are two things.
+//! A host's store, in which what is written and what is durable are two things.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use spchain_proto::{
 
 /// The records lie apart from the chain, as on a live host, so that damage can take either.
 #[derive(Clone, Default)]
-pub(super) struct Disk {
+pub(crate) struct Disk {
     records: MemoryStore,
     chain: MemoryStore,
 }
@@ -28,10 +28,12 @@ impl Disk {
     }
 
     /// What a live host makes of a damaged store: it sets the damaged parts aside.
-    pub fn damage(&mut self, node: NodeId, chain_too: bool) {
+    pub fn damage(&mut self, nodes: &[NodeId], chain_too: bool) {
         self.records = MemoryStore::default();
         let amnesia = Arc::new(Record::Amnesia(Amnesia::Unbounded));
-        self.records.write(Write::Record(RecordKey::Amnesia(node), amnesia));
+        for node in nodes {
+            self.records.write(Write::Record(RecordKey::Amnesia(*node), amnesia.clone()));
+        }
         if chain_too {
             self.chain = MemoryStore::default();
         }
@@ -39,7 +41,7 @@ impl Disk {
 }
 
 /// What a running process reads: the disk as it was at the start, and its own writes since.
-pub(super) struct Cache {
+pub(crate) struct Cache {
     view: Disk,
     unsynced: RefCell<Vec<Write>>,
 }

@@ -1,146 +1,82 @@
-//! Carries out a scenario's faults.
+//! Takes a fault to the cores, the computers or the wires.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rand::Rng;
-use spchain_proto::{NodeId, Round, ShardId};
+use spchain_proto::{HostId, NodeId};
 
-use super::calendar::nanos;
-use super::network::Impairment;
-use super::{Chore, Settings, Simulation, Station};
-use crate::scenario::{Action, Fault, Target};
-use crate::testnet;
-use crate::timeline::Restart;
+use super::{Shape, Station, Witness, World};
+use crate::fault::{Action, Fault};
 
-/// How long a supervisor takes to bring back a node that was killed with no `for`.
-const SUPERVISOR_DELAY: Duration = Duration::from_millis(500);
-
-/// A fault that has begun and not ended.
-pub(super) struct Ongoing {
-    action: Action,
-    pub stations: Vec<Station>,
-}
-
-impl Simulation {
-    /// Plans a fault. One whose time has passed begins at the next tick.
-    pub fn inject(&mut self, fault: Fault) {
-        self.plan(nanos(fault.at), Chore::Begin(fault));
-    }
-
-    fn nodes_of(&self, target: Target) -> Vec<NodeId> {
-        let all = self.computers.iter().map(|computer| computer.node);
-        let known = |shard: u32| Some(ShardId(shard)).filter(|_| shard < self.settings.shards);
-        match target {
-            Target::Node(node) => vec![NodeId(node)],
-            Target::Host(host) => {
-                let Settings { nodes, shards, processes, .. } = self.settings;
-                let seats = testnet::deal(nodes, shards, processes).into_iter().flatten();
-                seats.filter(|(_, home)| home.0 == host).map(|(node, _)| node).collect()
+impl World {
+    /// Starts a fault on `nodes`; `far` is the other side of a partition. Returns the computers
+    /// that it holds until [`Self::mend`].
+    pub fn strike(
+        &mut self,
+        fault: Fault,
+        (nodes, far): (&[NodeId], Option<&[NodeId]>),
+        witness: &mut impl Witness,
+    ) -> Vec<Station> {
+        use Action::*;
+        let now = Duration::from_nanos(self.network.now());
+        let hosts: Vec<_> = (0..).map(HostId).zip(self.nodes_by_computer()).collect();
+        let (whole, left) = fault.action.divide(nodes, &hosts);
+        let left_set = BTreeSet::from_iter(&left);
+        let partly = hosts.iter().filter(|(_, own)| own.iter().any(|one| left_set.contains(one)));
+        let mut partly: Vec<_> = partly.map(|(host, _)| Station(host.0)).collect();
+        let mut held: Vec<_> = whole.into_iter().map(|host| Station(host.0)).collect();
+        match (fault.action, self.shape) {
+            (DiskFull | DiskFail, _) => held = std::mem::take(&mut partly),
+            // Thousands of cores need not each keep the list of nodes.
+            (Isolate | Partition { .. } | Loss { .. } | Delay { .. }, Shape::HostPerNode) => {
+                let until = now.saturating_add(fault.lasts.unwrap_or_default());
+                self.network.faults().add(fault.action, (nodes, far), until);
+                partly.clear();
             }
-            Target::Shard(shard) => known(shard)
-                .map_or(Vec::new(), |shard| self.observer.checker.committee(shard).ids().to_vec()),
-            Target::Leader(shard) => {
-                Vec::from_iter(known(shard).and_then(|shard| self.leader(shard)))
-            }
-            Target::All => all.collect(),
-        }
-    }
-
-    /// Before any round has begun, that of the first.
-    fn leader(&self, shard: ShardId) -> Option<NodeId> {
-        self.observer.leader(shard).or_else(|| {
-            let (ledger, committee) =
-                (self.verifier.genesis_ledger(shard), self.observer.checker.committee(shard));
-            Some(ledger.state().leader(&self.settings.params, committee, Round(0)))
-        })
-    }
-
-    /// By station, whether the target holds it.
-    fn side(&self, target: Target) -> Vec<bool> {
-        let nodes: BTreeSet<_> = self.nodes_of(target).into_iter().collect();
-        self.computers.iter().map(|computer| nodes.contains(&computer.node)).collect()
-    }
-
-    pub(super) fn begin_fault(&mut self, fault: Fault) {
-        let (now, side) = (self.network.now(), self.side(fault.target));
-        let stations: Vec<_> =
-            (0..).map(Station).zip(&side).filter(|(_, hit)| **hit).map(|(one, _)| one).collect();
-        self.observer.trace.line(now, format_args!("fault: {fault}, on {stations:?}"));
-        self.timeline().fault(self.now(), fault, fault.lasts);
-        self.faults.injected += 1;
-        self.last_fault_at = Some(self.now());
-        let number = self.faults.injected as usize;
-        let impairment = match fault.action {
-            Action::Isolate => Some(Impairment::Cut(side, vec![true; self.computers.len()])),
-            Action::Partition { from } => {
-                let other = from.map_or_else(|| vec![true; side.len()], |from| self.side(from));
-                let other = other.iter().zip(&side).map(|(there, here)| *there && !here).collect();
-                Some(Impairment::Cut(side, other))
-            }
-            Action::Loss { share } => Some(Impairment::Loss(side, share.clamp(0.0, 1.0))),
-            Action::Delay { by } => Some(Impairment::Delay(side, nanos(by))),
-            action => {
-                stations.iter().for_each(|station| self.strike(*station, action));
-                None
-            }
-        };
-        if let Some(impairment) = impairment {
-            self.network.impair(number, impairment, now);
-        }
-        if !matches!(fault.action, Action::Panic { .. }) {
-            self.ongoing.insert(number, Ongoing { action: fault.action, stations });
-            self.plan(now + nanos(fault.lasts.unwrap_or(SUPERVISOR_DELAY)), Chore::End(number));
-        }
-    }
-
-    fn strike(&mut self, station: Station, action: Action) {
-        if matches!(action, Action::Kill | Action::Damage) {
-            self.power_off(station);
-        }
-        let computer = &mut self.computers[station.index()];
-        match action {
-            Action::Damage => {
-                computer.disk.damage(computer.node, self.random.gen_bool(0.5));
-                self.observer.checker.forgot(computer.node);
-            }
-            Action::Pause => computer.pauses += 1,
-            Action::DiskFull | Action::DiskFail => computer.disk_faults += 1,
-            Action::Panic { actor } => {
-                let Some(process) = &mut computer.process else { return };
-                process.panic(actor.into());
-                let text = format!("{actor} of node {}", computer.node);
-                self.faults.actor_restarts += 1;
-                self.timeline().restart(self.now(), Restart::Actor, text);
-                self.network.visit(station, 0);
+            (Isolate | Partition { .. } | Loss { .. } | Delay { .. }, Shape::SharedHosts) => {
+                partly = (0..hosts.len() as u32).map(Station).collect();
             }
             _ => {}
         }
-    }
-
-    pub(super) fn end_fault(&mut self, number: usize) {
-        let Some(Ongoing { action, stations }) = self.ongoing.remove(&number) else { return };
-        let now = self.network.now();
-        self.observer
-            .trace
-            .line(now, format_args!("fault over: {}, on {stations:?}", action.name()));
-        self.last_fault_at = Some(self.now());
-        self.network.heal(number, now);
-        for station in stations {
+        for station in partly {
+            if let Some(process) = &mut self.computers[station.index()].process {
+                // As live, a host may have too many faults in force to take another.
+                _ = process.core.inject(fault, (&left, far), now);
+                self.network.visit(station, 0);
+            }
+        }
+        for station in held.iter().copied() {
+            if matches!(fault.action, Kill | Damage) {
+                self.power_off(station, witness);
+            }
             let computer = &mut self.computers[station.index()];
-            match action {
-                Action::Pause => computer.pauses -= 1,
-                Action::DiskFull | Action::DiskFail => computer.disk_faults -= 1,
-                Action::Kill | Action::Damage => {
-                    let text = format!("node {}", computer.node);
-                    if self.power_on(station) {
-                        self.faults.host_restarts += 1;
-                        self.timeline().restart(self.now(), Restart::Host, text);
-                    }
+            match fault.action {
+                Damage => {
+                    computer.disk.damage(&hosts[station.index()].1, self.random.gen_bool(0.5))
                 }
+                Pause => computer.pauses += 1,
+                DiskFull | DiskFail => computer.disk_faults += 1,
                 _ => {}
             }
-            self.network.visit(station, 0);
         }
+        held
+    }
+
+    /// Ends a fault on a computer that it held. Returns whether that started its process.
+    pub fn mend(&mut self, station: Station, action: Action) -> bool {
+        let computer = &mut self.computers[station.index()];
+        match action {
+            Action::Kill | Action::Damage => return self.power_on(station),
+            Action::Pause => computer.pauses -= 1,
+            _ => computer.disk_faults -= 1,
+        }
+        self.network.visit(station, 0);
+        false
+    }
+
+    pub fn nodes_by_computer(&self) -> impl Iterator<Item = Vec<NodeId>> {
+        let node = |station: &Station| self.residents[station.index()].node;
+        self.computers.iter().map(move |computer| computer.residents.iter().map(node).collect())
     }
 }

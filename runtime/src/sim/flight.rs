@@ -1,7 +1,7 @@
 //! One send, which all its copies share, and what it weighs on a link.
 
-use spchain_actors::{Admission, Role};
-use spchain_proto::{Kind, Lane, Message, NodeId, Transfer, wire};
+use spchain_actors::Admission;
+use spchain_proto::{HostId, Kind, Lane, Message, NodeId, Transfer, wire};
 
 use super::calendar::Nanos;
 
@@ -15,29 +15,39 @@ const PACKET_OVERHEAD_BYTES: u64 = 96;
 /// The HTTP head of a client's request or of its answer.
 const HTTP_HEAD_BYTES: usize = 120;
 
-pub(super) struct Flight {
+pub(crate) struct Flight {
     pub lane: Lane,
     /// Of one copy, framing included.
     pub bytes: u64,
     pub link_time: Nanos,
     pub sent: Nanos,
-    /// For an honest node's digest, vote or certificate: which, and its Δ.
-    pub bound: Option<(Timed, Nanos)>,
+    /// For an honest node's digest, vote or certificate.
+    pub bound: Option<Bound>,
     pub payload: Payload,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Bound {
+    pub of: Timed,
+    pub delta: Nanos,
+    /// When it left its node.
+    pub since: Nanos,
 }
 
 /// The messages whose delay the protocol bounds.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Timed {
+pub(crate) enum Timed {
     Digest,
     Body,
     Vote,
 }
 
-pub(super) enum Payload {
+pub(crate) enum Payload {
     Message {
+        host: HostId,
         from: NodeId,
-        role: Role,
+        /// None: for the one node of each host that gets it.
+        to: Option<Vec<NodeId>>,
         message: Message,
     },
     /// A client hands transfers over, or with `asks_only` asks by their ids how far they are.
@@ -52,17 +62,13 @@ pub(super) enum Payload {
     },
 }
 
-pub(super) enum Answer {
+pub(crate) enum Answer {
     Admissions(Vec<Admission>),
     /// Whether the node has every one of the transfers, in its pool or in its ledger.
     Known(bool),
 }
 
 impl Payload {
-    pub fn message(from: NodeId, message: Message) -> Self {
-        Self::Message { from, role: Role::of(&message), message }
-    }
-
     pub fn lane(&self) -> Lane {
         match self {
             Self::Message { message, .. } => message.lane(),
@@ -75,9 +81,9 @@ impl Payload {
     /// Each copy is a frame of one envelope, in packets of its own. `to` is one of the recipients.
     pub fn wire_bytes(&self, to: NodeId) -> u64 {
         let bytes = match self {
-            Self::Message { from, message, .. } => {
-                let envelope =
-                    wire::Envelope { from: *from, to: vec![to], message: message.clone() };
+            Self::Message { from, to: all, message, .. } => {
+                let to = all.clone().unwrap_or_else(|| vec![to]);
+                let envelope = wire::Envelope { from: *from, to, message: message.clone() };
                 wire::encoded_len(&[envelope][..])
             }
             Self::Call { transfers, asks_only: true, .. } => HTTP_HEAD_BYTES + 32 * transfers.len(),
@@ -99,7 +105,7 @@ impl Payload {
     }
 }
 
-pub(super) fn kind_of(message: &Message) -> &'static str {
+pub(crate) fn kind_of(message: &Message) -> &'static str {
     use Message::*;
     match message {
         Digest(_) => "digests",

@@ -4,17 +4,41 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use spchain_proto::{Lane, NodeId};
 
 use super::Station;
 use super::calendar::{Nanos, TICK};
 use super::flight::Flight;
+use crate::units::{Bandwidth, Latency};
 
 const LANES: usize = 3;
 
 /// A lane that has this much waiting, all copies counted, drops what is added.
 const QUEUE_BYTES: u64 = 32 << 20;
+
+/// Every node has a link of this bandwidth in each direction.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Links {
+    pub latency: Latency,
+    pub bandwidth: Bandwidth,
+}
+
+impl Links {
+    pub const PAPER: Self = Self {
+        latency: Latency::fixed(Duration::from_millis(100)),
+        bandwidth: Bandwidth { bits_per_second: 20_000_000 },
+    };
+
+    pub fn or_paper(latency: Option<Latency>, bandwidth: Option<Bandwidth>) -> Self {
+        Self {
+            latency: latency.unwrap_or(Self::PAPER.latency),
+            bandwidth: bandwidth.unwrap_or(Self::PAPER.bandwidth),
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Destination {

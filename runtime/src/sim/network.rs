@@ -10,13 +10,14 @@ use std::time::Duration;
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use spchain_actors::To;
-use spchain_proto::{Lane, Message, NodeId};
+use spchain_proto::{HostId, Lane, Message, NodeId};
 
 use super::calendar::{Calendar, Nanos, TICK, nanos};
-use super::flight::{Flight, Payload, Timed};
+use super::flight::{Bound, Flight, Payload};
 use super::link::{Copies, Destination, Downlink, Uplink};
 use super::traffic::Traffic;
-use super::{Links, Station};
+use super::{Links, Shape, Station};
+use crate::host;
 
 /// What may wait for a node that is paused or busy.
 const INBOX_MESSAGES: usize = 1 << 16;
@@ -45,14 +46,7 @@ pub enum Route {
     Lose,
 }
 
-pub(super) type Script = Box<dyn FnMut(&Passage) -> Route>;
-
-/// A fault of the network. Each list says, by station, who is affected.
-pub(super) enum Impairment {
-    Cut(Vec<bool>, Vec<bool>),
-    Loss(Vec<bool>, f64),
-    Delay(Vec<bool>, Nanos),
-}
+pub(crate) type Script = Box<dyn FnMut(&Passage) -> Route>;
 
 enum Entry {
     Arrival(Station, Rc<Flight>),
@@ -85,7 +79,10 @@ struct Wires {
     next: Nanos,
     least_latency: Nanos,
     most_latency: Nanos,
-    impairments: Vec<(usize, Impairment)>,
+    /// In force between computers of one node each.
+    faults: host::Links,
+    /// The second stations of nodes that have two.
+    twins: Vec<(NodeId, Station)>,
     random: ChaCha8Rng,
 }
 
@@ -111,42 +108,36 @@ impl Wires {
         let Destination::Station(to) = to else {
             return self.answers.add(arrival.max(self.next), flight.clone());
         };
-        for (_, impairment) in &self.impairments {
-            let has = |side: &[bool], station: Station| side.get(station.index()) == Some(&true);
-            match impairment {
-                Impairment::Cut(one, other) => {
-                    if has(one, from) && has(other, to) || has(other, from) && has(one, to) {
-                        return;
-                    }
-                }
-                Impairment::Loss(side, share) => {
-                    if has(side, from) && self.random.gen_bool(*share) {
-                        return;
-                    }
-                }
-                Impairment::Delay(side, by) => arrival += if has(side, from) { *by } else { 0 },
-            }
+        if !self.faults.are_sound() {
+            let node = |station: Station| {
+                let twin = self.twins.iter().find(|(_, second)| *second == station);
+                twin.map_or(NodeId(station.0), |(node, _)| *node)
+            };
+            let passage = host::Passage { from: node(from), to: node(to), leaves_here: true };
+            let Some(delay) = self.faults.fate(passage, &mut self.random) else { return };
+            arrival += nanos(delay);
         }
         self.add(to, arrival, Entry::Arrival(to, flight.clone()));
     }
 }
 
-pub(super) struct Network {
+pub(crate) struct Network {
     links: Links,
     ports: Vec<Port>,
     wires: Wires,
     /// The most ticks in a stride.
     stride: u64,
-    /// The second stations of nodes that have two.
-    twins: Vec<(NodeId, Station)>,
+    /// By station: its computer.
+    pub homes: Vec<Station>,
     pub script: Option<Script>,
     pub traffic: Traffic,
 }
 
 impl Network {
-    pub fn new(links: Links, nodes: u32, random: ChaCha8Rng) -> Self {
+    pub fn new(links: Links, computers: u32, random: ChaCha8Rng) -> Self {
         // The other half of the latency is for uplinks, which are brought up to date late.
-        let stride = if nodes > SMALL_CLUSTER { nanos(links.latency.min) / 2 / TICK } else { 1 };
+        let stride =
+            if computers > SMALL_CLUSTER { nanos(links.latency.min) / 2 / TICK } else { 1 };
         let wires = Wires {
             calendars: Vec::new(),
             team_bits: if stride > 1 { TEAM_BITS } else { u32::BITS - 1 },
@@ -154,11 +145,12 @@ impl Network {
             next: 0,
             least_latency: nanos(links.latency.min),
             most_latency: nanos(links.latency.max),
-            impairments: Vec::new(),
+            faults: host::Links::default(),
+            twins: Vec::new(),
             random,
         };
-        let (ports, twins, traffic) = Default::default();
-        Self { links, ports, wires, stride: stride.max(1), twins, script: None, traffic }
+        let (ports, homes, traffic) = Default::default();
+        Self { links, ports, wires, stride: stride.max(1), homes, script: None, traffic }
     }
 
     /// Adds a closed port for a node. One whose number is not the node's id is its twin.
@@ -168,7 +160,7 @@ impl Network {
         let teams = (station.index() >> self.wires.team_bits) + 1;
         self.wires.calendars.resize_with(teams, Calendar::new);
         if station.0 != node.0 {
-            self.twins.push((node, station));
+            self.wires.twins.push((node, station));
         }
         station
     }
@@ -183,19 +175,10 @@ impl Network {
         self.ports[station.index()] = Port::default();
     }
 
-    pub fn impair(&mut self, fault: usize, impairment: Impairment, now: Nanos) {
-        self.drain_all(now);
-        self.wires.impairments.push((fault, impairment));
-    }
-
-    pub fn heal(&mut self, fault: usize, now: Nanos) {
-        self.drain_all(now);
-        self.wires.impairments.retain(|(other, _)| *other != fault);
-    }
-
     /// Uplinks lag behind the clock, and a copy must meet the faults of the moment when it left.
-    fn drain_all(&mut self, now: Nanos) {
-        (0..self.ports.len() as u32).for_each(|station| self.drain(Station(station), now));
+    pub fn faults(&mut self) -> &mut host::Links {
+        (0..self.ports.len() as u32).for_each(|station| self.drain(Station(station), self.now()));
+        &mut self.wires.faults
     }
 
     #[inline]
@@ -208,7 +191,7 @@ impl Network {
         &self,
         (sent, to): (Nanos, NodeId),
         payload: Payload,
-        bound: Option<(Timed, Nanos)>,
+        bound: Option<Bound>,
     ) -> Rc<Flight> {
         let bytes = payload.wire_bytes(to);
         let link_time = nanos(self.links.bandwidth.time_to_send(bytes));
@@ -223,52 +206,87 @@ impl Network {
         }
     }
 
-    /// Returns the message if the sender is among the recipients: that copy needs no link.
+    /// For those of the recipients that are on other computers.
     pub fn send(
         &mut self,
-        (from, sender, now): (Station, NodeId, Nanos),
+        (from, host, sender, now): (Station, HostId, NodeId, Nanos),
+        shape: Shape,
         to: To,
         message: Message,
-        bound: Option<(Timed, Nanos)>,
-    ) -> Option<Message> {
-        let own = to.nodes().iter().position(|node| *node == sender);
-        let own_copy = own.map(|_| message.clone());
-        let flight =
-            self.flight((now, *to.nodes().last()?), Payload::message(sender, message), bound);
+        bound: Option<Bound>,
+    ) {
+        let Some(last) = to.nodes().last().copied() else { return };
+        let flight = |network: &Self, to| {
+            let payload = Payload::Message { host, from: sender, to, message: message.clone() };
+            network.flight((now, last), payload, bound)
+        };
         self.drain(from, now);
-        match to {
-            To::Group(nodes) if self.script.is_none() && self.twins.is_empty() => {
-                let others = (nodes.len() - usize::from(own.is_some())).max(1) as u32;
-                let next = self.wires.random.gen_range(0..others) as usize;
-                self.push(
-                    from,
-                    &flight,
-                    Copies::Group { own: own.unwrap_or(nodes.len()), next, nodes },
-                );
-            }
-            to => self.send_one_by_one(from, to.nodes(), &flight),
+        if let (To::Group(nodes), Shape::HostPerNode) = (&to, shape)
+            && self.script.is_none()
+            && self.wires.twins.is_empty()
+        {
+            let own = nodes.iter().position(|node| *node == sender);
+            let others = (nodes.len() - usize::from(own.is_some())).max(1) as u32;
+            let next = self.wires.random.gen_range(0..others) as usize;
+            let copies =
+                Copies::Group { own: own.unwrap_or(nodes.len()), next, nodes: nodes.clone() };
+            return self.push(from, &flight(self, None), copies);
         }
-        own_copy
+        let routes = self.route((from, sender, now), shape, to.nodes(), &message);
+        if shape == Shape::HostPerNode {
+            let flight = flight(self, None);
+            return routes
+                .into_iter()
+                .for_each(|(to, route, _)| self.take((from, to), route, &flight));
+        }
+        let mut envelopes: Vec<(Station, Route, Vec<NodeId>)> = Vec::new();
+        for (to, route, node) in routes {
+            match envelopes.iter_mut().find(|one| (one.0, one.1) == (to, route)) {
+                Some((.., nodes)) => nodes.push(node),
+                None => envelopes.push((to, route, vec![node])),
+            }
+        }
+        for (to, route, nodes) in envelopes {
+            self.take((from, to), route, &flight(self, Some(nodes)));
+        }
     }
 
-    fn send_one_by_one(&mut self, from: Station, nodes: &[NodeId], flight: &Rc<Flight>) {
-        let Payload::Message { from: sender, message, .. } = &flight.payload else { return };
+    /// The computer and the route of each copy that leaves `from`, from a random one on.
+    fn route(
+        &mut self,
+        (from, sender, now): (Station, NodeId, Nanos),
+        shape: Shape,
+        nodes: &[NodeId],
+        message: &Message,
+    ) -> Vec<(Station, Route, NodeId)> {
         let mut copies: Vec<_> = nodes.iter().map(|node| (*node, Station(node.0))).collect();
-        copies.extend(self.twins.iter().filter(|(node, _)| nodes.contains(node)));
+        copies.extend(self.wires.twins.iter().filter(|(node, _)| nodes.contains(node)));
         let first = self.wires.random.gen_range(0..copies.len() as u32);
         copies.rotate_left(first as usize);
-        for (recipient, to) in copies.into_iter().filter(|(_, to)| *to != from) {
-            let now = Duration::from_nanos(flight.sent);
-            let passage = Passage { now, from, to, sender: *sender, recipient, message };
-            match self.script.as_mut().map_or(Route::Link, |script| script(&passage)) {
-                Route::Link => self.push(from, flight, Copies::One(Destination::Station(to))),
-                Route::After(delay) => {
-                    self.traffic.count(flight, 1);
-                    let entry = Entry::Direct(to, flight.clone());
-                    self.wires.add(to, flight.sent + nanos(delay), entry);
-                }
-                Route::Lose => {}
+        let (now, station) = (
+            Duration::from_nanos(now),
+            if shape == Shape::HostPerNode { from } else { Station(sender.0) },
+        );
+        let route = |(recipient, to): (NodeId, Station)| {
+            let computer = *self.homes.get(to.index()).filter(|computer| **computer != from)?;
+            let passage = Passage { now, from: station, to, sender, recipient, message };
+            Some((
+                computer,
+                self.script.as_mut().map_or(Route::Link, |script| script(&passage)),
+                recipient,
+            ))
+        };
+        copies.into_iter().filter_map(route).collect()
+    }
+
+    fn take(&mut self, (from, to): (Station, Station), route: Route, flight: &Rc<Flight>) {
+        match route {
+            Route::Link => self.push(from, flight, Copies::One(Destination::Station(to))),
+            Route::After(delay) => {
+                self.traffic.count(flight, 1);
+                self.wires.add(to, flight.sent + nanos(delay), Entry::Direct(to, flight.clone()));
             }
+            Route::Lose => {}
         }
     }
 
@@ -277,7 +295,8 @@ impl Network {
         let flight = self.flight((now, node), payload, None);
         self.traffic.count(&flight, 1);
         let arrival = now + flight.link_time + self.wires.latency();
-        self.wires.add(Station(node.0), arrival, Entry::Arrival(Station(node.0), flight));
+        let computer = self.homes[node.0 as usize];
+        self.wires.add(computer, arrival, Entry::Arrival(computer, flight));
     }
 
     pub fn answer(&mut self, now: Nanos, from: Station, payload: Payload) {

@@ -1,243 +1,149 @@
-//! One node while it runs: its actors and timers, and the effects that wait for its disk.
+//! One host while it runs: its core, its processor, and the syncs that its disk is busy with.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spchain_actors::{Admission, Effect, Host, Input, Machine, Node, Role, Timer, Write};
-use spchain_proto::{Transfer, Work};
+use spchain_actors::{Host, Input, Write};
+use spchain_proto::{Message, NodeId, Transfer, Work};
 
-use super::calendar::{Nanos, nanos};
-use super::checker;
+use super::Costs;
+use super::calendar::{Nanos, TICK, nanos};
 use super::disk::Cache;
 use super::flight::{Answer, Flight, Payload};
-use super::{Costs, Starter};
+use crate::host::{Core, Order, Runner, Runners};
 
-/// The member comes after those whose notes it must have read before it signs.
-const ORDER: [Role; 5] = [
-    Role::VoteCollector,
-    Role::BeaconCommittee,
-    Role::CrossShardRouter,
-    Role::ShardMember,
-    Role::Leader,
-];
+/// Actors that are still busy after so many slices a node within one tick will never stop.
+const MOST_SLICES: usize = 10_000;
 
-/// Actors that are still telling each other things after so many passes will never stop.
-const MOST_PASSES: usize = 10_000;
-
-/// An actor, and how often it had been restarted. A timer dies with the actor that set it.
-#[derive(Clone, Copy)]
-pub(super) struct Owner(Role, u32);
-
-/// What a step has made, and what takes effect in order.
-pub(super) enum Output {
-    Write(Write),
-    Effect(Owner, Effect),
-    Answer(Payload),
-}
-
-/// Room for a step. All nodes use the same, so that it stays in the processor's cache.
+/// Room for a turn. All hosts use the same, so that it stays in the processor's cache.
 #[derive(Default)]
 pub(super) struct Desk {
     pub inbox: Vec<Rc<Flight>>,
-    /// What was too much about a message of the last step.
-    pub excess: Option<String>,
-    touched: [bool; 5],
-    notes: [Vec<Input>; 5],
-    timers: [Vec<Timer>; 5],
-    effects: [Vec<Effect>; 5],
-    outputs: Vec<Output>,
+    orders: Vec<Order>,
+}
+
+/// What takes effect when the processor and the disk are done with it.
+pub(super) struct Commit {
+    pub ready: Nanos,
+    pub ticket: u64,
+    pub writes: Vec<Write>,
+    pub answers: Vec<Payload>,
 }
 
 pub(super) struct Process {
+    pub core: Core,
     pub busy_until: Nanos,
-    /// The first of `timers`, which most steps need not look at otherwise.
-    next_timer: Nanos,
-    actors: [Option<Box<dyn Machine>>; 5],
-    /// Inputs that crossed no link.
-    pub local: Vec<(Role, Input)>,
-    /// Each with the moment when the processor and the disk are done with it.
-    pub held: VecDeque<(Nanos, Output)>,
-    pub host: Rc<Host>,
+    pub commits: VecDeque<Commit>,
+    runners: Runners<Runner>,
     cache: Rc<Cache>,
-    node: Node,
-    starter: Option<Starter>,
-    restarts: [u32; 5],
-    timers: BTreeMap<(Nanos, u64), (Owner, Timer)>,
-    timers_set: u64,
+    answers: Vec<Payload>,
+    tickets: u64,
     /// When the last sync begins and ends.
     sync: (Nanos, Nanos),
 }
 
 impl Process {
-    /// The actors start in its first step.
-    pub fn new(node: Node, host: Rc<Host>, cache: Rc<Cache>, starter: Option<Starter>) -> Self {
-        Self {
-            busy_until: 0,
-            next_timer: 0,
-            actors: Default::default(),
-            local: Vec::new(),
-            held: VecDeque::new(),
-            host,
-            cache,
-            node,
-            starter,
-            restarts: [0; 5],
-            timers: BTreeMap::new(),
-            timers_set: 0,
-            sync: (0, 0),
-        }
-    }
-
-    /// The actor loses its memory and its timers, and starts again in the next step.
-    pub fn panic(&mut self, role: Role) {
-        self.actors[role as usize] = None;
-        self.restarts[role as usize] += 1;
-        self.next_timer = 0;
-    }
-
-    pub fn set_timer(&mut self, now: Nanos, after: Duration, owner: Owner, timer: Timer) {
-        let due = now + nanos(after);
-        self.timers_set += 1;
-        self.timers.insert((due, self.timers_set), (owner, timer));
-        self.next_timer = self.next_timer.min(due);
+    pub fn new(core: Core, cache: Rc<Cache>) -> Self {
+        let (runners, (busy_until, commits, answers, tickets, sync)) =
+            (Runners::new(&core), Default::default());
+        Self { core, busy_until, commits, runners, cache, answers, tickets, sync }
     }
 
     /// When there is something to do even if no message comes.
     pub fn next_work(&self) -> Nanos {
-        if self.local.is_empty() { self.next_timer } else { 0 }
+        if self.core.has_work() { 0 } else { self.core.next_due().map_or(Nanos::MAX, nanos) }
     }
 
-    /// Handles the desk's inbox and all else that is due. With `crowded`, the node's uplink has
-    /// too many transfers to spread already.
-    pub fn step(&mut self, now: Nanos, desk: &mut Desk, costs: &Costs, crowded: bool) {
-        let clock = Duration::from_nanos(now);
-        if self.next_timer <= now {
-            self.start_missing_actors(clock, desk);
-            self.take_due_timers(now, desk);
+    /// The writes that have not reached the disk, oldest first.
+    pub fn unsynced(&mut self) -> Vec<Write> {
+        let committed = self.commits.drain(..).flat_map(|commit| commit.writes);
+        committed.chain(self.cache.take_writes()).collect()
+    }
+
+    /// Takes in the desk's inbox and all that is due, and runs actors until the tick is over. With
+    /// `crowded`, the host's uplink has too many transfers to spread already.
+    pub fn turn(
+        &mut self,
+        (now, crowded): (Nanos, bool),
+        desk: &mut Desk,
+        costs: &Costs,
+        read: &mut impl FnMut(NodeId, &Host, &Message, Work),
+    ) {
+        self.busy_until = now + costs.step(desk.inbox.len() as u64, Work::default());
+        let own = [self.core.nodes.at(0).id()];
+        desk.inbox.retain(|flight| {
+            let Payload::Message { host, from, to, message } = &flight.payload else { return true };
+            let to = to.as_deref().unwrap_or(&own);
+            self.core.receive((*host, *from, message), to, flight.bytes as usize);
+            false
+        });
+        self.core.ring(Duration::from_nanos(now));
+        let end = now - now % TICK + TICK;
+        self.run(end, &mut desk.orders, costs, read);
+        if !desk.inbox.is_empty() {
+            desk.inbox.drain(..).for_each(|flight| self.answer(&flight.payload, crowded));
+            self.busy_until += costs.step(0, self.core.host.verifier().take_work());
+            self.run(end, &mut desk.orders, costs, read);
         }
-        let (messages, mut inbox) = (desk.inbox.len() as u64, std::mem::take(&mut desk.inbox));
-        let mut work = self.host.verifier().take_work();
-        for flight in inbox.drain(..) {
-            match &flight.payload {
-                Payload::Message { from, role, message } => {
-                    let input = Input::Message { from: *from, message: message.clone() };
-                    self.handle(clock, *role, input, desk);
-                    let caused = self.host.verifier().take_work();
-                    if caused != Work::default() {
-                        desk.excess = desk
-                            .excess
-                            .take()
-                            .or_else(|| checker::excess(message, caused, &self.host));
-                        work = add(work, caused);
-                    }
+        self.core.follow_table();
+        if self.core.should_commit(Duration::from_nanos(self.busy_until)) {
+            self.commit(costs);
+        }
+    }
+
+    /// At least one slice, if there is work.
+    fn run(
+        &mut self,
+        end: Nanos,
+        orders: &mut Vec<Order>,
+        costs: &Costs,
+        read: &mut impl FnMut(NodeId, &Host, &Message, Work),
+    ) {
+        let (host, mut results) = (self.core.host.clone(), Vec::new());
+        for _ in 0..MOST_SLICES * self.core.nodes.count() {
+            let began = Duration::from_nanos(self.busy_until);
+            self.core.slice(began, orders);
+            for order in orders.drain(..) {
+                let node = self.core.nodes.at(order.actor.place).id();
+                let (runner, mut spent) = (self.runners.of(&self.core, &order, Runner::quiet), 0);
+                let stepped =
+                    runner.step(order.step, Duration::from_nanos(self.busy_until), |input| {
+                        let work = host.verifier().take_work();
+                        if work != Work::default() {
+                            spent += costs.step(0, work);
+                            if let Input::Message { message, .. } = input {
+                                read(node, &host, message, work);
+                            }
+                        }
+                    });
+                self.busy_until += spent + costs.step(0, host.verifier().take_work());
+                // A supervisor would hide the bug that the run is there to find.
+                if let Some(failure) = stepped.failure.as_ref().filter(|one| !one.is_injected()) {
+                    std::panic::resume_unwind(Box::new(failure.reason.clone()));
                 }
-                Payload::Call { call, transfers, asks_only } => {
-                    let answer = match asks_only {
-                        true => Answer::Known(transfers.iter().all(|one| self.knows(one))),
-                        false => Answer::Admissions(self.admit(transfers, crowded)),
-                    };
-                    desk.outputs.push(Output::Answer(Payload::Answer { call: *call, answer }));
-                    work = add(work, self.host.verifier().take_work());
-                }
-                Payload::Answer { .. } => {}
+                results.push(((order.actor, order.life), stepped));
             }
-        }
-        desk.inbox = inbox;
-        for (role, input) in std::mem::take(&mut self.local) {
-            self.handle(clock, role, input, desk);
-        }
-        self.settle(clock, desk);
-        self.busy_until = now + costs.step(messages, add(work, self.host.verifier().take_work()));
-        self.hold(desk, costs);
-    }
-
-    fn start_missing_actors(&mut self, clock: Duration, desk: &mut Desk) {
-        for role in Role::ALL {
-            let effects = &mut desk.effects[role as usize];
-            self.actors[role as usize].get_or_insert_with(|| {
-                desk.touched[role as usize] = true;
-                match &self.starter {
-                    Some(start) => start(role, &self.node, clock, effects),
-                    None => spchain_actors::start(role, &self.node, clock, effects),
-                }
-            });
-        }
-    }
-
-    fn take_due_timers(&mut self, now: Nanos, desk: &mut Desk) {
-        while let Some(first) = self.timers.first_entry().filter(|first| first.key().0 <= now) {
-            let (Owner(role, restarts), timer) = first.remove();
-            if self.restarts[role as usize] == restarts {
-                desk.timers[role as usize].push(timer);
-                desk.touched[role as usize] = true;
-            }
-        }
-        self.next_timer = self.timers.keys().next().map_or(Nanos::MAX, |(due, _)| *due);
-    }
-
-    #[inline]
-    fn handle(&mut self, clock: Duration, role: Role, input: Input, desk: &mut Desk) {
-        if let Some(actor) = &mut self.actors[role as usize] {
-            actor.handle(clock, input, &mut desk.effects[role as usize]);
-            desk.touched[role as usize] = true;
-        }
-    }
-
-    fn admit(&mut self, transfers: &[Transfer], crowded: bool) -> Vec<Admission> {
-        if crowded {
-            return vec![Admission::Busy; transfers.len()];
-        }
-        let admissions = self.host.screen(transfers);
-        let taken =
-            transfers.iter().zip(&admissions).filter(|(_, one)| **one == Admission::Accepted);
-        let taken = taken.map(|(transfer, _)| transfer.clone()).collect();
-        self.local.push((Role::CrossShardRouter, Input::Submit(taken)));
-        admissions
-    }
-
-    fn knows(&self, transfer: &Transfer) -> bool {
-        let (sender, shards) = (transfer.sender(), self.host.verifier().shards());
-        self.host.is_pooled(&transfer.short_id())
-            || (self.host.ledger(sender.shard(shards)))
-                .is_some_and(|ledger| ledger.state().account(&sender).nonce > transfer.nonce)
-    }
-
-    /// Lets each actor that had input act on it, until none has any.
-    fn settle(&mut self, clock: Duration, desk: &mut Desk) {
-        for _ in 0..MOST_PASSES {
-            let Some(role) = ORDER.into_iter().find(|role| desk.touched[*role as usize]) else {
+            results.drain(..).for_each(|(actor, stepped)| self.core.stepped(actor, stepped, began));
+            if !self.core.has_work() || self.core.has_escalated() || self.busy_until >= end {
                 return;
-            };
-            let index = role as usize;
-            desk.touched[index] = false;
-            let Some(actor) = &mut self.actors[index] else { continue };
-            let effects = &mut desk.effects[index];
-            desk.notes[index].drain(..).for_each(|note| actor.handle(clock, note, effects));
-            desk.timers[index]
-                .drain(..)
-                .for_each(|one| actor.handle(clock, Input::Timer(one), effects));
-            actor.settle(clock, effects);
-            for effect in effects.drain(..) {
-                let (to, input) = match effect {
-                    Effect::Tell(to, note) => (to, Input::Note(note)),
-                    Effect::Wake(_) => (Role::ShardMember, Input::Wake),
-                    effect => {
-                        desk.outputs
-                            .push(Output::Effect(Owner(role, self.restarts[index]), effect));
-                        continue;
-                    }
-                };
-                desk.notes[to as usize].push(input);
-                desk.touched[to as usize] = true;
             }
         }
-        panic!("the actors of node {} keep each other busy for ever", self.node.id());
+        panic!("the actors of host {} keep each other busy for ever", self.core.directory.own);
+    }
+
+    fn answer(&mut self, call: &Payload, crowded: bool) {
+        let Payload::Call { call, transfers, asks_only } = call else { return };
+        let answer = match asks_only {
+            true => Answer::Known(transfers.iter().all(|one| knows(&self.core.host, one))),
+            false => Answer::Admissions(self.core.submit(transfers, crowded, |_, _, _| {})),
+        };
+        self.answers.push(Payload::Answer { call: *call, answer });
     }
 
     /// One sync covers all writes made before it begins, and the disk does one at a time.
-    fn hold(&mut self, desk: &mut Desk, costs: &Costs) {
-        let writes = self.cache.take_writes();
+    fn commit(&mut self, costs: &Costs) {
+        let (writes, answers) = (self.cache.take_writes(), std::mem::take(&mut self.answers));
         if !writes.is_empty() {
             if self.busy_until > self.sync.0 || self.sync.1 == 0 {
                 let begins = self.busy_until.max(self.sync.1);
@@ -245,23 +151,19 @@ impl Process {
             }
             self.sync.1 += writes.iter().map(stored_bytes).sum::<u64>() * costs.stored_byte_ns;
         }
-        if !writes.is_empty() || !desk.outputs.is_empty() {
+        self.tickets += 1;
+        if self.core.seal(self.tickets) || !writes.is_empty() || !answers.is_empty() {
             let ready = self.busy_until.max(self.sync.1);
-            let outputs = writes.into_iter().map(Output::Write).chain(desk.outputs.drain(..));
-            self.held.extend(outputs.map(|output| (ready, output)));
+            self.commits.push_back(Commit { ready, ticket: self.tickets, writes, answers });
         }
     }
 }
 
-fn add(one: Work, other: Work) -> Work {
-    Work {
-        bls_signatures: one.bls_signatures + other.bls_signatures,
-        bls_verifications: one.bls_verifications + other.bls_verifications,
-        bls_additions: one.bls_additions + other.bls_additions,
-        transfer_verifications: one.transfer_verifications + other.transfer_verifications,
-        account_updates: one.account_updates + other.account_updates,
-        coded_bytes: one.coded_bytes + other.coded_bytes,
-    }
+fn knows(host: &Host, transfer: &Transfer) -> bool {
+    let (sender, shards) = (transfer.sender(), host.verifier().shards());
+    host.is_pooled(&transfer.short_id())
+        || (host.ledger(sender.shard(shards)))
+            .is_some_and(|ledger| ledger.state().account(&sender).nonce > transfer.nonce)
 }
 
 /// Only blocks are large enough to matter, and their transfers are alike.

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::calendar::Nanos;
-use super::flight::{Flight, Timed};
+use super::flight::{Bound, Flight, Timed};
 
 const MILLISECOND: Nanos = 1_000_000;
 /// Longer delays count as this in the percentiles; the mean and the maximum are exact.
@@ -34,7 +34,7 @@ pub struct Delays {
     pub late: u64,
 }
 
-pub(super) struct Delay {
+pub(crate) struct Delay {
     pub of: Timed,
     pub taken: Nanos,
     pub bound: Nanos,
@@ -49,7 +49,7 @@ struct Histogram {
 }
 
 #[derive(Default)]
-pub(super) struct Traffic {
+pub(crate) struct Traffic {
     pub volumes: BTreeMap<&'static str, Volume>,
     pub deliveries: u64,
     /// Sends and copies that found a queue full.
@@ -75,8 +75,8 @@ impl Traffic {
     pub fn arrived(&mut self, now: Nanos, flights: &[Rc<Flight>], honest: bool) {
         self.deliveries += flights.len() as u64;
         for flight in flights.iter().filter(|_| honest) {
-            if let Some((of, bound)) = flight.bound {
-                self.time(Delay { of, taken: now.saturating_sub(flight.sent), bound });
+            if let Some(Bound { of, delta, since }) = flight.bound {
+                self.time(Delay { of, taken: now.saturating_sub(since), bound: delta });
             }
         }
     }

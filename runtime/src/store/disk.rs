@@ -26,7 +26,7 @@ const UNCOMMITTED_WAIT: Duration = Duration::from_millis(200);
 
 /// Stands for all writes made before it was issued.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(u64);
+pub struct Ticket(pub(crate) u64);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Durability {

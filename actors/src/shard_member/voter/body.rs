@@ -70,7 +70,7 @@ impl Voter {
         };
         match verdict {
             Ok(executed) => {
-                if replica.store(host, executed.block()) && replica.users.len() > 1 {
+                if replica.store(host, executed.block()) && replica.users().len() > 1 {
                     replica.wake(context);
                 }
                 if leads_after(&executed, context) {

@@ -325,7 +325,7 @@ impl Voter {
     /// Sends again all that another member could need to reach this round and to finish it.
     pub fn resend(&mut self, to: &Arc<[NodeId]>, replica: &Replica, context: &mut Context) {
         let record = self.record.clone();
-        let head = replica.ledger.head().map(|head| head.certificate.clone());
+        let head = replica.ledger().head().map(|head| head.certificate.clone());
         let opened_by = record.opened_by.filter(|opened| Some(opened) != record.best.as_ref());
         let decided = self.decided.as_ref().map(Checked::shared);
         for certificate in

@@ -52,6 +52,9 @@ impl Bench {
         let verifier = Verifier::new(self.chain.verifier.genesis().clone());
         let host = Host::new(verifier.into(), self.store.clone(), 1).unwrap();
         let node = Node::new(&host, NodeId(self.me), key(self.me));
+        if self.running.is_none() {
+            host.begins_the_chain();
+        }
         if self.role != Role::ShardMember {
             // The member takes the node's seat, without which the host holds no shard.
             start(Role::ShardMember, &node, self.now, &mut Vec::new());
@@ -87,6 +90,13 @@ impl Bench {
 
     pub fn tell(&mut self, note: Note) -> Lines {
         self.step([Input::Note(note)])
+    }
+
+    /// The next timer is due, and its step runs so much later.
+    pub fn ring_late(&mut self, millis: u64) -> Lines {
+        let (due, timer) = self.timers.remove(0);
+        self.now = due + Duration::from_millis(millis);
+        self.step([Input::Timer(timer)])
     }
 
     /// Lets time pass. Each timer that comes due is a step.

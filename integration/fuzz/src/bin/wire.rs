@@ -56,9 +56,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(frame) = wire::decode::<Vec<Envelope>>(bytes) else { return };
     CHAIN.with(|chain| {
         let host = Host::new(chain.verifier().clone(), Rc::new(MemoryStore::default()), 1);
-        feed(
-            &Node::new(&host.expect("the store is empty"), TARGET, chain.key(TARGET).clone()),
-            frame,
-        );
+        let node = Node::new(&host.expect("the store is empty"), TARGET, chain.key(TARGET).clone());
+        node.host().begins_the_chain();
+        feed(&node, frame);
     });
 });

@@ -1,6 +1,13 @@
 //! Injected faults, and the supervision tree.
 
+use std::sync::Barrier;
+
+use spchain_actors::Input;
+
 use super::*;
+use crate::byzantine::{Agent, Behaviour, Conduct, Custom, Fate};
+use crate::harness::hosts;
+use crate::live::Options;
 use crate::live::{Exit, NodeState};
 use crate::scenario::ActorName;
 
@@ -136,4 +143,28 @@ fn a_fault_that_cannot_be_carried_out_is_refused() {
         let refusal = host.block_on(host.handle().fault(fault.into())).unwrap().unwrap_err();
         assert!(refusal.contains(words), "{refusal}");
     }
+}
+
+#[test]
+fn a_step_that_does_not_return_ends_the_host() {
+    #[derive(Clone)]
+    struct Hang(Arc<Barrier>, bool);
+
+    impl Conduct for Hang {
+        fn hear(&mut self, _: &Input, _: &mut Agent) -> Fate {
+            if !std::mem::replace(&mut self.1, true) {
+                self.0.wait();
+            }
+            Fate::Pass
+        }
+    }
+
+    let (cluster, gate) = (Cluster::plan(3, 1, 1), Arc::new(Barrier::new(2)));
+    let mut bundle = cluster.bundles[0].clone();
+    bundle.nodes[0].byzantine = Some(Behaviour::Mixed);
+    let casting = hosts::casting(&bundle, Some(Custom::new("hang", Hang(gate.clone(), false))));
+    let options = Options { step_seconds: Some(2), ..Options::default() };
+    let parts = (bundle, cluster.genesis.clone(), &*cluster.folder_of(0));
+    assert_eq!(LiveHost::launch(parts, options, casting, false).unwrap().wait(), Exit::Escalated);
+    gate.wait();
 }

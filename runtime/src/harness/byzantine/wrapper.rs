@@ -1,0 +1,187 @@
+//! An honest actor, with a behaviour between it and the world.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_actors::{Effect, Input, Machine, Node, Note, Role, To};
+use spchain_proto::{Digest, Message, Position, State};
+
+use super::agent::{Agent, Postponed};
+use super::proposal::Proposal;
+use super::{Behaviour, Coalition, mixed};
+
+/// What becomes of the honest input or message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fate {
+    Pass,
+    Drop,
+}
+
+/// A behaviour's hooks. What it must remember is in the coalition's secrets.
+pub(super) trait Tactic {
+    /// Sees each input before the honest actor does.
+    fn hear(&self, input: &Input, agent: &mut Agent) -> Fate {
+        agent.back_plots(input);
+        Fate::Pass
+    }
+
+    /// Sees each message of the honest actor, but for a leader's proposal.
+    fn say(&self, _: &To, _: &Message, _: &mut Agent) -> Fate {
+        Fate::Pass
+    }
+
+    /// Decides on a leader's digest and chunks together.
+    fn propose(&self, _: &Proposal, _: &mut Agent) -> Fate {
+        Fate::Pass
+    }
+}
+
+/// For the behaviours that act through the network and not through their nodes.
+struct Honest;
+
+impl Tactic for Honest {}
+
+impl Behaviour {
+    fn tactic(self) -> &'static dyn Tactic {
+        use super::*;
+        match self {
+            Self::Silent => &silent::Silent,
+            Self::Equivocate => &equivocate::Equivocate,
+            Self::DoubleVote => &double_vote::DoubleVote,
+            Self::InvalidBlock => &invalid_block::InvalidBlock,
+            Self::Withhold => &withhold::Withhold,
+            Self::Censor => &censor::Censor,
+            Self::ForgeBatch => &forge_batch::ForgeBatch,
+            Self::ReplayBatch => &replay_batch::ReplayBatch,
+            Self::BadSignature => &bad_signature::BadSignature,
+            Self::LateCertificate => &late_certificate::LateCertificate,
+            Self::FalseSync => &false_sync::FalseSync,
+            Self::Mixed | Self::Twins | Self::TargetLeader => &Honest,
+        }
+    }
+}
+
+pub(super) struct Wrapper {
+    honest: Box<dyn Machine>,
+    node: Node,
+    role: Role,
+    behaviour: Behaviour,
+    coalition: Rc<Coalition>,
+    postponed: Postponed,
+    /// For the Leader: the state after a block that is not final yet, on which it may build.
+    early_parent: Option<Arc<State>>,
+}
+
+impl Wrapper {
+    pub fn start(
+        coalition: Rc<Coalition>,
+        behaviour: Behaviour,
+        role: Role,
+        node: &Node,
+        now: Duration,
+        effects: &mut Vec<Effect>,
+    ) -> Self {
+        let mut made = Vec::new();
+        let honest = spchain_actors::start(role, node, now, &mut made);
+        let (node, postponed) = (node.clone(), Postponed::default());
+        let mut wrapper =
+            Self { honest, node, role, behaviour, coalition, postponed, early_parent: None };
+        wrapper.rewrite(made, effects);
+        wrapper
+    }
+
+    fn agent<'a>(&'a mut self, effects: &'a mut Vec<Effect>) -> Agent<'a> {
+        let Self { node, coalition, postponed, .. } = self;
+        Agent { node, coalition, effects, postponed }
+    }
+
+    fn tactic<'a>(&self, coalition: &'a Coalition, message: Option<&Message>) -> &'a dyn Tactic {
+        match self.behaviour {
+            _ if let Some((_, custom)) = &coalition.custom => &*custom.0,
+            Behaviour::Mixed => mixed::choose(&self.node, message.and_then(position_of)).tactic(),
+            behaviour => behaviour.tactic(),
+        }
+    }
+
+    /// Only sends change: the host's other nodes rely on this one's events and wake-ups.
+    fn rewrite(&mut self, made: Vec<Effect>, effects: &mut Vec<Effect>) {
+        let (coalition, mut proposal_fate) = (self.coalition.clone(), Fate::Pass);
+        for effect in made {
+            if let Effect::Send { to, message } = &effect {
+                let tactic = self.tactic(&coalition, Some(message));
+                let fate = match (self.role, message) {
+                    _ if coalition.custom.is_some() => {
+                        tactic.say(to, message, &mut self.agent(effects))
+                    }
+                    (Role::Leader, Message::Digest(digest)) => {
+                        proposal_fate = self.proposal(digest).map_or(Fate::Pass, |proposal| {
+                            tactic.propose(&proposal, &mut self.agent(effects))
+                        });
+                        proposal_fate
+                    }
+                    (Role::Leader, _) => proposal_fate,
+                    _ => tactic.say(to, message, &mut self.agent(effects)),
+                };
+                if fate == Fate::Drop {
+                    continue;
+                }
+            }
+            effects.push(effect);
+        }
+    }
+
+    fn proposal(&self, digest: &Arc<Digest>) -> Option<Proposal> {
+        let (host, at) = (self.node.host(), digest.at);
+        let head = host.ledger(at.shard).map(|ledger| ledger.state().clone());
+        let mut states = head.into_iter().chain(self.early_parent.clone());
+        Some(Proposal {
+            digest: digest.clone(),
+            block: host.store().block(at.shard, digest.block)?,
+            parent: states.find(|state| state.hash() == at.parent)?,
+            committee: host.tables().committee(at.epoch, at.shard).ok()?,
+        })
+    }
+}
+
+impl Machine for Wrapper {
+    fn handle(&mut self, now: Duration, input: Input, effects: &mut Vec<Effect>) {
+        let mut heard = None;
+        match &input {
+            Input::Timer(timer) => {
+                if let Some(token) = timer.as_outside() {
+                    return effects.extend(self.postponed.sends.remove(&token));
+                }
+            }
+            Input::Note(Note::Propose { parent: Some(parent), .. }) => {
+                self.early_parent = Some(parent.state().clone());
+            }
+            Input::Message { message, .. } => heard = Some(message),
+            _ => {}
+        }
+        let coalition = self.coalition.clone();
+        if self.tactic(&coalition, heard).hear(&input, &mut self.agent(effects)) == Fate::Pass {
+            let mut made = Vec::new();
+            self.honest.handle(now, input, &mut made);
+            self.rewrite(made, effects);
+        }
+    }
+
+    fn settle(&mut self, now: Duration, effects: &mut Vec<Effect>) {
+        let mut made = Vec::new();
+        self.honest.settle(now, &mut made);
+        self.rewrite(made, effects);
+    }
+}
+
+/// The round that a message of the consensus belongs to.
+pub(super) fn position_of(message: &Message) -> Option<Position> {
+    match message {
+        Message::Digest(digest) => Some(digest.at),
+        Message::Chunks(chunks) => Some(chunks.at),
+        Message::Votes(votes) => Some(votes.statement.at),
+        Message::Certificate(certificate) => Some(certificate.statement.at),
+        _ => None,
+    }
+}

@@ -1,0 +1,14 @@
+//! A run's figures as plain data, which the load, the timeline and the summary all speak of.
+
+mod block;
+mod histogram;
+mod rate;
+mod summary;
+mod text;
+
+pub use block::BlockReport;
+pub(super) use histogram::Histogram;
+pub use histogram::Quantiles;
+pub use rate::Rate;
+pub use summary::*;
+pub(super) use text::{counted, grouped};

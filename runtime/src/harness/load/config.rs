@@ -1,0 +1,66 @@
+//! How much load is offered, and for how long.
+
+use std::time::Duration;
+
+use spchain_proto::{Hash, Params, Transfer};
+
+use super::Rate;
+
+#[derive(Clone, Debug)]
+pub struct LoadConfig {
+    pub chain: Hash,
+    pub seed: u64,
+    pub rate: Rate,
+    /// None: until the trace ends or the load is stopped.
+    pub duration: Option<Duration>,
+    /// The size on the wire that transfers are padded to, as far as a payload's limit allows.
+    pub transfer_bytes: usize,
+    /// At [`Rate::Max`] a shard's window grows while transfers are debited within this time.
+    pub debit_target: Duration,
+    /// That window at the start. A large one can swamp a machine that all nodes share.
+    pub(crate) first_window: usize,
+    /// The shortest wait before an accepted transfer is sent again.
+    pub least_timeout: Duration,
+    pub(super) block_transfers: usize,
+    pub(super) pool_transfers: usize,
+}
+
+impl LoadConfig {
+    /// The paper's transfer size.
+    pub const TRANSFER_BYTES: usize = 512;
+    pub const MAX_TRANSFER_BYTES: usize = Transfer::OVERHEAD_BYTES + Transfer::MAX_PAYLOAD_BYTES;
+
+    pub fn new(
+        chain: Hash,
+        params: &Params,
+        seed: u64,
+        rate: Rate,
+        duration: Option<Duration>,
+    ) -> Self {
+        let timing = params.timing(params.delta_ms());
+        let slot = (timing.delta * 4 + timing.pack).max(timing.interval);
+        Self {
+            chain,
+            seed,
+            rate,
+            duration,
+            transfer_bytes: Self::TRANSFER_BYTES,
+            debit_target: slot * 2 + Duration::from_secs(1),
+            first_window: params.block_transfers as usize / 16,
+            least_timeout: (slot * 2).max(Duration::from_secs(1)),
+            block_transfers: params.block_transfers.max(1) as usize,
+            pool_transfers: params.pool_transfers as usize,
+        }
+    }
+
+    /// The most transfers of one shard that wait for their debit.
+    pub(super) fn window_limit(&self) -> usize {
+        let busy_at = (self.pool_transfers / 2).max(1);
+        match self.rate {
+            // One block in the vote, one being packed, and one spreading to the pools.
+            Rate::Max => busy_at.min(3 * self.block_transfers),
+            // Past the point where hosts push back, so that it is they who set the limit.
+            Rate::PerSecond(_) => busy_at + self.block_transfers,
+        }
+    }
+}

@@ -1,0 +1,392 @@
+//! Watches a run from outside, and keeps its own books.
+//!
+//! It uses the protocol's data types and none of its rules. For it a block is *decided* as soon as
+//! the commit votes that honest members have sent, with all Byzantine members' keys, make a
+//! majority: whether or not anybody has put that certificate together.
+
+mod books;
+mod draws;
+mod votes;
+mod work;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use books::{Books, Totals};
+use draws::Draws;
+use serde::{Deserialize, Serialize};
+use spchain_actors::Event;
+use spchain_proto::{
+    Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Invalid, Kind, Message,
+    NodeId, Position, ShardId, State, Statement, Table,
+};
+use votes::Signatures;
+pub(crate) use work::{Holdings, excess};
+
+/// One broken rule tends to be found over and over.
+const KEPT_OF_EACH_KIND: u64 = 8;
+
+/// A kind of broken promise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Breach {
+    /// Two blocks are decided at one height, or two member tables for one epoch.
+    Fork,
+    /// A credit has no decided debit.
+    FalseCredit,
+    DoubleCredit,
+    /// An honest node's ledger differs from the checker's books.
+    Supply,
+    /// A decided block holds a transfer that cannot apply, or is not by its slot's leader.
+    BadBlock,
+    /// An honest node took a block as final without the commit votes of its epoch's majority, or a
+    /// member table does not follow from the chain.
+    BadCertificate,
+    /// An honest node contradicted itself, or went back to an earlier round.
+    SignedTwice,
+    /// An honest node was blamed.
+    FalseEvidence,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Violation {
+    pub kind: Breach,
+    pub at_ms: u64,
+    pub detail: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} (at {} ms)", self.detail, self.at_ms)
+    }
+}
+
+/// A shard after one of its blocks.
+struct Booked {
+    hash: Hash,
+    next_epoch: Epoch,
+    totals: Totals,
+}
+
+struct Chain {
+    decided: BTreeMap<Height, BTreeSet<Hash>>,
+    /// Blocks that somebody has stored, above those booked.
+    candidates: BTreeMap<Hash, Arc<Block>>,
+    /// By height, from the genesis.
+    booked: Vec<Booked>,
+    /// Nodes share a block's final form, so most reports of it need no second look.
+    last_checked: Option<Arc<Final>>,
+}
+
+pub(crate) struct Checker {
+    byzantine: BTreeSet<NodeId>,
+    tables: Vec<Arc<Table>>,
+    signatures: Signatures,
+    chains: Vec<Chain>,
+    books: Books,
+    draws: Draws,
+    counts: BTreeMap<Breach, u64>,
+    violations: Vec<Violation>,
+    /// The time that violations are stamped with.
+    pub now: Duration,
+}
+
+impl Checker {
+    /// `roots` are the hashes of the shards' genesis headers.
+    pub fn new(genesis: &Genesis, table: Arc<Table>, roots: impl Iterator<Item = Hash>) -> Self {
+        let books = Books::new(genesis);
+        let chain = |(shard, hash)| Chain {
+            decided: BTreeMap::new(),
+            candidates: BTreeMap::new(),
+            booked: vec![Booked { hash, next_epoch: Epoch(0), totals: books.totals(shard) }],
+            last_checked: None,
+        };
+        Self {
+            byzantine: BTreeSet::new(),
+            tables: vec![table],
+            signatures: Signatures::default(),
+            chains: ShardId::all(genesis.shard_count()).zip(roots).map(chain).collect(),
+            books,
+            draws: Draws::new(genesis.params.clone()),
+            counts: BTreeMap::new(),
+            violations: Vec::new(),
+            now: Duration::ZERO,
+        }
+    }
+
+    pub fn corrupt(&mut self, node: NodeId) {
+        self.byzantine.insert(node);
+    }
+
+    pub fn forgot(&mut self, node: NodeId) {
+        self.signatures.forgetful.insert(node);
+    }
+
+    pub fn byzantine(&self) -> &BTreeSet<NodeId> {
+        &self.byzantine
+    }
+
+    pub fn violations(&self) -> &[Violation] {
+        &self.violations
+    }
+
+    pub fn count(&self, kind: Breach) -> u64 {
+        self.counts.get(&kind).copied().unwrap_or(0)
+    }
+
+    /// The member tables so far, by epoch.
+    pub fn tables(&self) -> &[Arc<Table>] {
+        &self.tables
+    }
+
+    /// The committee of the shard's next undecided block.
+    pub fn committee(&self, shard: ShardId) -> &Arc<Committee> {
+        let epoch = self.chains[shard.index()].booked.last().map_or(0, |last| last.next_epoch.0);
+        &self.tables[(epoch as usize).min(self.tables.len() - 1)].committees()[shard.index()]
+    }
+
+    /// The highest height at which an honest node has voted in a shard.
+    pub fn last_vote(&self, node: NodeId, shard: ShardId) -> Height {
+        self.signatures.last_height(node, shard)
+    }
+
+    pub fn honest_majority(&self) -> bool {
+        let mut committees = self.tables.iter().flat_map(|table| table.committees());
+        committees.all(|committee| 2 * self.byzantine_in(committee) < committee.size())
+    }
+
+    fn byzantine_in(&self, committee: &Committee) -> usize {
+        committee.ids().iter().filter(|node| self.byzantine.contains(node)).count()
+    }
+
+    fn report(&mut self, kind: Breach, detail: String) {
+        let count = self.counts.entry(kind).or_default();
+        *count += 1;
+        if *count <= KEPT_OF_EACH_KIND {
+            self.violations.push(Violation { kind, at_ms: self.now.as_millis() as u64, detail });
+        }
+    }
+
+    /// Somebody has taken in a decision, and made this table of it.
+    pub fn saw_table(&mut self, decision: &Decision, table: Arc<Table>) {
+        let epoch = table.epoch;
+        if let Some(known) = self.tables.get(epoch.0 as usize) {
+            if known.hash() != table.hash() {
+                self.report(Breach::Fork, format!("epoch {epoch} has two member tables"));
+            }
+            return;
+        }
+        if let Err(what) = self.draws.check(&self.tables[self.tables.len() - 1], decision, &table) {
+            self.report(
+                Breach::BadCertificate,
+                format!("the table of epoch {epoch} is wrong: {what}"),
+            );
+        }
+        self.tables.push(table);
+    }
+
+    /// Somebody has stored a block.
+    pub fn saw_block(&mut self, block: &Arc<Block>) {
+        let header = block.header();
+        let Some(chain) = self.chains.get_mut(header.shard.index()) else { return };
+        if header.height.0 >= chain.booked.len() as u64 {
+            chain.candidates.entry(block.hash()).or_insert_with(|| block.clone());
+            self.book(header.shard);
+        }
+    }
+
+    /// A message has left a node, for anybody.
+    pub fn saw_send(&mut self, sender: NodeId, message: &Message) {
+        let statement = match message {
+            Message::Votes(votes) => votes.statement,
+            Message::Certificate(certificate) => certificate.statement,
+            _ => return,
+        };
+        let own_vote = message.speaks_for().any(|voter| voter == sender);
+        if own_vote
+            && !matches!(statement.kind, Kind::Delay(_))
+            && !self.byzantine.contains(&sender)
+            && let Err(what) = self.signatures.vote(sender, statement)
+        {
+            self.report_twice(sender, statement.at, &what);
+        }
+        if let Kind::Commit(block) = statement.kind
+            && !self.is_decided(statement.at, block)
+            && self.could_be_certified(&statement)
+        {
+            self.decide(statement.at.shard, statement.at.height, block);
+        }
+    }
+
+    /// An honest node has reported something.
+    pub fn saw_event(&mut self, node: NodeId, event: &Event) {
+        match event {
+            Event::Proposed { digest, .. } => {
+                if let Err(what) = self.signatures.proposal(node, digest) {
+                    self.report_twice(node, digest.at, &what);
+                }
+            }
+            Event::Fork { shard, height, theirs, .. } => self.decide(*shard, *height, *theirs),
+            Event::Evidence(evidence) if !self.byzantine.contains(&evidence.culprit()) => {
+                let detail = format!("node {node} blames the honest node {}", evidence.culprit());
+                self.report(Breach::FalseEvidence, detail);
+            }
+            Event::Refused {
+                from: peer,
+                reason: reason @ (Invalid::Signature | Invalid::Possession),
+                what,
+            } if *what != "transfer" && !self.byzantine.contains(peer) => {
+                let detail =
+                    format!("node {node} refuses a {what} of the honest node {peer}: {reason}");
+                self.report(Breach::FalseEvidence, detail);
+            }
+            Event::PeerDropped { peer, reason, .. } if !self.byzantine.contains(peer) => {
+                let detail = format!("node {node} drops the honest node {peer}: {reason}");
+                self.report(Breach::FalseEvidence, detail);
+            }
+            _ => {}
+        }
+    }
+
+    fn report_twice(&mut self, node: NodeId, at: Position, what: &str) {
+        let place = format!("shard {}, height {}, round {}", at.shard, at.height, at.round);
+        self.report(Breach::SignedTwice, format!("in {place}, the honest node {node} {what}"));
+    }
+
+    fn committee_at(&self, at: Position) -> Option<&Arc<Committee>> {
+        self.tables.get(usize::try_from(at.epoch.0).ok()?)?.committee(at.shard)
+    }
+
+    fn could_be_certified(&self, statement: &Statement) -> bool {
+        let Some(committee) = self.committee_at(statement.at) else { return false };
+        let voters = self.signatures.voters(statement);
+        let available = |node: &&NodeId| {
+            self.byzantine.contains(node) || voters.is_some_and(|voters| voters.contains(node))
+        };
+        2 * committee.ids().iter().filter(available).count() > committee.size()
+    }
+
+    fn is_decided(&self, at: Position, block: Hash) -> bool {
+        let chain = self.chains.get(at.shard.index());
+        chain
+            .and_then(|chain| chain.decided.get(&at.height))
+            .is_some_and(|all| all.contains(&block))
+    }
+
+    fn decide(&mut self, shard: ShardId, height: Height, block: Hash) {
+        let decided = self.chains[shard.index()].decided.entry(height).or_default();
+        let other = decided.first().copied();
+        if let (true, Some(other)) = (decided.insert(block), other) {
+            let detail = format!("shard {shard} forked at height {height}: {other} and {block}");
+            self.report(Breach::Fork, detail);
+        }
+        self.book(shard);
+    }
+
+    /// Enters the decided blocks that come next, as far as they are known.
+    fn book(&mut self, shard: ShardId) {
+        loop {
+            let chain = &mut self.chains[shard.index()];
+            let (height, last) =
+                (Height(chain.booked.len() as u64), &chain.booked[chain.booked.len() - 1]);
+            let mut decided = chain.decided.get(&height).into_iter().flatten();
+            let Some(block) = decided.find_map(|hash| chain.candidates.get(hash)).cloned() else {
+                return;
+            };
+            let mut wrong = self.books.enter(&block);
+            if block.header().parent != last.hash {
+                wrong
+                    .push((Breach::Fork, "does not follow the block decided before it".to_owned()));
+            }
+            let table = self.tables.get(last.next_epoch.0 as usize);
+            let committee = table.and_then(|table| table.committee(shard)).map(|one| &**one);
+            wrong.extend(
+                self.draws.enter(&block, committee).err().map(|why| (Breach::BadBlock, why)),
+            );
+            let next_epoch = last.next_epoch.plus(block.header().epoch_end.is_some().into());
+            chain.booked.push(Booked {
+                hash: block.hash(),
+                next_epoch,
+                totals: self.books.totals(shard),
+            });
+            chain.candidates.retain(|_, candidate| candidate.header().height > height);
+            for (kind, what) in wrong {
+                self.report(kind, format!("block {height} of shard {shard} {what}"));
+            }
+        }
+    }
+
+    /// An honest node has stored a block as final.
+    pub fn saw_final(&mut self, node: NodeId, done: &Arc<Final>) {
+        let (shard, height) = (done.block.header().shard, done.block.header().height);
+        let last = self.chains[shard.index()].last_checked.replace(done.clone());
+        if last.is_some_and(|last| Arc::ptr_eq(&last, done)) {
+            return;
+        }
+        if let Err(what) = self.check_certificate(done) {
+            let detail =
+                format!("node {node} took block {height} of shard {shard} as final on {what}");
+            self.report(Breach::BadCertificate, detail);
+        }
+        self.saw_block(&done.block);
+        self.decide(shard, height, done.block.hash());
+    }
+
+    fn check_certificate(&self, done: &Final) -> Result<(), String> {
+        let (header, certificate) = (done.block.header(), &done.head.certificate);
+        let (statement, at) = (&certificate.statement, certificate.statement.at);
+        if statement.kind != Kind::Commit(done.block.hash())
+            || (at.shard, at.height) != (header.shard, header.height)
+        {
+            return Err(format!("a {} certificate that does not commit it", statement.kind.name()));
+        }
+        let parent = self.chains[at.shard.index()].booked.get(at.height.0 as usize - 1);
+        let current = parent.is_none_or(|parent| parent.next_epoch == at.epoch);
+        let Some(committee) = self.committee_at(at).filter(|_| current) else {
+            return Err(format!("the signatures of epoch {}, which is not its epoch", at.epoch));
+        };
+        let (signers, voters) =
+            (committee.signers(&certificate.signers), self.signatures.voters(statement));
+        let never_signed = |signer: &&NodeId| {
+            !self.byzantine.contains(signer) && voters.is_none_or(|voters| !voters.contains(signer))
+        };
+        match signers.iter().find(never_signed) {
+            Some(signer) => Err(format!("a vote that node {signer} never sent")),
+            None if 2 * signers.len() <= committee.size() => {
+                Err(format!("{} votes", signers.len()))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Compares an honest node's state with the books at its height. Returns its surplus of money.
+    pub fn check_state(&mut self, node: NodeId, state: &State) -> i128 {
+        let (shard, height) = (state.shard(), state.height());
+        let place = format!("node {node}'s ledger of shard {shard} at height {height}");
+        let booked = self.chains[shard.index()].booked.get(height.0 as usize);
+        let Some(expected) =
+            booked.filter(|booked| booked.hash == state.hash()).map(|one| one.totals)
+        else {
+            self.report(Breach::Fork, format!("{place} is not on the decided chain"));
+            return 0;
+        };
+        let mut found = Totals::default();
+        state
+            .accounts()
+            .for_each(|(address, account)| found.add(&address, account.balance, account.nonce));
+        let surplus = found.balance.wrapping_sub(expected.balance) as i128;
+        if found != expected {
+            let detail =
+                format!("{place} does not follow from its blocks; its sum is off by {surplus}");
+            self.report(Breach::Supply, detail);
+        }
+        surplus
+    }
+
+    /// Money made or lost by the decided blocks, credits under way counted.
+    pub fn supply_delta(&self) -> i128 {
+        self.books.supply_delta()
+    }
+}

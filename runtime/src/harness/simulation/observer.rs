@@ -1,0 +1,260 @@
+//! Passes what nodes send, store and report on to the checker, the workload and the trace.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use spchain_actors::{Event, Host, To, Write};
+use spchain_proto::{
+    CertifiedDecision, Epoch, Final, Hash, Header, Height, Kind, Message, NodeId, Params, Position,
+    ShardId, Timing, Work,
+};
+
+use super::Proofs;
+use super::checker::{self, Checker};
+use super::trace::Trace;
+use crate::host::Notice;
+use crate::load::{BlockReport, Workload};
+use crate::sim::calendar::{Nanos, nanos};
+use crate::sim::flight::Timed;
+use crate::sim::traffic::Delay;
+use crate::sim::{Station, Who, Witness};
+use crate::summary::Faults;
+use crate::timeline::Restart;
+
+pub(super) type Watcher = Box<dyn FnMut(Duration, Station, &Event)>;
+
+struct Shard {
+    /// The highest round that an honest member has entered, and its leader.
+    round: Option<(Height, Position, NodeId)>,
+    timing: Timing,
+    /// When honest leaders proposed the blocks of the last heights.
+    proposed: BTreeMap<(Height, Hash), (Nanos, NodeId)>,
+    /// Final blocks that only Byzantine nodes have stored so far. A snapshot may take all honest
+    /// ones past them.
+    unreported: BTreeMap<Height, Arc<Final>>,
+}
+
+/// What the workload must hear in the order of time, which is not the order in which teams run.
+enum News {
+    Final(Arc<Final>),
+    Table(Epoch, usize),
+}
+
+pub(crate) struct Observer {
+    pub checker: Checker,
+    pub workload: Workload,
+    pub decisions: Vec<Arc<CertifiedDecision>>,
+    pub watchers: Vec<Watcher>,
+    pub trace: Trace,
+    pub proofs: Proofs,
+    pub faults: Faults,
+    /// The names of the supervisors' events that have occurred.
+    pub supervision: BTreeSet<&'static str>,
+    /// Computers whose hosts have given up in the present stride.
+    pub escalated: BTreeSet<Station>,
+    /// The first waste that an attack has caused: work, memory or time past its bound, or a body
+    /// that its own leader had to throw away.
+    pub excess: Option<String>,
+    params: Params,
+    shards: Vec<Shard>,
+    /// Of the present stride, oldest first.
+    news: VecDeque<(Nanos, News)>,
+}
+
+impl Observer {
+    pub fn new(checker: Checker, workload: Workload, params: Params, shards: u32) -> Self {
+        let timing = params.timing(params.delta_ms());
+        let shards = (0..shards).map(|_| Shard {
+            round: None,
+            timing,
+            proposed: BTreeMap::new(),
+            unreported: BTreeMap::new(),
+        });
+        let (decisions, watchers, trace, proofs) = Default::default();
+        let (faults, supervision, escalated, excess) = Default::default();
+        Self {
+            checker,
+            workload,
+            decisions,
+            watchers,
+            trace,
+            proofs,
+            faults,
+            supervision,
+            escalated,
+            excess,
+            params,
+            shards: shards.collect(),
+            news: VecDeque::new(),
+        }
+    }
+
+    pub fn leader(&self, shard: ShardId) -> Option<NodeId> {
+        self.shards[shard.index()].round.map(|(_, _, leader)| leader)
+    }
+
+    fn note(&mut self, now: Nanos, news: News) {
+        self.news.insert(self.news.partition_point(|(time, _)| *time <= now), (now, news));
+    }
+
+    /// Passes on all that happened before `time`.
+    pub fn tell_workload(&mut self, time: Nanos) {
+        while let Some((now, news)) = self.news.pop_front_if(|(then, _)| *then < time) {
+            match news {
+                News::Final(done) => self.finalised(now, &done),
+                News::Table(epoch, moved) => {
+                    self.workload.timeline.epoch(Duration::from_nanos(now), epoch, moved);
+                }
+            }
+        }
+    }
+
+    fn finalised(&mut self, now: Nanos, done: &Arc<Final>) {
+        let header = done.block.header();
+        if header.height < self.workload.next_height(header.shard) {
+            return;
+        }
+        self.proofs.count(done);
+        let report = BlockReport::of(&done.block, self.shards.len() as u32);
+        self.workload.observe(Duration::from_nanos(now), &report);
+        let shard = &mut self.shards[header.shard.index()];
+        shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+        shard.unreported.remove(&header.height);
+        shard.proposed.retain(|(height, _), _| height.next() >= header.height);
+    }
+
+    /// How long an honest leader's body took to an honest member's disk, if this write is of one.
+    fn body_delay(&self, now: Nanos, (node, honest): Who, write: &Write) -> Option<Delay> {
+        let Write::Block(block) = write else { return None };
+        let shard = self.shards.get(block.header().shard.index())?;
+        let (proposed, leader) = shard.proposed.get(&(block.header().height, block.hash()))?;
+        let (taken, bound) = (now.saturating_sub(*proposed), nanos(shard.timing.body));
+        (honest && *leader != node).then_some(Delay { of: Timed::Body, taken, bound })
+    }
+}
+
+impl Witness for Observer {
+    fn spoke(&mut self, now: Nanos, node: NodeId, to: &To, message: &Message) {
+        self.checker.now = Duration::from_nanos(now);
+        self.trace.send(now, node, to, message);
+        self.checker.saw_send(node, message);
+    }
+
+    fn read(&mut self, node: NodeId, host: &Host, message: &Message, work: Work) {
+        if let Some(excess) = checker::excess(message, work, host) {
+            self.excess.get_or_insert(format!("on node {node}, {excess}"));
+        }
+    }
+
+    fn notice(&mut self, now: Nanos, computer: Station, notice: Notice) {
+        let Some((event, node, role)) = notice.supervision() else { return };
+        let mut note = |event| {
+            let actor = role.map_or(String::new(), |role| format!(" {}", role.name()));
+            self.trace.line(now, format_args!("node {node} {event}{actor}"));
+            self.supervision.insert(event);
+        };
+        note(event);
+        let (timeline, now) = (&self.workload.timeline, Duration::from_nanos(now));
+        match notice {
+            Notice::ActorFailed { failure, .. } => {
+                failure.rebuilt.iter().for_each(|_| note("state_rebuilt"))
+            }
+            Notice::ActorRestarted { role, .. } => {
+                self.faults.actor_restarts += 1;
+                timeline.restart(now, Restart::Actor, format!("{} of node {node}", role.name()));
+            }
+            Notice::NodeRestarted { .. } => {
+                timeline.restart(now, Restart::Node, format!("node {node}"))
+            }
+            Notice::HostEscalated { .. } => _ = self.escalated.insert(computer),
+            _ => {}
+        }
+    }
+
+    fn bound(&self, message: &Message) -> Option<(Timed, Nanos)> {
+        let timing = |at: &Position| self.shards[at.shard.index()].timing;
+        let statement = match message {
+            Message::Digest(digest) => {
+                let Timing { delta, .. } = timing(&digest.at);
+                let share = delta * self.params.delta_digest_ms / self.params.delta_ms();
+                return Some((Timed::Digest, nanos(share)));
+            }
+            Message::Votes(votes) => &votes.statement,
+            Message::Certificate(certificate) => &certificate.statement,
+            _ => return None,
+        };
+        let bound = (Timed::Vote, nanos(timing(&statement.at).vote));
+        (!matches!(statement.kind, Kind::Delay(_))).then_some(bound)
+    }
+
+    fn event(&mut self, now: Nanos, station: Station, (node, honest): Who, event: &Event) {
+        self.checker.now = Duration::from_nanos(now);
+        self.trace.event(now, node, event);
+        self.watchers.iter_mut().for_each(|watch| watch(Duration::from_nanos(now), station, event));
+        if !honest {
+            return;
+        }
+        self.checker.saw_event(node, event);
+        match event {
+            Event::RoundEntered { at, leader, .. } => {
+                let round = &mut self.shards[at.shard.index()].round;
+                *round = (*round).max(Some((at.height, *at, *leader)));
+            }
+            Event::Proposed { digest, .. } => {
+                let proposed = &mut self.shards[digest.at.shard.index()].proposed;
+                proposed.insert((digest.at.height, digest.block), (now, node));
+            }
+            Event::TableAdopted { table, moved } => {
+                self.note(now, News::Table(table.epoch, *moved))
+            }
+            Event::Refused { what: "own body", reason, .. } => {
+                self.excess.get_or_insert(format!("node {node} packed an invalid body: {reason}"));
+            }
+            _ => {}
+        }
+    }
+
+    /// Unlike an event, a write cannot be lost in a crash and yet count.
+    fn stored(
+        &mut self,
+        now: Nanos,
+        (node, honest): Who,
+        host: &Host,
+        write: &Write,
+    ) -> Option<Delay> {
+        self.checker.now = Duration::from_nanos(now);
+        match write {
+            Write::Block(block) => self.checker.saw_block(block),
+            Write::Decision(certified) => {
+                let epoch = certified.decision.epoch;
+                if let Ok(table) = host.tables().get(epoch) {
+                    self.checker.saw_table(&certified.decision, table);
+                }
+                if epoch.0 > self.decisions.len() as u64 {
+                    self.decisions.push(certified.clone());
+                }
+            }
+            Write::Final(done) if honest => {
+                self.checker.saw_final(node, done);
+                self.note(now, News::Final(done.clone()));
+            }
+            Write::Final(done) => {
+                let Header { shard, height, .. } = done.head.header;
+                if height >= self.workload.next_height(shard) {
+                    self.shards[shard.index()].unreported.insert(height, done.clone());
+                }
+            }
+            Write::Install(_, ledger) if honest => {
+                self.checker.check_state(node, ledger.state());
+                let unreported = &mut self.shards[ledger.state().shard().index()].unreported;
+                let later = unreported.split_off(&ledger.state().height().next());
+                for done in std::mem::replace(unreported, later).into_values() {
+                    self.note(now, News::Final(done));
+                }
+            }
+            _ => {}
+        }
+        self.body_delay(now, (node, honest), write)
+    }
+}

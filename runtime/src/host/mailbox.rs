@@ -1,0 +1,91 @@
+//! What waits for one actor's next step. Actix does not bound its own mailboxes, so these do.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use spchain_actors::{Input, Note, Timer};
+use spchain_proto::{HostId, Lane};
+
+use super::limits;
+use super::room::Letter;
+
+#[derive(Default)]
+pub(super) struct Mailbox {
+    notes: VecDeque<Note>,
+    lanes: [Queue; 3],
+    pub woken: bool,
+    /// The actor set each of them itself, so they cannot pile up while it stands still.
+    pub timers: Vec<Timer>,
+}
+
+#[derive(Default)]
+struct Queue {
+    letters: Vec<Arc<Letter>>,
+    /// What the letters cost, by the host that sent them.
+    shares: BTreeMap<HostId, usize>,
+}
+
+impl Mailbox {
+    /// Returns how many letters were dropped for lack of room. All are from this letter's host.
+    ///
+    /// Bulk drops the newcomer, because older transfers have the lower nonces. The other lanes drop
+    /// old letters, which newer ones supersede.
+    pub fn post(&mut self, letter: &Arc<Letter>) -> usize {
+        let (queue, bound) =
+            (&mut self.lanes[letter.lane as usize], limits::mailbox_bytes(letter.lane));
+        if letter.is_petty {
+            queue.letters.push(letter.clone());
+            return 0;
+        } else if letter.lane == Lane::Bulk && *queue.share(letter.origin) + letter.cost > bound {
+            return 1;
+        }
+        *queue.share(letter.origin) += letter.cost;
+        queue.letters.push(letter.clone());
+        let before = queue.letters.len();
+        while *queue.share(letter.origin) > bound {
+            queue.shed(letter.origin);
+        }
+        before - queue.letters.len()
+    }
+
+    pub fn tell(&mut self, note: Note) {
+        if self.notes.len() == limits::MAILBOX_NOTES {
+            self.notes.pop_front();
+        }
+        self.notes.push_back(note);
+    }
+
+    pub fn len(&self) -> usize {
+        let letters: usize = self.lanes.iter().map(|queue| queue.letters.len()).sum();
+        self.notes.len() + letters + usize::from(self.woken) + self.timers.len()
+    }
+
+    /// Consensus messages come before the other lanes, and timers after everything that arrived.
+    pub fn read(self, mut read: impl FnMut(&Input)) {
+        self.notes.into_iter().for_each(|note| read(&Input::Note(note)));
+        for queue in self.lanes {
+            queue.letters.into_iter().for_each(|letter| read(&letter.input));
+        }
+        if self.woken {
+            read(&Input::Wake);
+        }
+        self.timers.into_iter().for_each(|timer| read(&Input::Timer(timer)));
+    }
+}
+
+impl Queue {
+    fn share(&mut self, origin: HostId) -> &mut usize {
+        self.shares.entry(origin).or_default()
+    }
+
+    /// Drops the older half of what this sender has here.
+    fn shed(&mut self, origin: HostId) {
+        let (share, mut freed) = (*self.share(origin), 0);
+        self.letters.retain(|letter| {
+            let goes = letter.origin == origin && !letter.is_petty && freed < share / 2;
+            freed += if goes { letter.cost } else { 0 };
+            !goes
+        });
+        *self.share(origin) -= freed;
+    }
+}

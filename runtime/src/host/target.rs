@@ -1,0 +1,58 @@
+//! Whom a fault hits. The launcher, a live host and the simulator all ask here.
+
+use std::collections::BTreeSet;
+
+use spchain_proto::{HostId, NodeId, ShardId};
+
+use crate::fault::{Action, Target};
+
+/// What somebody knows of a cluster at this moment.
+pub trait Roll {
+    /// Each host with its nodes.
+    fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)>;
+    /// Those of the epoch that the shard is in. Empty if there is no such shard.
+    fn members(&self, shard: ShardId) -> Vec<NodeId>;
+    /// That of the shard's present round, or why it is not known.
+    fn leader(&self, shard: ShardId) -> Result<NodeId, String>;
+}
+
+impl Target {
+    /// The nodes that it means, at least one.
+    pub fn resolve(self, roll: &impl Roll) -> Result<Vec<NodeId>, String> {
+        let all = || roll.hosts().into_iter().flat_map(|(_, nodes)| nodes);
+        let nodes: Vec<_> = match self {
+            Self::All => all().collect(),
+            Self::Node(id) => all().filter(|node| node.0 == id).collect(),
+            Self::Host(id) => {
+                let host = roll.hosts().into_iter().find(|(host, _)| host.0 == id);
+                host.map_or(Vec::new(), |(_, nodes)| nodes)
+            }
+            Self::Shard(id) => roll.members(ShardId(id)),
+            Self::Leader(id) if roll.members(ShardId(id)).is_empty() => Vec::new(),
+            Self::Leader(id) => vec![roll.leader(ShardId(id))?],
+        };
+        if nodes.is_empty() { Err(format!("there is no {self}")) } else { Ok(nodes) }
+    }
+}
+
+impl Action {
+    /// A kill, a pause or a damage of all nodes of a host strikes its process. Returns those hosts,
+    /// and the nodes that are left to their own hosts.
+    pub fn divide(
+        self,
+        hit: &[NodeId],
+        hosts: &[(HostId, Vec<NodeId>)],
+    ) -> (Vec<HostId>, Vec<NodeId>) {
+        let hit = BTreeSet::from_iter(hit.iter().copied());
+        let (mut whole, mut left) = (Vec::new(), hit.clone());
+        if matches!(self, Self::Kill | Self::Pause | Self::Damage) {
+            for (host, nodes) in hosts {
+                if nodes.iter().all(|node| hit.contains(node)) {
+                    nodes.iter().for_each(|node| _ = left.remove(node));
+                    whole.push(*host);
+                }
+            }
+        }
+        (whole, Vec::from_iter(left))
+    }
+}
