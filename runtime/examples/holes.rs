@@ -1,7 +1,7 @@
 //! Opens one hole that a rule of trust closes, and lets the unscripted adversary look for it.
 //!
 //! ```sh
-//! cargo run --example holes -- retired-batch 0 20000
+//! cargo run --example holes -- unasked-snapshot 0 20000
 //! ```
 
 use std::process::ExitCode;
