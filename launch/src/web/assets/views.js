@@ -31,7 +31,9 @@ function showHeader(view) {
   const simulated = setup.mode === "sim";
   byId("mode").className = `badge ${setup.mode}`;
   byId("mode").textContent = simulated ? "simulated" : "live";
-  const hosts = simulated ? "a host each" : view.watching ? counted(setup.processes, "host")
+  const shared = summary?.sim?.shared_hosts;
+  const hosts = shared ? counted(shared, "shared host") : simulated ? "a host each"
+    : view.watching ? counted(setup.processes, "host")
     : `${whole(setup.processes)} ${setup.processes === 1 ? "process" : "processes"}`;
   const pace = setup.rate === "max" ? "the highest rate" : `${whole(setup.rate)} tx/s`;
   byId("setting").textContent = [

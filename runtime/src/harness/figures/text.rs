@@ -40,7 +40,10 @@ impl Summary {
         let setup = &self.setup;
         let (mode, hosts) = match setup.mode {
             Mode::Live => ("live", counted(setup.processes.into(), "process")),
-            Mode::Sim => ("simulated", "a host each".to_owned()),
+            Mode::Sim => match self.sim.as_ref().and_then(|sim| sim["shared_hosts"].as_u64()) {
+                Some(hosts) => ("simulated", counted(hosts, "shared host")),
+                None => ("simulated", "a host each".to_owned()),
+            },
         };
         let cluster = format!(
             "{mode}, {} in {} on {hosts}, Δ {}, seed {}",

@@ -12,7 +12,7 @@ use super::Proofs;
 use super::{Breach, Chore, Simulation, Violation};
 use crate::sim::calendar::{Nanos, nanos};
 use crate::sim::flight::Timed;
-use crate::sim::{Costs, Delays, Links, Volume};
+use crate::sim::{Costs, Delays, Links, Shape, Volume};
 use crate::summary::{self, Audit, Faults, Quorum, Summary};
 
 /// How often the drain looks whether it is over.
@@ -218,6 +218,9 @@ impl Simulation {
         let (mut summary, sim) =
             (Summary::new(&self.observer.workload, outcome), self.measures(&states));
         summary.sim = serde_json::to_value(&sim).ok();
+        if let (Some(sim), Shape::SharedHosts) = (&mut summary.sim, self.world.shape) {
+            sim["shared_hosts"] = self.settings.processes.into();
+        }
         self.timeline().finish(&summary);
         Outcome { summary, sim }
     }

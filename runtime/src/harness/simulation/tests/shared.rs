@@ -14,7 +14,7 @@ fn hosts_fold_their_votes_through_reshuffles() {
     let (folded, single) = (shared(&settings).finish(), run(&settings));
     assert_passed(&folded);
     assert!(folded.summary.epochs.completed > 0);
-    assert!(folded.summary.setup.notes[0].contains("3 hosts"));
+    assert!(folded.summary.to_string().contains("on 3 shared hosts"));
     let votes =
         |outcome: &Outcome| outcome.sim.traffic["votes"].messages / outcome.summary.slots.finalised;
     assert!(5 * votes(&folded) < votes(&single), "{} and {}", votes(&folded), votes(&single));
