@@ -66,7 +66,7 @@ impl Hand<'_> {
             return message;
         }
         for _ in 0..self.random.gen_range(1..=2_u32) {
-            message = self.mutator.mutate(message, self.random);
+            message = self.mutator.mutate(message, &mut self.retired, self.random);
         }
         let sealed =
             (!self.reckless || self.random.gen_bool(0.4)).then(|| self.reseal(message.clone()));

@@ -1,6 +1,6 @@
 //! Changes one field of anything that can be serialised, knowing nothing of what it means.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::Rng;
 use rand::seq::SliceRandom;
@@ -8,16 +8,20 @@ use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use spchain_proto::wire;
+use spchain_proto::{Epoch, ShardId, wire};
 
 /// Larger values take too long to change, and repeating makes none larger than a frame.
 const LARGEST_BYTES: usize = 16 << 10;
 const REPEATED_BYTES: usize = 1 << 19;
 
+/// The retired committees whose keys a message has used.
+type Retired = BTreeSet<(ShardId, Epoch)>;
+
 #[derive(Default)]
 pub(super) struct Mutator {
-    /// By field name: a value that it had in an earlier message.
-    donors: BTreeMap<String, Value>,
+    /// By field name: a value that it had in an earlier message. That may hold signatures of retired
+    /// committees, which must reach only nodes that have seen them hand over.
+    donors: BTreeMap<String, (Value, Retired)>,
 }
 
 impl Mutator {
@@ -25,16 +29,23 @@ impl Mutator {
     pub fn mutate<T: Serialize + DeserializeOwned>(
         &mut self,
         value: T,
+        retired: &mut Retired,
         random: &mut ChaCha8Rng,
     ) -> T {
         let bytes = wire::encoded_len(&value);
         let tree = (bytes <= LARGEST_BYTES).then(|| serde_json::to_value(&value).ok());
         let Some(mut tree) = tree.flatten() else { return value };
-        self.descend(&mut tree, REPEATED_BYTES / bytes.max(1), random);
+        self.descend(&mut tree, REPEATED_BYTES / bytes.max(1), retired, random);
         serde_json::from_value(tree).unwrap_or(value)
     }
 
-    fn descend(&mut self, value: &mut Value, most_copies: usize, random: &mut ChaCha8Rng) {
+    fn descend(
+        &mut self,
+        value: &mut Value,
+        most_copies: usize,
+        retired: &mut Retired,
+        random: &mut ChaCha8Rng,
+    ) {
         match value {
             Value::Object(fields) if !fields.is_empty() => {
                 // More is in a list or a record than in a number.
@@ -54,13 +65,15 @@ impl Mutator {
                 // A lone field is the name of a variant.
                 let swaps = !alone && (field.is_null() || random.gen_ratio(1, 5));
                 if !swaps {
-                    return self.descend(field, most_copies, random);
+                    return self.descend(field, most_copies, retired, random);
                 }
-                let donor = self.donors.get(name).filter(|donor| *donor != field).cloned();
-                let own = std::mem::replace(field, donor.unwrap_or_default());
+                let donor = self.donors.get(name).filter(|donor| donor.0 != *field).cloned();
+                let (donor, its_retired) = donor.unwrap_or_default();
+                let own = std::mem::replace(field, donor);
                 if !own.is_null() {
-                    self.donors.insert(name.clone(), own);
+                    self.donors.insert(name.clone(), (own, retired.clone()));
                 }
+                retired.extend(its_retired);
             }
             Value::Array(items) if !items.is_empty() => {
                 let index = random.gen_range(0..items.len() as u32) as usize;
@@ -74,7 +87,7 @@ impl Mutator {
                             .map_or(1, |one| *one);
                         items.extend(vec![items[index].clone(); most_copies.min(copies)]);
                     }
-                    _ => self.descend(&mut items[index], most_copies, random),
+                    _ => self.descend(&mut items[index], most_copies, retired, random),
                 }
             }
             Value::Number(number) => *value = near(number.as_u64().unwrap_or(0), random).into(),
@@ -103,5 +116,28 @@ fn near(number: u64, random: &mut ChaCha8Rng) -> u64 {
         7 => 0,
         8 => u32::MAX.into(),
         _ => u64::MAX,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_field_from_an_earlier_message_brings_its_retired_committees_along() {
+        let (mut mutator, random) = (Mutator::default(), &mut crate::sim::stream(1, 1));
+        let used = Retired::from([(ShardId(0), Epoch(3))]);
+        let mut borrowed = 0;
+        for _ in 0..200 {
+            mutator.mutate(json!({ "a": [true], "b": 0 }), &mut used.clone(), random);
+            let mut retired = Retired::new();
+            if mutator.mutate(json!({ "a": null, "b": 0 }), &mut retired, random)["a"].is_array() {
+                assert_eq!(retired, used);
+                borrowed += 1;
+            }
+        }
+        assert!(borrowed > 0);
     }
 }

@@ -93,7 +93,7 @@ impl Hand<'_> {
         }
         let next = self.tables.decisions_after(parent.book().epoch).first().cloned();
         extras.decision = next.filter(|_| self.random.gen_bool(0.3)).map(|real| {
-            let changed = self.mutator.mutate(real.clone(), self.random);
+            let changed = self.mutator.mutate(real.clone(), &mut self.retired, self.random);
             if self.random.gen_bool(0.5) { real } else { self.seal_decision(&changed) }
         });
         let request = self.random.gen_bool(0.1).then(|| self.request()).flatten();
@@ -128,7 +128,11 @@ impl Hand<'_> {
             }
         };
         let block = match self.random.gen_bool(0.1) {
-            true => with_body_hash(&self.mutator.mutate::<Arc<Block>>(block, self.random)),
+            true => with_body_hash(&self.mutator.mutate::<Arc<Block>>(
+                block,
+                &mut self.retired,
+                self.random,
+            )),
             false => block,
         };
         self.rivals.blocks.entry(at).or_default().push(block.clone());
