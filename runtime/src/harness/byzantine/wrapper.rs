@@ -70,6 +70,7 @@ pub(super) struct Wrapper {
     behaviour: Behaviour,
     coalition: Rc<Coalition>,
     postponed: Postponed,
+    has_honest_housemates: bool,
     /// For the Leader: the state after a block that is not final yet, on which it may build.
     early_parent: Option<Arc<State>>,
 }
@@ -86,8 +87,21 @@ impl Wrapper {
         let mut made = Vec::new();
         let honest = spchain_actors::start(role, node, now, &mut made);
         let (node, postponed) = (node.clone(), Postponed::default());
-        let mut wrapper =
-            Self { honest, node, role, behaviour, coalition, postponed, early_parent: None };
+        let table = node.host().tables().latest().clone();
+        let mut all = table.members().chain(table.retired());
+        let home = all.find(|one| one.id == node.id()).map(|one| one.host);
+        let has_honest_housemates =
+            table.members().any(|one| Some(one.host) == home && !coalition.is_enlisted(one.id));
+        let mut wrapper = Self {
+            honest,
+            node,
+            role,
+            behaviour,
+            coalition,
+            postponed,
+            has_honest_housemates,
+            early_parent: None,
+        };
         wrapper.rewrite(made, effects);
         wrapper
     }
@@ -105,6 +119,17 @@ impl Wrapper {
         }
     }
 
+    /// One node fetches blocks for its whole host. That is the process's business, and a process
+    /// that runs honest nodes is not the adversary's. A behaviour may still give false answers.
+    fn is_errand(&self, message: &Message) -> bool {
+        use Message::*;
+        let is_question = matches!(
+            message,
+            GetBlock { .. } | GetBlocks { .. } | GetPart { .. } | GetTransfers { .. }
+        );
+        self.has_honest_housemates && is_question
+    }
+
     /// Only sends change: the host's other nodes rely on this one's events and wake-ups.
     fn rewrite(&mut self, made: Vec<Effect>, effects: &mut Vec<Effect>) {
         let (coalition, mut proposal_fate) = (self.coalition.clone(), Fate::Pass);
@@ -112,6 +137,7 @@ impl Wrapper {
             if let Effect::Send { to, message } = &effect {
                 let tactic = self.tactic(&coalition, Some(message));
                 let fate = match (self.role, message) {
+                    _ if self.is_errand(message) => Fate::Pass,
                     _ if coalition.custom.is_some() => {
                         tactic.say(to, message, &mut self.agent(effects))
                     }

@@ -1,6 +1,7 @@
 //! The shape of a live run: many nodes on a few hosts.
 
 use super::*;
+use crate::byzantine::{Agent, Conduct, Custom, Fate, install_custom};
 use crate::scenario::ActorName;
 
 fn shared(settings: &Settings) -> Simulation {
@@ -100,4 +101,22 @@ fn a_member_asks_for_a_recap_when_a_stranger_joins_its_shard() {
         (settings.params.epoch_blocks, settings.params.work_bits) = (10, 2);
         assert_eq!(recaps(Simulation::new(&settings).unwrap(), NodeId(0)), expected);
     }
+}
+
+#[test]
+fn a_byzantine_node_does_not_hold_up_the_catching_up_of_its_host() {
+    #[derive(Clone)]
+    struct Mute;
+
+    impl Conduct for Mute {
+        fn say(&mut self, _: &spchain_actors::To, _: &Message, _: &mut Agent) -> Fate {
+            Fate::Drop
+        }
+    }
+
+    // Node 0 is its host's first, so its timers ring first and it would always be the one to ask.
+    let mut simulation = shared(&Settings { processes: 4, ..without_epochs(8, 1) });
+    install_custom(&mut simulation, &[NodeId(0)], &Custom::new("mute", Mute));
+    simulation.inject(fault(seconds(2), Action::Kill, Target::Host(0), seconds(4)));
+    assert_passed(&simulation.finish());
 }
