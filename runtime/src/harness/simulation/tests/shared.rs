@@ -114,9 +114,19 @@ fn a_byzantine_node_does_not_hold_up_the_catching_up_of_its_host() {
         }
     }
 
-    // Node 0 is its host's first, so its timers ring first and it would always be the one to ask.
     let mut simulation = shared(&Settings { processes: 4, ..without_epochs(8, 1) });
     install_custom(&mut simulation, &[NodeId(0)], &Custom::new("mute", Mute));
-    simulation.inject(fault(seconds(2), Action::Kill, Target::Host(0), seconds(4)));
+    for at in [1, 4, 7] {
+        simulation.inject(fault(seconds(at), Action::Kill, Target::Host(0), seconds(2)));
+    }
+    let said = Rc::new(RefCell::new(Vec::new()));
+    let heard = said.clone();
+    simulation.script(move |passage| {
+        heard.borrow_mut().extend((passage.sender == NodeId(0)).then(|| passage.message.clone()));
+        Route::Link
+    });
     assert_passed(&simulation.finish());
+    let said = said.take();
+    assert!(said.iter().any(|message| matches!(message, Message::GetBlocks { .. })));
+    assert!(!said.iter().any(|message| matches!(message, Message::Votes(_))));
 }
