@@ -96,7 +96,7 @@ impl Seat {
         }
     }
 
-    /// For a seat of a node that has run before.
+    /// For a seat of a node that may have been asked while it was down.
     pub fn answer_lost_questions(&mut self, context: &Context) {
         self.askers.add_all(self.shard, context);
     }
@@ -174,7 +174,7 @@ impl Seat {
         self.census = None;
         let replica = &mut *self.replica.change();
         let voter = Voter::begin(committee, record, self.last_digest, replica, context);
-        // A record, even an empty one, tells the next start that it is not the first.
+        // A record, even an empty one, tells a later start that this seat needs no census.
         if stored.is_none() {
             voter.save(context);
         }

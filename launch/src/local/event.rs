@@ -65,8 +65,7 @@ impl Event {
                 ShardId::all(shards).all(is_there).into()
             }
             Self::ActorRestart(node, actor) => {
-                let place = Role::ALL.iter().position(|role| *role == Role::from(actor));
-                of_node(node, &|node| place.map_or(0, |place| node.actor_restarts[place]))
+                of_node(node, &|node| node.actor_restarts[Role::from(actor) as usize])
             }
             Self::NodeRestart(node) => of_node(node, &|node| node.restarts),
             Self::HostRestart(id) => {

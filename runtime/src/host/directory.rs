@@ -8,8 +8,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use spchain_proto::{Epoch, HostId, Message, NodeId, ShardId, Table};
 
-/// The nodes of all tables before some epoch, each with its host and its first table. No node changes its host, so the
-/// hosts of a simulation can share one.
+/// The nodes of all tables before some epoch, each with its host and its first table. No node
+/// changes its host, so the hosts of a simulation can share one.
 #[derive(Clone, Default)]
 pub(crate) struct Homes(Rc<RefCell<(Epoch, FxHashMap<NodeId, Home>)>>);
 
@@ -31,7 +31,6 @@ impl Homes {
 pub(crate) struct Directory {
     pub own: HostId,
     table: Arc<Table>,
-    epoch: Epoch,
     homes: Homes,
     /// By place: its own nodes, and their shards in the newest table.
     nodes: Vec<(NodeId, Option<ShardId>)>,
@@ -43,15 +42,8 @@ impl Directory {
     pub(super) fn new(own: HostId, nodes: Vec<NodeId>, homes: Homes, table: Arc<Table>) -> Self {
         let places = nodes.iter().copied().zip(0..).collect();
         let nodes = nodes.into_iter().map(|node| (node, None)).collect();
-        let mut directory = Self {
-            own,
-            table: table.clone(),
-            epoch: table.epoch,
-            homes,
-            nodes,
-            places,
-            places_by_shard: [].into(),
-        };
+        let mut directory =
+            Self { own, table: table.clone(), homes, nodes, places, places_by_shard: [].into() };
         directory.follow(table);
         directory
     }
@@ -63,7 +55,7 @@ impl Directory {
             *shard = table.shard_of(*node);
             shard.iter().for_each(|one| self.places_by_shard.entry(*one).or_default().push(place));
         }
-        (self.epoch, self.table) = (table.epoch, table);
+        self.table = table;
     }
 
     pub fn table(&self) -> &Table {
@@ -71,12 +63,12 @@ impl Directory {
     }
 
     pub fn epoch(&self) -> Epoch {
-        self.epoch
+        self.table.epoch
     }
 
     pub fn host_of(&self, node: NodeId) -> Option<HostId> {
         let (host, since) = *self.homes.0.borrow().1.get(&node)?;
-        (since <= self.epoch).then_some(host)
+        (since <= self.epoch()).then_some(host)
     }
 
     /// For a node of this host: its place among them.

@@ -43,7 +43,7 @@ pub use report::{Counters, NodeState};
 pub(crate) use report::{Notice, Output};
 use room::{Letter, Room};
 pub use runner::Starter;
-pub(crate) use runner::{Cast, Failure, Order, Runner, Runners, Step, Stepped};
+pub(crate) use runner::{Cast, Failure, Order, Runner, Runners, Step, Stepped, panic_text};
 use spchain_actors::{Effect, Event, Host, Node, Role, Timer};
 use spchain_proto::{HostId, NodeId, NodeKey};
 use supervisor::{Supervisor, Verdict};

@@ -1,5 +1,6 @@
 //! One step of one actor, and what becomes of a panic in it.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
 use std::time::Duration;
@@ -68,6 +69,11 @@ impl Stepped {
     }
 }
 
+pub(crate) fn panic_text(payload: &(dyn Any + Send)) -> Option<&str> {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    text.or(payload.downcast_ref::<&str>().copied())
+}
+
 /// One life of one actor.
 pub(crate) struct Runner {
     role: Role,
@@ -86,19 +92,18 @@ impl Runner {
 
     /// `read` is called after each input.
     pub fn step(&mut self, step: Step, now: Duration, read: impl FnMut(&Input)) -> Stepped {
-        let (mut effects, node) = (Vec::new(), self.node.clone());
-        node.host().set_fuse(step.fuse.map(|(points, _)| (points, self.blow)));
+        let mut effects = Vec::new();
+        self.node.host().set_fuse(step.fuse.map(|(points, _)| (points, self.blow)));
         let outcome = catch_unwind(AssertUnwindSafe(|| self.run(step, now, read, &mut effects)));
-        let fuse_left = node.host().set_fuse(None);
+        let host = self.node.host();
+        let fuse_left = host.set_fuse(None);
         let failure = outcome.err().map(|panic| {
             // A vote of a broken step may lack its record. What it did to the host's shared state
             // has happened, though, and the other nodes and the clients must hear of it.
             effects.retain(|effect| matches!(effect, Effect::Event(_) | Effect::Wake(_)));
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let reason = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic");
-            let rebuilt = catch_unwind(AssertUnwindSafe(|| node.host().recover(&mut effects))).ok();
+            let rebuilt = catch_unwind(AssertUnwindSafe(|| host.recover(&mut effects))).ok();
             Failure {
-                reason: reason.to_owned(),
+                reason: panic_text(&*panic).unwrap_or("a panic").to_owned(),
                 is_fatal: rebuilt.is_none(),
                 rebuilt: rebuilt.unwrap_or_default(),
             }

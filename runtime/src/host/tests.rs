@@ -120,7 +120,7 @@ fn a_delay_strikes_what_its_target_sends_and_only_once() {
         links.add(Action::Delay { by }, (targets, None), by);
         let held = |links: &Links, leaves_here: bool| {
             let passage = Passage { from, to, leaves_here };
-            links.fate(passage, &mut rand::thread_rng()).unwrap()
+            links.fate(passage, &mut ChaCha8Rng::seed_from_u64(1)).unwrap()
         };
         assert_eq!(held(&links, true) + held(&links, false), delay);
         links.heal(by);
@@ -136,7 +136,7 @@ fn a_partition_from_some_spares_the_rest() {
     let passes = [(0, 1), (0, 2), (2, 1), (0, 3), (3, 2)].map(|(from, to)| {
         let (from, to) = (NodeId(from), NodeId(to));
         let passage = Passage { from, to, leaves_here: true };
-        links.fate(passage, &mut rand::thread_rng()).is_some()
+        links.fate(passage, &mut ChaCha8Rng::seed_from_u64(1)).is_some()
     });
     assert_eq!(passes, [true, false, false, true, true]);
     let classes = [0, 1, 2, 3].map(|node| links.class(NodeId(node)));

@@ -69,7 +69,7 @@ pub(crate) struct Computer {
     pub(super) id: HostId,
     pub(super) residents: Vec<Station>,
     /// In whose name it stores: an honest node, if it has one.
-    pub(super) who: Who,
+    pub who: Who,
     /// How many faults hold it down, hold it still, or block its disk. Faults may overlap.
     downs: u32,
     pub(super) pauses: u32,
@@ -77,12 +77,6 @@ pub(crate) struct Computer {
     verifier: Rc<Verifier>,
     /// What is durable.
     pub disk: Disk,
-}
-
-impl Computer {
-    pub fn who(&self) -> Who {
-        self.who
-    }
 }
 
 pub(crate) struct World {

@@ -17,6 +17,7 @@ pub use search::{Findings, Search};
 use serde::Serialize;
 pub use sightings::Sighting;
 
+use crate::host::panic_text;
 use crate::sim::{Outcome, Shape};
 use crate::summary::Verdict;
 
@@ -83,10 +84,8 @@ impl Campaign {
 
 /// A panic comes back as its message.
 fn caught(run: impl FnOnce() -> Outcome) -> Result<Outcome, String> {
-    panic::catch_unwind(AssertUnwindSafe(run)).map_err(|payload| {
-        let text = payload.downcast_ref::<&str>().map(|text| (*text).to_owned());
-        text.or_else(|| payload.downcast_ref::<String>().cloned()).unwrap_or_default()
-    })
+    panic::catch_unwind(AssertUnwindSafe(run))
+        .map_err(|payload| panic_text(&*payload).unwrap_or_default().to_owned())
 }
 
 /// Runs each seed, and adds its result to the report.

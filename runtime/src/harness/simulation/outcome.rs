@@ -151,13 +151,13 @@ impl Simulation {
         let genesis = |shard| (self.verifier.genesis_ledger(shard).state().clone(), 0);
         let mut highest: Vec<_> = ShardId::all(self.settings.shards).map(genesis).collect();
         let mut seen = BTreeSet::new();
-        for computer in self.world.computers.iter().filter(|computer| computer.who().1) {
+        for computer in self.world.computers.iter().filter(|computer| computer.who.1) {
             for ledger in
                 ShardId::all(self.settings.shards).filter_map(|shard| computer.disk.ledger(shard))
             {
                 let state = ledger.state();
                 if seen.insert(Arc::as_ptr(state)) {
-                    let surplus = self.observer.checker.check_state(computer.who().0, state);
+                    let surplus = self.observer.checker.check_state(computer.who.0, state);
                     let best = &mut highest[state.shard().index()];
                     if state.height() > best.0.height() {
                         *best = (state.clone(), surplus);
