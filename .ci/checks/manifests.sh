@@ -4,6 +4,7 @@ set -euo pipefail
 
 cluster=$(realpath "${CLUSTER:?names the built binary}")
 tools=${XDG_CACHE_HOME:-$HOME/.cache}/spchain-manifest-tools
+alert_tests=$PWD/.ci/alerts.test.yml
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
@@ -33,7 +34,9 @@ machine = [
     { address = "1e3", listen = "0.0.0.0" },
 ]
 TOML
-"$cluster" deploy out --name no --image registry.example.net:5000/spchain:1.0 >/dev/null
+for folder in out second; do
+    "$cluster" deploy "$folder" --name no --image registry.example.net:5000/spchain:1.0 >/dev/null
+done
 
 # The validators of units and manifests only warn of some mistakes, so their words count too.
 units() {
@@ -66,9 +69,9 @@ units units/no-host-{0,1,2,3}.service
 refuses units units/no-host-0.service 's/^Restart=.*/Restart=sometimes/'
 echo "ok systemd units"
 
-manifests out/kubernetes/{cluster,secrets,load}.yaml
+manifests out/kubernetes/{cluster,secrets,load,reports}.yaml
 refuses manifests out/kubernetes/cluster.yaml 's/readinessProbe/readyProbe/'
-refuses manifests out/kubernetes/cluster.yaml 's/serviceName: "no"/serviceName: no/'
+refuses manifests out/kubernetes/cluster.yaml 's/instance: "no-[^"]*"/instance: no/'
 echo "ok Kubernetes schemas"
 
 # No schema shows whether the objects fit together.
@@ -80,24 +83,32 @@ from pathlib import Path
 
 import yaml
 
-objects = {
-    (one["kind"], one["metadata"]["name"]): one
-    for path in Path("out/kubernetes").glob("*.yaml")
-    for one in yaml.safe_load_all(path.read_text())
-}
-packed = objects["ConfigMap", "no-genesis"]["binaryData"]["genesis.json.gz"]
+objects, others = (
+    {
+        (one["kind"], one["metadata"]["name"]): one
+        for path in Path(folder, "kubernetes").glob("*.yaml")
+        for one in yaml.safe_load_all(path.read_text())
+    }
+    for folder in ("out", "second")
+)
+assert not objects.keys() & others.keys()
+prefix = "no-" + json.loads(Path("out/operator/deployment.json").read_text())["chain"][:8]
+assert ("PersistentVolumeClaim", f"{prefix}-reports") in objects
+for pod in objects["Job", f"{prefix}-load"]["spec"]["template"], objects["Pod", f"{prefix}-reports"]:
+    assert pod["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"] == f"{prefix}-reports"
+packed = objects["ConfigMap", f"{prefix}-genesis"]["binaryData"]["genesis.json.gz"]
 hosts = json.loads(gzip.decompress(base64.b64decode(packed)))["hosts"]
 assert len(hosts) == 4
 for host in hosts:
-    name = f"no-host-{host['id']}"
+    name = f"{prefix}-host-{host['id']}"
     spec = objects["StatefulSet", name]["spec"]
     pod = spec["template"]
     assert host["address"] == f"{name}-0.{spec['serviceName']}:7400"
     assert host["address"] in pod["spec"]["containers"][0]["args"]
-    for selector in objects["Service", "no"]["spec"]["selector"], spec["selector"]["matchLabels"]:
+    for selector in objects["Service", prefix]["spec"]["selector"], spec["selector"]["matchLabels"]:
         assert selector.items() <= pod["metadata"]["labels"].items()
     sources = pod["spec"]["volumes"][0]["projected"]["sources"]
-    assert sources == [{"secret": {"name": name}}, {"configMap": {"name": "no-genesis"}}]
+    assert sources == [{"secret": {"name": name}}, {"configMap": {"name": f"{prefix}-genesis"}}]
     bundle = base64.b64decode(objects["Secret", name]["data"]["bundle.json"])
     assert bundle == Path(f"out/hosts/{host['id']}/bundle.json").read_bytes()
 
@@ -111,3 +122,10 @@ echo "ok references between objects"
 scrape out/prometheus.yml out/compose/prometheus.yml
 refuses scrape out/prometheus.yml 's/metrics_path/metric_path/'
 echo "ok Prometheus configs"
+
+cp "$alert_tests" out/alerts.test.yml
+"$promtool" test rules out/alerts.test.yml >/dev/null
+[ "$(grep -c 'alert: ' out/alerts.yml)" = "$(grep -o 'alertname: .*' "$alert_tests" | sort -u | wc -l)" ]
+sed -i 's/kind="disk"/kind="disks"/' out/alerts.yml
+if "$promtool" test rules out/alerts.test.yml >/dev/null 2>&1; then exit 1; fi
+echo "ok alert rules"

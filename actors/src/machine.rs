@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Certificate, Checked, Executed, Final, Kind, Message, NodeId, Position, Request, Transfer,
+    Certificate, Checked, Executed, Final, Kind, Message, NodeId, Position, Request, ShardId,
+    Transfer,
 };
 
 use crate::beacon_committee::BeaconCommittee;
@@ -127,7 +128,7 @@ pub enum Note {
     /// Propose the block of this yes certificate again.
     ProposeAgain { at: Position, justification: Checked<Certificate> },
     /// The node leads soon: fetch what other shards have for this one.
-    Gather(spchain_proto::ShardId),
+    Gather(ShardId),
     /// The node led this final block, and tells the other shards.
     Led(Arc<Final>),
     /// The member has voted yes, so its link is at its busiest.
@@ -156,6 +157,11 @@ impl Timer {
 pub(crate) enum Alarm {
     Member(shard_member::Alarm),
     Leader(leader::Alarm),
+    /// The CrossShardRouter's: it is time to ask this source.
+    Pull {
+        source: ShardId,
+        destination: ShardId,
+    },
     /// The BeaconCommittee's, while the node waits to be admitted.
     Poll,
     Outside(u64),

@@ -35,7 +35,7 @@ def call(urls: list[str], path: str, body: Any = None) -> Any:
             with opener.open(request, timeout=30) as response:
                 return json.load(response)
         except urllib.error.HTTPError as error:
-            require(error.code in (404, 421, 429, 503), error.read().decode())
+            require(error.code in (404, 410, 421, 429, 503), error.read().decode())
     return None
 
 

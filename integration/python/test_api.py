@@ -25,8 +25,24 @@ def secret(account):
     return json.loads(subprocess.check_output(command))["accounts"][0]["secret"]
 
 
+def head(shard, debits=0):
+    """The newest block, once it has so many debits. Older ones leave with the nodes that move."""
+    deadline = time.monotonic() + 120
+    while True:
+        block = transfer.call(URLS, f"/v1/shards/{shard}/blocks/latest?transfers=true")
+        if block and len(block["debited"]) >= debits:
+            return block
+        assert time.monotonic() < deadline, f"the load made no block of {debits} transfers"
+        time.sleep(0.1)
+
+
 @pytest.fixture(scope="module")
-def sent():
+def heads_before():
+    return [head(shard)["block"] for shard in range(2)]
+
+
+@pytest.fixture(scope="module")
+def sent(heads_before):
     return transfer.send(URLS, SigningKey(bytes.fromhex(secret("test:1"))), 7)
 
 
@@ -78,24 +94,15 @@ def test_a_changed_byte_of_the_receipt_fails(sent, place):
         transfer.verify(URLS, chain, bytes.fromhex(flipped(receipt.hex(), place)), proof)
 
 
-def test_a_final_header_from_before_the_credit_proves_nothing(sent):
+def test_a_final_header_from_before_the_credit_proves_nothing(sent, heads_before):
     chain, receipt, proof = sent
-    shard = proof["credit"]["header"]["shard"]
-    for _ in range(100):
-        if first := transfer.call(URLS, f"/v1/shards/{shard}/blocks/1"):
-            break
-        time.sleep(0.2)
+    earlier = heads_before[proof["credit"]["header"]["shard"]]
     with pytest.raises(ValueError, match="not credited"):
-        transfer.verify(URLS, chain, receipt, proof | {"credit": first["block"]})
+        transfer.verify(URLS, chain, receipt, proof | {"credit": earlier})
 
 
 def test_every_path_of_a_busy_block_leads_to_its_subtree_root():
-    deadline, block = time.monotonic() + 120, None
-    while not block or len(block["debited"]) < 7:
-        assert time.monotonic() < deadline, "the load made no block of 7 transfers"
-        time.sleep(0.1)
-        block = transfer.call(URLS, "/v1/shards/0/blocks/latest")
-    for name in block["debited"][:32]:
+    for name in head(0, debits=7)["debited"][:32]:
         views = (transfer.call([url], f"/v1/transfers/{name}") for url in URLS)
         inclusion = next(view["proof"] for view in views if view and "proof" in view)["inclusion"]
         receipt = bytes.fromhex(name + inclusion["receipt"]["recipient"])
@@ -122,12 +129,12 @@ def check(name, value):
 
 
 def test_answers_have_the_documented_fields_and_no_others(sent):
-    _, receipt, proof = sent
-    debit = proof["debit"]["header"]
+    _, receipt, _ = sent
+    height = head(0, debits=1)["block"]["header"]["height"]
     for name, path in {
         "TransferState": f"/v1/transfers/{receipt[:32].hex()}",
         "Account": f"/v1/accounts/{receipt[32:52].hex()}",
-        "Block": f"/v1/shards/{debit['shard']}/blocks/{debit['height']}?transfers=true",
+        "Block": f"/v1/shards/0/blocks/{height}?transfers=true",
         "Genesis": "/v1/genesis",
         "Table": "/v1/epochs/latest",
         "Decisions": "/v1/decisions",

@@ -5,12 +5,18 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use spchain_runtime::logging;
 
+use crate::client::NoProgress;
 use crate::commands::{self, ClientCommand};
 use crate::config::{RunFlags, plan};
-use crate::{logs, sim, trace};
+use crate::run::host::MayPass;
+use crate::{logs, output, sim, trace};
 
 const BAD_INPUT: u8 = 2;
+/// `EX_TEMPFAIL`.
+const TRY_AGAIN: u8 = 75;
 
 /// Run, simulate, break and audit a sharded SP-Chain cluster.
 ///
@@ -62,15 +68,24 @@ enum Command {
 
 pub(crate) fn main() -> ExitCode {
     let Cli { command, flags } = Cli::parse();
-    match command.map_or_else(|| crate::run::run(&flags), run) {
+    // A run may have thousands of hosts. If the limit cannot be raised, opening a file says so.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let status = match command.map_or_else(|| crate::run::run(&flags), run) {
         Ok(status) => status,
-        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            crate::drive::progress::say(format_args!("error: {error:#}"));
-            let is_bad_input = !error.is::<crate::client::NoProgress>();
-            if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+            output::say(format_args!("error: {error:#}"));
+            match error {
+                _ if error.is::<NoProgress>() => ExitCode::FAILURE,
+                _ if error.is::<MayPass>() => TRY_AGAIN.into(),
+                _ => BAD_INPUT.into(),
+            }
         }
-    }
+    };
+    logging::flush();
+    output::flush();
+    status
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -97,11 +112,4 @@ fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Whoever read the output has had enough, as `head` does. An error that was given context is about
-/// some other pipe or socket.
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let outermost = error.chain().next().and_then(|error| error.downcast_ref::<io::Error>());
-    outermost.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }

@@ -8,7 +8,10 @@
 //! Neither type installs an allocator, a logger or a signal handler. Hosts log through `tracing`,
 //! to whatever global subscriber you have set. The package's `examples/` show each use.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod audit;
+mod awake;
 mod bench;
 mod cli;
 mod client;
@@ -23,6 +26,7 @@ mod input;
 mod light;
 mod local;
 mod logs;
+mod output;
 mod run;
 mod sim;
 mod sweep;

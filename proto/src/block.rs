@@ -5,8 +5,8 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Batch, Certificate, CertifiedDecision, Epoch, Hash, Height, NodeId, Request, ShardId, ShortId,
-    Signature, Slot, Transfer,
+    Batch, Certificate, CertifiedDecision, Epoch, Hash, Height, NodeId, Request, Roll, ShardId,
+    ShortId, Signature, Slot, Transfer,
 };
 
 /// The four hashes come first, so that a client finds them at fixed offsets of the encoding.
@@ -31,7 +31,8 @@ pub struct Header {
     /// By destination: the number of the last batch sent, this block's included.
     pub sent: Vec<u64>,
     /// `sent` as it stood when this epoch began. Earlier committees signed no batch past it.
-    /// While batches of theirs are in flight, four more words follow: [`Header::pin`].
+    /// While batches of theirs are in flight, four more words follow: [`Header::pin`]. Then may
+    /// come the roll of those who lead, in an even number of words, and last that number.
     pub sent_before_epoch: Vec<u64>,
     /// By source: the number of the last batch credited.
     pub credited: Vec<u64>,
@@ -60,8 +61,31 @@ impl Header {
 
     /// The root over the headers of earlier committees whose batches are not acknowledged yet.
     pub fn pin(&self) -> Option<Hash> {
-        let words: &[u64; 4] = self.sent_before_epoch.get(self.sent.len()..)?.try_into().ok()?;
+        let words: &[u64; 4] = self.appendix()?.0.try_into().ok()?;
         Some(Hash(std::array::from_fn(|byte| words[byte / 8].to_be_bytes()[byte % 8])))
+    }
+
+    /// The words of the pin and of the roll, if the list is laid out as it must be.
+    pub(crate) fn appendix(&self) -> Option<(&[u64], &[u64])> {
+        let words = self.sent_before_epoch.get(self.sent.len()..)?;
+        let (pin, roll) = match words.split_last().filter(|_| words.len() % 2 == 1) {
+            Some((count, rest)) => {
+                rest.split_at(rest.len().checked_sub((*count).try_into().ok()?)?)
+            }
+            None => (words, &[][..]),
+        };
+        [0, 4].contains(&pin.len()).then_some((pin, roll))
+    }
+
+    pub(crate) fn roll_words(&self) -> &[u64] {
+        self.appendix().map_or(&[], |(_, roll)| roll)
+    }
+
+    /// After the pin, if there is one.
+    pub(crate) fn add_roll(&mut self, roll: &Roll) {
+        let words = roll.words();
+        let count = (!words.is_empty()).then_some(words.len() as u64);
+        self.sent_before_epoch.extend(words.into_iter().chain(count));
     }
 
     pub(crate) fn add_pin(&mut self, root: Hash) {
@@ -95,8 +119,19 @@ pub struct Extras {
     pub batches: Vec<Arc<Batch>>,
     /// On the beacon: joins and leaves.
     pub requests: Vec<Arc<Request>>,
-    /// On a state block: a quorum's delay reports, one aggregate per value.
+    /// On a state block: a quorum's delay reports, one aggregate per value. On any block, last,
+    /// there may be the sum of a recent height's yes votes, which puts their signers on the roll.
     pub reports: Vec<Arc<Certificate>>,
+}
+
+impl Extras {
+    /// The delay reports, and the votes for the roll.
+    pub fn split_reports(&self) -> (&[Arc<Certificate>], Option<&Arc<Certificate>>) {
+        match self.reports.split_last() {
+            Some((last, delays)) if last.approves().is_some() => (delays, Some(last)),
+            _ => (&self.reports, None),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

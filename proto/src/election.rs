@@ -10,12 +10,21 @@ pub(crate) fn seed_message(chain: Hash, shard: ShardId, epoch: Epoch, slot: Slot
     Hash::of_bytes("seed", &parts)
 }
 
+pub(crate) fn leader_draws(
+    chain: Hash,
+    committee: &Committee,
+    seed: &Signature,
+    slot: Slot,
+) -> Draws {
+    let parts: [&[u8]; 4] =
+        [&chain.0, &committee.shard.0.to_be_bytes(), &seed.0, &slot.0.to_be_bytes()];
+    Draws::new(Hash::of_bytes("leader", &parts))
+}
+
 impl Committee {
-    /// The member that the grandparent's seed picks for a slot.
+    /// The member that the grandparent's seed picks for a slot, if all may lead.
     pub fn elect(&self, chain: Hash, seed: &Signature, slot: Slot) -> NodeId {
-        let parts: [&[u8]; 4] =
-            [&chain.0, &self.shard.0.to_be_bytes(), &seed.0, &slot.0.to_be_bytes()];
-        self.ids()[Draws::new(Hash::of_bytes("leader", &parts)).below(self.size())]
+        self.ids()[leader_draws(chain, self, seed, slot).below(self.size())]
     }
 }
 
@@ -31,14 +40,16 @@ impl State {
         if !params.rotate_leaders && round.0 == 0 && committee.place(head.leader).is_some() {
             return head.leader;
         }
-        committee.elect(head.chain, &self.book().election_seed, self.slot(round))
+        let turn = (head.height.next(), round, self.slot(round));
+        head.draw_leader(committee, &self.book().election_seed, turn)
     }
 
     /// Who leads the height after the next, if this round's leader gets a new block through and
     /// the epoch goes on. It is known before that block is.
     pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
+        let turn = (self.height().plus(2), Round(0), self.slot(round).next());
         match params.rotate_leaders {
-            true => committee.elect(self.head().chain, &self.head().seed, self.slot(round).next()),
+            true => self.head().draw_leader(committee, &self.head().seed, turn),
             false => self.leader(params, committee, round),
         }
     }

@@ -6,12 +6,20 @@ use crate::weaken::{self, Hole};
 /// The newest version of headers, the genesis and everything that is hashed or signed.
 pub const FORMAT_VERSION: u16 = 2;
 
+/// Added to the version of a chain whose leaders are drawn from all members alike.
+pub(crate) const UNIFORM_LEADERS: u16 = 256;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Format(pub u16);
 
 impl Format {
     pub fn is_known(self) -> bool {
-        (1..=FORMAT_VERSION).contains(&self.0)
+        (1..=FORMAT_VERSION).contains(&self.0) || self.0 == FORMAT_VERSION + UNIFORM_LEADERS
+    }
+
+    /// Blocks record who has voted, and leaders are drawn from those members.
+    pub fn keeps_a_roll(self) -> bool {
+        (2..UNIFORM_LEADERS).contains(&self.0)
     }
 
     /// Checkpoints and later committees' headers pin the batches and headers in flight.

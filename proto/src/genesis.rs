@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::bytes::amount;
-use crate::format::Format;
+use crate::format::{Format, UNIFORM_LEADERS};
 use crate::{Address, FORMAT_VERSION, Hash, HostInfo, Invalid, Member, Params, Scheme, ShardId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +55,11 @@ impl Genesis {
     /// Whether a decision takes only the joins and leaves that were recorded by the one before it.
     pub fn fixes_requests_an_epoch_ahead(&self) -> bool {
         Format(self.version).fixes_requests_an_epoch_ahead()
+    }
+
+    /// For a new chain: the paper's draw, from all members, whether or not they have voted lately.
+    pub fn draw_leaders_uniformly(&mut self) {
+        self.version = FORMAT_VERSION + UNIFORM_LEADERS;
     }
 
     /// The sum of all balances, if it fits.

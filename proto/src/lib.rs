@@ -20,6 +20,7 @@ mod ledger;
 pub mod merkle;
 mod message;
 mod params;
+mod roll;
 pub mod routing;
 pub mod sizing;
 mod transfer;
@@ -54,6 +55,7 @@ pub use ledger::{
 };
 pub use message::{Chunks, Lane, Message, Parcel, Pull};
 pub use params::{Params, Timing};
+pub use roll::Roll;
 pub use transfer::{Address, CheckedTransfer, ShortId, Transfer, TransferFields};
 pub use verifier::{Checked, Verifier, Work};
 pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};

@@ -55,6 +55,14 @@ pub enum Hole {
     CancellingKeys,
     /// A member signs at once after a restart or a move, whatever it has missed.
     NoRecap,
+    /// Leaders are drawn from the roll however few are on it.
+    ShortRoll,
+    /// Every leader depends on seeds and on the roll.
+    NoFixedLeaders,
+    /// A second digest is forgotten if it came before the parent was final.
+    AheadForgotten,
+    /// An echo that was made ahead is not sent again, in a recap or in a later round.
+    AheadNotRepeated,
 }
 
 #[cfg(feature = "weaken")]

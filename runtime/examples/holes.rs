@@ -9,13 +9,15 @@ use std::process::ExitCode;
 use spchain_proto::weaken::{self, Hole};
 use spchain_runtime::sim::campaign::adversary::Hunt;
 
-const HOLES: [(&str, Hole); 6] = [
+const HOLES: [(&str, Hole); 8] = [
     ("retired-batch", Hole::RetiredBatch),
     ("unasked-snapshot", Hole::UnaskedSnapshot),
     ("evicted-certificates", Hole::EvictedCertificates),
     ("unbounded-votes", Hole::UnboundedVotes),
     ("cancelling-keys", Hole::CancellingKeys),
     ("no-recap", Hole::NoRecap),
+    ("ahead-forgotten", Hole::AheadForgotten),
+    ("ahead-not-repeated", Hole::AheadNotRepeated),
 ];
 
 fn main() -> ExitCode {

@@ -3,11 +3,15 @@
 //! Imports point down only: the `harness`, then the drivers [`live`] and [`sim`], then the `host`
 //! core, then `fault` and [`units`].
 
+#[doc(hidden)]
+pub mod anchor;
 pub mod api;
 mod fault;
 mod harness;
 mod host;
 pub mod live;
+#[doc(hidden)]
+pub mod locking;
 pub mod logging;
 pub mod net;
 pub mod sim;

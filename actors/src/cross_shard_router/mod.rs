@@ -10,7 +10,8 @@ mod transfers;
 use spchain_proto::{Message, NodeId, ShardId, routing};
 
 use crate::context::{Actor, Context};
-use crate::{Input, Note};
+use crate::machine::Alarm;
+use crate::{Input, Note, Timer};
 
 /// It keeps nothing of its own: all that it works on is in the host's replicas.
 pub(crate) struct CrossShardRouter;
@@ -24,7 +25,10 @@ impl Actor for CrossShardRouter {
         match input {
             Input::Submit(submitted) => transfers::submit(submitted, context),
             Input::Note(Note::Led(done)) => parcels::push(&done, context),
-            Input::Note(Note::Gather(shard)) => parcels::pull(shard, context),
+            Input::Note(Note::Gather(shard)) => parcels::gather(shard, context),
+            Input::Timer(Timer(Alarm::Pull { source, destination })) => {
+                parcels::pull(source, destination, context)
+            }
             Input::Message { from, message } => match message {
                 Message::Forward { shard, transfers } => {
                     transfers::route(from, shard, transfers, context)

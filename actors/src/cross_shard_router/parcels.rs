@@ -4,21 +4,25 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use spchain_proto::{
-    Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Parcel, Pull, ShardId,
+    Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Parcel, Pull, Round, ShardId, State,
+    routing,
 };
 
 use super::{next_hop, own_shard};
 use crate::context::Context;
 use crate::host::{Replica, Service};
+use crate::machine::Alarm;
 use crate::trust::{self, ANSWER_BATCHES, ANSWER_HEADERS};
 
-/// The members of a destination that a parcel is pushed to. One of them may be down.
+/// The members that a parcel is pushed to, if none is known to be up.
 const GATEWAYS: usize = 2;
 /// A leader sends a destination's oldest batch again once it has waited so many blocks.
 const RESEND_AFTER_BLOCKS: u64 = 8;
 /// About the most batches that all answers to a pull carry together. Each costs the leader a
 /// certificate check. One that took in a whole backlog would miss its slot, and so add to it.
 const PULL_BATCHES: usize = 160;
+/// So that a destination gains on a source that adds one with each block.
+const LEAST_ANSWER_BATCHES: usize = 2;
 
 /// After leading a final block: its header to every shard, and its batches to theirs.
 pub(super) fn push(done: &Final, context: &mut Context) {
@@ -44,9 +48,27 @@ pub(super) fn push(done: &Final, context: &mut Context) {
         let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
         let batches = overdue.into_iter().chain(new).cloned().collect();
         let parcel = Parcel { destination, relay: true, headers, batches };
-        let gateways = next_hop(header.shard, destination, GATEWAYS, context);
+        let gateways = gateways(header.shard, destination, context);
         context.send_all(gateways, with_pins(parcel, &done.ledger));
     }
+}
+
+/// Members of the next shard on the route; if possible, one that is known to be up.
+fn gateways(own: ShardId, destination: ShardId, context: &Context) -> Arc<[NodeId]> {
+    let (host, verifier) = (context.host(), context.verifier());
+    let hop = routing::next_hop(own, destination, verifier.shards(), verifier.params().bucket_size);
+    match host.replica(own).and_then(|replica| signers(&replica.read(), hop, context)) {
+        Some(signers) => host.sample(&signers, 1),
+        None => next_hop(own, destination, GATEWAYS, context),
+    }
+}
+
+/// Those who signed another shard's newest header, unless their committee is long gone.
+fn signers(replica: &Replica, shard: ShardId, context: &Context) -> Option<Vec<NodeId>> {
+    let (newest, tables) = (replica.inbox.newest(shard)?, context.host().tables());
+    let committee = (newest.header.epoch.next() >= tables.latest().epoch)
+        .then(|| tables.committee(newest.header.epoch, shard).ok())??;
+    Some(committee.signers(&newest.certificate.signers))
 }
 
 /// Gives the batches of earlier epochs their paths, and adds the header that they lead to.
@@ -123,14 +145,20 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
     Ok(news)
 }
 
-/// This round's leader, and the next height's if this round succeeds; those on other hosts.
+/// This round's leader, and those of the next two heights as far as they are known and have not
+/// proposed yet; those on other hosts.
 fn coming_leaders(replica: &Replica, context: &Context) -> Arc<[NodeId]> {
     let Some(committee) = replica.committee(context.host()) else { return Arc::default() };
     let (state, verifier) = (replica.state(), context.verifier());
     let now = state.leader(verifier.params(), &committee, replica.round);
     let next = state.likely_successor(verifier.params(), &committee, replica.round);
-    // A leader whose block is here already has no use for more.
-    let leaders = [(!replica.bodies.has_proposal()).then_some(now), Some(next)];
+    let child = replica.bodies.child_of(state.hash()).map(|child| child.state());
+    let is_open = |parent: &State| !replica.bodies.has_proposal(parent.hash());
+    let leaders = [
+        is_open(state).then_some(now),
+        child.is_none_or(|child| is_open(child)).then_some(next),
+        child.map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
+    ];
     let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
     leaders.into_iter().filter(|leader| !context.host().runs(*leader)).collect()
 }
@@ -155,24 +183,41 @@ fn pass_along(parcel: &Arc<Parcel>, context: &mut Context) -> Result<(), Invalid
     Ok(())
 }
 
-/// Tells one member of every other shard what this one holds of theirs.
-pub(super) fn pull(destination: ShardId, context: &mut Context) {
+/// Pulls from one source after another, over Δ. Answers that came together would fill the link
+/// and hold up the votes behind them.
+pub(super) fn gather(destination: ShardId, context: &mut Context) {
+    let (shards, delta) = (context.verifier().shards(), context.host().genesis_timing().delta);
+    let height = context.host().ledger(destination).map_or(0, |one| one.state().height().0);
+    let sources =
+        (0..shards).map(|step| ShardId(((height + u64::from(step)) % u64::from(shards)) as u32));
+    for (turn, source) in (0..).zip(sources.filter(|one| *one != destination)) {
+        match turn {
+            0 => pull(source, destination, context),
+            _ => context.after(delta * turn / shards, Alarm::Pull { source, destination }),
+        }
+    }
+}
+
+/// Tells a member of the source what this one holds of theirs, or expects in the block being voted on.
+pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut Context) {
     let Some(replica) = context.host().replica(destination) else { return };
     let replica = replica.read();
-    let (book, inbox) = (replica.state().book(), &replica.inbox);
-    let after_epoch = context.host().tables().latest().epoch;
-    for source in ShardId::all(context.verifier().shards()).filter(|one| *one != destination) {
-        let credited = book.links[source.index()].credited;
-        let after_batch = credited + inbox.batches(source, credited).count() as u64;
-        let after_header = match book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()])
-        {
-            Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
-            None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
-        };
-        if let Some(peer) = holder(&replica, source, context) {
-            let pull = Pull { source, destination, after_batch, after_header, after_epoch };
-            context.send(peer, Message::Pull(pull));
-        }
+    let (head, params) = (replica.state(), context.verifier().params());
+    let leads_if_it_fails = (replica.committee(context.host())).is_some_and(|committee| {
+        head.leader(params, &committee, replica.round.next()) == context.me()
+    });
+    let voted_on = replica.bodies.child_of(head.hash()).filter(|_| !leads_if_it_fails);
+    let (book, inbox) = (voted_on.map_or(head, |child| child.state()).book(), &replica.inbox);
+    let credited = book.links[source.index()].credited;
+    let after_batch = credited + inbox.batches(source, credited).count() as u64;
+    let after_header = match book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()]) {
+        Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
+        None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
+    };
+    if let Some(peer) = holder(&replica, source, context) {
+        let after_epoch = context.host().tables().latest().epoch;
+        let pull = Pull { source, destination, after_batch, after_header, after_epoch };
+        context.send(peer, Message::Pull(pull));
     }
 }
 
@@ -180,12 +225,8 @@ pub(super) fn pull(destination: ShardId, context: &mut Context) {
 fn holder(replica: &Replica, source: ShardId, context: &Context) -> Option<NodeId> {
     let (host, tables) = (context.host(), context.host().tables());
     let latest = tables.latest().epoch.0;
-    let newest = replica.inbox.newest(source).filter(|one| one.header.epoch.next().0 >= latest);
-    match newest.filter(|_| host.chance(7, 8)) {
-        Some(newest) => {
-            let committee = tables.committee(newest.header.epoch, source).ok()?;
-            host.pick(&committee.signers(&newest.certificate.signers))
-        }
+    match signers(replica, source, context).filter(|_| host.chance(7, 8)) {
+        Some(signers) => host.pick(&signers),
         None => {
             let epoch = Epoch(latest.saturating_sub(host.chance(1, 4).into()));
             host.pick(tables.committee(epoch, source).ok()?.ids())
@@ -193,24 +234,23 @@ fn holder(replica: &Replica, source: ShardId, context: &Context) -> Option<NodeI
     }
 }
 
-/// At least two, so that a destination gains on a source that adds one with each block.
 fn answer_batches(shards: u32) -> usize {
-    (PULL_BATCHES / (shards as usize - 1).max(1)).clamp(2, ANSWER_BATCHES)
+    (PULL_BATCHES / (shards as usize - 1).max(1)).clamp(LEAST_ANSWER_BATCHES, ANSWER_BATCHES)
 }
 
 pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
     crate::beacon_committee::send_decisions(from, pull.after_epoch, context);
     let Some(ledger) = context.host().ledger(pull.source) else { return };
     let destination = pull.destination;
-    let mut room = context.verifier().params().block_receipts();
-    let batches: Vec<_> = ledger
-        .outbox(destination, pull.after_batch)
-        .take(answer_batches(context.verifier().shards()))
-        .take_while(|batch| {
-            room.checked_sub(batch.receipts.len()).map(|left| room = left).is_some()
-        })
-        .cloned()
-        .collect();
+    // All answers together hold about what one block can credit.
+    let (shards, mut receipts) = (context.verifier().shards(), 0);
+    let share = context.verifier().params().block_receipts() / (shards as usize - 1).max(1);
+    let batches = ledger.outbox(destination, pull.after_batch).take(answer_batches(shards));
+    let batches = batches.enumerate().take_while(|(place, batch)| {
+        receipts += batch.receipts.len();
+        *place < LEAST_ANSWER_BATCHES || receipts <= share
+    });
+    let batches: Vec<_> = batches.map(|(_, batch)| batch.clone()).collect();
     let mut headers: Vec<_> = match destination {
         ShardId::BEACON => {
             ledger.unrecorded(pull.after_header).take(ANSWER_HEADERS).cloned().collect()

@@ -49,8 +49,13 @@ pub(super) fn route(
     };
     let replica = &mut *replica.change();
     let state = replica.state().clone();
-    let unused = |transfer: &&Transfer| transfer.nonce >= state.account(&transfer.sender()).nonce;
-    let fresh: Vec<_> = transfers.iter().filter(unused).cloned().collect();
+    // A host outside the shard has screened nothing but signatures.
+    let may_enter = |transfer: &&Transfer| {
+        let account = state.account(&transfer.sender());
+        transfer.nonce >= account.nonce
+            && (from == context.me() || !replica.pool.is_closed_to(transfer, account))
+    };
+    let fresh: Vec<_> = transfers.iter().filter(may_enter).cloned().collect();
     add(replica, from, &fresh, context);
     let pooled = |transfer: &Transfer| replica.pool.get(&transfer.short_id()).cloned();
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();

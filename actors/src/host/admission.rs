@@ -10,7 +10,7 @@ pub enum Admission {
     Accepted,
     /// A final block has used its nonce: for this very transfer, or for another of its sender.
     NonceUsed,
-    /// Its shard's pool is full. Try again later.
+    /// Its shard's pool is full, or its sender's share of it. Try again later.
     Busy,
     Invalid(Invalid),
 }
@@ -26,13 +26,16 @@ impl Host {
         let shard = transfer.sender().shard(self.verifier.shards());
         let Some(replica) = self.replica(shard) else { return Admission::Accepted };
         let replica = replica.read();
-        let next = replica.ledger().state().account(&transfer.sender()).nonce;
+        let account = replica.ledger().state().account(&transfer.sender());
         // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
-        let waits = transfer.nonce > next && replica.pool.get(&transfer.short_id()).is_none();
+        let is_new = || replica.pool.get(&transfer.short_id()).is_none();
+        let waits = || transfer.nonce > account.nonce && is_new();
         let pooled = replica.pool.len();
-        if transfer.nonce < next {
+        if transfer.nonce < account.nonce {
             Admission::NonceUsed
-        } else if pooled >= busy_at && (waits || pooled >= busy_at + busy_at / 2) {
+        } else if (pooled >= busy_at && (waits() || pooled >= busy_at + busy_at / 2))
+            || (replica.pool.is_closed_to(transfer, account) && is_new())
+        {
             Admission::Busy
         } else {
             Admission::Accepted

@@ -1,4 +1,4 @@
-//! The bodies of the height being decided, from chunks to executed blocks.
+//! The bodies of the height being decided and of the next, from chunks to executed blocks.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -20,10 +20,10 @@ pub(crate) struct Bodies {
     valid: VecDeque<Arc<Executed>>,
 }
 
-/// One digest's body. The same root may come with another block hash or length from a Byzantine
-/// leader, so all three are the key.
+/// One digest's body. The same root may come with another block hash, length or parent from a
+/// Byzantine leader, so all are in the key.
 struct Assembly {
-    key: (Hash, Hash, u32),
+    key: Key,
     coding: Coding,
     stage: Stage,
 }
@@ -49,8 +49,17 @@ pub(crate) enum Progress {
     Invalid(Invalid),
 }
 
-fn key(digest: &Digest) -> (Hash, Hash, u32) {
-    (digest.root, digest.block, digest.outline_bytes)
+#[derive(PartialEq)]
+struct Key {
+    root: Hash,
+    block: Hash,
+    parent: Hash,
+    bytes: u32,
+}
+
+fn key(digest: &Digest) -> Key {
+    let Digest { root, block, at, outline_bytes, .. } = *digest;
+    Key { root, block, parent: at.parent, bytes: outline_bytes }
 }
 
 impl Bodies {
@@ -58,8 +67,14 @@ impl Bodies {
         self.valid.iter().find(|executed| executed.block().hash() == block)
     }
 
-    pub fn has_proposal(&self) -> bool {
-        !self.valid.is_empty() || !self.assemblies.is_empty()
+    /// The latest valid block on this parent.
+    pub fn child_of(&self, parent: Hash) -> Option<&Arc<Executed>> {
+        self.valid.iter().find(|executed| executed.block().header().parent == parent)
+    }
+
+    pub fn has_proposal(&self, parent: Hash) -> bool {
+        self.child_of(parent).is_some()
+            || self.assemblies.iter().any(|one| one.key.parent == parent)
     }
 
     pub fn add_valid(&mut self, executed: Arc<Executed>) {
@@ -71,7 +86,7 @@ impl Bodies {
 
     /// Forgets all but the children of the new head.
     pub fn advance(&mut self, head: Hash) {
-        self.assemblies.clear();
+        self.assemblies.retain(|assembly| assembly.key.parent == head);
         self.valid.retain(|executed| executed.block().header().parent == head);
     }
 
@@ -190,7 +205,7 @@ impl Assembly {
         if let Stage::Chunks { chunks, .. } = &self.stage
             && chunks.len() >= self.coding.needed()
         {
-            let outline = rules.verifier.rebuild(self.coding, self.key.0, chunks)?;
+            let outline = rules.verifier.rebuild(self.coding, self.key.root, chunks)?;
             let (missing, fetched) = (Vec::new(), HashMap::new());
             self.stage = Stage::Transfers(Filling { outline, missing, fetched, asked: None });
         }

@@ -136,6 +136,19 @@ impl Host {
         self.replica(shard).map(|replica| replica.read().ledger().clone())
     }
 
+    /// The ledger lacks at least so many final blocks.
+    pub fn lag(&self, shard: ShardId) -> u64 {
+        let Some(replica) = self.replica(shard) else { return 0 };
+        let replica = replica.read();
+        let ((epoch, height), state) = (replica.certified, replica.state());
+        // A committee that has handed over can sign any height.
+        if epoch < state.book().epoch {
+            0
+        } else {
+            height.0.saturating_sub(state.height().next().0)
+        }
+    }
+
     pub fn pool_size(&self, shard: ShardId) -> usize {
         self.replica(shard).map_or(0, |replica| replica.read().pool.len())
     }

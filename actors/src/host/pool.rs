@@ -1,5 +1,6 @@
 //! Checked transfers that wait for a block.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
@@ -9,11 +10,21 @@ use spchain_proto::{Account, Address, CheckedTransfer, ShortId, State, Transfer}
 /// A transfer that no block has taken for this long, and that the next could not take either, goes.
 /// Clients send again what they still want.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// Transfers that no block can take keep one part in so many of the pool.
+const STUCK_PARTS: usize = 32;
+/// A sender's nonces may run ahead of its account by one part in so many of the pool.
+const SENDER_PARTS: usize = 4;
+/// A transfer may only be out of order, until so many blocks with room have passed it over.
+const PASSED_OVER: usize = 3;
 
 pub(crate) struct Pool {
     entries: HashMap<ShortId, Entry, FxSeededState>,
     capacity: usize,
     arrivals: u64,
+    /// When the last blocks with room to spare became final, the oldest first.
+    roomy_at: [Duration; PASSED_OVER],
+    /// The senders that lost stuck transfers, each with the nonce at which it stood.
+    stuck: HashMap<Address, u64>,
 }
 
 struct Entry {
@@ -31,7 +42,7 @@ impl Entry {
 impl Pool {
     pub fn new(capacity: usize, seed: usize) -> Self {
         let entries = HashMap::with_hasher(FxSeededState::with_seed(seed));
-        Self { entries, capacity, arrivals: 0 }
+        Self { entries, capacity, arrivals: 0, roomy_at: Default::default(), stuck: HashMap::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -40,6 +51,14 @@ impl Pool {
 
     pub fn get(&self, id: &ShortId) -> Option<&Transfer> {
         self.entries.get(id).map(|entry| &*entry.transfer)
+    }
+
+    /// Whether a transfer would take more than its sender's share, or join others that are stuck.
+    pub fn is_closed_to(&self, transfer: &Transfer, account: Account) -> bool {
+        let ahead = transfer.nonce.saturating_sub(account.nonce);
+        let waits = ahead > 0 || transfer.amount > account.balance;
+        ahead > (self.capacity / SENDER_PARTS) as u64
+            || (waits && self.stuck.get(&transfer.sender()) == Some(&account.nonce))
     }
 
     /// A full pool takes nothing.
@@ -74,18 +93,37 @@ impl Pool {
         });
     }
 
-    /// Drops all transfers that no block can take yet, if they alone fill half of a pool that turns
-    /// every client away. Else they would keep out the very transfers that they wait for.
-    pub fn unclog(&mut self, state: &State) {
-        let half = self.capacity / 2;
-        if self.len() < half + half / 2 {
+    /// For each final block with room to spare. Cuts the transfers that no block can take down to
+    /// their share. Those nearest to their sender's nonce stay, so a long queue goes before short ones.
+    pub fn unclog(&mut self, state: &State, now: Duration) {
+        self.roomy_at.rotate_left(1);
+        let passed_over = std::mem::replace(&mut self.roomy_at[PASSED_OVER - 1], now);
+        let (share, is_old) =
+            (self.capacity / STUCK_PARTS, |entry: &&Entry| entry.arrived() < passed_over);
+        if self.len() <= share || self.entries.values().filter(is_old).count() <= share {
             return;
         }
         let mut applicable = Vec::new();
         self.pack(state, &mut applicable, (usize::MAX, Duration::MAX), |_| true);
-        if self.len() - applicable.len() >= half {
-            let keep: HashSet<_> = applicable.iter().map(Transfer::short_id).collect();
-            self.entries.retain(|id, _| keep.contains(id));
+        let applicable: HashSet<_> = applicable.iter().map(Transfer::short_id).collect();
+        let rank = |entry: &Entry| {
+            let (transfer, sender) = (&entry.transfer, entry.transfer.sender());
+            let next = state.account(&sender).nonce;
+            // A used nonce wraps round to the far end.
+            (transfer.nonce.wrapping_sub(next), Reverse(entry.arrival), transfer.short_id(), sender)
+        };
+        let old = self.entries.values().filter(is_old);
+        let mut stuck: Vec<_> =
+            old.filter(|one| !applicable.contains(&one.transfer.short_id())).map(rank).collect();
+        stuck.sort_unstable();
+        if self.stuck.len() > self.capacity {
+            self.stuck.clear();
+        }
+        for (_, _, id, sender) in stuck.into_iter().skip(share) {
+            let next = state.account(&sender).nonce;
+            if self.entries.remove(&id).is_some_and(|entry| entry.transfer.nonce >= next) {
+                self.stuck.insert(sender, next);
+            }
         }
     }
 

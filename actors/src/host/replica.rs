@@ -32,6 +32,8 @@ pub(crate) struct Replica {
     pub(super) users: BTreeSet<NodeId>,
     /// The block that this host applied last.
     pub last: Option<Arc<Final>>,
+    /// The furthest place of which a node here has verified a certificate that came early.
+    pub certified: (Epoch, Height),
     /// The highest round of the next height that a node here is in.
     pub round: Round,
     /// The last round that a node here has seen skipped.
@@ -75,6 +77,7 @@ impl Replica {
             catch_up: CatchUp::default(),
             users: BTreeSet::new(),
             last: None,
+            certified: Default::default(),
             round: Round(0),
             skipped: None,
             presence: Presence::default(),
@@ -178,7 +181,7 @@ impl Replica {
         let transfers = &done.block.body().transfers;
         self.pool.remove(transfers);
         if transfers.len() < context.verifier().params().block_transfers as usize {
-            self.pool.unclog(done.ledger.state());
+            self.pool.unclog(done.ledger.state(), context.now);
         }
         self.advance(done.ledger.clone(), context);
         self.last = Some(done);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Batch, Body, Book, Certificate, CertifiedHeader, Extras, Params, Request, Round, ShardId,
+    Batch, Body, Book, Certificate, CertifiedHeader, Extras, Params, Request, Roll, Round, ShardId,
     State, Statement, Transfer,
 };
 
@@ -60,10 +60,12 @@ pub(super) fn body(
         book.links[transfer.recipient.shard(shards).index()].has_room()
     });
     let decision = context.host().tables().decisions_after(book.epoch).first().cloned();
+    let mut reports = reports(replica, parent, context).unwrap_or_default();
+    reports.extend(votes_for_the_roll(replica, parent, context));
     let extras = Extras {
         decision: decision.filter(|_| book.beacon.is_none() && book.handover.is_none()),
         requests: requests(replica, parent, context),
-        reports: reports(replica, parent, context).unwrap_or_default(),
+        reports,
         headers,
         batches,
     };
@@ -153,6 +155,20 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
         }
     }
     pending.split_off(beacon.requests.len())
+}
+
+/// A recent height's yes votes, if they would put somebody new on the roll.
+fn votes_for_the_roll(
+    replica: &mut Replica,
+    parent: &State,
+    context: &Context,
+) -> Option<Arc<Certificate>> {
+    let (statement, tally) = replica.presence.votes.as_mut()?;
+    let roll = Roll::of(parent.head());
+    let counts = statement.at.epoch == parent.book().epoch
+        && Roll::may_record(parent.head(), statement)
+        && roll.next(Some(&tally.heard)) != roll.next(None);
+    counts.then(|| tally.sum(*statement, context.host()))?
 }
 
 /// If the epoch may end: the lowest quorum of delay reports, so that no minority can raise Δ.

@@ -9,7 +9,7 @@ use spchain_proto::{
     Certificate, Checked, Chunk, Epoch, Height, Kind, Message, NodeId, Position, wire,
 };
 
-/// A round takes two digests from an honest member, and one for the next height if it leads there.
+/// A round takes two digests from an honest member, and three for the next height.
 /// One that has sent this many more has passed on a certificate that ends the round.
 const DIGESTS_PER_SENDER: usize = 12;
 const CHUNKS_PER_SENDER: usize = 8;
@@ -61,9 +61,8 @@ impl Early {
             (Message::Digest(old), Message::Digest(new)) => old == new,
             _ => false,
         };
-        if !digests.iter().any(repeats) {
-            digests.push_back(message);
-        }
+        digests.retain(|old| !repeats(old));
+        digests.push_back(message);
         if digests.len() > DIGESTS_PER_SENDER {
             digests.pop_front();
         }

@@ -27,8 +27,8 @@ pub(crate) enum Alarm {
     /// A seat's heartbeat; the time tells it from that of an earlier seat in the same shard.
     Tick(ShardId, Duration),
     Round(Position, voter::Wait),
-    /// For the recap that was asked at this time, from this epoch on: so long has passed since.
-    Recap(ShardId, (Duration, Epoch), Duration),
+    /// So long has passed since this recap began.
+    Recap(ShardId, recap::Name, Duration),
     /// The seat may answer those who ask for a recap again.
     Rested(ShardId),
 }

@@ -2,7 +2,7 @@
 //! epoch. It asks all others to say again what they have passed on, and until every timely answer
 //! is in it signs neither yes nor commit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +15,14 @@ use crate::{machine, trust};
 /// Δ for the question and Δ for the answer, 2Δ for which a member may put it off, and Δ for one
 /// that was itself restarting.
 pub(super) const WAIT_DELTAS: u32 = 5;
+/// A member that has asked under so many member tables, one close on the other, is outrun by epochs.
+/// The others wait for it at one table in so many, and so all at the same.
+const OUTRUN_AFTER_TABLES: u32 = 3;
+/// The others then wait for its recap, which may begin 2Δ after they have the table.
+const COURTESY_DELTAS: u32 = WAIT_DELTAS + 2;
+
+/// Tells a recap's timers from another's: when it began, from which epoch on, and for how many Δ.
+pub(super) type Name = (Duration, Epoch, u32);
 
 /// The question that a seat asked last.
 pub(super) struct Recap {
@@ -26,6 +34,7 @@ pub(super) struct Recap {
     waited: Option<Duration>,
     /// The wait that the last timer stands for.
     armed: Duration,
+    deltas: u32,
 }
 
 impl Recap {
@@ -35,14 +44,26 @@ impl Recap {
         let after = context.host().tables().latest().epoch;
         context.send_all(members.clone(), Message::GetDecisions { after });
         context.send_all(members, Message::GetHead { shard });
-        let (asked, armed) = (context.now, Duration::ZERO);
-        let recap = Self { from, asked, waited: None, armed };
+        Self::begin(shard, from, WAIT_DELTAS, context)
+    }
+
+    /// Asks nothing. The shard pauses, so that another member's recap ends before the next table.
+    pub fn for_another(shard: ShardId, context: &mut Context) -> Self {
+        Self::begin(shard, Epoch(0), COURTESY_DELTAS, context)
+    }
+
+    fn begin(shard: ShardId, from: Epoch, deltas: u32, context: &mut Context) -> Self {
+        let recap = Self { from, asked: context.now, waited: None, armed: Duration::ZERO, deltas };
         recap.wait(shard, context);
         recap
     }
 
+    fn name(&self) -> Name {
+        (self.asked, self.from, self.deltas)
+    }
+
     fn wait(&self, shard: ShardId, context: &mut Context) {
-        let alarm = Alarm::Recap(shard, (self.asked, self.from), self.armed);
+        let alarm = Alarm::Recap(shard, self.name(), self.armed);
         context.after(self.armed - self.waited.unwrap_or_default(), machine::Alarm::Member(alarm));
     }
 
@@ -55,19 +76,19 @@ impl Recap {
         context: &mut Context,
     ) {
         if let Alarm::Recap(_, question, waited) = alarm
-            && question == (self.asked, self.from)
+            && question == self.name()
         {
             self.waited = self.waited.max(Some(waited));
         }
-        if self.waited.is_some() && self.armed < delta * WAIT_DELTAS {
-            self.armed = delta * WAIT_DELTAS;
+        if self.waited.is_some() && self.armed < delta * self.deltas {
+            self.armed = delta * self.deltas;
             self.wait(shard, context);
         }
     }
 
     /// Whether answers may still be on their way, in an epoch with this Δ.
     pub fn is_open(&self, delta: Duration) -> bool {
-        self.waited < Some(delta * WAIT_DELTAS)
+        self.waited < Some(delta * self.deltas)
     }
 }
 
@@ -85,6 +106,8 @@ fn members(shard: ShardId, from: Epoch, context: &Context) -> Arc<[NodeId]> {
 pub(super) struct Askers {
     waiting: BTreeSet<NodeId>,
     pub resting: bool,
+    /// For each recent asker: the newest table when it last asked, and under how many it has.
+    recent: BTreeMap<NodeId, (Epoch, u32)>,
 }
 
 impl Askers {
@@ -94,7 +117,18 @@ impl Askers {
             |epoch| tables.committee(epoch, shard).is_ok_and(|one| one.place(asker).is_some());
         if seated(tables.latest().epoch) || seated(trust::oldest_epoch(host)) {
             self.waiting.insert(asker);
+            let latest = tables.latest().epoch;
+            let (last, count) = self.recent.entry(asker).or_insert((latest, 1));
+            *count += u32::from(std::mem::replace(last, latest) != latest);
         }
+    }
+
+    /// For a new table: whether to wait for a member whose recaps keep being cut short.
+    pub fn is_one_outrun(&mut self, latest: Epoch) -> bool {
+        // Two questions may come under one table and none under the next.
+        self.recent.retain(|_, (last, _)| last.plus(2) >= latest);
+        latest.0.is_multiple_of(OUTRUN_AFTER_TABLES.into())
+            && self.recent.values().any(|(_, count)| *count >= OUTRUN_AFTER_TABLES)
     }
 
     /// After a restart: anybody may have asked meanwhile.

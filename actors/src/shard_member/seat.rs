@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Certificate, Epoch, Message, NodeId, Position, Round, ShardId, State, Transfer,
+    Certificate, Epoch, Height, Message, NodeId, Position, Round, ShardId, State, Transfer,
 };
 
 use super::census::{self, Census};
@@ -32,10 +32,13 @@ pub(super) struct Seat {
     next: Position,
     delta: Duration,
     voter: Option<Voter>,
+    /// One that has worked ahead on the present head, until it takes over.
+    successor: Option<Box<Voter>>,
     voted_here: bool,
     census: Option<Census>,
     early: Early,
     recap: Option<Recap>,
+    courtesy: Option<Recap>,
     askers: Askers,
     /// When it echoed the last digest of the height before.
     last_digest: Option<Duration>,
@@ -61,10 +64,12 @@ impl Seat {
             next: state.position(Round(0)),
             delta: delta(&state, context),
             voter: None,
+            successor: None,
             voted_here: false,
             census: Census::if_needed(shard, context),
             early: Early::default(),
             recap: None,
+            courtesy: None,
             askers: Askers::default(),
             last_digest: None,
             ahead: None,
@@ -87,12 +92,18 @@ impl Seat {
     /// For a new member table. The node may have missed messages of the epochs from `missed` on.
     /// A recap that is under way begins again: its answers may have been of an epoch not yet known.
     pub fn recap(&mut self, missed: Option<Epoch>, context: &mut Context) {
-        let open = self.recap.as_ref().filter(|recap| recap.is_open(self.delta));
         let missed = missed.filter(|from| self.leaves_at.is_none_or(|gone| *from < gone));
+        // A ledger that lags has not seen the Δ of all the epochs that the last recap stands for.
+        let lags = missed.is_some_and(|from| self.next.epoch.next() < from);
+        let open = self.recap.as_ref().filter(|recap| lags || recap.is_open(self.delta));
         if let Some(from) = open.map(|recap| recap.from).or(missed)
             && !weaken::is_open(Hole::NoRecap)
         {
             self.recap = Some(Recap::ask(self.shard, from, context));
+        }
+        let latest = context.host().tables().latest().epoch;
+        if self.askers.is_one_outrun(latest) {
+            self.courtesy = Some(Recap::for_another(self.shard, context));
         }
     }
 
@@ -105,7 +116,7 @@ impl Seat {
         let deaf = |recap: &Recap| recap.from <= self.next.epoch && recap.is_open(self.delta);
         if self.early.is_decided(&self.next) || trust::is_stranded(context.host(), &self.state) {
             Licence::Nothing
-        } else if self.recap.as_ref().is_some_and(deaf) {
+        } else if self.recap.iter().chain(&self.courtesy).any(deaf) {
             Licence::NoPromise
         } else {
             Licence::Full
@@ -132,9 +143,9 @@ impl Seat {
         (self.since, self.delta) = (context.now, delta(&self.state, context));
         self.early.advance(&self.next);
         self.ahead = None;
-        self.last_digest = None;
+        (self.last_digest, self.successor) = (None, None);
         if let (Some(voter), Some(head)) = (self.voter.take(), replica.ledger().head()) {
-            self.last_digest = voter.finish(head, context);
+            (self.last_digest, self.successor) = voter.finish(head, context);
         }
         let last = replica.last.as_ref().filter(|last| last.block.hash() == self.state.hash());
         if let Some(led) = last.filter(|last| last.head.header.leader == context.me()) {
@@ -173,7 +184,13 @@ impl Seat {
         }
         self.census = None;
         let replica = &mut *self.replica.change();
-        let voter = Voter::begin(committee, record, self.last_digest, replica, context);
+        let voter = match self.successor.take() {
+            Some(mut voter) => {
+                voter.take_over(self.last_digest, replica, context);
+                *voter
+            }
+            None => Voter::begin(committee, record, self.last_digest, replica, context),
+        };
         // A record, even an empty one, tells a later start that this seat needs no census.
         if stored.is_none() {
             voter.save(context);
@@ -225,9 +242,20 @@ impl Seat {
             }
             return;
         }
-        let final_elsewhere = at.height.plus(is_commit_certificate(&message).into());
+        let is_certificate = matches!(message, Message::Certificate(_));
+        if let Some(ahead) = self.voter.as_mut().and_then(|voter| voter.ahead_at(&at))
+            && !is_certificate
+            && !ahead.is_early(&message)
+        {
+            return ahead.read(from, &message, &mut self.replica.change(), context);
+        }
+        // The height that the sender is at. Digests and chunks may be one ahead of it.
+        let theirs = match is_certificate {
+            true => at.height.plus(is_commit_certificate(&message).into()),
+            false => Height(at.height.0.saturating_sub(1)),
+        };
         // A voter gives its own commit certificate time to come; everybody else asks at once.
-        if final_elsewhere > self.next.height.plus(self.voter.is_some().into()) {
+        if theirs > self.next.height.plus(self.voter.is_some().into()) {
             catch_up::ask(&mut self.replica.change(), Some(from), context);
         } else if at.height > self.next.height {
             self.ahead.get_or_insert((from, false));
@@ -247,7 +275,11 @@ impl Seat {
             Message::Certificate(certificate) if !weaken::is_open(Hole::EvictedCertificates) => {
                 let wanted = self.early.wants(certificate);
                 match wanted.then(|| host.verifier().certificate(&committee, certificate)) {
-                    Some(Ok(certificate)) => self.early.add(certificate),
+                    Some(Ok(certificate)) => {
+                        let known = &mut self.replica.change().certified;
+                        *known = (at.epoch, at.height).max(*known);
+                        self.early.add(certificate);
+                    }
                     Some(Err(reason)) => context.refuse("certificate", from, reason),
                     None => {}
                 }
@@ -259,14 +291,20 @@ impl Seat {
 
     pub fn on_alarm(&mut self, alarm: Alarm, context: &mut Context) {
         self.follow(context);
-        if let Some(recap) = &mut self.recap {
+        for recap in self.recap.iter_mut().chain(&mut self.courtesy) {
             recap.on_alarm(self.shard, alarm, self.delta, context);
         }
+        self.courtesy.take_if(|courtesy| !courtesy.is_open(self.delta));
         match (alarm, &mut self.voter) {
             (Alarm::Tick(_, taken), _) if taken == self.taken => self.tick(context),
             (Alarm::Rested(_), _) => self.askers.resting = false,
             (Alarm::Round(at, wait), Some(voter)) if at.parent == self.next.parent => {
                 voter.on_alarm(at.round, wait, &mut self.replica.change(), context);
+            }
+            (Alarm::Round(at, wait), Some(voter)) => {
+                if let Some(ahead) = voter.ahead_at(&at) {
+                    ahead.on_alarm(at.round, wait, &mut self.replica.change(), context);
+                }
             }
             _ => {}
         }

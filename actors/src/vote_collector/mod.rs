@@ -10,14 +10,15 @@ use spchain_proto::{
     Evidence, Hash, Height, Invalid, Kind, Message, Position, Round, ShardId, Signers, Statement,
     Votes,
 };
-use tally::Tally;
+pub(crate) use tally::Tally;
 
 use crate::context::{Actor, Context};
 use crate::{Event, Input, Note, Role, shard_member, trust};
 
 /// The tallies that one voter's votes may have opened. An honest voter signs three statements a
-/// round, and tallies last for two rounds of one height and the first of the next.
-const TALLIES_PER_VOTER: usize = 12;
+/// round and skips a few rounds ahead, and tallies last for two rounds of one height and the first
+/// of the next.
+const TALLIES_PER_VOTER: usize = 16;
 
 #[derive(Default)]
 pub(crate) struct VoteCollector {
@@ -136,7 +137,7 @@ impl VoteCollector {
             return false;
         };
         // A node that only follows this shard hears of no position, so it prunes here.
-        self.tallies.retain(|other, _| other.at.shard != at.shard || other.at.height > head);
+        self.retire(at.shard, head, context);
         let opened = |voter| self.tallies.values().filter(|tally| tally.opened_by == voter).count();
         let voters = votes.signatures.iter().map(|(voter, _)| *voter);
         let mut voters = voters.filter(|voter| {
@@ -147,6 +148,22 @@ impl VoteCollector {
         };
         self.tallies.insert(votes.statement, Tally::new(committee, voter));
         true
+    }
+
+    /// Drops the tallies of final heights, but leaves their yes votes for a leader to record.
+    fn retire(&mut self, shard: ShardId, head: Height, context: &Context) {
+        let is_over =
+            |old: &Statement, _: &mut Tally| old.at.shard == shard && old.at.height <= head;
+        let over = self.tallies.extract_if(.., is_over);
+        let yes =
+            over.filter(|(old, tally)| matches!(old.kind, Kind::Yes(_)) && tally.has_quorum());
+        if let (Some(votes), Some(replica)) = (yes.last(), context.host().replica(shard)) {
+            let rank = |(old, tally): &(Statement, Tally)| (old.at.height, tally.heard.count());
+            let kept = &mut replica.change().presence.votes;
+            if kept.as_ref().is_none_or(|kept| rank(kept) < rank(&votes)) {
+                *kept = Some(votes);
+            }
+        }
     }
 
     fn look_for_double_signing(&self, votes: &Votes, context: &mut Context) {
@@ -185,6 +202,7 @@ impl VoteCollector {
         let host = context.host();
         let head = |shard| host.ledger(shard).map(|ledger| ledger.state().height());
         self.positions.retain(|shard, _| head(*shard).is_some());
+        self.retire(at.shard, head(at.shard).unwrap_or_default(), context);
         self.tallies.retain(|Statement { at, .. }, _| {
             head(at.shard).is_some_and(|head| Self::is_current(&self.positions, at, head))
         });

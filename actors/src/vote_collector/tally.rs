@@ -10,7 +10,7 @@ use spchain_proto::{
 use crate::Host;
 
 /// Signatures are not checked one by one, only in sum, once there is a quorum.
-pub(super) struct Tally {
+pub(crate) struct Tally {
     pub committee: Arc<Committee>,
     pub opened_by: NodeId,
     /// The members whose first vote is here. One whose signature was wrong gets no second try.
@@ -35,8 +35,12 @@ impl Tally {
         Self { committee, opened_by, heard, certificate: None, seconded: None, votes, messages }
     }
 
+    pub fn has_quorum(&self) -> bool {
+        self.votes.len() >= self.committee.quorum()
+    }
+
     fn is_ripe(&self) -> bool {
-        self.certificate.is_none() && self.votes.len() >= self.committee.quorum()
+        self.certificate.is_none() && self.has_quorum()
     }
 
     /// Whether exactly half of the shard has voted, which is one short of a quorum.
@@ -86,6 +90,20 @@ impl Tally {
             }
         }
         faulty
+    }
+
+    /// The sum of all votes that are right, those that came after the quorum too.
+    pub fn sum(&mut self, statement: Statement, host: &Host) -> Option<Arc<Certificate>> {
+        loop {
+            let votes: Vec<_> = self.votes.iter().map(|vote| self.signed(vote)).collect();
+            match host.verifier().combine(&self.committee, statement, &votes) {
+                Ok(sum) => return Some(sum),
+                Err(wrong) if wrong.is_empty() => return None,
+                Err(wrong) => {
+                    self.strike(&wrong).into_iter().for_each(|one| host.find_faulty(one, "vote"))
+                }
+            }
+        }
     }
 
     /// Whether half of the shard has really signed, none of them on this host; or the wrong ones' voters.

@@ -106,6 +106,8 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
         "to 3,4,5: certificate skip h1 r0",
         "timer 200ms",
         "skipped h1 r0",
+        "voted skip h1 r0",
+        "to 3,4,5: vote skip h1 r0",
     ]);
     certify(&mut bench, 0, Kind::Yes(block))
         .gives(&["to 3,4,5: certificate yes A h1 r0", "timer 0ns"]);

@@ -16,13 +16,13 @@ const SPLIT: &str =
 const ALONE: &str = "--nodes 1 --rate 0 --duration forever";
 
 /// A test account; number `n` lives in shard `n % shards`.
-struct Wallet {
+pub struct Wallet {
     key: AccountKey,
     chain: Hash,
 }
 
 impl Wallet {
-    fn open(scratch: &Scratch, index: u32) -> Self {
+    pub fn open(scratch: &Scratch, index: u32) -> Self {
         let listed =
             scratch.command(&format!("balance run test:{index} --json --secrets")).succeeded();
         let secret = hex::decode(listed.json()["accounts"][0]["secret"].as_str().unwrap()).unwrap();
@@ -34,12 +34,12 @@ impl Wallet {
         }
     }
 
-    fn pay(&self, to: Address, amount: u128, nonce: u64) -> Transfer {
+    pub fn pay(&self, to: Address, amount: u128, nonce: u64) -> Transfer {
         Transfer::sign(&self.key, self.chain, to, amount, nonce, Default::default())
     }
 }
 
-fn statuses(host: &Host, transfers: &[Transfer]) -> Vec<String> {
+pub fn statuses(host: &Host, transfers: &[Transfer]) -> Vec<String> {
     let answers = host.post("/v1/transfers", &json!(transfers)).json(200)["answers"].take();
     let status = |(answer, transfer): (&Value, &Transfer)| {
         assert_eq!(answer["id"], json!(transfer.id()));
@@ -199,23 +199,37 @@ fn bad_requests_get_their_cause_in_json() {
 #[test]
 fn a_full_pool_says_when_to_come_back() {
     let scratch = Scratch::new();
-    let cluster = scratch.start(&format!("{ALONE} --set pool_transfers=16"));
-    let (host, wallet) = (&hosts(&scratch)[0], Wallet::open(&scratch, 0));
-    let transfers: Vec<_> = (0..10).map(|nonce| wallet.pay(Address::ZERO, 1, nonce)).collect();
-    // None can go into a block before nonce 0 does.
-    assert_eq!(statuses(host, &transfers[1..9]), ["accepted"; 8]);
-    await_state(host, transfers[8].id(), "pending");
-    let reply = host.post("/v1/transfers", &json!(transfers[9]));
+    let cluster = scratch.start(
+        "--nodes 3 --shards 1 --processes 3 --rate 0 --duration forever --set pool_transfers=64",
+    );
+    let (host, wallets) = (&hosts(&scratch)[0], [0, 1, 2].map(|it| Wallet::open(&scratch, it)));
+    let token = format!("Bearer {}", scratch.read("run/token").trim());
+    let as_operator = |transfers: &[Transfer]| {
+        let body = json!(transfers).to_string();
+        host.send("POST", "/v1/transfers", &[JSON, ("authorization", &token)], body.as_bytes())
+    };
+    for other in [1, 2] {
+        scratch.command(&format!("fault run pause host:{other} --for 1h")).succeeded();
+    }
+    // A sender gets a quarter of the pool, and clients half of it.
+    let run = |wallet: &Wallet| Vec::from_iter((0..18).map(|it| wallet.pay(Address::ZERO, 1, it)));
+    let [first, second, third] = wallets.each_ref().map(run);
+    assert_eq!(statuses(host, &first[1..]), [vec!["accepted"; 16], vec!["busy"]].concat());
+    assert_eq!(statuses(host, &second[1..17]), ["accepted"; 16]);
+    await_state(host, second[16].id(), "pending");
+    // What is turned away is not checked, so even a forgery is only told to wait.
+    let forged = Transfer::from(TransferFields { amount: 2, ..(*third[1]).clone() });
+    let reply = as_operator(&[forged]);
     reply.refused(429, "pool");
     assert_eq!(reply.retry_after.as_deref(), Some("1"));
 
-    // What is turned away is not checked, so even a forgery is only told to wait.
-    let forged = Transfer::from(TransferFields { amount: 2, ..(*transfers[9]).clone() });
-    assert_eq!(statuses(host, &[forged, transfers[0].clone()]), ["busy", "accepted"]);
-    await_state(host, transfers[8].id(), "completed");
-    assert_eq!(statuses(host, &transfers[9..]), ["accepted"]);
+    // The rest is for a sender's next transfer, unless its client has sent much already.
+    host.post("/v1/transfers", &json!(third[0])).refused(429, "pool");
+    assert_eq!(as_operator(&third[..1]).json(200)["answers"][0]["status"], "accepted");
+    scratch.command("fault run kill host:1").succeeded();
+    await_state(host, third[0].id(), "completed");
     assert!(
-        host.get("/metrics").text.contains("spchain_submitted_transfers_total{answer=\"busy\"} 2")
+        host.get("/metrics").text.contains("spchain_submitted_transfers_total{answer=\"busy\"} 3")
     );
     cluster.interrupt().passed();
 }

@@ -65,17 +65,22 @@ impl Scratch {
 
     /// Starts `cluster` with these words, split at spaces.
     pub fn spawn(&self, words: &str) -> Running {
+        self.spawn_with(words, |_| {})
+    }
+
+    /// Like [`Self::spawn`]. `change` may lead the output elsewhere.
+    pub fn spawn_with(&self, words: &str, change: impl FnOnce(&mut Command)) -> Running {
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|end| self.path(&format!("{number}.{end}")));
-        let child = Command::new(program())
+        let mut command = Command::new(program());
+        command
             .args(words.split_whitespace())
             .current_dir(self.root.path())
             .stdin(Stdio::null())
             .stdout(File::create(&stdout).unwrap())
-            .stderr(File::create(&stderr).unwrap())
-            .spawn()
-            .unwrap();
-        Running { child, words: words.to_owned(), stdout, stderr }
+            .stderr(File::create(&stderr).unwrap());
+        change(&mut command);
+        Running { child: command.spawn().unwrap(), words: words.to_owned(), stdout, stderr }
     }
 
     /// Runs any command to its end.
@@ -98,6 +103,12 @@ impl Scratch {
     /// For a cluster in `run` whose hosts are threads of the test.
     pub fn builder(&self) -> ClusterBuilder {
         Cluster::builder().dir(self.path("run"))
+    }
+
+    /// With all that is in it.
+    pub fn copy(&self, from: &str, to: &str) {
+        let copied = Command::new("cp").arg("-a").args([self.path(from), self.path(to)]).status();
+        assert!(copied.unwrap().success());
     }
 
     /// The entries of `hosts.json`.

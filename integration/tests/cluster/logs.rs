@@ -23,8 +23,8 @@ fn logged(path: &Path, names: &mut BTreeSet<String>) {
 #[test]
 fn the_manual_lists_every_event_and_no_other() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    // The logger writes the first two itself, and one call chooses between the other two.
-    let unscanned = ["panic", "library", "peer_refused", "refused_by_peer"];
+    // The logger writes the first three itself, and one call chooses between the other two.
+    let unscanned = ["panic", "library", "log_lines_dropped", "peer_refused", "refused_by_peer"];
     let mut in_code = BTreeSet::from(unscanned.map(str::to_owned));
     for folder in ["runtime/src", "launch/src"] {
         logged(&root.join(folder), &mut in_code);

@@ -55,5 +55,5 @@ fn a_host_takes_the_decisions_that_it_missed_from_a_trusted_host_or_file() {
         trusting("bad.json", data).finish().refused(words);
     }
     trusting("absent.json", "empty-3").finish().refused("cannot open the file");
-    trusting(&url, "empty-3").finish().refused("does not answer");
+    trusting(&url, "empty-3").finish().exited(75);
 }

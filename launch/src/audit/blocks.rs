@@ -131,8 +131,10 @@ fn contents(verifier: &Verifier, certificates: &Certificates, variant: Variant) 
             }
             _ => Err(Invalid::Body("a report is not one of this epoch's delay")),
         };
-        for report in &extras.reports {
-            check(report)
+        let (delays, votes) = extras.split_reports();
+        let votes = votes.map(|votes| (votes, verifier.aggregate(committee, votes)));
+        for (report, verdict) in delays.iter().map(|report| (report, check(report))).chain(votes) {
+            verdict
                 .err()
                 .inspect(|reason| certificates.refuse(report.statement.at, &place, reason));
         }

@@ -10,7 +10,9 @@ use spchain_proto::{
 };
 
 use super::Stores;
-use super::tally::{Kind, Tally, lock};
+use spchain_runtime::locking::lock;
+
+use super::tally::{Kind, Tally};
 
 pub(super) struct Certificates<'a> {
     /// By epoch.

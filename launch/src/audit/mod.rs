@@ -29,7 +29,7 @@ pub use report::AuditReport;
 pub(crate) use stores::Stores;
 use tally::{Kind, Tally};
 
-use crate::folder::{FETCHED, RunFolder};
+use crate::folder::{FETCHED, RUN, RunFolder};
 
 /// Each worker holds a few blocks, and past this many the replay is what limits the speed.
 const MOST_WORKERS: usize = 8;
@@ -53,7 +53,8 @@ pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditRep
 }
 
 pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport> {
-    options.running |= RunFolder::from(dir).has(FETCHED);
+    let folder = RunFolder::from(dir);
+    options.running |= folder.has(FETCHED) && !folder.has(RUN);
     let (stores, tally) = (Stores::open(dir)?, Tally::default());
     stores.damage().for_each(|damage| tally.find(Kind::Damage, damage.clone()));
     let verifier = Verifier::new(stores.genesis.clone());

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use spchain_proto::{CertifiedDecision, Epoch, Genesis, Height, ShardId};
 use spchain_runtime::store::{Archive, StoreError, StoredBlock};
 
-use crate::folder::RunFolder;
+use crate::folder::{GENESIS, HOSTS, RUN, RunFolder, STORE};
 
 /// `hosts/ID/store` is three deep. One more allows for a folder per machine.
 const SEARCH_DEPTH: u32 = 4;
@@ -21,9 +21,17 @@ pub(crate) struct Stores {
 
 impl Stores {
     pub fn open(dir: &Path) -> Result<Self> {
-        let genesis = RunFolder::from(dir).genesis()?;
+        let run = RunFolder::from(dir);
+        let genesis = run.genesis()?;
         let (chain, mut paths) = (genesis.chain_id(), Vec::new());
-        find_stores(dir, SEARCH_DEPTH, &mut paths)?;
+        // Whatever else lies in a run's folder, such as a copy of a store, is not the run's.
+        if run.has(RUN) {
+            paths.extend(run.hosts_with(STORE).into_iter().map(|id| run.home(id).join(STORE)));
+            paths.retain(|path| Archive::is_store(path));
+        }
+        if paths.is_empty() {
+            find_stores(dir, SEARCH_DEPTH, &mut paths)?;
+        }
         ensure!(!paths.is_empty(), "{} holds no store; one is at hosts/ID/store", dir.display());
         paths.sort();
         let open = |path: &PathBuf| {
@@ -91,6 +99,11 @@ impl Stores {
     }
 }
 
+/// A deployed host's folder has a genesis too, but no `hosts`.
+fn is_other_run(folder: &Path) -> bool {
+    folder.join(GENESIS).exists() && folder.join(HOSTS).is_dir()
+}
+
 fn find_stores(folder: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
     if Archive::is_store(folder) {
         found.push(folder.into());
@@ -99,7 +112,7 @@ fn find_stores(folder: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()
         for entry in fs::read_dir(folder).with_context(cannot_list)? {
             let path = entry.with_context(cannot_list)?.path();
             // The root of a volume has one, which only its owner can list.
-            if path.is_dir() && !path.ends_with("lost+found") {
+            if path.is_dir() && !path.ends_with("lost+found") && !is_other_run(&path) {
                 find_stores(&path, depth - 1, found)?;
             }
         }

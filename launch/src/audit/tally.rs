@@ -1,7 +1,8 @@
 //! What the audit has found so far, from all its threads.
 
+use spchain_runtime::locking::lock;
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 /// One fault can break every block after it, and must not bury the other kinds.
 const SHOWN_PER_KIND: usize = 10;
@@ -31,10 +32,6 @@ struct Found {
 pub(super) struct Tally {
     findings: Mutex<BTreeMap<Kind, Found>>,
     notes: Mutex<Vec<String>>,
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Tally {

@@ -2,13 +2,13 @@
 
 mod paths;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use serde_json::json;
 
 use crate::config::RunFlags;
+use crate::output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum BenchCommand {
@@ -37,7 +37,7 @@ pub(crate) fn run(command: &BenchCommand) -> Result<ExitCode> {
                     timings.iter().map(|(name, micros)| format!("{micros:>10.1} µs  {name}"));
                 lines.collect::<Vec<_>>().join("\n")
             };
-            writeln!(io::stdout(), "{text}")?;
+            output::print(text)?;
             Ok(ExitCode::SUCCESS)
         }
     }
@@ -73,6 +73,5 @@ fn live(flags: &RunFlags) -> Result<ExitCode> {
     } else {
         summary.to_string()
     };
-    writeln!(io::stdout(), "{}", text.trim_end())?;
-    Ok(ExitCode::from(summary.exit_code()))
+    Ok(output::print_verdict(text, summary.exit_code() == 0))
 }

@@ -1,25 +1,30 @@
 //! A blocking client of one host's HTTP API.
 
+mod checkup;
 mod cluster;
 mod error;
 mod stream;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use spchain_proto::{Address, Epoch, Hash, Height, NodeId, Request, ShardId, Transfer, wire};
 use spchain_runtime::api::{
-    AccountView, Answer, BlockView, ChainFacts, DecisionsView, ErrorCode, FaultView, JSON,
-    POSTCARD, TableView, TransferView,
+    AccountView, Answer, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView, ErrorCode, FaultView,
+    JSON, POSTCARD, TableView, TransferView,
 };
-use spchain_runtime::live::{Concerns, HostFault, HostStatus};
+use spchain_runtime::live::{Concerns, HostFault};
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
-pub(crate) use cluster::{Cluster, NoProgress, not_running};
+pub(crate) use checkup::{Checkup, Dated, Problem};
+pub(crate) use cluster::{Cluster, NoProgress, Wait, contacts, not_running, wait_for};
 pub(crate) use error::ClientError;
 pub(crate) use stream::BlockStream;
+
+use crate::folder::{HostEntry, RunFolder};
 
 type Result<T> = std::result::Result<T, ClientError>;
 
@@ -37,17 +42,32 @@ pub(crate) struct Client {
     base: String,
     agent: Agent,
     token: Option<String>,
+    meant: Meant,
+}
+
+/// Which cluster a call is for. Another may have taken over its address.
+#[derive(Clone)]
+enum Meant {
+    Any,
+    Chain(Hash),
+    /// A local run. Its copies have the same chain.
+    Run(Arc<(RunFolder, HostEntry)>),
 }
 
 impl Client {
     pub fn new(base_url: impl AsRef<str>) -> Self {
         let base = base_url.as_ref().trim_end_matches('/').to_owned();
-        Self { base, agent: agent(DEFAULT_TIMEOUT), token: None }
+        Self { base, agent: agent(DEFAULT_TIMEOUT), token: None, meant: Meant::Any }
     }
 
-    /// The token goes to the operator's routes only.
+    /// The token opens the operator's routes, and a share of the host's limits that no client can take.
     pub fn with_token(self, token: impl AsRef<str>) -> Self {
         Self { token: Some(token.as_ref().trim().to_owned()), ..self }
+    }
+
+    /// A host of another chain refuses every call.
+    pub fn of_chain(self, chain: Hash) -> Self {
+        Self { meant: Meant::Chain(chain), ..self }
     }
 
     /// The longest wait to connect, and for each read and write. A stream is silent for up to a second.
@@ -57,7 +77,8 @@ impl Client {
 
     /// One answer per transfer, for up to [`spchain_runtime::api::MAX_TRANSFERS`].
     pub fn submit(&self, transfers: &[Transfer]) -> Result<Vec<Answer>> {
-        let request = self.agent.post(self.url("/v1/transfers")).content_type(POSTCARD);
+        let request =
+            self.authorized(self.agent.post(self.url("/v1/transfers")))?.content_type(POSTCARD);
         let body = match self.succeeded(request.send(wire::encode(transfers))) {
             Err(error) if error.code() == Some(ErrorCode::Busy) => {
                 return Ok(vec![Answer::Busy; transfers.len()]);
@@ -77,21 +98,17 @@ impl Client {
     pub fn blocks(&self, from: &[(ShardId, Height)]) -> Result<BlockStream> {
         let from: Vec<_> = from.iter().map(|(shard, height)| format!("{shard}:{height}")).collect();
         let request = self.agent.get(self.url(&format!("/v1/stream?from={}", from.join(","))));
+        let request = self.authorized(request)?;
         let body = self.succeeded(request.header(header::ACCEPT, POSTCARD).call())?;
         Ok(BlockStream::new(self.base.clone(), body))
     }
 
-    pub fn status(&self) -> Result<HostStatus> {
+    pub fn status(&self) -> Result<Checkup> {
         self.get("/v1/status")
     }
 
     pub fn concerns(&self) -> Result<Concerns> {
         self.get("/v1/concerns")
-    }
-
-    /// The error says what the host is waiting for.
-    pub fn ready(&self) -> Result<()> {
-        self.get("/readyz").map(|IgnoredAny| ())
     }
 
     pub fn genesis(&self) -> Result<ChainFacts> {
@@ -109,6 +126,10 @@ impl Client {
     }
 
     pub fn account(&self, address: &Address) -> Result<AccountView> {
+        self.dated_account(address).map(|dated| dated.account)
+    }
+
+    pub fn dated_account(&self, address: &Address) -> Result<Dated> {
         self.get(&format!("/v1/accounts/{address}"))
     }
 
@@ -140,14 +161,25 @@ impl Client {
 
     /// The host's store, for [`spchain_runtime::store::unpack`].
     pub fn store(&self) -> Result<impl std::io::Read + use<>> {
-        let request = self.authorized(self.agent.get(self.url("/v1/admin/store")));
+        let request = self.authorized(self.agent.get(self.url("/v1/admin/store")))?;
         Ok(self.succeeded(request.call())?.into_reader())
     }
 
-    fn authorized<B>(&self, request: ureq::RequestBuilder<B>) -> ureq::RequestBuilder<B> {
-        match &self.token {
+    fn authorized<B>(&self, request: ureq::RequestBuilder<B>) -> Result<ureq::RequestBuilder<B>> {
+        self.addressed(match &self.token {
             Some(token) => request.header(header::AUTHORIZATION, format!("Bearer {token}")),
             None => request,
+        })
+    }
+
+    fn addressed<B>(&self, request: ureq::RequestBuilder<B>) -> Result<ureq::RequestBuilder<B>> {
+        match &self.meant {
+            Meant::Chain(chain) => Ok(request.header(CHAIN_HEADER, chain.to_string())),
+            Meant::Run(run) if !run.0.runs(&run.1) => Err(ClientError::Unreachable {
+                url: self.base.clone(),
+                cause: format!("host {} does not run from {}", run.1.id, run.0.display()),
+            }),
+            Meant::Run(_) | Meant::Any => Ok(request),
         }
     }
 
@@ -156,14 +188,11 @@ impl Client {
     }
 
     fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.parse(self.succeeded(self.agent.get(self.url(path)).call())?)
+        self.parse(self.succeeded(self.addressed(self.agent.get(self.url(path)))?.call())?)
     }
 
     fn post<T: DeserializeOwned>(&self, path: &str, value: &impl Serialize) -> Result<T> {
-        let mut request = self.agent.post(self.url(path)).content_type(JSON);
-        if path.starts_with("/v1/admin/") {
-            request = self.authorized(request);
-        }
+        let request = self.authorized(self.agent.post(self.url(path)).content_type(JSON))?;
         let json = serde_json::to_vec(value).expect("a request holds only strings and numbers");
         self.parse(self.succeeded(request.send(json))?)
     }

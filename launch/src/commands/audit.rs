@@ -1,6 +1,5 @@
 //! `cluster audit`.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,6 +8,7 @@ use anyhow::Result;
 use crate::audit::audit;
 use crate::deploy::Operator;
 use crate::folder::RunFolder;
+use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct AuditArgs {
@@ -28,6 +28,5 @@ pub(crate) fn run(args: &AuditArgs) -> Result<ExitCode> {
     }
     let report = audit(&dir)?;
     let text = if args.json { serde_json::to_string_pretty(&report)? } else { report.to_string() };
-    writeln!(io::stdout(), "{text}")?;
-    Ok(if report.is_clean() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(output::print_verdict(text, report.is_clean()))
 }

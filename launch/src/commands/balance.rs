@@ -8,7 +8,9 @@ use spchain_runtime::units::HumanDuration;
 
 use super::accounts::AccountName;
 use super::{Common, columns};
-use crate::client::{Client, Cluster};
+use crate::client::{Client, Dated};
+use crate::input::escape_controls;
+use crate::output::say;
 
 #[derive(clap::Args)]
 pub(crate) struct BalanceArgs {
@@ -34,14 +36,14 @@ struct Balances {
 struct Balance {
     name: String,
     #[serde(flatten)]
-    account: AccountView,
+    account: Dated,
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
 }
 
 pub(super) fn run(args: &BalanceArgs) -> Result<()> {
     let dir = &args.common.dir;
-    let mut cluster = Cluster::open(dir, args.timeout.0)?;
+    let mut cluster = args.common.cluster(args.timeout)?;
     let shards = cluster.call(Client::genesis)?.shards;
     let mut names = args.accounts.clone();
     if names.is_empty() {
@@ -50,12 +52,15 @@ pub(super) fn run(args: &BalanceArgs) -> Result<()> {
     let look_up = |name: AccountName| {
         let address = name.address(dir, shards)?;
         let secret = args.secrets.then(|| name.secret(dir, shards)).transpose()?.map(hex::encode);
-        let account = cluster.call(|host| host.account(&address))?;
+        let account = cluster.account(&address)?;
+        if let Some(why) = &account.stale {
+            say(format_args!("warning: {name} may be out of date: {}", escape_controls(why)));
+        }
         Ok(Balance { name: name.to_string(), account, secret })
     };
     let accounts = names.into_iter().map(look_up).collect::<Result<Vec<_>>>()?;
     let rows = accounts.iter().map(|Balance { name, account, .. }| {
-        let AccountView { address, shard, balance, nonce, .. } = account;
+        let AccountView { address, shard, balance, nonce, .. } = &account.account;
         [name as &dyn ToString, address, shard, nonce, balance].map(ToString::to_string)
     });
     let text = columns(["ACCOUNT", "ADDRESS", "SHARD", "NONCE", "BALANCE"], rows);

@@ -1,6 +1,6 @@
 //! `cluster fault`: one fault, now, on a running cluster.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,9 +12,11 @@ use spchain_runtime::units::HumanDuration;
 use ureq::Agent;
 use ureq::http::header;
 
+use crate::client::Wait;
 use crate::deploy::Operator;
 use crate::folder::RunFolder;
 use crate::input::escape_controls;
+use crate::output;
 use crate::run::FAULT_ROUTE;
 
 /// The launcher may itself wait for a host that hangs.
@@ -47,20 +49,23 @@ pub(crate) struct FaultArgs {
     /// Print one JSON document
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    wait: Wait,
 }
 
 pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     let FaultArgs { action, target, lasts, actor, from, share, by, .. } = *args;
     let entry = FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(action, target) };
     let fault = Fault::try_from(entry)?;
-    let nodes =
-        inject(&RunFolder::from(&args.dir), fault).with_context(|| format!("cannot {fault}"))?;
+    let dir = RunFolder::from(&args.dir);
+    args.wait.until_ready(&dir)?;
+    let nodes = inject(&dir, fault).with_context(|| format!("cannot {fault}"))?;
     let text = match (args.json, nodes.as_slice()) {
         (true, _) => format!("{:#}", json!({ "fault": fault, "nodes": nodes })),
         (false, [node]) => format!("{fault}: hit node {node}"),
         (false, nodes) => format!("{fault}: hit {} nodes", nodes.len()),
     };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    output::print(text)
 }
 
 fn inject(dir: &RunFolder, fault: Fault) -> Result<Vec<NodeId>> {

@@ -19,9 +19,10 @@ use spchain_runtime::units::HumanDuration;
 
 use super::membership::{Resend, params_with_epochs};
 use super::{Common, spans};
-use crate::client::{Client, ClientError, Cluster};
+use crate::client::{ClientError, Cluster, contacts};
 use crate::deploy::Operator;
-use crate::folder::{self, BUNDLE, HOSTS, RunFolder, json_bytes};
+use crate::folder::{self, BUNDLE, HOSTS, RunFolder, STORE, json_bytes};
+use crate::output::say;
 use crate::run::Ports;
 
 /// The bundle until all its nodes are admitted. It is written before the first request: a node that
@@ -68,7 +69,7 @@ struct Seat {
 
 pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let dir = &args.common.dir;
-    let mut cluster = Cluster::open(dir, args.timeout.0)?;
+    let mut cluster = args.common.cluster(args.timeout)?;
     let params = params_with_epochs(&mut cluster)?;
     let most = params.joins_per_epoch;
     ensure!(args.nodes <= most, "--nodes: an epoch admits at most {most} nodes (joins_per_epoch)");
@@ -81,14 +82,16 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let _turn = take_turn(&dir.join(HOSTS))?;
     let mut bundle = match dir.hosts_with(DRAFT).first() {
         Some(id) => {
-            eprintln!("going on with the unfinished join of host {id}, as it was begun");
+            say(format_args!("going on with the unfinished join of host {id}, as it was begun"));
             folder::read_json(&dir.home(*id).join(DRAFT))?
         }
         None => draft(args, &cluster.call(|host| host.table(None))?)?,
     };
     let (id, home) = (bundle.id, dir.home(bundle.id));
     let names = spans(bundle.nodes.iter().map(|node| node.id.0));
-    eprintln!("host {id} asks to join with node ids {names}; waiting for the next member table");
+    say(format_args!(
+        "host {id} asks to join with node ids {names}; waiting for the next member table"
+    ));
     let table = seek_admission(&mut cluster, &mut bundle, dir, &params).with_context(|| {
         let draft = home.join(DRAFT);
         format!(
@@ -113,7 +116,7 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
 fn take_turn(hosts: &Path) -> Result<File> {
     let lock = File::open(hosts).with_context(|| format!("cannot open {}", hosts.display()))?;
     if lock.try_lock().is_err() {
-        eprintln!("waiting for another join to finish");
+        say("waiting for another join to finish");
         lock.lock().with_context(|| format!("cannot lock {}", hosts.display()))?;
     }
     Ok(lock)
@@ -129,7 +132,7 @@ fn draft(args: &JoinArgs, table: &TableView) -> Result<Bundle> {
     };
     let id = fresh_ids(table.hosts.iter().map(|host| host.id.0))
         .map(HostId)
-        .find(|id| !dir.home(*id).join(BUNDLE).exists())
+        .find(|id| [BUNDLE, STORE].iter().all(|name| !dir.home(*id).join(name).exists()))
         .context("every host id is taken")?;
     let members = table.shards.iter().flatten().map(|member| &member.id);
     let nodes = fresh_ids(members.chain(&table.retired).map(|node| node.0))
@@ -257,8 +260,8 @@ fn publish(
 /// The base URL of the host's API, once it answers.
 fn await_start(cluster: &Cluster, dir: &RunFolder, id: HostId) -> Result<String> {
     loop {
-        let entry = dir.hosts()?.into_iter().find(|host| host.id == id);
-        if let Some(entry) = entry.filter(|entry| Client::new(&entry.api).status().is_ok()) {
+        let contact = contacts(dir)?.into_iter().find(|(host, _)| host.id == id);
+        if let Some((entry, _)) = contact.filter(|(_, client)| client.status().is_ok()) {
             return Ok(entry.api);
         }
         cluster.pause(&format!("host {id} is admitted, and the launcher has not started it"))?;

@@ -8,7 +8,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::Common;
 use super::membership::{Resend, params_with_epochs};
-use crate::client::{Client, ClientError, Cluster};
+use crate::client::{Client, ClientError};
 
 #[derive(clap::Args)]
 pub(crate) struct LeaveArgs {
@@ -36,7 +36,7 @@ struct Left {
 
 pub(super) fn run(args: &LeaveArgs) -> Result<()> {
     let node = args.node;
-    let mut cluster = Cluster::open(&args.common.dir, args.timeout.0)?;
+    let mut cluster = args.common.cluster(args.timeout)?;
     params_with_epochs(&mut cluster)?;
     let chain = cluster.call(Client::genesis)?.chain;
     let mut resend = Resend::default();

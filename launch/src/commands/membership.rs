@@ -1,10 +1,11 @@
 //! What `cluster join` and `cluster leave` share.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use spchain_proto::Params;
 
+use crate::awake::Moment;
 use crate::client::{Client, Cluster};
 
 const RESEND: Duration = Duration::from_secs(2);
@@ -21,13 +22,13 @@ pub(super) fn params_with_epochs(cluster: &mut Cluster) -> Result<Params> {
 
 /// A request may be lost on its way to the beacon, so it is sent again, each time through another host.
 #[derive(Default)]
-pub(super) struct Resend(Option<Instant>);
+pub(super) struct Resend(Option<Moment>);
 
 impl Resend {
     pub fn is_due(&mut self, cluster: &mut Cluster) -> bool {
         let is_due = self.0.is_none_or(|last| last.elapsed() >= RESEND);
         if is_due {
-            self.0 = Some(Instant::now());
+            self.0 = Some(Moment::now());
             cluster.rotate();
         }
         is_due

@@ -10,12 +10,13 @@ mod membership;
 mod send;
 mod status;
 
-use std::io::{self, Write};
-
 use anyhow::Result;
 use serde::Serialize;
+use spchain_runtime::units::HumanDuration;
 
+use crate::client::{Cluster, Wait};
 use crate::folder::RunFolder;
+use crate::output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum ClientCommand {
@@ -49,12 +50,19 @@ struct Common {
     /// Print one JSON document
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    wait: Wait,
 }
 
 impl Common {
+    /// All waiting after `--wait` takes at most about `limit`.
+    fn cluster(&self, limit: HumanDuration) -> Result<Cluster> {
+        self.wait.until_ready(&self.dir)?;
+        Cluster::open(&self.dir, limit.0)
+    }
+
     fn print(&self, json: &impl Serialize, text: &str) -> Result<()> {
-        let output = if self.json { &serde_json::to_string_pretty(json)? } else { text.trim_end() };
-        Ok(writeln!(io::stdout(), "{output}")?)
+        output::print(if self.json { serde_json::to_string_pretty(json)? } else { text.to_owned() })
     }
 }
 

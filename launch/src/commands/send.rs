@@ -45,12 +45,12 @@ struct Sent<'a> {
 
 pub(super) fn run(args: &SendArgs) -> Result<()> {
     let SendArgs { common: Common { dir, .. }, from, to, amount, .. } = args;
-    let mut cluster = Cluster::open(dir, args.timeout.0)?;
+    let mut cluster = args.common.cluster(args.timeout)?;
     let facts = cluster.call(Client::genesis)?;
     let (key, recipient) = (from.key(dir, facts.shards)?, to.address(dir, facts.shards)?);
     let started = Instant::now();
     let (transfer, view) = loop {
-        let account = cluster.call(|host| host.account(&key.address()))?;
+        let account = cluster.account(&key.address())?.account;
         let balance = account.balance;
         ensure!(*amount <= balance, "{from} holds {balance}, which does not cover {amount}");
         // Else two equal commands at one time would sign one transfer, and both report it.

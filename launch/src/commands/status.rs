@@ -1,5 +1,6 @@
 //! `cluster status`: every host's own account, put together.
 
+mod problems;
 mod render;
 
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use spchain_proto::{Epoch, Height, HostId, NodeId, Round, ShardId};
 use spchain_runtime::live::{HostStatus, ShardStatus};
 
 use super::Common;
-use crate::client::{Client, not_running};
+use crate::client::{Checkup, Client, contacts, not_running};
 use crate::folder::HostEntry;
 
 /// A host answers from a snapshot, so one that takes this long is paused or gone.
@@ -35,6 +36,8 @@ struct Status {
     /// Those that no host that answered holds.
     silent_shards: Vec<ShardId>,
     hosts: Vec<Host>,
+    /// What is wrong, a sentence each.
+    problems: Vec<String>,
 }
 
 /// As the host that is furthest sees it.
@@ -63,13 +66,22 @@ struct Host {
     up: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    status: Option<HostStatus>,
+    #[serde(rename = "status", skip_serializing_if = "Option::is_none")]
+    checkup: Option<Checkup>,
+}
+
+impl Host {
+    fn status(&self) -> Option<&HostStatus> {
+        self.checkup.as_ref().map(|checkup| &checkup.status)
+    }
 }
 
 pub(super) fn run(args: &StatusArgs) -> Result<()> {
-    let hosts = ask_all(&args.common.dir.hosts()?);
-    let answers = || hosts.iter().filter_map(|host| host.status.as_ref());
+    args.common.wait.until_ready(&args.common.dir)?;
+    let mut contacts = contacts(&args.common.dir)?;
+    contacts.iter_mut().for_each(|(_, client)| *client = client.clone().with_timeout(HOST_TIMEOUT));
+    let hosts = ask_all(&contacts);
+    let answers = || hosts.iter().filter_map(Host::status);
     let Some(epoch) = answers().map(|status| status.epoch).max() else {
         return Err(
             not_running(&args.common.dir, &hosts[0].error.clone().unwrap_or_default()).into()
@@ -83,22 +95,19 @@ pub(super) fn run(args: &StatusArgs) -> Result<()> {
             .for_each(|one| views.entry(one.shard).or_default().push((status.id, one)));
     }
     let shards = views.values().filter_map(|views| merge(views)).collect();
-    let count = |host: &Host| Some(client(&host.entry).genesis().ok()?.shards);
-    let count = hosts.iter().filter(|host| host.up).find_map(count).unwrap_or(0);
+    let mut up = contacts.iter().zip(&hosts).filter(|(_, host)| host.up);
+    let count = up.find_map(|((_, client), _)| client.genesis().ok()).map_or(0, |it| it.shards);
     let silent_shards = ShardId::all(count).filter(|shard| !views.contains_key(shard)).collect();
-    let status = Status { epoch, shards, silent_shards, hosts };
+    let mut status = Status { epoch, shards, silent_shards, hosts, problems: Vec::new() };
+    status.problems = problems::of(&status);
     args.common.print(&status, &render::text(&status, args.all))
 }
 
-fn client(entry: &HostEntry) -> Client {
-    Client::new(&entry.api).with_timeout(HOST_TIMEOUT)
-}
-
-fn ask_all(entries: &[HostEntry]) -> Vec<Host> {
-    let ask = |entry: &HostEntry| {
-        let answer = client(entry).status();
+fn ask_all(entries: &[(HostEntry, Client)]) -> Vec<Host> {
+    let ask = |(entry, client): &(HostEntry, Client)| {
+        let answer = client.status();
         let error = answer.as_ref().err().map(ToString::to_string);
-        Host { entry: entry.clone(), up: answer.is_ok(), error, status: answer.ok() }
+        Host { entry: entry.clone(), up: answer.is_ok(), error, checkup: answer.ok() }
     };
     std::thread::scope(|scope| {
         let shares = entries.chunks(entries.len().div_ceil(THREADS));

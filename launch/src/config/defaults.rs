@@ -98,7 +98,7 @@ impl Shape {
                 let settle_ms = longer(fitted.settle_ms, 0.25).into();
                 (
                     longer(fitted.delta_ms(), 1.0),
-                    2.0 * burst_ms,
+                    f64::max(2.0 * burst_ms, fitted.block_interval_ms.into()),
                     settle_ms,
                     longer(fitted.pack_ms, 0.5),
                 )

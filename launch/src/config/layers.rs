@@ -191,6 +191,7 @@ impl Config {
             byzantine: self.byzantine,
             latency: self.latency,
             bandwidth: self.bandwidth,
+            uniform_leaders: Some(self.uniform_leaders),
             ..Settings::from_params(&self.params)
         }
     }

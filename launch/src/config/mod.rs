@@ -68,6 +68,8 @@ pub(crate) struct Config {
     pub(crate) log_transfers: bool,
     /// For the blocks that each host keeps.
     pub(crate) store_budget_bytes: u64,
+    /// Whether leaders are drawn from all members, as in the paper.
+    pub(crate) uniform_leaders: bool,
     pub(crate) params: Params,
 }
 

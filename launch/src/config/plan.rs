@@ -1,12 +1,11 @@
 //! `cluster plan`: shard sizes, and the chance that a shard is lost to its Byzantine members.
 
-use std::io::{self, Write};
-
 use anyhow::{Result, anyhow};
 use serde_json::{Value, json};
 use spchain_proto::sizing;
 
 use super::resolve::check_size;
+use crate::output::{self, say};
 
 #[derive(clap::Args)]
 pub(crate) struct PlanArgs {
@@ -27,7 +26,7 @@ pub(crate) fn run(args: &PlanArgs) -> Result<()> {
         check_size(nodes, args.shards).map_err(|(key, problem)| anyhow!("--{key}: {problem}"))?;
     let probability = sizing::failure_probability(nodes, shards);
     if let Some(note) = risk_note(nodes, probability) {
-        writeln!(io::stderr(), "note: {note}")?;
+        say(format_args!("note: {note}"));
     }
     let text = if args.json {
         format!("{:#}", as_json(nodes, shards))
@@ -40,7 +39,7 @@ pub(crate) fn run(args: &PlanArgs) -> Result<()> {
         ];
         lines.map(|(name, value)| format!("{name:<21}{value}")).join("\n")
     };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    output::print(text)
 }
 
 pub(super) fn as_json(nodes: u32, shards: u32) -> Value {

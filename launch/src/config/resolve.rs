@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use spchain_proto::{Genesis, Params};
-use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::LoadConfig;
 use spchain_runtime::scenario::Scenario;
 
@@ -51,12 +50,12 @@ impl Layers {
         if settings.trace_unit.is_some() && settings.trace.is_none() && self.given("trace_unit") {
             return Err(self.error_at("trace_unit", "there is no trace; give --trace FILE"));
         }
-        if let Some(Byzantine { behaviour, .. }) = settings.byzantine
-            && behaviour.needs_simulator()
-            && (mode != Mode::Sim || shape.share_hosts)
+        if let Some(byzantine) = settings.byzantine
+            && byzantine.needs_simulator()
+            && (mode != Mode::Sim || (shape.share_hosts && byzantine.behaviour.needs_simulator()))
         {
             let without = if mode == Mode::Sim { " without share_hosts" } else { "" };
-            let problem = format!("`{behaviour}` needs `cluster sim`{without}");
+            let problem = format!("`{}` needs `cluster sim`{without}", byzantine.name());
             return Err(self.error_at("byzantine", &problem));
         }
         let accounts = settings.accounts.unwrap_or_else(|| shape.accounts());
@@ -93,6 +92,7 @@ impl Layers {
             log_level: settings.log_level.unwrap_or_default(),
             log_transfers: settings.log_transfers.unwrap_or(true),
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
+            uniform_leaders: settings.uniform_leaders.unwrap_or(false),
             params,
         })
     }
@@ -145,7 +145,8 @@ impl Layers {
                     Length::Forever => Duration::MAX,
                     Length::WholeTrace => defaults::DURATION,
                 };
-                let scenario = Scenario::chaos(seed, duration, nodes, processes, shards);
+                let scenario =
+                    Scenario::chaos_with_damage(seed, duration, nodes, processes, shards);
                 match scenario.faults.is_empty() {
                     true => Err(self.error_at("duration", "the run is too short for --chaos")),
                     false => Ok(scenario),

@@ -82,6 +82,7 @@ settings! {
         shards: u32,
         processes: u32,
         share_hosts: bool,
+        uniform_leaders: bool,
         seed: u64,
         duration: Length,
         rate: Rate,

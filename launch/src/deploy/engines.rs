@@ -49,6 +49,14 @@ impl Engines<'_> {
         format!("{}-host-{id}", self.name)
     }
 
+    fn short_chain(&self) -> String {
+        hex::encode(&self.plan.genesis.chain_id().0[..4])
+    }
+
+    pub(super) fn alerts(&self) -> String {
+        include_str!("templates/alerts.yml").replace("JOB", &self.name.to_string())
+    }
+
     pub(super) fn image() -> Vec<File> {
         vec![
             File::shared("image/Dockerfile", include_str!("../../docker/Dockerfile")),
@@ -79,6 +87,7 @@ impl Engines<'_> {
         let targets: String = self.plan.ids().map(target).collect();
         format!(
             "# Use this file as it is, or name it under `scrape_config_files`.\n\
+             # For the alerts, name alerts.yml under `rule_files` in the main file.\n\
              scrape_configs:\n  - job_name: \"{}\"\n    scrape_interval: 5s\n    \
              metrics_path: /metrics\n    static_configs:\n{targets}",
             self.name
@@ -96,8 +105,7 @@ impl Engines<'_> {
                 stop_seconds = STOP_SECONDS,
             )
         };
-        let chain = hex::encode(&self.plan.genesis.chain_id().0[..4]);
-        let project = format!("{}-{chain}", self.name);
+        let project = format!("{}-{}", self.name, self.short_chain());
         let volume = |id| format!("  host-{id}: {{name: \"{project}-host-{id}\"}}\n");
         let text = format!(
             include_str!("templates/compose.yaml"),
@@ -122,8 +130,9 @@ impl Engines<'_> {
         &self,
         operator: &[(&str, Vec<u8>)],
     ) -> Result<(Vec<File>, Option<String>)> {
-        let Self { plan, name, .. } = self;
-        let address = |id| format!("{}-0.{name}:{PORT}", self.unit(id));
+        let (plan, name) = (self.plan, self.name.with_chain(&self.short_chain()));
+        let unit = |id: HostId| format!("{name}-host-{id}");
+        let address = |id| format!("{}-0.{name}:{PORT}", unit(id));
         let mut packer = GzEncoder::new(Vec::new(), Compression::best());
         packer.write_all(&serde_json::to_vec(&plan.genesis_at(address))?)?;
         let genesis = packer.finish()?;
@@ -145,26 +154,27 @@ impl Engines<'_> {
             labels = labels,
             port = PORT
         );
+        // The budget covers blocks. Ledgers, checkpoints and compaction take the rest.
+        let storage_gb = (2 * plan.config.store_budget_bytes).div_ceil(1_000_000_000) + 1;
         let mut secrets = String::new();
         for bundle in &plan.bundles {
             cluster += &format!(
                 include_str!("templates/kubernetes-host.yaml"),
                 name = name,
-                unit = self.unit(bundle.id),
+                unit = unit(bundle.id),
                 labels = labels,
                 host_labels = format_args!("{{{selector}, spchain/host: \"{}\"}}", bundle.id),
                 image = quoted(&self.image.0),
                 port = PORT,
                 advertised = quoted(address(bundle.id)),
                 stop_seconds = STOP_SECONDS,
-                // The budget covers blocks. Ledgers, checkpoints and compaction take the rest.
-                storage_gb = (2 * plan.config.store_budget_bytes).div_ceil(1_000_000_000) + 1,
+                storage_gb = storage_gb,
                 genesis_path = genesis_path,
                 genesis_source = genesis_source,
                 pod_security = POD_SECURITY,
                 container_security = CONTAINER_SECURITY,
             );
-            secrets += &object("Secret", &self.unit(bundle.id), &[(BUNDLE, json_bytes(bundle))]);
+            secrets += &object("Secret", &unit(bundle.id), &[(BUNDLE, json_bytes(bundle))]);
         }
         let hosts = (HOST_LIST, json_bytes(&plan.hosts_at(address)));
         secrets += &object("Secret", &format!("{name}-operator"), &[operator, &[hosts]].concat());
@@ -181,8 +191,23 @@ impl Engines<'_> {
             container_security = CONTAINER_SECURITY,
         );
 
+        let reports = format!(
+            include_str!("templates/kubernetes-reports.yaml"),
+            name = name,
+            pod_security = POD_SECURITY,
+            container_security = CONTAINER_SECURITY,
+        );
+        cluster += &format!(
+            include_str!("templates/kubernetes-claim.yaml"),
+            name = name,
+            labels = labels,
+            // A load fetches every host's store for its audit.
+            storage_gb = storage_gb * plan.bundles.len() as u64,
+        );
+
         let mut files = vec![
             File::shared("kubernetes/load.yaml", load),
+            File::shared("kubernetes/reports.yaml", reports),
             File::new("kubernetes/secrets.yaml", secrets, Access::Secret),
         ];
         if fits {

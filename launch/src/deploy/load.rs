@@ -19,9 +19,9 @@ use super::preflight::{self, Survey};
 use super::{Operator, operator};
 use crate::client::NoProgress;
 use crate::config::{Config, Layers, Length, Rate, Settings};
-use crate::drive::progress::{say, say_at};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material};
 use crate::folder::{self, Access, RunFolder};
+use crate::output::{say, say_at};
 use crate::run::{self, Control};
 use crate::{audit, web};
 
@@ -169,7 +169,7 @@ impl<'a> Load<'a> {
             notes = left_out;
             audit::audit_expecting(dir, &completed)
         });
-        run::take_audit(&mut outcome, report, driver.roster.byzantine());
+        run::take_audit(&mut outcome, report, driver.roster.byzantine())?;
         let mut summary = Summary::new(&workload, outcome);
         summary.setup.notes.extend(notes);
         run::conclude(dir, &timeline, &mut summary, failed_faults);

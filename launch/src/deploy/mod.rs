@@ -12,7 +12,6 @@ mod stores;
 #[cfg(test)]
 mod tests;
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -29,9 +28,9 @@ use output::File;
 use plan::Plan;
 
 use crate::config::{Layers, Mode, Settings};
-use crate::drive::progress::say;
 use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
 pub(crate) use crate::input::machine::Machine;
+use crate::output::say;
 use crate::trace::Unit;
 
 /// Defaults count on a core for each host, whatever the machine that deploys has.
@@ -94,7 +93,7 @@ pub(crate) fn run(args: &DeployArgs) -> Result<()> {
     plan.config.describe().into_iter().filter(|line| !of_a_run(line)).for_each(say);
     plan.notes.iter().chain(&note).for_each(|note| say(format_args!("note      {note}")));
     let text = if args.json { format!("{:#}", facts(&plan, dir)) } else { next_steps(&plan, dir) };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    crate::output::print(text)
 }
 
 /// Every file of the deployment, and a note on what is left to the user.
@@ -112,6 +111,7 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
     files.extend([
         File::shared(".gitignore", "# This folder holds secret keys.\n*\n"),
         File::shared("prometheus.yml", engines.prometheus(api)),
+        File::shared("alerts.yml", engines.alerts()),
         File::shared(GENESIS, json_bytes(&plan.genesis)),
         File::copy(operator.join(GENESIS), GENESIS),
         File::shared(operator.join(HOST_LIST), json_bytes(&plan.hosts_at(api))),
@@ -156,7 +156,7 @@ fn next_steps(plan: &Plan, dir: &Path) -> String {
          compose/        or run all hosts on one Docker engine\n  \
          kubernetes/     or run them on Kubernetes\n  \
          image/          builds the container image for those two\n  \
-         prometheus.yml  scrapes the machines\n  \
+         prometheus.yml  scrapes the machines, and alerts.yml has the rules for them\n  \
          operator/       drives the cluster from anywhere: cluster load {dir}/operator",
         config.nodes,
         config.shards,

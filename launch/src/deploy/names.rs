@@ -12,6 +12,12 @@ pub(super) struct Name(String);
 impl Name {
     /// A StatefulSet's name has at most 52 characters, `-host-999999` included.
     const LONGEST: usize = 40;
+
+    /// For Kubernetes, whose Secrets cannot be changed and whose volumes outlive their pods.
+    pub(super) fn with_chain(&self, chain: &str) -> Self {
+        let kept = &self.0[..self.0.len().min(Self::LONGEST - 1 - chain.len())];
+        Self(format!("{}-{chain}", kept.trim_end_matches('-')))
+    }
 }
 
 impl FromStr for Name {

@@ -20,7 +20,7 @@ use super::preflight;
 use crate::client::{Client, NoProgress};
 use crate::config::{Config, Layers, Settings};
 use crate::drive::{self, Clock, Injector, Roster};
-use crate::folder::{self, GENESIS, HostEntry, RunFolder};
+use crate::folder::{self, GENESIS, HostEntry, RUN, RunFolder};
 use crate::run;
 
 /// Its name within a deployment's folder.
@@ -81,7 +81,12 @@ pub(crate) struct Operator {
 
 impl Operator {
     pub(crate) fn is_at(dir: &Path) -> bool {
-        dir.join(RECORD).exists()
+        dir.join(RECORD).exists() && !dir.join(RUN).exists()
+    }
+
+    pub(crate) fn chain_at(dir: &Path) -> Result<Option<Hash>> {
+        let read = || folder::read_versioned::<Record>(&dir.join(RECORD), Record::VERSION);
+        Ok(Self::is_at(dir).then(read).transpose()?.map(|record| record.chain))
     }
 
     pub(crate) fn find(dir: &Path) -> Result<Option<Self>> {
@@ -129,7 +134,7 @@ impl Operator {
     }
 
     pub(super) fn client(&self, host: &HostEntry) -> Client {
-        Client::new(&host.api).with_token(&self.token)
+        Client::new(&host.api).of_chain(self.record.chain).with_token(&self.token)
     }
 
     /// That of the folder, unless another file is named.
@@ -167,7 +172,7 @@ impl Operator {
     ) -> Result<Arc<Roster>> {
         let byzantine = self.record.byzantine.clone();
         let roster = Roster::new(self.token.clone(), byzantine, clock.clone(), timeline.clone());
-        self.hosts.iter().for_each(|host| roster.attach(host.id, &host.api));
+        self.hosts.iter().for_each(|host| roster.attach(host.id, self.client(host)));
         drive::wait_for_reports(&roster, up, REPORT_PATIENCE)?;
         Ok(roster)
     }
@@ -184,6 +189,6 @@ impl Operator {
         let timeline = Timeline::new(run::setup(&self.config()?, ""));
         let clock = Clock::default();
         let roster = self.roster(&up, &clock, &timeline)?;
-        Injector::new(roster, None, clock, timeline).deliver(fault)
+        Injector::new(roster, None, clock, timeline).deliver(fault, true)
     }
 }

@@ -38,9 +38,7 @@ impl File {
         fs::create_dir_all(parent).with_context(|| format!("cannot make {}", parent.display()))?;
         match &self.content {
             Content::Bytes(bytes, access) => folder::write(&path, bytes, *access),
-            Content::CopyOf(source) => fs::copy(dir.join(source), &path)
-                .map(drop)
-                .with_context(|| format!("cannot copy {} to {}", source.display(), path.display())),
+            Content::CopyOf(source) => folder::copy(&dir.join(source), &path),
         }
     }
 }

@@ -177,7 +177,12 @@ fn genesis(
         }
     }
     let (params, accounts) = (config.params.clone(), accounts.funded());
-    Genesis { version: FORMAT_VERSION, scheme: Scheme::Real, params, hosts, shards, accounts }
+    let mut genesis =
+        Genesis { version: FORMAT_VERSION, scheme: Scheme::Real, params, hosts, shards, accounts };
+    if config.uniform_leaders {
+        genesis.draw_leaders_uniformly();
+    }
+    genesis
 }
 
 /// Names a machine without which some shard has no quorum.

@@ -1,23 +1,23 @@
 //! What comes before a load: every host is asked who it is, and what is wrong is named.
 
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use spchain_proto::HostId;
-use spchain_runtime::live::HostStatus;
 
 use super::Operator;
-use crate::client::{Client, ClientError};
-use crate::drive::progress;
+use crate::awake::Moment;
+use crate::client::{Checkup, Client, ClientError};
 use crate::folder::HostEntry;
 use crate::input::escape_controls;
+use crate::output;
 
 const HOST_TIMEOUT: Duration = Duration::from_secs(3);
 const ASK_EVERY: Duration = Duration::from_millis(200);
 
 pub(super) enum Finding {
-    Ours(Box<HostStatus>),
+    Ours(Box<Checkup>),
     /// Something else answers at its address, which waiting does not mend.
     Foreign(String),
     Silent(ClientError),
@@ -40,7 +40,9 @@ pub(super) fn identify(operator: &Operator, host: &HostEntry) -> Finding {
         Ok((chain, _)) if chain != ours => {
             format!("has another cluster's genesis: its chain is {chain}, and this one is {ours}")
         }
-        Ok((_, status)) if status.id != host.id => format!("runs the bundle of host {}", status.id),
+        Ok((_, Checkup { status, .. })) if status.id != host.id => {
+            format!("runs the bundle of host {}", status.id)
+        }
         Ok((_, status)) => return Finding::Ours(Box::new(status)),
         Err(error) => return Finding::Silent(error),
     };
@@ -53,13 +55,13 @@ pub(super) fn survey(
     patience: Duration,
     is_interrupted: impl Fn() -> bool,
 ) -> Result<Survey> {
-    let began_at = Instant::now();
+    let began_at = Moment::now();
     loop {
         let (mut survey, mut foreign, mut is_settled) = (Survey::default(), Vec::new(), true);
         for (host, finding) in operator.ask_all(|host| identify(operator, host)) {
             match finding {
                 Finding::Ours(status) => {
-                    is_settled &= status.is_address_tried;
+                    is_settled &= status.status.is_address_tried;
                     survey.take(host, &status);
                 }
                 Finding::Foreign(sentence) => foreign.push(sentence),
@@ -78,13 +80,14 @@ pub(super) fn survey(
             bail!("interrupted while waiting for the hosts");
         }
         let checking = "the hosts try their advertised addresses";
-        progress::show(|| format!("waiting: {}", survey.missing.first().map_or(checking, |it| it)));
+        output::show(|| format!("waiting: {}", survey.missing.first().map_or(checking, |it| it)));
         thread::sleep(ASK_EVERY);
     }
 }
 
 impl Survey {
-    fn take(&mut self, host: &HostEntry, status: &HostStatus) {
+    fn take(&mut self, host: &HostEntry, checkup: &Checkup) {
+        let status = &checkup.status;
         self.answering.push(host.id);
         if let Some(failure) = &status.address_failure {
             let what = format!("cannot reach itself at its advertised address, {failure}");
@@ -93,11 +96,12 @@ impl Survey {
         let lost = status.peers.iter().find(|peer| !peer.connected).map(|peer| {
             format!("has no connection to host {} at {}: {}", peer.id, peer.address, peer.state)
         });
-        if status.ready {
+        if checkup.obstacle().is_none() {
             self.warnings.extend(lost.map(|lost| about(host, &lost)));
         } else {
             let disk = status.store.failure.as_ref().map(|why| format!("cannot write: {why}"));
-            self.missing.push(about(host, &disk.or(lost).unwrap_or("is not ready".to_owned())));
+            let other = || format!("is not ready: {}", checkup.obstacle().unwrap_or_default());
+            self.missing.push(about(host, &disk.or(lost).unwrap_or_else(other)));
         }
     }
 }

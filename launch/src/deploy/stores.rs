@@ -4,15 +4,16 @@ use std::fs;
 use std::io::BufReader;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use spchain_proto::Genesis;
-use spchain_runtime::store;
+use spchain_runtime::store::{self, StoreError};
 
 use super::Operator;
 use super::preflight::{self, Finding};
+use crate::awake;
 use crate::client::NoProgress;
-use crate::drive::progress::say;
-use crate::folder::{FETCHED, GENESIS, HostEntry, LABELS, RunFolder, STORE};
+use crate::folder::{self, FETCHED, GENESIS, HostEntry, LABELS, RunFolder, STORE};
+use crate::output::say;
 
 impl Operator {
     /// Fetches into a new folder under `runs/`, and gives that folder.
@@ -25,7 +26,8 @@ impl Operator {
         Ok(folder.path().into())
     }
 
-    /// Gives a sentence for each host whose store is left out. It fails only if all are.
+    /// Gives a sentence for each host whose store is left out. It fails if all are, or if this
+    /// machine cannot keep one.
     pub(super) fn fetch_stores_into(
         &self,
         dir: &RunFolder,
@@ -34,17 +36,36 @@ impl Operator {
         dir.write_json(GENESIS, genesis)?;
         dir.write(FETCHED, "")?;
         if self.dir.has(LABELS) {
-            fs::copy(self.dir.join(LABELS), dir.join(LABELS))
-                .with_context(|| format!("cannot copy {LABELS} to {}", dir.display()))?;
+            folder::copy(&self.dir.join(LABELS), &dir.join(LABELS))?;
         }
         let fetch = |host: &HostEntry| {
             let home = dir.home(host.id);
-            self.fetch_store(host, &home).inspect_err(|_| drop(fs::remove_dir_all(&home)))
+            loop {
+                let stalled = awake::stalled();
+                let outcome = self.fetch_store(host, &home);
+                if outcome.is_ok() {
+                    return outcome;
+                }
+                let _ = fs::remove_dir_all(&home);
+                // A connection's time-outs run on while the machine stands still.
+                if awake::stalled() == stalled {
+                    return outcome;
+                }
+            }
         };
-        let left_out = |(host, outcome): (&HostEntry, Result<()>)| {
-            Some(format!("The audit lacks the store of host {}: {:#}.", host.id, outcome.err()?))
-        };
-        let notes: Vec<_> = self.ask_all(fetch).into_iter().filter_map(left_out).collect();
+        let mut notes = Vec::new();
+        for (host, outcome) in self.ask_all(fetch) {
+            match outcome {
+                // This machine's disk, and no fault of the host.
+                Err(error) if matches!(error.downcast_ref(), Some(StoreError::Disk { .. })) => {
+                    return Err(error);
+                }
+                Err(error) => {
+                    notes.push(format!("The audit lacks the store of host {}: {error:#}.", host.id))
+                }
+                Ok(()) => {}
+            }
+        }
         if notes.len() == self.hosts.len() {
             bail!(NoProgress(format!("no host gave its store. {}", notes[0])));
         }

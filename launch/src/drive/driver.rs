@@ -13,10 +13,10 @@ use spchain_runtime::summary::{Faults, Outcome};
 use spchain_runtime::timeline::Timeline;
 
 use super::follow::Follower;
-use super::progress::{self, say_at};
 use super::submit::Submitter;
 use super::{Clock, Injector, News, Roster, concerns};
 use crate::config::{Config, Rate};
+use crate::output::{self, say_at};
 
 const TICK: Duration = Duration::from_millis(10);
 const NEWS_QUEUE: usize = 1_024;
@@ -122,9 +122,9 @@ impl Run<'_> {
             [first].into_iter().chain(news).for_each(|news| self.take(news));
         }
         let now = clock.now();
-        while self.faults.pop_if(|fault| fault.at <= now && injector.inject_later(*fault)).is_some()
-        {
-        }
+        let begins =
+            |fault: &mut Fault| fault.at <= now && injector.inject_later(*fault, config.chaos);
+        while self.faults.pop_if(begins).is_some() {}
         if now >= self.offered_at + self.driver.offer_every() {
             // Even without room, so that the workload sees its time run out.
             let has_room = self.submitter.has_room();
@@ -136,7 +136,7 @@ impl Run<'_> {
         }
         self.follower.look(|shard| self.workload.next_height(shard));
         let phase = if self.workload.is_offering() { "" } else { "  draining" };
-        progress::show(|| format!("{}{phase}", timeline.progress()));
+        output::show(|| format!("{}{phase}", timeline.progress()));
     }
 
     fn take(&mut self, news: News) {

@@ -11,8 +11,8 @@ use spchain_runtime::live::HostFault;
 use spchain_runtime::scenario::{Action, Fault, Roll, Target};
 use spchain_runtime::timeline::Timeline;
 
-use super::progress::say_at;
 use super::{Clock, Roster};
+use crate::output::say_at;
 
 /// Bounds the threads that a dense scenario, or a hanging host, can hold.
 const MOST_UNDER_WAY: usize = 64;
@@ -22,8 +22,9 @@ const MOST_ENDS_KEPT: usize = 4_096;
 pub(crate) trait Processes: Send + Sync {
     /// Each host with its nodes.
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)>;
-    /// Carries out a kill, a pause or a damage on all these hosts at once.
-    fn strike(&self, hosts: &[HostId], action: Action, lasts: Option<Duration>);
+    /// Carries out a kill, a pause or a damage on all these hosts at once. A damage spares the
+    /// records of votes unless it `loses_votes`.
+    fn strike(&self, hosts: &[HostId], fault: &Fault, loses_votes: bool);
     /// Resumes every host that is paused, and restarts every one that is held down.
     fn heal(&self);
 }
@@ -60,15 +61,18 @@ impl Injector {
     /// Starts the fault now, whatever its `at`. Gives the nodes that it hits.
     pub(crate) fn inject(&self, fault: Fault) -> Result<Vec<NodeId>> {
         ensure!(self.admit(), "the run is ending, or too many faults are under way");
-        self.carry_out(fault)
+        self.carry_out(fault, true)
     }
 
     /// Like [`Self::inject`], without waiting for the hosts. False if it must be asked again.
-    pub(super) fn inject_later(self: &Arc<Self>, fault: Fault) -> bool {
+    /// A fault that chaos has drawn must be one that the cluster can bear as it is now.
+    pub(super) fn inject_later(self: &Arc<Self>, fault: Fault, is_drawn: bool) -> bool {
         let (is_admitted, injector) = (self.admit(), self.clone());
         if is_admitted {
             thread::spawn(move || {
-                if let Err(error) = injector.carry_out(fault) {
+                let (fault, loses_votes) =
+                    if is_drawn { injector.bearable(fault) } else { (fault, true) };
+                if let Err(error) = injector.carry_out(fault, loses_votes) {
                     injector.tally().failed += 1;
                     tracing::warn!(event = "fault_failed", %fault, reason = format!("{error:#}"));
                     say_at(injector.clock.now(), format_args!("cannot {fault}: {error:#}"));
@@ -76,6 +80,22 @@ impl Injector {
             });
         }
         is_admitted
+    }
+
+    /// The worst form of a fault that the cluster can bear now, and whether that loses votes.
+    fn bearable(&self, fault: Fault) -> (Fault, bool) {
+        if fault.action != Action::Damage {
+            return (fault, false);
+        }
+        self.roster.refresh();
+        let whole = fault.bearable(self, true);
+        match self.roster.is_whole() {
+            false => (Fault { action: Action::Kill, ..fault }, false),
+            true if whole.action == Action::Damage && !self.roster.is_handing_over() => {
+                (whole, true)
+            }
+            true => (fault.bearable(self, false), false),
+        }
     }
 
     /// Takes no more faults.
@@ -99,9 +119,9 @@ impl Injector {
         is_admitted
     }
 
-    fn carry_out(&self, fault: Fault) -> Result<Vec<NodeId>> {
+    fn carry_out(&self, fault: Fault, loses_votes: bool) -> Result<Vec<NodeId>> {
         let began_at = self.clock.now();
-        let outcome = self.deliver(fault);
+        let outcome = self.deliver(fault, loses_votes);
         if let Ok(nodes) = &outcome {
             tracing::warn!(event = "fault_injected", %fault, nodes = nodes.len());
             self.timeline.fault(began_at, fault, fault.lasts);
@@ -121,7 +141,7 @@ impl Injector {
     }
 
     /// Carries the fault out, and keeps no record of it.
-    pub(crate) fn deliver(&self, fault: Fault) -> Result<Vec<NodeId>> {
+    pub(crate) fn deliver(&self, fault: Fault, loses_votes: bool) -> Result<Vec<NodeId>> {
         let resolve = |target: Target| target.resolve(self).map_err(anyhow::Error::msg);
         let hit = resolve(fault.target)?;
         let others = match fault.action {
@@ -134,7 +154,7 @@ impl Injector {
             (None, _) => (Vec::new(), hit.clone()),
         };
         if let Some(processes) = self.processes.as_ref().filter(|_| !struck.is_empty()) {
-            processes.strike(&struck, fault.action, fault.lasts);
+            processes.strike(&struck, &fault, loses_votes);
         }
         if !left.is_empty() {
             let sent = self.send(&HostFault { fault, nodes: Some(left), others });

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use spchain_proto::{Height, HostId, ShardId};
 use spchain_runtime::api::StreamEvent;
 
 use super::{Clock, News, Roster};
+use crate::awake::Moment;
 use crate::client::Client;
 
 /// How long a shard's next block may be known elsewhere before its stream is given up.
@@ -22,7 +23,7 @@ pub(super) struct Follower {
     clock: Clock,
     news: SyncSender<News>,
     shards: Vec<Place>,
-    looked_at: Instant,
+    looked_at: Moment,
 }
 
 /// Where a shard is followed.
@@ -31,7 +32,7 @@ struct Place {
     stream: Option<Arc<Stream>>,
     next: Height,
     /// Since when some host has had block `next`.
-    behind_since: Option<Instant>,
+    behind_since: Option<Moment>,
     /// The hosts that did not give block `next`, the latest last.
     tried: Vec<HostId>,
 }
@@ -52,7 +53,7 @@ impl Follower {
         shards: u32,
     ) -> Self {
         let shards = (0..shards).map(|_| Place::default()).collect();
-        Self { roster, clock, news, shards, looked_at: Instant::now() }
+        Self { roster, clock, news, shards, looked_at: Moment::now() }
     }
 
     /// `next` gives the lowest height of a shard that has not been seen. A new stream starts there,
@@ -61,7 +62,7 @@ impl Follower {
         if self.looked_at.elapsed() < LOOK_EVERY {
             return;
         }
-        self.looked_at = Instant::now();
+        self.looked_at = Moment::now();
         let mut wanted = BTreeMap::<_, (Client, Vec<_>)>::new();
         for (shard, place) in (0..).map(ShardId).zip(&mut self.shards) {
             let holders = self.roster.holders(shard);
@@ -110,7 +111,7 @@ impl Place {
             *self = Self { next, stream: self.stream.take(), ..Self::default() };
         }
         if highest >= Some(next) {
-            self.behind_since.get_or_insert_with(Instant::now);
+            self.behind_since.get_or_insert_with(Moment::now);
         }
         let is_stale = self.behind_since.is_some_and(|since| since.elapsed() > PATIENCE);
         if let Some(stream) = self.stream.take_if(|stream| is_stale || stream.thread.is_finished())

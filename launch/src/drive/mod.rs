@@ -9,7 +9,6 @@ mod driver;
 mod faults;
 mod follow;
 mod material;
-pub(crate) mod progress;
 mod ready;
 mod report;
 mod roster;

@@ -1,7 +1,9 @@
 //! What comes before the load: waiting for the hosts, and reading where an earlier run stopped.
 
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::awake::Moment;
 
 use anyhow::{Context, Result, bail};
 use rustc_hash::FxHashMap;
@@ -9,7 +11,9 @@ use spchain_proto::{Address, HostId, ShardId};
 use spchain_runtime::load::Workload;
 use spchain_runtime::testnet::Accounts;
 
-use super::{Roster, progress};
+use super::Roster;
+use crate::input::escape_controls;
+use crate::output;
 
 const ASK_EVERY: Duration = Duration::from_millis(50);
 /// For a shard to have a host again, as when one moves while the nonces are read, or a new store
@@ -23,19 +27,23 @@ pub(crate) fn wait_until_ready(
     limit: Duration,
     mut check: impl FnMut() -> Result<()>,
 ) -> Result<()> {
-    let began_at = Instant::now();
+    let began_at = Moment::now();
     let mut wait = |what: &dyn Fn() -> String, cause: String| {
         check()?;
         if began_at.elapsed() > limit {
             bail!("{} after {} s: {cause}", what(), limit.as_secs());
         }
-        progress::show(|| format!("starting: {}", what()));
+        output::show(|| format!("starting: {}", what()));
         thread::sleep(ASK_EVERY);
         Ok(())
     };
     for (id, client) in roster.clients() {
-        while let Err(cause) = client.ready() {
-            wait(&|| format!("host {id} is not ready"), cause.to_string())?;
+        let obstacle = || match client.status() {
+            Ok(checkup) => checkup.obstacle().map(escape_controls),
+            Err(error) => Some(error.to_string()),
+        };
+        while let Some(cause) = obstacle() {
+            wait(&|| format!("host {id} is not ready"), cause)?;
         }
     }
     while roster.up().len() < roster.host_count() || roster.latest_table().is_none() {
@@ -46,7 +54,7 @@ pub(crate) fn wait_until_ready(
 
 /// Waits until these hosts have reported, whatever the others do.
 pub(crate) fn wait_for_reports(roster: &Roster, hosts: &[HostId], limit: Duration) -> Result<()> {
-    let began_at = Instant::now();
+    let began_at = Moment::now();
     loop {
         let up: Vec<_> = roster.up().into_iter().map(|(id, ..)| id).collect();
         let lack = match hosts.iter().find(|id| !up.contains(id)) {
@@ -65,7 +73,7 @@ pub(crate) fn wait_for_reports(roster: &Roster, hosts: &[HostId], limit: Duratio
 pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Workload) -> Result<()> {
     roster.refresh();
     let shards = accounts.shards();
-    let began_at = Instant::now();
+    let began_at = Moment::now();
     let height = |shard| {
         while roster.holders(shard).is_empty() && began_at.elapsed() < HOLDER_PATIENCE {
             thread::sleep(ASK_EVERY);
@@ -92,7 +100,7 @@ pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Worklo
 }
 
 fn nonce(roster: &Roster, address: &Address, shards: u32) -> Result<u64> {
-    let (shard, began_at) = (address.shard(shards), Instant::now());
+    let (shard, began_at) = (address.shard(shards), Moment::now());
     while began_at.elapsed() < HOLDER_PATIENCE {
         let mut holders = roster.holders(shard).into_iter();
         if let Some(account) = holders.find_map(|holder| holder.client.account(address).ok()) {

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use spchain_proto::{Epoch, Height, NodeId, ShardId};
 use spchain_runtime::byzantine::Behaviour;
-use spchain_runtime::live::{HostStatus, NodeState, NodeStatus, ShardStatus};
+use spchain_runtime::live::{NodeState, NodeStatus, ShardStatus};
+
+use crate::client::Checkup;
 
 pub(super) struct Report {
     /// Tells one start of the host from the next.
@@ -13,6 +15,8 @@ pub(super) struct Report {
     pub(super) epoch: Epoch,
     pub(super) shards: BTreeMap<ShardId, Held>,
     pub(super) counters: Counters,
+    /// It is ready, and none of its nodes abstains for a lost record of votes.
+    pub(super) is_whole: bool,
 }
 
 /// A shard whose ledger a host holds.
@@ -34,7 +38,7 @@ pub(super) struct Counters {
 }
 
 impl Report {
-    pub(super) fn of(status: &HostStatus) -> Self {
+    pub(super) fn of(Checkup { status, abstaining_nodes, .. }: &Checkup) -> Self {
         let is_silent = |node: &&NodeStatus| {
             let behaviour = node.byzantine.as_ref().and_then(|name| name.parse().ok());
             node.state == NodeState::Running && behaviour == Some(Behaviour::Silent)
@@ -55,7 +59,13 @@ impl Report {
             byzantine_acts: status.counters.byzantine_acts,
         };
         let shards = status.shards.iter().map(held).collect();
-        Self { started: status.started_at_ms, epoch: status.epoch, shards, counters }
+        Self {
+            started: status.started_at_ms,
+            epoch: status.epoch,
+            shards,
+            counters,
+            is_whole: status.ready && *abstaining_nodes == 0,
+        }
     }
 }
 

@@ -40,6 +40,8 @@ struct State {
 
 struct Host {
     client: Client,
+    /// The thread that asks for its status ends when this is dropped.
+    _asker: Arc<Client>,
     /// Something else starts it, and may have done so long ago.
     is_attached: bool,
     /// It answered when it was last asked.
@@ -72,24 +74,26 @@ impl Roster {
         Arc::new(Self { token, byzantine, clock, timeline, state })
     }
 
-    /// Watches the host at this base URL for as long as the roster lives.
-    pub(crate) fn add(self: &Arc<Self>, id: HostId, url: &str) {
-        self.watch(id, url, false);
+    /// Watches the host for as long as the roster lives, or until it is added again.
+    pub(crate) fn add(self: &Arc<Self>, id: HostId, client: Client) {
+        self.watch(id, client, false);
     }
 
     /// Like [`Self::add`], for a host that something else runs. What it counted before its first
     /// report is left out, and its restarts are counted here.
-    pub(crate) fn attach(self: &Arc<Self>, id: HostId, url: &str) {
-        self.watch(id, url, true);
+    pub(crate) fn attach(self: &Arc<Self>, id: HostId, client: Client) {
+        self.watch(id, client, true);
     }
 
-    fn watch(self: &Arc<Self>, id: HostId, url: &str, is_attached: bool) {
-        let client = Client::new(url).with_token(&self.token);
-        let asker = Client::new(url).with_timeout(STATUS_TIMEOUT);
-        self.state().hosts.insert(id, Host { client, is_attached, is_up: false, report: None });
-        let roster = Arc::downgrade(self);
+    fn watch(self: &Arc<Self>, id: HostId, client: Client, is_attached: bool) {
+        let asker = Arc::new(client.clone().with_timeout(STATUS_TIMEOUT));
+        let (roster, wanted) = (Arc::downgrade(self), Arc::downgrade(&asker));
+        let client = client.with_token(&self.token);
+        let host = Host { client, _asker: asker, is_attached, is_up: false, report: None };
+        self.state().hosts.insert(id, host);
         thread::spawn(move || {
-            while let Some(pause) = roster.upgrade().map(|roster| roster.ask(id, &asker)) {
+            let ask = |(roster, asker): (Arc<Self>, Arc<Client>)| roster.ask(id, &asker);
+            while let Some(pause) = roster.upgrade().zip(wanted.upgrade()).map(ask) {
                 thread::sleep(pause);
             }
         });
@@ -239,6 +243,20 @@ impl Roster {
             shards.all(|(shard, held)| Some(&held.height) >= heights.get(shard.index()))
         };
         self.state().hosts.values().all(|host| host.is_up && host.report.iter().all(has_reached))
+    }
+
+    /// Whether every host is ready, and every node has its record of votes.
+    pub(super) fn is_whole(&self) -> bool {
+        self.state()
+            .hosts
+            .values()
+            .all(|host| host.is_up && host.report.iter().all(|it| it.is_whole))
+    }
+
+    /// Whether some shard has yet to enter the epoch of the newest member table.
+    pub(super) fn is_handing_over(&self) -> bool {
+        let lags = |report: &Report| report.shards.values().any(|held| held.epoch < report.epoch);
+        self.up().iter().any(|(.., report)| lags(report))
     }
 
     pub(super) fn latest_table(&self) -> Option<Arc<TableView>> {

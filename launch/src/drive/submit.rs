@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread;
 
 use spchain_proto::{HostId, ShardId, Transfer};
 use spchain_runtime::api::{Answer, MAX_TRANSFERS};
 use spchain_runtime::load::Order;
+use spchain_runtime::locking::lock;
 
 use super::roster::Holder;
 use super::{Clock, News, Roster};
@@ -121,8 +122,4 @@ impl Shared {
         *calls.in_flight.entry(chosen.id).or_default() += 1;
         Some(chosen)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

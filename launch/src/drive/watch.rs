@@ -1,17 +1,21 @@
 //! Fills a timeline from a cluster that somebody else drives.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::sync::mpsc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use spchain_proto::{Height, ShardId};
+use spchain_runtime::anchor;
 use spchain_runtime::load::BlockReport;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::follow::Follower;
 use super::{Clock, News, Roster};
+use crate::awake::Moment;
+use crate::client::contacts;
 use crate::folder::RunFolder;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -27,16 +31,18 @@ pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result
     let clock = Clock::default();
     let roster = Roster::new(String::new(), Default::default(), clock.clone(), timeline.clone());
     let mut urls = BTreeMap::new();
+    let held = File::open(dir.path())?;
     let mut enlist = || -> Result<()> {
-        for host in dir.hosts().context("the cluster's folder is gone or damaged")? {
+        ensure!(!anchor::is_gone(&held, dir), "the cluster's folder is gone");
+        for (host, client) in contacts(dir).context("the cluster's folder is gone or damaged")? {
             if urls.insert(host.id, host.api.clone()).as_ref() != Some(&host.api) {
-                roster.add(host.id, &host.api);
+                roster.add(host.id, client);
             }
         }
         Ok(())
     };
     enlist()?;
-    let began_at = Instant::now();
+    let began_at = Moment::now();
     while roster.up().len() < roster.host_count() && began_at.elapsed() < START_PATIENCE {
         thread::sleep(TICK);
     }

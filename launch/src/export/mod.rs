@@ -14,6 +14,7 @@ use spchain_proto::{
 
 use crate::audit::{Balances, Stores};
 use crate::folder::RunFolder;
+use crate::output::say;
 
 #[derive(clap::Args)]
 pub(crate) struct ExportArgs {
@@ -43,7 +44,7 @@ type Emit<'a> = &'a mut dyn FnMut(Value) -> Result<()>;
 
 pub(crate) fn export(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
     let stores = Stores::open(dir)?;
-    stores.damage().for_each(|damage| eprintln!("warning: {damage}"));
+    stores.damage().for_each(|damage| say(format_args!("warning: {damage}")));
     let verifier = Verifier::new(stores.genesis.clone());
     match what {
         Subject::Accounts => accounts(&stores, &verifier, &RunFolder::from(dir).labels()?, emit),
@@ -88,7 +89,7 @@ fn accounts(
         // After a kill, the stored ledgers lag behind the blocks.
         for height in stored.state().height().next().0..=last.unwrap_or_default().0 {
             let (block, _) = block_at(stores, shard, Height(height))?;
-            balances.apply(&block, verifier.shards(), |what| eprintln!("warning: {what}"));
+            balances.apply(&block, verifier.shards(), |what| say(format_args!("warning: {what}")));
         }
         for (address, account) in balances.sorted() {
             emit(json!({

@@ -3,7 +3,7 @@
 
 mod file;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
 use std::ops::Deref;
@@ -12,9 +12,12 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use spchain_proto::{Address, Genesis, HostId, NodeId};
-use spchain_runtime::live::Bundle;
+use spchain_proto::{Address, Genesis, Hash, HostId, NodeId};
+use spchain_runtime::anchor::{self, Lock};
+use spchain_runtime::live::{Bundle, Started};
+use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
 pub(crate) use file::*;
 
@@ -79,19 +82,27 @@ impl HostEntry {
         let nodes = bundle.nodes.iter().map(|node| node.id).collect();
         Self { id: bundle.id, pid: None, api: format!("http://{address}"), nodes }
     }
+
+    pub(crate) fn is_alive(&self) -> bool {
+        let Some(pid) = self.pid.map(Pid::from_u32) else { return false };
+        let (mut system, only_status) =
+            (System::new(), ProcessRefreshKind::nothing().without_tasks());
+        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, only_status);
+        // In a container nobody may reap a host whose launcher is gone.
+        system.process(pid).is_some_and(|process| process.status() != ProcessStatus::Zombie)
+    }
 }
 
 #[derive(Clone)]
 pub(crate) struct RunFolder {
     path: PathBuf,
-    /// The lock is on the folder itself, so it needs no file and goes with the process.
-    _claim: Option<Arc<File>>,
+    claim: Option<Arc<Lock>>,
 }
 
 /// A folder that may be in use, or absent.
 impl<P: Into<PathBuf>> From<P> for RunFolder {
     fn from(path: P) -> Self {
-        Self { path: path.into(), _claim: None }
+        Self { path: path.into(), claim: None }
     }
 }
 
@@ -110,10 +121,10 @@ impl RunFolder {
         let path = dir.map_or_else(|| fresh(Path::new(RUNS)), |dir| Ok(dir.to_owned()))?;
         let name = path.display();
         let lock = fs::create_dir_all(&path)
-            .and_then(|()| File::open(&path))
+            .and_then(|()| File::open(&path).map(Lock))
             .with_context(|| format!("cannot use {name} as the run's folder"))?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { path, _claim: Some(lock.into()) }),
+        match lock.take(true, anchor::A_LOOK) {
+            Ok(()) => Ok(Self { path, claim: Some(lock.into()) }),
             Err(TryLockError::WouldBlock) => {
                 bail!("{name} is in use by a running cluster; stop it, or give another --dir")
             }
@@ -129,6 +140,36 @@ impl RunFolder {
     pub(crate) fn is_in_use(&self) -> bool {
         File::open(&self.path)
             .is_ok_and(|it| matches!(it.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
+    /// Whether the host that `hosts.json` lists runs from this very folder. A copy of the folder has
+    /// the same keys and ports.
+    pub(crate) fn runs(&self, host: &HostEntry) -> bool {
+        Self::from(self.home(host.id)).is_in_use() || (self.is_in_use() && host.is_alive())
+    }
+
+    /// Fails if the folder that was claimed is no longer at its path, where another run may be now.
+    pub(crate) fn require_own(&self) -> Result<()> {
+        let is_gone = self.claim.as_ref().is_some_and(|held| anchor::is_gone(&held.0, &self.path));
+        ensure!(!is_gone, "the run's folder {} was deleted or moved", self.display());
+        Ok(())
+    }
+
+    /// Like [`Self::require_own`], for a folder that has been filled. It also fails if that was emptied.
+    pub(crate) fn require_run(&self) -> Result<()> {
+        self.require_own()?;
+        let is_there = self.has(RUN) || self.has(GENESIS);
+        ensure!(is_there, "the files of the run in {} were deleted", self.display());
+        Ok(())
+    }
+
+    /// For a folder that was just claimed. In a copy of a running cluster's, these lead to that cluster.
+    pub(crate) fn forget_processes(&self, run: &mut RunFile) -> Result<()> {
+        let mut hosts = self.hosts().unwrap_or_default();
+        if hosts.iter_mut().filter_map(|host| host.pid.take()).count() > 0 {
+            self.write_hosts(hosts)?;
+        }
+        run.control.take().map_or(Ok(()), |_| self.write_json(RUN, run))
     }
 
     /// The stores' own locks do not tell while the launcher is restarting all hosts.
@@ -152,6 +193,7 @@ impl RunFolder {
     /// Whether a file is a secret follows from its name.
     pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
         let access = if [RUN, TOKEN].contains(&name) { Access::Secret } else { Access::Shared };
+        self.require_own()?;
         write(&self.join(name), bytes.as_ref(), access)
     }
 
@@ -185,18 +227,22 @@ impl RunFolder {
     pub(crate) fn token(&self) -> Result<String> {
         let path = self.join(TOKEN);
         let text = fs::read_to_string(&path);
-        Ok(text.with_context(|| format!("cannot read {}", path.display()))?.trim().to_owned())
+        let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+        ensure!(!text.trim().is_empty(), damaged(&path, "it holds no token"));
+        Ok(text.trim().to_owned())
     }
 
     /// The trace's address for each stand-in. Empty if the run replayed no trace.
     pub(crate) fn labels(&self) -> Result<HashMap<Address, String>> {
         let path = self.join(LABELS);
-        let read = || -> Result<_> {
-            let mut rows = csv::Reader::from_reader(crate::input::open(&path)?);
-            Ok(rows.deserialize().collect::<Result<_, _>>()?)
-        };
-        let labels = path.exists().then(read).transpose();
-        Ok(labels.with_context(|| path.display().to_string())?.unwrap_or_default())
+        if !path.exists() {
+            return Ok(HashMap::new());
+        }
+        let text = crate::input::open(&path).and_then(|file| Ok(std::io::read_to_string(file)?));
+        let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+        ensure!(text.ends_with('\n'), damaged(&path, "its last line has no end"));
+        let rows = csv::Reader::from_reader(text.as_bytes()).into_deserialize();
+        rows.collect::<Result<_, _>>().map_err(|cause| damaged(&path, cause))
     }
 
     /// At least one.
@@ -219,22 +265,64 @@ impl RunFolder {
 
     /// The hosts whose home has this file, in order.
     pub(crate) fn hosts_with(&self, name: &str) -> Vec<HostId> {
+        self.other_hosts_with(name, |_| false)
+    }
+
+    pub(crate) fn other_hosts_with(
+        &self,
+        name: &str,
+        is_known: impl Fn(HostId) -> bool,
+    ) -> Vec<HostId> {
         let entries = fs::read_dir(self.join(HOSTS)).into_iter().flatten().flatten();
         let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(HostId));
-        let mut ids: Vec<_> = ids.filter(|id| self.home(*id).join(name).exists()).collect();
-        ids.sort();
-        ids
+        let mut ids: BTreeSet<_> = ids.filter(|id| self.home(*id).join(name).exists()).collect();
+        ids.retain(|id| !is_known(*id) && !self.is_stray(*id, name));
+        Vec::from_iter(ids)
+    }
+
+    /// Whether a host's file is from a copy of another's home, or from a larger cluster.
+    fn is_stray(&self, id: HostId, name: &str) -> bool {
+        #[derive(Deserialize)]
+        struct Named {
+            id: HostId,
+            /// A host that joined has those that admit it.
+            #[serde(default)]
+            decisions: Vec<IgnoredAny>,
+        }
+        let processes = self.run_file().ok().and_then(|run| run.settings.processes);
+        let (is_late, bundle) =
+            (processes.is_some_and(|all| id.0 >= all), self.home(id).join(BUNDLE));
+        match read_json::<Named>(&bundle) {
+            Ok(named) if is_late => named.id != id || named.decisions.is_empty(),
+            Ok(named) => named.id != id && name == BUNDLE,
+            Err(_) => is_late && name == STORE && !bundle.exists(),
+        }
     }
 
     pub(crate) fn bundle(&self, host: HostId) -> Result<Bundle> {
         read_json(&self.home(host).join(BUNDLE))
     }
 
+    pub(crate) fn stored_chain(&self, host: HostId) -> Option<Hash> {
+        #[derive(Deserialize)]
+        struct Format {
+            chain: Hash,
+        }
+        let format = read_json(&self.home(host).join(STORE).join("format.json"));
+        format.ok().map(|Format { chain }| chain)
+    }
+
     /// Whatever is in a host's home is for its owner only.
     pub(crate) fn write_home(&self, host: HostId, name: &str, bytes: &[u8]) -> Result<()> {
+        self.require_own()?;
         let home = self.home(host);
         fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
         write(&home.join(name), bytes, Access::Secret)
+    }
+
+    /// For a host whose home was deleted. The mark tells it so, also if no peer remembers it.
+    pub(crate) fn mark_as_started(&self, host: HostId) -> Result<()> {
+        self.write_home(host, Started::FILE, b"")
     }
 
     /// Renames `summary.json` and its like to `summary.1.json`, with the first number that is free.

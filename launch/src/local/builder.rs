@@ -13,6 +13,7 @@ use tempfile::TempDir;
 use super::keeper::Keeper;
 use super::{Cluster, PATIENCE, Wallet};
 use crate::Error;
+use crate::client::Client;
 use crate::config::{Config, Layers, Mode};
 use crate::drive::{Clock, Injector, Material, Roster};
 use crate::folder::{HostEntry, RunFolder};
@@ -93,7 +94,7 @@ impl ClusterBuilder {
 
         let (clock, timeline) = (Clock::default(), Timeline::new(run::setup(&config, "")));
         let roster = Roster::new(token, byzantine, clock.clone(), timeline.clone());
-        listed.iter().for_each(|host| roster.add(host.id, &host.api));
+        listed.iter().for_each(|host| roster.add(host.id, Client::new(&host.api)));
         let cluster = Cluster {
             hosts,
             injector: Injector::new(roster.clone(), None, clock, timeline),

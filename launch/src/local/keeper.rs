@@ -1,11 +1,12 @@
 //! One host within this process, started again whenever it ends by itself.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use spchain_proto::HostId;
 use spchain_runtime::live::{HostHandle, HostStatus, LiveHost, RunError, StartError};
+use spchain_runtime::locking::lock;
 
 use crate::Error;
 
@@ -118,8 +119,4 @@ fn restart(start: Start, state: &Mutex<State>) -> Option<LiveHost> {
     }
     lock(state).failure = failure;
     None
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,7 +10,7 @@ mod wallet;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use spchain_proto::{Address, Genesis, Hash};
 use spchain_runtime::api::{AccountView, Answer, MAX_TRANSFERS};
@@ -23,6 +23,7 @@ pub use event::Event;
 use keeper::Keeper;
 use wallet::Wallet;
 
+use crate::awake::Moment;
 use crate::client::{self, RESUBMIT};
 use crate::drive::{self, Injector, Roster};
 use crate::folder::RunFolder;
@@ -118,12 +119,12 @@ impl Cluster {
         let ready = self.hosts.iter().filter(|host| host.is_ready()).map(|host| host.id);
         drive::wait_for_reports(&self.roster, &Vec::from_iter(ready), PATIENCE)
             .map_err(Error::of(Error::Unavailable))?;
-        self.injector.deliver(fault).map(drop).map_err(Error::of(Error::Refused))
+        self.injector.deliver(fault, true).map(drop).map_err(Error::of(Error::Refused))
     }
 
     /// Returns when the event has happened, or with [`Error::Timeout`] after `limit`.
     pub fn wait_for(&mut self, event: Event, limit: Duration) -> Result<(), Error> {
-        let (began_at, shards, mut api) = (Instant::now(), self.genesis.shard_count(), self.api()?);
+        let (began_at, shards, mut api) = (Moment::now(), self.genesis.shard_count(), self.api()?);
         let before = match event {
             Event::Block(_) => event.progress(&self.hosts, shards),
             Event::Credit(_) | Event::Epoch(_) => 0,
@@ -136,7 +137,7 @@ impl Cluster {
                 return Err(Error::Timeout { event, waited: limit });
             }
             if submitted_at.elapsed() >= RESUBMIT {
-                submitted_at = Instant::now();
+                submitted_at = Moment::now();
                 self.resubmit(&mut api);
             }
             thread::sleep(POLL);
@@ -156,7 +157,7 @@ impl Cluster {
     }
 
     fn wait_until_ready(&self, limit: Duration) -> Result<(), Error> {
-        let began_at = Instant::now();
+        let began_at = Moment::now();
         while let Some(Keeper { id, .. }) = self.hosts.iter().find(|host| !host.is_ready()) {
             self.hosts.iter().try_for_each(Keeper::check)?;
             if began_at.elapsed() >= limit {

@@ -4,26 +4,19 @@ use std::io::{self};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 use tokio::io::Interest;
 use tokio::net::unix::pipe::Sender;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::folder::{HOST_LIST, HostEntry, RunFolder, SUMMARY};
 
-/// A resumed run still has its old summary, so the hosts must be gone as well.
+/// Not every run leaves a summary, and a resumed one may still have its old one.
 pub(super) fn run_has_ended(dir: &RunFolder) -> bool {
-    let are_gone = |hosts: Vec<HostEntry>| !hosts.iter().filter_map(|host| host.pid).any(is_alive);
+    let are_gone = |hosts: Vec<HostEntry>| !hosts.iter().any(HostEntry::is_alive);
     // A simulated run has no hosts.
-    dir.has(SUMMARY) && (!dir.has(HOST_LIST) || dir.hosts().is_ok_and(are_gone))
-}
-
-fn is_alive(pid: u32) -> bool {
-    let (pid, mut system) = (Pid::from_u32(pid), System::new());
-    let only_status = ProcessRefreshKind::nothing().without_tasks();
-    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), true, only_status);
-    // In a container nobody may reap a host whose launcher is gone.
-    system.process(pid).is_some_and(|process| process.status() != ProcessStatus::Zombie)
+    let is_over =
+        || if dir.has(HOST_LIST) { dir.hosts().is_ok_and(are_gone) } else { dir.has(SUMMARY) };
+    !dir.is_in_use() && is_over()
 }
 
 /// Notices that a pipe's reader has left, without having anything to write to it.

@@ -9,13 +9,16 @@ mod series;
 #[cfg(test)]
 mod tests;
 
+use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use spchain_runtime::anchor;
+use spchain_runtime::units::HumanDuration;
 
+use crate::output::say;
 use filter::Filter;
 use merge::{Merge, Until};
 use render::Style;
@@ -33,6 +36,9 @@ pub(crate) struct LogsArgs {
     /// Keep printing new lines until the run ends
     #[arg(long, short)]
     follow: bool,
+    /// First wait up to this long for the run to have logs
+    #[arg(long, value_name = "TIME")]
+    wait: Option<HumanDuration>,
     /// Print JSON lines, also on a terminal
     #[arg(long)]
     json: bool,
@@ -44,11 +50,6 @@ pub(crate) struct LogsArgs {
 }
 
 pub(crate) fn run(args: &LogsArgs) -> Result<()> {
-    // Each host's file stays open, and a run may have thousands of hosts. If the limit cannot be
-    // raised, opening a file says so.
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-
     let is_terminal = io::stdout().is_terminal();
     let colour = is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let is_text = args.text || is_terminal && !args.json;
@@ -56,7 +57,7 @@ pub(crate) fn run(args: &LogsArgs) -> Result<()> {
     let reader = follow::ReaderWatch::new(io::stdout())?;
     let mut output = BufWriter::new(io::stdout().lock());
     for warning in print(args, style, &mut output, || reader.stays_for(POLL))? {
-        writeln!(io::stderr(), "warning: {warning}")?;
+        say(format_args!("warning: {warning}"));
     }
     Ok(())
 }
@@ -70,10 +71,17 @@ fn print(
     mut wait: impl FnMut() -> bool,
 ) -> Result<Vec<String>> {
     let (name, logs) = (args.dir.display(), args.dir.join("logs"));
+    crate::client::wait_for(args.wait, || {
+        ensure!(logs.is_dir(), "{name} has no logs");
+        Ok(())
+    })?;
     ensure!(args.dir.is_dir(), "{name}: no such folder");
     ensure!(args.follow || logs.is_dir(), "{name} is not a run's folder: it has no logs folder");
-    let mut merge = Merge::new(logs, &args.filter);
+    let (mut merge, held) = (Merge::new(logs, &args.filter), File::open(&args.dir)?);
     loop {
+        if anchor::is_gone(&held, &args.dir) {
+            return Ok(vec![format!("{name} was deleted or moved")]);
+        }
         // Asked before the files are read, so that the run's last lines are printed too.
         let is_last = !args.follow || follow::run_has_ended(&(&args.dir).into());
         let until = if is_last { Until::End } else { Until::Settled(SystemTime::now() - HOLD) };

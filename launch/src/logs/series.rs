@@ -55,6 +55,8 @@ pub(super) struct Series {
     current: Option<Part>,
     /// Once this is known, nothing more is written to `current`.
     successor: Option<Part>,
+    /// The files that were older than `current` when it was opened, by inode and length.
+    older: Vec<(u64, u64)>,
     /// The line so far. Its end may not be written yet.
     line: Vec<u8>,
     is_too_long: bool,
@@ -71,6 +73,7 @@ impl Series {
             oldest: 0,
             current: None,
             successor: None,
+            older: Vec::new(),
             line: Vec::new(),
             is_too_long: false,
             unreadable_lines: 0,
@@ -154,18 +157,25 @@ impl Series {
         loop {
             let files = self.files()?;
             let place = files.iter().position(|(_, inode)| Some(*inode) == current);
-            let Some(&(number, inode)) = files[..place.unwrap_or(files.len())].last() else {
-                return Ok(None);
-            };
+            // Somebody may have moved the current file away, and left the rotated ones.
+            let is_read = |file: &(u32, u64)| self.older.contains(&self.identity(*file));
+            let end = place.or_else(|| files.iter().position(is_read)).unwrap_or(files.len());
+            let Some(&(number, inode)) = files[..end].last() else { return Ok(None) };
             let file = unless_missing(File::open(self.path(number)))?;
             // If anything moved meanwhile, the list may have missed a file.
             if let Some(file) = file
                 && self.files()? == files
             {
-                self.fell_behind |= current.is_some() && place.is_none();
+                self.fell_behind |= current.is_some() && end == files.len() && number > 0;
+                self.older = files[end..].iter().map(|file| self.identity(*file)).collect();
                 return Ok(Some(Part { reader: BufReader::new(file), inode }));
             }
         }
+    }
+
+    /// A closed file's inode alone may pass to a new one.
+    fn identity(&self, (number, inode): (u32, u64)) -> (u64, u64) {
+        (inode, fs::metadata(self.path(number)).map_or(0, |metadata| metadata.len()))
     }
 
     /// Numbers and inodes, the newest file first.

@@ -5,15 +5,17 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
-use spchain_runtime::scenario::Action;
+use spchain_runtime::scenario::{Action, Fault};
 
+use crate::awake::Moment;
 use crate::folder::{BUNDLE, HostEntry, STORE};
 use crate::input::escape_controls;
 
 const STDERR: &str = "stderr.txt";
+const VOTES: &str = "votes.journal";
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// A host that ran this long has recovered, and its back-off starts anew.
@@ -28,16 +30,19 @@ const LEAST_CUT_FILE_BYTES: u64 = 256;
 
 pub(super) struct HostProcess {
     pub(super) entry: HostEntry,
+    /// Its file, to be written again if that is deleted or cut.
+    pub(super) bundle: Vec<u8>,
     folder: PathBuf,
     child: Option<Child>,
     pub(super) starts: u32,
-    started_at: Instant,
+    started_at: Moment,
     /// It is not started before this.
-    start_at: Instant,
-    resume_at: Option<Instant>,
+    start_at: Moment,
+    resume_at: Option<Moment>,
     back_off: Duration,
     was_struck: bool,
-    is_to_be_cut: bool,
+    /// Before its next start. Whether the records of votes are cut too.
+    cut: Option<bool>,
 }
 
 pub(super) struct Exit {
@@ -48,10 +53,11 @@ pub(super) struct Exit {
 }
 
 impl HostProcess {
-    pub(super) fn new(entry: HostEntry, folder: PathBuf) -> Self {
-        let now = Instant::now();
+    pub(super) fn new(entry: HostEntry, bundle: Vec<u8>, folder: PathBuf) -> Self {
+        let now = Moment::now();
         Self {
             entry,
+            bundle,
             folder,
             child: None,
             starts: 0,
@@ -60,25 +66,27 @@ impl HostProcess {
             resume_at: None,
             back_off: FIRST_BACK_OFF,
             was_struck: false,
-            is_to_be_cut: false,
+            cut: None,
         }
     }
 
     pub(super) fn is_due(&self) -> bool {
-        self.child.is_none() && Instant::now() >= self.start_at
+        self.child.is_none() && Moment::now() >= self.start_at
     }
 
     /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
     /// the child.
     pub(super) fn start(&mut self, vouch: bool) -> io::Result<u32> {
-        if std::mem::take(&mut self.is_to_be_cut) {
-            let files = cut_tails(&self.folder.join(STORE));
-            tracing::warn!(event = "store_cut", host = self.entry.id.0, files);
+        if let Some(votes) = self.cut.take() {
+            let files = cut_tails(&self.folder.join(STORE), votes);
+            tracing::warn!(event = "store_cut", host = self.entry.id.0, files, votes);
         }
-        let spawned = File::create(self.folder.join(STDERR)).and_then(|stderr| {
+        // On a full disk it starts all the same, and its last words are lost.
+        let stderr = File::create(self.folder.join(STDERR)).map_or(Stdio::null(), Stdio::from);
+        let spawned = this_program().and_then(|program| {
             let is_small = self.entry.nodes.len() < HUGE_PAGE_NODES;
             let is_open = std::env::var_os(HUGE_PAGES).is_none();
-            Command::new(this_program()?)
+            Command::new(program)
                 .arg0("cluster")
                 .envs((is_small && is_open).then_some((HUGE_PAGES, "0")))
                 .args(["host", "--supervised"])
@@ -96,13 +104,13 @@ impl HostProcess {
         let child = spawned.inspect_err(|_| self.wait_longer())?;
         let pid = child.id();
         (self.child, self.entry.pid) = (Some(child), Some(pid));
-        (self.started_at, self.starts) = (Instant::now(), self.starts + 1);
+        (self.started_at, self.starts) = (Moment::now(), self.starts + 1);
         Ok(pid)
     }
 
     /// Resumes the host when its pause is over, and reaps it if it has ended.
     pub(super) fn tend(&mut self) -> Option<Exit> {
-        if self.resume_at.take_if(|at| Instant::now() >= *at).is_some() {
+        if self.resume_at.take_if(|at| Moment::now() >= *at).is_some() {
             self.signal(Signal::CONT);
         }
         let status = self.child.as_mut()?.try_wait().ok()??;
@@ -117,21 +125,21 @@ impl HostProcess {
         Some(Exit { pid, status, complaint })
     }
 
-    pub(super) fn strike(&mut self, action: Action, lasts: Option<Duration>) {
-        let until = Instant::now() + lasts.unwrap_or_default();
+    pub(super) fn strike(&mut self, &Fault { action, lasts, .. }: &Fault, loses_votes: bool) {
+        let until = Moment::now() + lasts.unwrap_or_default();
         if action == Action::Pause && self.child.is_some() {
             self.resume_at = self.resume_at.max(Some(until));
             self.signal(Signal::STOP);
         } else {
             self.start_at = self.start_at.max(until);
             self.was_struck = self.child.is_some();
-            self.is_to_be_cut |= action == Action::Damage;
+            self.cut = self.cut.max((action == Action::Damage).then_some(loses_votes));
             self.signal(Signal::KILL);
         }
     }
 
     pub(super) fn heal(&mut self) {
-        let now = Instant::now();
+        let now = Moment::now();
         (self.start_at, self.resume_at) = (now, self.resume_at.and(Some(now)));
     }
 
@@ -143,7 +151,7 @@ impl HostProcess {
     }
 
     fn wait_longer(&mut self) {
-        self.start_at = self.start_at.max(Instant::now() + self.back_off);
+        self.start_at = self.start_at.max(Moment::now() + self.back_off);
         self.back_off = LONGEST_BACK_OFF.min(self.back_off * 2);
     }
 
@@ -164,9 +172,12 @@ fn this_program() -> io::Result<PathBuf> {
 
 /// Cuts the end off every file of a store, as a disk that lied about its writes would. Gives how
 /// many it cut.
-fn cut_tails(path: &Path) -> usize {
+fn cut_tails(path: &Path, votes: bool) -> usize {
+    if !votes && path.ends_with(VOTES) {
+        return 0;
+    }
     if let Ok(entries) = fs::read_dir(path) {
-        return entries.flatten().map(|entry| cut_tails(&entry.path())).sum();
+        return entries.flatten().map(|entry| cut_tails(&entry.path(), votes)).sum();
     }
     let cut = || {
         let file = File::options().write(true).open(path).ok()?;

@@ -1,6 +1,5 @@
 //! The launcher's own port on loopback, for faults and the dashboard, and its signals.
 
-use std::future::IntoFuture;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -12,6 +11,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::routing::post;
 use axum::{Json, Router};
 use spchain_proto::NodeId;
+use spchain_runtime::api;
 use spchain_runtime::scenario::Fault;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
@@ -78,8 +78,7 @@ impl Control {
             local.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let url = format!("http://{local}");
-        let _inside = self.runtime.enter();
-        self.runtime.spawn(axum::serve(listener, pages.route(FAULT_ROUTE, route)).into_future());
+        self.runtime.spawn(api::serve_routes(listener, pages.route(FAULT_ROUTE, route)));
         Ok(url)
     }
 }

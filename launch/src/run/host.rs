@@ -7,12 +7,14 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use spchain_proto::HostInfo;
-use spchain_runtime::live::{self, Bundle, Options};
+use spchain_runtime::live::{self, Bundle, Options, RunError, StartError};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
+use spchain_runtime::store::StoreError;
 use spchain_runtime::{api, net};
 
 use super::trust;
-use crate::folder;
+use crate::client::ClientError;
+use crate::folder::{self, RunFolder};
 
 #[derive(clap::Args)]
 pub(crate) struct HostArgs {
@@ -47,7 +49,37 @@ pub(crate) struct HostArgs {
     supervised: bool,
 }
 
+/// A start that failed for a cause outside its input, such as a busy port: exit status 75.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
+pub(crate) struct MayPass(anyhow::Error);
+
 pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
+    serve(args).map_err(|error| if may_pass(&error) { MayPass(error).into() } else { error })
+}
+
+fn may_pass(error: &anyhow::Error) -> bool {
+    use io::ErrorKind::{IsADirectory, NotADirectory, NotFound, PermissionDenied};
+    let is_passing = |cause: &io::Error| {
+        cause.raw_os_error().is_some()
+            && ![IsADirectory, NotADirectory, NotFound, PermissionDenied].contains(&cause.kind())
+    };
+    let Some(RunError::Start(start)) = error.downcast_ref() else {
+        return error.downcast_ref().is_some_and(ClientError::may_pass)
+            || error.chain().filter_map(|cause| cause.downcast_ref()).any(is_passing);
+    };
+    match start {
+        StartError::Bind { cause, .. }
+        | StartError::Write { cause, .. }
+        | StartError::Store(StoreError::Disk { cause, .. }) => is_passing(cause),
+        StartError::Store(StoreError::InUse { .. })
+        | StartError::Net(_)
+        | StartError::Threads(_) => true,
+        _ => false,
+    }
+}
+
+fn serve(args: &HostArgs) -> Result<ExitCode> {
     if args.supervised {
         end_with_launcher();
     }
@@ -59,7 +91,7 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     let run_folder = beside.join("../..");
     let path = args.genesis.clone().unwrap_or_else(|| {
         let [near, far] = [beside, &run_folder].map(|place| place.join(folder::GENESIS));
-        if far.exists() && !near.exists() { far } else { near }
+        if args.supervised || (far.exists() && !near.exists()) { far } else { near }
     });
     let genesis = folder::read_genesis(&path)?;
     // Before a store is made for the wrong chain, which the corrected start would then refuse.
@@ -76,20 +108,20 @@ pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     if let Some(source) = &args.trust {
         options.trusted = trust::decisions(source).with_context(|| format!("--trust {source}"))?;
     }
+    let mut data = args.data.as_deref().unwrap_or(beside).to_owned();
+    if args.supervised {
+        // From here on its paths lead into this very folder, whatever takes that folder's name.
+        std::env::set_current_dir(&run_folder).context("cannot enter the run's folder")?;
+        data = RunFolder::from("").home(bundle.id);
+    }
     logging::init(LogConfig {
         level: bundle.log_level,
         host: Some(bundle.id.0),
         stdout: !args.supervised,
-        file: args.supervised.then(|| LogFile::new(run_folder, format!("host-{}", bundle.id))),
+        file: args.supervised.then(|| LogFile::new(".", format!("host-{}", bundle.id))),
         panics_to_stderr: false,
     })?;
-    let exit = live::run_with(
-        bundle,
-        genesis,
-        args.data.as_deref().unwrap_or(beside),
-        options,
-        api::serve,
-    )?;
+    let exit = live::run_with(bundle, genesis, &data, options, api::serve)?;
     Ok(ExitCode::from(exit.code()))
 }
 

@@ -13,16 +13,16 @@ mod trust;
 mod usage;
 
 use std::collections::BTreeSet;
-use std::io::{self, Write};
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use spchain_proto::{Height, NodeId};
+use anyhow::{Context, Result, ensure};
+use spchain_proto::{Height, Invalid, NodeId};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
+use spchain_runtime::store::StoreError;
 use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
@@ -34,10 +34,11 @@ use supervisor::Supervisor;
 
 use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
-use crate::drive::progress::{say, say_at};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
-use crate::folder::{RUN, RunFolder, SUMMARY};
-use crate::{audit, web};
+use crate::folder::{GENESIS, RUN, RunFolder, SUMMARY};
+use crate::output;
+use crate::output::{say, say_at};
+use crate::{audit, awake, web};
 
 /// For all hosts to be ready: a base, and more for each host, since the mesh grows with the square.
 const START_PATIENCE: Duration = Duration::from_secs(120);
@@ -61,9 +62,7 @@ pub(crate) fn print_summary(summary: &Summary, json: bool) -> Result<ExitCode> {
         true => serde_json::to_string_pretty(summary)?,
         false => summary.to_string(),
     };
-    // The status must tell the verdict also when nobody reads the summary.
-    let _ = writeln!(io::stdout(), "{}", text.trim_end());
-    Ok(ExitCode::from(summary.exit_code()))
+    Ok(output::print_verdict(text, summary.exit_code() == 0))
 }
 
 pub(crate) fn summary_of(flags: &RunFlags) -> Result<Summary> {
@@ -71,15 +70,16 @@ pub(crate) fn summary_of(flags: &RunFlags) -> Result<Summary> {
 }
 
 impl Launch {
-    /// Bad input makes no folder, and changes none.
+    /// Bad input makes no folder, and changes no run.
     fn check(flags: &RunFlags) -> Result<Self> {
         let mut layers = flags.layers()?;
         let existing = flags.dir.as_deref().filter(|dir| dir.exists());
         let claimed = existing.map(|dir| RunFolder::claim(Some(dir))).transpose()?;
         let mut is_resumed = false;
         if let Some(dir) = &claimed
-            && let Some(earlier) = dir.earlier_run()?
+            && let Some(mut earlier) = dir.earlier_run()?
         {
+            dir.forget_processes(&mut earlier)?;
             layers.resume(&earlier.settings, dir)?;
             is_resumed = true;
         }
@@ -100,8 +100,16 @@ impl Launch {
         let dir = &folder;
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
-        let Prepared { mut run_file, chain, accounts, byzantine, token, ports: _reserved, .. } =
-            prepare(dir, &config, &material)?;
+        let Prepared {
+            mut run_file,
+            chain,
+            accounts,
+            byzantine,
+            token,
+            genesis,
+            ports: _reserved,
+            ..
+        } = prepare(dir, &config, &material)?;
         say(format_args!(
             "folder    {}{}",
             dir.display(),
@@ -113,12 +121,18 @@ impl Launch {
         let Config { nodes, shards, processes, .. } = config;
         tracing::info!(event = "run_started", nodes, shards, processes, resumed = is_resumed);
 
+        let genesis = Arc::new(genesis);
         let (control, clock) = (Control::start()?, Clock::default());
         let place = "All hosts and the load ran on one machine, over loopback.";
         let timeline = Timeline::new(setup(&config, place));
         let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
-        let mut supervisor =
-            Supervisor::start(dir, vouch, roster.clone(), clock.clone(), timeline.clone());
+        let mut supervisor = Supervisor::start(
+            (dir, genesis.clone()),
+            vouch,
+            roster.clone(),
+            clock.clone(),
+            timeline.clone(),
+        );
         let processes = Some(supervisor.processes());
         let injector = Injector::new(roster.clone(), processes, clock.clone(), timeline.clone());
         let accounts = Arc::new(accounts);
@@ -139,24 +153,25 @@ impl Launch {
             control.serve(any_port, &token, injector.clone(), web::router(timeline.clone()))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
-        dir.write_json(RUN, &run_file)?;
+        warn_of(dir.write_json(RUN, &run_file));
         tracing::info!(event = "load_started");
         say_at(clock.now(), "all hosts are up");
 
         let driver =
             Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
-        let Ending { mut outcome, completed, failed_faults } =
-            driver.run(&mut workload, || control.interrupts());
+        let Ending { mut outcome, completed, failed_faults } = driver
+            .run(&mut workload, || dir.require_run().map_or(u32::MAX, |()| control.interrupts()));
         say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
+        dir.require_run().context("the hosts were stopped")?;
+        run_file.control = None;
+        warn_of(dir.write_json(RUN, &run_file).and_then(|()| dir.write_json(GENESIS, &genesis)));
         let report = audit::audit_expecting(dir, &completed);
-        take_audit(&mut outcome, report, driver.roster.byzantine());
+        take_audit(&mut outcome, report, driver.roster.byzantine())?;
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
         let mut summary = Summary::new(&workload, outcome);
         conclude(dir, &timeline, &mut summary, failed_faults);
-        run_file.control = None;
-        warn_of(dir.write_json(RUN, &run_file));
         Ok(summary)
     }
 }
@@ -172,6 +187,10 @@ pub(crate) fn conclude(
         let note = format!("{failed_faults} of the scenario's faults could not be injected.");
         summary.setup.notes.push(note);
     }
+    if let seconds @ 1.. = awake::stalled().as_secs() {
+        let note = format!("The machine stood still for {seconds} s, which no figure counts.");
+        summary.setup.notes.push(note);
+    }
     timeline.finish(summary);
     tracing::info!(event = "run_ended", reason = summary.reason);
     warn_of(web::write_report(dir, timeline));
@@ -179,7 +198,7 @@ pub(crate) fn conclude(
 }
 
 /// A full disk must not cost the user the result.
-fn warn_of(written: Result<()>) {
+pub(crate) fn warn_of(written: Result<()>) {
     if let Err(error) = written {
         say(format_args!("warning: {error:#}"));
     }
@@ -210,12 +229,13 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
 }
 
 /// Stores that cannot be audited prove nothing, so that run does not pass. Nor does one in which a
-/// node signed twice that is not among the `byzantine`.
+/// node signed twice that is not among the `byzantine`. If the machine kept the audit from the
+/// stores, that is an error, and there is no verdict.
 pub(crate) fn take_audit(
     outcome: &mut Outcome,
     report: Result<audit::AuditReport>,
     byzantine: &BTreeSet<NodeId>,
-) {
+) -> Result<()> {
     let mut violations = Vec::new();
     match report {
         Ok(report) => {
@@ -231,9 +251,19 @@ pub(crate) fn take_audit(
             outcome.heights = Some(report.heights.iter().copied().map(Height).collect());
         }
         Err(error) if error.is::<NoProgress>() => outcome.problem = Some(error.to_string()),
+        Err(error) if outcome.violation.is_none() && !is_damage(&error) => {
+            return Err(
+                error.context("there is no verdict until `cluster audit` can read the stores")
+            );
+        }
         Err(error) => violations.push(format!("the stores cannot be audited: {error:#}")),
     }
     outcome.violation = drive::joined(violations.into_iter().chain(outcome.violation.take()));
+    Ok(())
+}
+
+fn is_damage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(StoreError::Damaged { .. })) || error.is::<Invalid>()
 }
 
 fn undeclared(culprits: &[NodeId], byzantine: &BTreeSet<NodeId>) -> Option<String> {

@@ -4,15 +4,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, anyhow, bail};
-use spchain_proto::{Genesis, Hash, HostId, NodeId, Scheme};
-use spchain_runtime::live::{Bundle, BundleNode, Started};
+use spchain_proto::{FORMAT_VERSION, Genesis, Hash, HostId, NodeId, Scheme};
+use spchain_runtime::live::{Bundle, BundleNode};
 use spchain_runtime::testnet::{Accounts, Seeds, Testnet};
 
 use super::Ports;
 use crate::config::Config;
 use crate::drive::Material;
 use crate::folder::{
-    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, TOKEN, json_bytes,
+    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, STORE, TOKEN, json_bytes,
 };
 
 pub(crate) struct Prepared {
@@ -34,6 +34,9 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     let Config { nodes, shards, processes: hosts, .. } = *config;
     let testnet = Testnet { seeds, scheme, nodes, shards, hosts, params: config.params.clone() };
     let mut genesis = testnet.genesis(&accounts, |_| String::new()).map_err(|why| anyhow!(why))?;
+    if config.uniform_leaders {
+        genesis.draw_leaders_uniformly();
+    }
     keep_same_chain(dir, config, &mut genesis)?;
     let chain = genesis.chain_id();
 
@@ -57,8 +60,7 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     let earlier_hosts = dir.hosts().unwrap_or_default();
     for (id, bundle) in &bundles {
         if earlier_hosts.iter().any(|host| host.id == *id) && !dir.home(*id).join(BUNDLE).exists() {
-            // Its folder was deleted. This tells it so, also if no peer remembers it.
-            dir.write_home(*id, Started::FILE, b"")?;
+            dir.mark_as_started(*id)?;
         }
         dir.write_home(*id, BUNDLE, &json_bytes(bundle))?;
     }
@@ -70,15 +72,18 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     Ok(Prepared { run_file, chain, accounts, byzantine, token, genesis, bundles, ports })
 }
 
-/// A chain keeps the format that it began with.
+/// A chain keeps the format that it began with. Without its genesis, the stores tell which that was.
 fn keep_same_chain(dir: &RunFolder, config: &Config, genesis: &mut Genesis) -> Result<()> {
-    if !dir.has(GENESIS) {
-        return Ok(());
-    }
-    let earlier = dir.genesis()?;
-    genesis.version = earlier.version;
-    if earlier.chain_id() == genesis.chain_id() {
-        return Ok(());
+    let earlier = match dir.has(GENESIS) {
+        true => Some(dir.genesis()?.chain_id()),
+        false => dir.hosts_with(STORE).into_iter().find_map(|host| dir.stored_chain(host)),
+    };
+    let Some(earlier) = earlier else { return Ok(()) };
+    for version in [genesis.version].into_iter().chain(1..FORMAT_VERSION) {
+        genesis.version = version;
+        if genesis.chain_id() == earlier {
+            return Ok(());
+        }
     }
     match &config.trace {
         Some(trace) => bail!(

@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use rustix::process::Signal;
-use spchain_proto::{HostId, NodeId};
-use spchain_runtime::scenario::Action;
+use spchain_proto::{Genesis, HostId, NodeId};
+use spchain_runtime::scenario::Fault;
 use spchain_runtime::summary::Resources;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::child::{Exit, HostProcess};
 use super::usage::{self, Usage};
-use crate::drive::progress::say_at;
+use crate::awake::Moment;
+use crate::client::Client;
 use crate::drive::{Clock, Processes, Roster};
-use crate::folder::{BUNDLE, HostEntry, RunFolder};
+use crate::folder::{BUNDLE, GENESIS, HostEntry, RunFolder, json_bytes};
+use crate::output::say_at;
 
 const TICK: Duration = Duration::from_millis(20);
 /// Between looks for new bundles, and between samples of memory.
@@ -34,6 +36,8 @@ pub(super) struct Supervisor {
 
 struct Shared {
     dir: RunFolder,
+    /// With the length of its file.
+    genesis: (Arc<Genesis>, Option<u64>),
     roster: Arc<Roster>,
     clock: Clock,
     timeline: Timeline,
@@ -53,7 +57,7 @@ struct State {
 
 impl Supervisor {
     pub(super) fn start(
-        dir: &RunFolder,
+        (dir, genesis): (&RunFolder, Arc<Genesis>),
         vouch: bool,
         roster: Arc<Roster>,
         clock: Clock,
@@ -67,7 +71,8 @@ impl Supervisor {
             vouch,
             failure: None,
         });
-        let shared = Arc::new(Shared { dir: dir.clone(), roster, clock, timeline, state });
+        let genesis = (genesis, genesis_bytes(dir));
+        let shared = Arc::new(Shared { dir: dir.clone(), genesis, roster, clock, timeline, state });
         shared.adopt();
         let running = shared.clone();
         Self { shared, thread: Some(thread::spawn(move || running.run())) }
@@ -82,8 +87,9 @@ impl Supervisor {
         self.shared.state().vouch = false;
     }
 
-    /// Fails if some host keeps failing.
+    /// Fails if some host keeps failing, or the folder is gone.
     pub(super) fn check(&self) -> Result<()> {
+        self.shared.dir.require_run()?;
         match &self.shared.state().failure {
             Some(failure) => bail!("{failure}"),
             None => Ok(()),
@@ -119,11 +125,11 @@ impl Drop for Supervisor {
 
 impl Shared {
     fn run(&self) {
-        let mut surveyed_at = Instant::now();
-        while !self.state().is_stopping {
+        let mut surveyed_at = Moment::now();
+        while !self.state().is_stopping && self.dir.require_run().is_ok() {
             self.tend();
             if surveyed_at.elapsed() >= SURVEY_EVERY {
-                surveyed_at = Instant::now();
+                surveyed_at = Moment::now();
                 self.adopt();
                 let memory_bytes = self.state().sample();
                 self.timeline.resources(
@@ -134,10 +140,11 @@ impl Shared {
             }
             thread::sleep(TICK);
         }
+        self.state().is_stopping = true;
         let signal_all = |signal| self.state().hosts.values().for_each(|host| host.signal(signal));
         signal_all(Signal::TERM);
         signal_all(Signal::CONT);
-        let stopped_at = Instant::now();
+        let stopped_at = Moment::now();
         while self.state().hosts.values().any(|host| host.entry.pid.is_some()) {
             thread::sleep(TICK);
             if stopped_at.elapsed() > STOP_PATIENCE {
@@ -150,13 +157,13 @@ impl Shared {
 
     /// Takes on the bundles that are new, such as those that `cluster join` writes.
     fn adopt(&self) {
-        for id in self.dir.hosts_with(BUNDLE) {
-            if !self.state().hosts.contains_key(&id)
-                && let Ok(bundle) = self.dir.bundle(id)
-            {
+        for id in self.dir.other_hosts_with(BUNDLE, |id| self.state().hosts.contains_key(&id)) {
+            if let Ok(bundle) = self.dir.bundle(id) {
                 let entry = HostEntry::of(&bundle, bundle.api);
-                self.roster.add(id, &entry.api);
-                self.state().hosts.insert(id, HostProcess::new(entry, self.dir.home(id)));
+                self.roster.add(id, Client::new(&entry.api));
+                self.state()
+                    .hosts
+                    .insert(id, HostProcess::new(entry, json_bytes(&bundle), self.dir.home(id)));
             }
         }
     }
@@ -188,7 +195,21 @@ impl Shared {
         }
     }
 
+    /// Writes again what a host reads at its start, if that was deleted or cut meanwhile.
+    fn restore(&self, id: HostId, host: &HostProcess) -> Result<()> {
+        let (dir, (genesis, bytes)) = (&self.dir, &self.genesis);
+        if genesis_bytes(dir) != *bytes && dir.genesis().is_err() {
+            dir.write_json(GENESIS, genesis)?;
+        }
+        if !dir.home(id).join(BUNDLE).exists() {
+            dir.mark_as_started(id)?;
+        }
+        dir.bundle(id).map(drop).or_else(|_| dir.write_home(id, BUNDLE, &host.bundle))
+    }
+
     fn start(&self, id: HostId, host: &mut HostProcess, vouch: bool) -> Result<(), String> {
+        // If this fails, so does the start, with the cause.
+        let _ = self.restore(id, host);
         let pid = host.start(vouch).map_err(|error| {
             tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
             format!("cannot start host {id}: {error}")
@@ -208,6 +229,10 @@ impl Shared {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn genesis_bytes(dir: &RunFolder) -> Option<u64> {
+    dir.join(GENESIS).metadata().ok().map(|file| file.len())
 }
 
 /// Logs a host's end, and puts it in words if nobody asked for it.
@@ -233,12 +258,12 @@ impl Processes for Shared {
         self.state().hosts.iter().map(|(id, host)| (*id, host.entry.nodes.clone())).collect()
     }
 
-    fn strike(&self, hosts: &[HostId], action: Action, lasts: Option<Duration>) {
+    fn strike(&self, hosts: &[HostId], fault: &Fault, loses_votes: bool) {
         let mut state = self.state();
         // The CPU time of a process is lost once it is reaped.
         state.sample();
         for (id, host) in state.hosts.iter_mut().filter(|(id, _)| hosts.contains(id)) {
-            host.strike(action, lasts);
+            host.strike(fault, loses_votes);
             self.roster.mark_down(*id);
         }
     }

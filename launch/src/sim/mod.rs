@@ -2,20 +2,21 @@
 
 mod seeds;
 
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, BufWriter, IsTerminal};
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use spchain_proto::Scheme;
+use spchain_proto::{Genesis, Scheme};
 use spchain_runtime::byzantine;
 use spchain_runtime::sim::{Links, Outcome, Settings, Shape, Simulation};
 use spchain_runtime::testnet::Seeds;
 
 use crate::config::{Config, Length, Mode, RunFlags};
 use crate::drive::Material;
-use crate::folder::{self, Access, RunFolder};
+use crate::folder::{RunFolder, SCENARIO, SUMMARY};
+use crate::output::{self, say};
 
 /// The virtual time between two looks at the real clock.
 const STRIDE: Duration = Duration::from_millis(100);
@@ -66,13 +67,9 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
             dir.display()
         );
     }
-    config.describe().iter().for_each(|line| eprintln!("{line}"));
+    config.describe().iter().for_each(say);
     if config.chaos {
-        folder::write(
-            &dir.join("scenario.toml"),
-            config.scenario.to_toml().as_bytes(),
-            Access::Shared,
-        )?;
+        folder.write(SCENARIO, config.scenario.to_toml())?;
     }
     if args.events {
         simulation.trace(BufWriter::new(io::stderr()));
@@ -84,18 +81,18 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         progress.show(|| simulation.timeline().progress());
     }
     let outcome = simulation.finish();
-    write_results(dir, &simulation, &outcome)?;
+    crate::run::warn_of(write_results(&folder, &simulation, &outcome));
     drop(simulation);
-    eprintln!(
+    say(format_args!(
         "took      {:.1} s; the results are in {}",
         progress.started.elapsed().as_secs_f64(),
         dir.display()
-    );
-    match args.flags.json {
-        true => print_json(&outcome.summary)?,
-        false => write!(io::stdout(), "{outcome}")?,
-    }
-    Ok(ExitCode::from(outcome.summary.exit_code()))
+    ));
+    let text = match args.flags.json {
+        true => serde_json::to_string_pretty(&outcome.summary)?,
+        false => outcome.to_string(),
+    };
+    Ok(output::print_verdict(text, outcome.summary.exit_code() == 0))
 }
 
 /// The simulator's settings for a resolved configuration.
@@ -122,13 +119,21 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
 /// A simulation with the configuration's load and adversary, ready to run.
 pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation> {
     let material = Material::open(config)?;
-    material.notes().iter().for_each(|note| eprintln!("trace     {note}"));
+    material.notes().iter().for_each(|note| say(format_args!("trace     {note}")));
     let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
     let name = config.trace.as_deref().and_then(Path::file_name);
     let name = name.map_or("synthetic".into(), |name| name.to_string_lossy());
     let load = Some((accounts, material.into_source(), &*name));
-    let mut simulation = Simulation::shaped(settings, shape(config.share_hosts), load)
+    let amend = |genesis: &mut Genesis| {
+        if config.uniform_leaders {
+            genesis.draw_leaders_uniformly();
+        }
+    };
+    let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
+    if config.chaos {
+        simulation.keep_faults_bearable();
+    }
     if let Some(adversary) = config.byzantine {
         let coalition = byzantine::install(&mut simulation, adversary, config.seed);
         simulation.count_acts(move || coalition.total_acts());
@@ -140,15 +145,10 @@ fn shape(share_hosts: bool) -> Shape {
     if share_hosts { Shape::SharedHosts } else { Shape::HostPerNode }
 }
 
-fn write_results(dir: &Path, simulation: &Simulation, outcome: &Outcome) -> Result<()> {
-    let digest = format!("{}\n", outcome.sim.ledger_digest);
-    folder::write(&dir.join("ledgers.digest"), digest.as_bytes(), Access::Shared)?;
+fn write_results(dir: &RunFolder, simulation: &Simulation, outcome: &Outcome) -> Result<()> {
+    dir.write("ledgers.digest", format!("{}\n", outcome.sim.ledger_digest))?;
     crate::web::write_report(dir, simulation.timeline())?;
-    folder::write_json(&dir.join("summary.json"), &outcome.summary, Access::Shared)
-}
-
-fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+    dir.write_json(SUMMARY, &outcome.summary)
 }
 
 /// A line on standard error now and then, by the real clock.
@@ -167,7 +167,7 @@ impl Progress {
     fn show<T: std::fmt::Display>(&mut self, line: impl FnOnce() -> T) {
         if self.started.elapsed() >= self.next {
             self.next = self.started.elapsed() + self.interval;
-            eprintln!("{}", line());
+            say(line());
         }
     }
 }

@@ -14,7 +14,8 @@ use spchain_runtime::sim::campaign::adversary::{self, Hunt};
 use spchain_runtime::sim::campaign::{Campaign, Failure, Findings, Search, Trial};
 use spchain_runtime::summary::Verdict;
 
-use super::{Progress, SimArgs, print_json};
+use super::{Progress, SimArgs};
+use crate::output::{self, say};
 
 /// Never empty.
 #[derive(Clone, Debug, PartialEq)]
@@ -104,17 +105,16 @@ pub(super) fn run(Seeds(seeds): &Seeds, args: &SimArgs) -> Result<ExitCode> {
         (_, 1..) => Verdict::NoProgress,
         _ => Verdict::Pass,
     };
-    if args.flags.json {
+    let text = if args.flags.json {
         let all = reports.iter().map(|one| json!(one)).chain(hunted.iter().map(|one| json!(one)));
         let all = Vec::from_iter(all);
-        print_json(&json!({ "verdict": verdict, "mode": "sim", "campaigns": all }))?;
+        format!("{:#}", json!({ "verdict": verdict, "mode": "sim", "campaigns": all }))
     } else {
-        let mut out = io::stdout().lock();
-        reports.iter().try_for_each(|report| writeln!(out, "{report}"))?;
-        hunted.iter().try_for_each(|report| writeln!(out, "{report}"))?;
-        writeln!(out, "{verdict}")?;
-    }
-    Ok(ExitCode::from(u8::from(verdict != Verdict::Pass)))
+        let all =
+            reports.iter().map(ToString::to_string).chain(hunted.iter().map(ToString::to_string));
+        format!("{}{verdict}", String::from_iter(all.map(|report| report + "\n")))
+    };
+    Ok(output::print_verdict(text, verdict == Verdict::Pass))
 }
 
 fn threads() -> usize {
@@ -148,8 +148,8 @@ fn trace(events: bool) -> Option<Box<dyn Write>> {
 
 /// One seed also shows what was drawn, and its run's whole summary.
 fn describe(trial: &Trial) {
-    trial.plan.iter().for_each(|line| eprintln!("drawn     {line}"));
-    trial.outcome.iter().for_each(|outcome| eprintln!("{outcome}"));
+    trial.plan.iter().for_each(|line| say(format_args!("drawn     {line}")));
+    trial.outcome.iter().for_each(say);
 }
 
 fn replay(search: &Search, seed: u64, events: bool) -> Findings {

@@ -8,7 +8,6 @@ mod plot;
 mod results;
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
@@ -19,6 +18,7 @@ use serde_json::Value;
 use crate::config::{Mode, RunFlags};
 use crate::folder::{self, RunFolder, SUMMARY};
 use crate::input::escape_controls;
+use crate::output::{self, say};
 
 const MOST_RUNS: usize = 1000;
 
@@ -59,6 +59,8 @@ struct Point {
     /// A preset's settings that the common flags may override.
     defaults: Vec<String>,
     published: paper::Published,
+    /// It runs with each seed from 1 to this, unless the common flags name one.
+    seeds: u64,
 }
 
 #[derive(Parser)]
@@ -71,30 +73,36 @@ struct Checked {
 pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
     let points = if args.preset.is_some() { paper::points(&args.only)? } else { grid(&args.vary)? };
     let commands = points.iter().map(|point| {
-        arguments(point, args)
-            .with_context(|| escape_controls(&point.settings.join(" ")).to_string())
+        let runs = (1..=point.seeds).map(|seed| arguments(point, seed, args));
+        let mut runs = runs
+            .collect::<Result<Vec<_>>>()
+            .with_context(|| escape_controls(&point.settings.join(" ")).to_string())?;
+        runs.dedup();
+        Ok(runs)
     });
     let commands = commands.collect::<Result<Vec<_>>>()?;
+    let (mut number, total) = (0, commands.iter().flatten().count());
     let folder = RunFolder::claim(args.out.as_deref())?;
     let dir = folder.path();
 
     let (mut rows, mut passed) = (Vec::new(), true);
-    for (number, (point, command)) in (1..).zip(points.iter().zip(&commands)) {
-        eprintln!(
-            "run {number} of {}: cluster {}",
-            points.len(),
-            escape_controls(&command.join(" "))
-        );
-        let (name, summary) = run_once(dir, command)?;
-        passed &= summary["verdict"] == "pass";
-        rows.push(results::row(point, &name, &summary));
+    for (point, commands) in points.iter().zip(&commands) {
+        let mut runs = Vec::new();
+        for command in commands {
+            number += 1;
+            let line = escape_controls(&command.join(" "));
+            say(format_args!("run {number} of {total}: cluster {line}"));
+            let (name, summary) = run_once(dir, command)?;
+            passed &= summary["verdict"] == "pass";
+            runs.push(results::row(point, &name, &summary));
+        }
+        rows.push(results::over_seeds(&runs));
         folder.write("sweep.csv", results::csv(&rows)?)?;
         folder.write("sweep.html", plot::page(&rows))?;
     }
-    eprintln!("sweep.csv and sweep.html are in {}", dir.display());
+    say(format_args!("sweep.csv and sweep.html are in {}", dir.display()));
     let text = if args.json { serde_json::to_string_pretty(&rows)? } else { results::text(&rows) };
-    writeln!(io::stdout(), "{text}")?;
-    Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(output::print_verdict(text, passed))
 }
 
 /// Every combination of the varied keys' values.
@@ -119,20 +127,22 @@ fn grid(varied: &[String]) -> Result<Vec<Point>> {
         let (study, x) = (combination[0].0.to_owned(), combination[0].1.to_owned());
         let (series, defaults, published) =
             (settings[1..].join(" "), Vec::new(), Default::default());
-        Point { study, x, series, settings, defaults, published }
+        Point { study, x, series, settings, defaults, published, seeds: 1 }
     };
     Ok(combinations.into_iter().map(point).collect())
 }
 
 /// A run's command line. Bad input is found here, before the first run starts.
-fn arguments(point: &Point, args: &SweepArgs) -> Result<Vec<String>> {
+fn arguments(point: &Point, seed: u64, args: &SweepArgs) -> Result<Vec<String>> {
     let parse = |words: &[String]| Checked::try_parse_from(words).map(|checked| checked.flags);
     let common = parse(&args.flags)?;
     ensure!(common.dir.is_none() && !common.json, "give --out and --json before the `--`");
     let given = common.layers()?;
     let is_given =
         |setting: &&String| setting.split('=').next().is_some_and(|key| given.given(key));
-    let defaults = point.defaults.iter().filter(|setting| !is_given(setting));
+    // The simulator's default seed is 1.
+    let seed = (seed > 1).then(|| format!("seed={seed}"));
+    let defaults = point.defaults.iter().chain(&seed).filter(|setting| !is_given(setting));
     let sets = defaults.chain(&point.settings).flat_map(|one| ["--set".to_owned(), one.clone()]);
     let flags: Vec<_> = args.flags.iter().cloned().chain(sets).collect();
 
@@ -147,7 +157,7 @@ fn arguments(point: &Point, args: &SweepArgs) -> Result<Vec<String>> {
 fn run_once(dir: &Path, command: &[String]) -> Result<(String, Value)> {
     let name = format!("run-{}", &blake3::hash(command.join("\0").as_bytes()).to_hex()[..12]);
     let (folder, summary) = (dir.join(&name), dir.join(&name).join(SUMMARY));
-    if !summary.exists() {
+    if folder::read_json::<Value>(&summary).is_err() {
         // What an interrupted run left would be resumed, and is no clean measurement.
         if folder.exists() {
             ensure!(!RunFolder::from(&folder).is_in_use(), "{} is still running", folder.display());

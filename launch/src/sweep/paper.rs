@@ -24,8 +24,13 @@ const SIZES: [(u32, u32, [u32; 3]); 7] = [
     (14, 230, [538, 3397, 651]),
     (16, 250, [564, 3518, 683]),
 ];
-/// The load on each shard: near the most that a third of silent leaders leave at low latency.
-const RATE_PER_SHARD: u32 = 2050;
+/// The load on each shard: near the most that links carry at low latency, without and with a third
+/// of the slots wasted; and with long delays, a little over the paper's.
+const RATE_PER_SHARD: u32 = 2600;
+const RATE_PER_SHARD_WITH_SKIPS: u32 = 1960;
+const RATE_PER_SHARD_WITH_DELAYS: u32 = 570;
+/// The headline figures are the mean of so many seeds, and the others are of the first.
+const SEEDS: u64 = 3;
 
 fn published(throughput_tps: u32, latency_ms: Option<u32>) -> Published {
     Published { throughput_tps: Some(throughput_tps), latency_ms, deltas_ms: None }
@@ -41,17 +46,13 @@ fn point(
     let size = [format!("nodes={}", shards * members), format!("shards={shards}")];
     let settings: Vec<_> =
         size.into_iter().chain(own.iter().map(|one| (*one).to_owned())).collect();
-    // The paper's epochs last a day, so its runs hold no reshuffle. Δb is its own, and here only a
-    // deadline. Δd and Δv lie just above the longest delays in a loaded shard of 250.
-    let common = [
-        "byzantine=0.333:silent",
-        "epoch_blocks=0",
-        "delta_digest=195ms",
-        "delta_body=3518ms",
-        "delta_vote=170ms",
-    ]
-    .map(str::to_owned);
-    let mut defaults = [&common[..], &[format!("rate={}", shards * RATE_PER_SHARD)]].concat();
+    // The paper's epochs last a day, so its runs hold no reshuffle. It does not say what its
+    // Byzantine members do, or how many there are.
+    let mut defaults = vec![
+        "byzantine=0.333:silent".to_owned(),
+        "epoch_blocks=0".to_owned(),
+        format!("rate={}", shards * RATE_PER_SHARD),
+    ];
     let key = |setting: &str| setting.split('=').next().map(str::to_owned);
     defaults.retain(|default| settings.iter().all(|setting| key(setting) != key(default)));
     Point {
@@ -61,6 +62,7 @@ fn point(
         settings,
         defaults,
         published,
+        seeds: 1,
     }
 }
 
@@ -83,16 +85,13 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         ));
     }
     let targeted = "byzantine=0.333:target-leader";
-    let slow = [
-        "latency=100ms..1s",
-        "delta_digest=1100ms",
-        "delta_vote=1100ms",
-        "delta_body=6s",
-        "rate=9000",
-        // A transfer takes half a minute, so 60 s would hold no steady part, and some take two.
-        "duration=240s",
-        "drain=300s",
-    ];
+    let rate = |each: u32| format!("rate={}", full.0 * each);
+    let (slow_rate, skipping_rate) =
+        (rate(RATE_PER_SHARD_WITH_DELAYS), rate(RATE_PER_SHARD_WITH_SKIPS));
+    let slow = ["latency=100ms..1s", &slow_rate];
+    let mute = ["byzantine=0.333:no-proposal", &skipping_rate];
+    let grabbing = ["byzantine=0.333:grab-slots", &skipping_rate];
+    let uniform = ["uniform_leaders=true", &skipping_rate];
     let fixed_waits = [
         "fixed_waits=true",
         "delta_digest=564ms",
@@ -101,11 +100,16 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         "rate=16000",
     ];
     points.extend([
-        point("scale", "10000", (40, 250), &[], published(24_509, Some(8100))),
+        point("scale", "10000", (40, 250), &["rate=76000"], published(24_509, Some(8100))),
         point("delay", "100ms", full, &[], whole),
-        point("delay", "100ms..1s", full, &slow, published(8900, None)),
+        point("delay", "100ms..1s", full, &slow, published(8900, Some(9600))),
+        point("adversary", "silent", full, &[], whole),
+        point("adversary", "no-proposal", full, &mute, whole),
+        point("adversary", "grab-slots", full, &grabbing, Published::default()),
         point("ablation", "none", full, &[], whole),
         point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None)),
+        point("ablation", "uniform", full, &uniform, Published::default()),
+        point("ablation", "reshuffles", full, &["epoch_blocks=20"], Published::default()),
         point("ablation", "targeted", full, &[targeted], Published::default()),
         point(
             "ablation",
@@ -116,6 +120,11 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         ),
         point("ablation", "fixed-waits", full, &fixed_waits, Published::default()),
     ]);
+
+    let is_headline = |point: &&mut Point| {
+        ["4000", "100ms", "100ms..1s", "silent", "no-proposal", "none"].contains(&&*point.x)
+    };
+    points.iter_mut().filter(is_headline).for_each(|point| point.seeds = SEEDS);
 
     let names = |point: &Point| [point.study.clone(), format!("{}:{}", point.study, point.x)];
     for name in only {

@@ -6,8 +6,12 @@ use super::results::{Row, cell};
 const CHARTS: [(&str, &[(&str, &str)]); 6] = [
     ("Completed transfers a second", &[("throughput_tps", ""), ("paper_throughput_tps", PAPER)]),
     (
-        "Mean latency to the credit, ms",
-        &[("latency_mean_ms", ""), ("paper_latency_mean_ms", PAPER)],
+        "Mean latency, ms",
+        &[
+            ("latency_mean_ms", "to the credit"),
+            ("debit_mean_ms", "to the debit"),
+            ("paper_latency_mean_ms", PAPER),
+        ],
     ),
     (
         "Digest delay, ms",

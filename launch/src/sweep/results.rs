@@ -29,6 +29,7 @@ pub(super) fn row(point: &Point, folder: &str, summary: &Value) -> Row {
         ("throughput_tps", at("/throughput_tps")),
         ("latency_mean_ms", at("/latency_ms/completed/mean")),
         ("latency_p99_ms", at("/latency_ms/completed/p99")),
+        ("debit_mean_ms", at("/latency_ms/debited/mean")),
         ("slots_final", at("/slots/final")),
         ("slots_skipped", at("/slots/skipped")),
         ("delta_ms", at("/delta_ms")),
@@ -56,6 +57,26 @@ pub(super) fn row(point: &Point, folder: &str, summary: &Value) -> Row {
     }
     cells.extend([("reason".to_owned(), at("/reason")), ("folder".to_owned(), json!(folder))]);
     cells
+}
+
+/// One row for the runs of several seeds: the mean of each figure, and the range of the main ones.
+/// The words are those of a run that failed, or else of the first.
+pub(super) fn over_seeds(runs: &[Row]) -> Row {
+    let mut row = runs.iter().find(|run| run["verdict"] != "pass").unwrap_or(&runs[0]).clone();
+    let figures = |column: &str| Vec::from_iter(runs.iter().filter_map(|run| run[column].as_f64()));
+    for (column, cell) in &mut row {
+        let all = figures(column);
+        if all.iter().any(|one| *one != all[0]) {
+            *cell = json!((all.iter().sum::<f64>() / all.len() as f64 * 100.0).round() / 100.0);
+        }
+    }
+    row.insert("seeds".to_owned(), json!(runs.len()));
+    for column in ["throughput_tps", "latency_mean_ms", "debit_mean_ms"] {
+        let all = || figures(column).into_iter();
+        row.insert(format!("{column}_least"), json!(all().reduce(f64::min)));
+        row.insert(format!("{column}_most"), json!(all().reduce(f64::max)));
+    }
+    row
 }
 
 pub(super) fn cell(row: &Row, column: &str) -> String {
@@ -91,4 +112,24 @@ pub(super) fn text(rows: &[Row]) -> String {
         )
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_of_several_seeds_has_their_mean_their_range_and_any_failure() {
+        let run = |(verdict, tps): (&str, u32)| {
+            let run = json!({
+                "verdict": verdict, "nodes": 8, "throughput_tps": tps,
+                "latency_mean_ms": 5.5, "debit_mean_ms": null,
+            });
+            run.as_object().unwrap().clone()
+        };
+        let row = over_seeds(&[("pass", 10), ("no-progress", 0), ("pass", 50)].map(run));
+        let cells = ["verdict", "nodes", "seeds", "throughput_tps", "throughput_tps_most"];
+        assert_eq!(cells.map(|name| cell(&row, name)), ["no-progress", "8", "3", "20.0", "50.0"]);
+        assert_eq!(row["throughput_tps_least"], 0.0);
+    }
 }

@@ -1,13 +1,13 @@
 //! `cluster trace`.
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
 use serde_json::json;
 
 use super::{Survey, Trace, Unit};
+use crate::output::{self, say};
 
 #[derive(clap::Args)]
 pub(crate) struct TraceArgs {
@@ -28,10 +28,10 @@ pub(crate) struct TraceArgs {
 pub(crate) fn run(args: &TraceArgs) -> Result<()> {
     let survey = Trace::open(&args.file, args.shards, args.trace_unit)?.survey;
     for note in survey.notes() {
-        writeln!(io::stderr(), "note: {note}")?;
+        say(format_args!("note: {note}"));
     }
     let render = if args.json { as_json } else { as_text };
-    Ok(writeln!(io::stdout(), "{}", render(&survey, args.shards))?)
+    output::print(render(&survey, args.shards))
 }
 
 pub(super) fn as_json(survey: &Survey, shards: u32) -> String {

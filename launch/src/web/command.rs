@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use clap::ValueHint;
+use spchain_runtime::api;
 use spchain_runtime::load::Rate;
 use spchain_runtime::summary::{Mode, Setup};
 use spchain_runtime::timeline::Timeline;
 use tokio::net::TcpListener;
 
-use crate::client::{Client, ClientError};
+use crate::client::{Client, ClientError, Wait, contacts};
 use crate::drive;
 use crate::folder::{REPORT, RunFolder};
+use crate::output::say;
 
 /// A paused host accepts connections and never answers.
 const HOST_TIMEOUT: Duration = Duration::from_secs(3);
@@ -25,23 +27,26 @@ pub(crate) struct DashboardArgs {
     /// Where to serve the page, which asks for no token; port 0 takes a free one
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0")]
     listen: SocketAddr,
+    #[command(flatten)]
+    wait: Wait,
 }
 
 /// Serves until it is interrupted.
-pub(crate) fn run(DashboardArgs { dir, listen }: &DashboardArgs) -> Result<()> {
+pub(crate) fn run(DashboardArgs { dir, listen, wait }: &DashboardArgs) -> Result<()> {
+    wait.until_ready(dir)?;
     let setup = ask_setup(dir)?;
     let (shards, timeline) = (setup.shards, Timeline::watching(setup));
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let listener = runtime.block_on(TcpListener::bind(listen));
     let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
-    eprintln!("dashboard http://{}/", listener.local_addr()?);
-    runtime.spawn(axum::serve(listener, super::router(timeline.clone())).into_future());
+    say(format_args!("dashboard http://{}/", listener.local_addr()?));
+    runtime.spawn(api::serve_routes(listener, super::router(timeline.clone())));
     drive::watch(&timeline, shards, dir)
 }
 
 fn ask_setup(dir: &RunFolder) -> Result<Setup> {
-    let hosts = dir.hosts()?;
+    let hosts = contacts(dir)?;
     let ask = |client: Client| -> Result<Setup, ClientError> {
         let (facts, table) = (client.genesis()?, client.table(None)?);
         Ok(Setup {
@@ -57,8 +62,8 @@ fn ask_setup(dir: &RunFolder) -> Result<Setup> {
         })
     };
     let mut cause = String::new();
-    for host in &hosts {
-        match ask(Client::new(&host.api).with_timeout(HOST_TIMEOUT)) {
+    for (_, client) in &hosts {
+        match ask(client.clone().with_timeout(HOST_TIMEOUT)) {
             Ok(setup) => return Ok(setup),
             Err(error) => cause = error.to_string(),
         }

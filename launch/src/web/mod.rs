@@ -8,8 +8,6 @@ mod series;
 #[cfg(test)]
 mod tests;
 
-use std::path::Path;
-
 use anyhow::Result;
 use axum::Router;
 use axum::http::header;
@@ -41,8 +39,8 @@ fn respond(content_type: &'static str, body: impl IntoResponse) -> impl IntoResp
 }
 
 /// Writes `report.html` and `series.csv`. Call [`Timeline::finish`] first.
-pub(crate) fn write_report(dir: &Path, timeline: &Timeline) -> Result<()> {
-    let (dir, view) = (RunFolder::from(dir), timeline.view());
+pub(crate) fn write_report(dir: &RunFolder, timeline: &Timeline) -> Result<()> {
+    let view = timeline.view();
     dir.write(REPORT, page::report(&view))?;
     dir.write(SERIES, series::csv(&view)?)
 }

@@ -35,7 +35,7 @@ fn timeline() -> Timeline {
 
 fn written(name: &str) -> String {
     let dir = tempfile::tempdir().unwrap();
-    write_report(dir.path(), &timeline()).unwrap();
+    write_report(&dir.path().into(), &timeline()).unwrap();
     std::fs::read_to_string(dir.path().join(name)).unwrap()
 }
 

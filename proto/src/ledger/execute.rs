@@ -12,7 +12,8 @@ use crate::error::require;
 use crate::{
     Account, Address, Batch, BeaconBook, Block, Body, Book, Certificate, CertifiedHeader,
     Committee, Decision, EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, NodeId,
-    Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables, Verifier,
+    Params, Receipt, Roll, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables,
+    Verifier,
 };
 
 /// A valid block, and what follows if it becomes final.
@@ -147,6 +148,7 @@ impl Rules<'_> {
         let mut accounts = parent.accounts.clone();
         accounts.extend(changed.iter().copied());
 
+        let (delays, votes) = body.extras.split_reports();
         let mut header = Header {
             chain: self.verifier.chain(),
             parent: parent.hash(),
@@ -166,7 +168,7 @@ impl Rules<'_> {
             recorded: book.beacon.as_ref().map_or(Vec::new(), |beacon| beacon.recorded.clone()),
             state_root: None,
             decision: decision.as_ref().map(Decision::hash),
-            epoch_end: self.end_epoch(parent, &mut book, &body.extras.reports)?,
+            epoch_end: self.end_epoch(parent, &mut book, delays)?,
         };
         let mut owed = parent.owed.clone();
         owed.forget_what_was_taken(&book);
@@ -175,6 +177,7 @@ impl Rules<'_> {
         {
             header.add_pin(root);
         }
+        header.add_roll(&self.roll(parent, &book, votes)?);
         // A handover begins and ends with a checkpoint; movers start from the first.
         let handover_changed = parent.book().handover != book.handover;
         if handover_changed || height.0.is_multiple_of(self.params().checkpoint_blocks) {
@@ -183,6 +186,28 @@ impl Rules<'_> {
         }
         owed.add_block(parent.head(), &header, header.hash());
         Ok(Outcome { header, book, owed, accounts, receipts, subtree_roots, changed, decision })
+    }
+
+    /// `book` is the child's.
+    fn roll(
+        &self,
+        parent: &State,
+        book: &Book,
+        votes: Option<&Arc<Certificate>>,
+    ) -> Result<Roll, Invalid> {
+        let committee = self.committee(parent)?;
+        if let Some(votes) = votes {
+            let due = Roll::may_record(parent.head(), &votes.statement);
+            require(due, Invalid::Body("it may not record these votes"))?;
+            self.verifier.aggregate(&committee, votes)?;
+        }
+        let roll = Roll::of(parent.head()).next(votes.map(|votes| &votes.signers));
+        Ok(match book.epoch == committee.epoch {
+            true => roll,
+            false => {
+                roll.handed_over(&committee, &*self.tables.committee(book.epoch, committee.shard)?)
+            }
+        })
     }
 
     fn check_limits(&self, Body { transfers, extras }: &Body) -> Result<(), Invalid> {

@@ -110,7 +110,7 @@ impl State {
         let extras = &child.body().extras;
         let in_time = extras.requests.is_empty() || self.takes_requests(params);
         require(in_time, Invalid::Body("its requests come after seeds of their draw"))?;
-        let settled = extras.reports.is_empty() || self.ends_epoch();
+        let settled = extras.split_reports().0.is_empty() || self.ends_epoch();
         require(settled, Invalid::Body("it ends the epoch while old batches wait"))?;
         match self.format().pins_what_is_owed() {
             true => Ok(()),

@@ -5,6 +5,7 @@ mod encodings;
 mod epochs;
 mod ledger;
 mod retired;
+mod roll;
 mod shapes;
 mod world;
 

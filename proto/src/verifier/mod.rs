@@ -203,9 +203,9 @@ impl Verifier {
             Invalid::NotCommitted,
         )?;
         let shards = self.shards() as usize;
-        let pinned = Format(header.version).pins_what_is_owed() && header.pin().is_some();
+        let appended = Format(header.version).pins_what_is_owed() && header.appendix().is_some();
         let whole = [&header.sent, &header.credited].iter().all(|list| list.len() == shards)
-            && (pinned || header.sent_before_epoch.len() == shards);
+            && (appended || header.sent_before_epoch.len() == shards);
         require(whole, Invalid::Header("a list does not have one entry per shard"))?;
         self.certificate(&*tables.committee(header.epoch, header.shard)?, certificate)?;
         Ok(Checked(certified.clone()))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::extract::{Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use spchain_proto::HostId;
@@ -28,20 +28,25 @@ pub(super) fn expected_hash(token: &str) -> blake3::Hash {
     digest.unwrap_or_else(|| blake3::hash(token.as_bytes()))
 }
 
+/// The error is why the request is not the operator's.
+pub(super) fn check_token(api: &Api, headers: &HeaderMap) -> std::result::Result<(), &'static str> {
+    let value = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let bearer = value.and_then(|value| value.split_once(' '));
+    match bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+        // BLAKE3 hashes compare in constant time, and hide the token's length too.
+        Some((_, token)) if blake3::hash(token.trim().as_bytes()) == api.token => Ok(()),
+        Some(_) => Err("the token is wrong"),
+        None => Err("this route needs the cluster's token, as `Authorization: Bearer TOKEN`"),
+    }
+}
+
 pub(super) async fn require_token(
     State(api): State<Api>,
     request: Request,
     next: Next,
 ) -> Result<Response> {
-    let value = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let bearer = value.and_then(|value| value.split_once(' '));
-    let cause = match bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        // BLAKE3 hashes compare in constant time, and hide the token's length too.
-        Some((_, token)) if blake3::hash(token.trim().as_bytes()) == api.token => {
-            return Ok(next.run(request).await);
-        }
-        Some(_) => "the token is wrong",
-        None => "this route needs the cluster's token, as `Authorization: Bearer TOKEN`",
+    let Err(cause) = check_token(&api, request.headers()) else {
+        return Ok(next.run(request).await);
     };
     let _ = extract::consume(request.into_body(), limits::BODY_BYTES, |_| {}).await;
     Err(ErrorCode::Unauthorized.because(cause))

@@ -1,6 +1,6 @@
 //! Reading requests. axum's own extractors refuse in plain text; these refuse in JSON.
 
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
@@ -63,13 +63,8 @@ pub(super) fn media_type(headers: &HeaderMap, known: &[&'static str]) -> Result<
     })
 }
 
-/// The most bytes that [`read`] can return.
-pub(super) fn declared_bytes(body: &Body, limit: usize) -> usize {
-    body.size_hint().upper().map_or(limit, |bytes| bytes.min(limit as u64) as usize)
-}
-
-pub(super) async fn read(body: Body, limit: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(body.size_hint().lower().min(limit as u64) as usize);
+async fn read(body: Body, limit: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
     consume(body, limit, |chunk| bytes.extend_from_slice(chunk)).await?;
     Ok(bytes)
 }

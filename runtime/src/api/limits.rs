@@ -8,15 +8,21 @@ pub const MAX_TRANSFERS: usize = 4096;
 pub(super) const SUBMISSION_BYTES: usize = 8 << 20;
 /// All submissions in progress: about three seconds of signature checks on one core.
 pub(super) const SUBMISSIONS_BYTES: usize = 32 << 20;
+/// The start of each does not count, so that a small one is always taken.
+pub(super) const FREE_BYTES: usize = 16 << 10;
+/// A client that has lately sent one part in so many of a pool leaves its second half to others.
+pub(super) const GREEDY_PARTS: usize = 8;
+pub(super) const APPETITE_HALF_LIFE: Duration = Duration::from_secs(10);
+pub(super) const APPETITES: usize = 4096;
 /// Any other body. A fault may list every node of a large cluster twice.
 pub(super) const BODY_BYTES: usize = 1 << 20;
 /// The request line and the headers. A stream's query may name a thousand shards.
 pub(super) const HEAD_BYTES: usize = 64 << 10;
 
-/// Further connections wait in the kernel's queue.
-pub(super) const CONNECTIONS: usize = 256;
+/// A further connection takes the place of the idlest of the client that has the most.
+pub(super) const CONNECTIONS: usize = 384;
 /// Well under [`CONNECTIONS`], so that streams cannot shut out the other routes.
-pub(super) const STREAMS: usize = 64;
+pub(super) const STREAMS: usize = 128;
 /// Reads of the store at one time; each may hold a whole block.
 pub(super) const READS: usize = 4;
 /// Copies of the whole store that are being sent.

@@ -14,8 +14,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use spchain_actors::Role;
 
-use super::error::Result;
-use super::{Answer, Api, limits};
+use super::{Answer, Api};
+use crate::live::health::{Health, Kind};
 use crate::live::{HostStatus, NodeState, ShardStatus};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -61,10 +61,7 @@ impl Metrics {
     }
 }
 
-pub(super) async fn scrape(
-    State(api): State<Api>,
-    headers: HeaderMap,
-) -> Result<impl IntoResponse> {
+pub(super) async fn scrape(State(api): State<Api>, headers: HeaderMap) -> impl IntoResponse {
     let mut scrape = Scrape(Registry::with_prefix("spchain"));
     let Metrics { requests, durations, answers } = &api.metrics;
     scrape.0.register("http_requests", "Answered requests", requests.clone());
@@ -74,11 +71,11 @@ pub(super) async fn scrape(
         durations.clone(),
     );
     scrape.0.register("submitted_transfers", "Transfers that clients submitted", answers.clone());
-    let streams = limits::STREAMS - api.streams.available_permits();
-    scrape.gauge("http_streams", "Open block streams", plain(streams as f64));
-    let disk_bytes = api.read(|store| store.disk_bytes()).await?;
+    scrape.gauge("http_streams", "Open block streams", plain(api.streams.held() as f64));
+    let disk_bytes = api.host.store().disk_bytes();
     scrape.gauge("store_bytes", "The store's size on disk", plain(disk_bytes as f64));
     let status = api.host.status();
+    scrape.health(&api.host.health(), &status.shards);
     scrape.host(&status);
     scrape.shards(&status.shards);
     scrape.counters(&status);
@@ -87,10 +84,10 @@ pub(super) async fn scrape(
     prometheus_client::encoding::text::encode(&mut text, &scrape.0)
         .expect("a string takes any text");
     let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
-    Ok(match accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
+    match accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
         true => ([(header::CONTENT_TYPE, OPEN_METRICS)], text),
         false => ([(header::CONTENT_TYPE, CLASSIC)], classic(&text)),
-    })
+    }
 }
 
 /// The library writes OpenMetrics only. In the older format a counter is described under the name
@@ -132,10 +129,23 @@ impl Scrape {
         self.0.register(name, help, family);
     }
 
+    fn health(&mut self, health: &Health, shards: &[ShardStatus]) {
+        self.gauge("ready", "1 if the host is ready", plain(health.problems.is_empty().into()));
+        let count = |kind| health.problems.iter().filter(|one| one.kind == kind).count() as f64;
+        let problems = by("kind", Kind::ALL.map(|kind| (<&str>::from(kind), count(kind))));
+        self.gauge("problems", "Reasons for which the host is not ready", problems);
+        let abstaining = plain(health.abstaining as f64);
+        self.gauge("abstaining_nodes", "Nodes that lost their record of votes", abstaining);
+        let age = |one: &ShardStatus| {
+            Some((one.shard, health.applied_at.get(&one.shard)?.elapsed().as_secs_f64()))
+        };
+        let ages = by("shard", shards.iter().filter_map(age));
+        self.gauge("shard_block_age_seconds", "Since the last block was applied", ages);
+    }
+
     fn host(&mut self, status: &HostStatus) {
         let connected = status.peers.iter().filter(|peer| peer.connected).count();
         for (name, help, value) in [
-            ("ready", "1 if the host is ready", status.ready.into()),
             ("start_time_seconds", "When the host started", status.started_at_ms as f64 / 1e3),
             ("epoch", "The epoch of the newest member table", status.epoch.0 as f64),
             (
@@ -202,6 +212,11 @@ impl Scrape {
             ("injected_faults", "Faults injected into this host", counters.faults_injected),
             ("byzantine_acts", "Acts of this host's Byzantine nodes", counters.byzantine_acts),
             ("store_syncs", "Writes forced to the disk", status.store.syncs),
+            (
+                "dropped_log_lines",
+                "Lines that could not be written",
+                crate::logging::failed_writes(),
+            ),
         ] {
             self.counter(name, help, plain(value as f64));
         }

@@ -14,6 +14,7 @@ mod proof;
 mod reads;
 mod routes;
 mod server;
+mod shares;
 mod state;
 mod stream;
 mod submit;
@@ -38,6 +39,15 @@ use crate::live::HostHandle;
 
 pub const JSON: &str = "application/json";
 pub const POSTCARD: &str = "application/x-postcard";
+
+/// A request that names another chain in this header is refused.
+pub const CHAIN_HEADER: &str = "spchain-chain";
+
+/// Serves any routes for ever, with a host's bounds on connections.
+#[doc(hidden)]
+pub async fn serve_routes(listener: tokio::net::TcpListener, router: axum::Router) {
+    server::run(listener, router, server::Bounds::default(), std::future::pending()).await;
+}
 
 /// Serves until the host has stopped. `token` opens the operator's routes. It needs a tokio runtime
 /// other than the actors'.

@@ -2,11 +2,12 @@
 
 use axum::Json;
 use axum::extract::State;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use spchain_proto::{FinalBlock, Hash, Header, Height, ReceiptProof, ShardId, ShortId};
 
 use super::error::{ErrorCode, Result};
 use super::extract::{Path, Query};
+use super::reads::doubt;
 use super::state::hosts_of;
 use super::{Api, HeaderProof, TransferProof, TransferState, TransferView};
 use crate::store::StoreReader;
@@ -24,11 +25,25 @@ pub(super) struct TransferQuery {
     shard: Option<ShardId>,
 }
 
+#[derive(Serialize)]
+pub(super) struct Found {
+    #[serde(flatten)]
+    view: TransferView,
+    /// Why the transfer may be further than this host knows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stale: Option<String>,
+}
+
 pub(super) async fn transfer(
     State(api): State<Api>,
     Path(id): Path<Hash>,
     Query(query): Query<TransferQuery>,
-) -> Result<Json<TransferView>> {
+) -> Result<Json<Found>> {
+    let problem = api.host.health().problems.first().cloned();
+    let found = |view: TransferView| {
+        let problem = problem.as_ref().filter(|_| view.state != TransferState::Completed);
+        Json(Found { view, stale: problem.map(|one| one.message.clone()) })
+    };
     let shard = query.shard.map(|shard| api.known_shard(shard)).transpose()?;
     // A transfer goes from the pool to the head of the ledger and then to the disk. Looking in that
     // order, it cannot slip through between two looks.
@@ -38,14 +53,15 @@ pub(super) async fn transfer(
         let mut newest = heads.iter().flat_map(|block| &block.body().transfers);
         if is_pooled || newest.any(|transfer| transfer.id() == id) {
             let state = TransferState::Pending;
-            return Ok(Json(TransferView { id, state, proof: None, hosts: Vec::new() }));
+            return Ok(found(TransferView { id, state, proof: None, hosts: Vec::new() }));
         }
         if let Some(shard) = shard {
             api.ledger(shard).await?;
         }
-        return Err(ErrorCode::NotFound.because(
-            "this host has no such transfer: it is in other shards, was dropped, or is pruned",
-        ));
+        return Err(ErrorCode::NotFound.because(format!(
+            "this host has no such transfer: it is in other shards, was dropped, or is pruned{}",
+            doubt(problem.as_ref())
+        )));
     };
     let destination = proof.inclusion.destination;
     let (state, hosts) = if proof.credit.is_some() || destination == proof.debit.header.shard {
@@ -54,7 +70,7 @@ pub(super) async fn transfer(
         let hosts = hosts_of(&*api.table(None).await?, destination);
         (TransferState::Debited, hosts.into_iter().collect())
     };
-    Ok(Json(TransferView { id, state, proof: Some(proof), hosts }))
+    Ok(found(TransferView { id, state, proof: Some(proof), hosts }))
 }
 
 fn prove(store: &StoreReader, id: Hash) -> Option<TransferProof> {

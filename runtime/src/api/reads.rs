@@ -4,15 +4,18 @@ use std::str::FromStr;
 
 use axum::Json;
 use axum::extract::State;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use spchain_proto::{Address, Epoch, Height, ShardId};
 
 use super::error::{ErrorBody, ErrorCode, Result};
 use super::extract::{Path, Query};
+use super::health::Dated;
 use super::{
     AccountView, Api, BlockEvent, BlockView, ChainFacts, DecisionsView, HeaderProof, TableView,
     limits,
 };
+use crate::live::health::Problem;
 
 pub(super) async fn genesis(State(api): State<Api>) -> Json<ChainFacts> {
     Json(api.facts.clone())
@@ -21,11 +24,12 @@ pub(super) async fn genesis(State(api): State<Api>) -> Json<ChainFacts> {
 pub(super) async fn account(
     State(api): State<Api>,
     Path(address): Path<Address>,
-) -> Result<Json<AccountView>> {
+) -> Result<Json<Dated<AccountView>>> {
     let shard = address.shard(api.facts.shards);
     let ledger = api.ledger(shard).await?;
     let (height, account) = (ledger.state().height(), ledger.state().account(&address));
-    Ok(Json(AccountView { address, shard, height, balance: account.balance, nonce: account.nonce }))
+    let (balance, nonce) = (account.balance, account.nonce);
+    Ok(Dated::new(&api, shard, AccountView { address, shard, height, balance, nonce }))
 }
 
 /// A number, or `None` for `latest`.
@@ -47,7 +51,7 @@ pub(super) async fn block(
     State(api): State<Api>,
     Path((shard, height)): Path<(ShardId, String)>,
     Query(query): Query<BlockQuery>,
-) -> Result<Json<BlockView>> {
+) -> Result<Response> {
     let (shard, wanted) =
         (api.known_shard(shard)?, number_or_latest("height", &height)?.map(Height));
     if wanted.is_none() {
@@ -68,7 +72,9 @@ pub(super) async fn block(
             (Some(height), Some(kept)) if height <= *kept.end() => pruned(shard, height),
             (_, kept) => {
                 let newest = kept.map_or(Height(0), |kept| *kept.end());
-                ErrorCode::NotFound.because(format!("shard {shard} is at height {newest} here"))
+                let doubt = doubt(api.host.health().doubt(shard));
+                ErrorCode::NotFound
+                    .because(format!("shard {shard} is at height {newest} here{doubt}"))
             }
         });
     };
@@ -76,13 +82,22 @@ pub(super) async fn block(
     let table = api.table(Some(header.epoch)).await?;
     let signers = table.committee(shard).map(|committee| committee.signers(&certificate.signers));
     let BlockEvent { debited, credited, .. } = BlockEvent::of(&found.block, certificate);
-    Ok(Json(BlockView {
+    let view = BlockView {
         block: HeaderProof::of(header, certificate),
         signers: signers.unwrap_or_default(),
         debited,
         credited,
         transfers: query.transfers.then(|| found.block.body().transfers.clone()),
-    }))
+    };
+    Ok(match wanted {
+        Some(_) => Json(view).into_response(),
+        None => Dated::new(&api, shard, view).into_response(),
+    })
+}
+
+/// The end of a message that says what a host lacks.
+pub(super) fn doubt(problem: Option<&Problem>) -> String {
+    problem.map_or(String::new(), |one| format!("; the host is not up to date: {}", one.message))
 }
 
 pub(super) fn pruned(shard: ShardId, height: Height) -> ErrorBody {

@@ -5,17 +5,22 @@ use std::time::Instant;
 use axum::Router;
 use axum::extract::{MatchedPath, Request, State};
 use axum::handler::Handler;
-use axum::http::{Method, Uri, header};
+use axum::http::{HeaderValue, Method, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{self, MethodRouter};
 
 use super::error::{ErrorBody, ErrorCode};
-use super::{Api, JSON, admin, dump, health, limits, metrics, proof, reads, stream, submit};
+use super::shares::Caller;
+use super::{
+    Api, CHAIN_HEADER, JSON, admin, dump, extract, health, limits, metrics, proof, reads, stream,
+    submit,
+};
 
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
 /// Every route under this needs the token.
 pub(super) const ADMIN: &str = "/v1/admin/";
+const PROBLEM_HEADER: &str = "spchain-problem";
 
 pub(super) struct Route {
     pub method: Method,
@@ -68,12 +73,34 @@ pub(super) fn router(api: Api) -> Router {
         router.route(path, handler.fallback(wrong_method))
     };
     let router = routes().into_iter().fold(Router::new(), add).fallback(no_route);
+    let router = router.layer(middleware::from_fn_with_state(api.clone(), identify));
     router.layer(middleware::from_fn_with_state(api.clone(), limit_and_count)).with_state(api)
 }
 
 async fn no_route(uri: Uri) -> ErrorBody {
     ErrorCode::NotFound
         .because(format!("/openapi.json lists the routes, and {} is none", uri.path()))
+}
+
+/// Tells the operator from other callers, and turns away one that means another cluster. A host
+/// that is not ready says so in every answer.
+async fn identify(State(api): State<Api>, mut request: Request, next: Next) -> Response {
+    let chain = api.facts.chain;
+    if request.headers().get(CHAIN_HEADER).is_some_and(|meant| *meant != *chain.to_string()) {
+        let _ = extract::consume(request.into_body(), limits::BODY_BYTES, |_| {}).await;
+        let cause = format!("this host is of another cluster, whose chain is {chain}");
+        return ErrorCode::Unavailable.because(cause).into_response();
+    }
+    if admin::check_token(&api, request.headers()).is_ok() {
+        request.extensions_mut().insert(Caller::Operator);
+    }
+    let mut response = next.run(request).await;
+    if let Some(problem) = api.host.health().problems.first() {
+        response
+            .headers_mut()
+            .insert(PROBLEM_HEADER, HeaderValue::from_static(problem.kind.into()));
+    }
+    response
 }
 
 async fn limit_and_count(State(api): State<Api>, request: Request, next: Next) -> Response {

@@ -1,21 +1,27 @@
 //! Connections. `axum::serve` bounds neither their number nor their time, so hyper is driven here.
 
+use std::collections::HashMap;
 use std::io;
 use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::http::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Sleep, sleep, timeout};
 
 use super::limits;
+use super::shares::Caller;
 
 /// Accepting fails when the process is out of file descriptors, which takes a while to change.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
@@ -34,6 +40,36 @@ impl Default for Bounds {
     }
 }
 
+/// When a connection was last of use. One whose answer is unfinished counts as of use for a while yet.
+struct Activity(Mutex<Instant>);
+
+impl Activity {
+    fn until(&self) -> MutexGuard<'_, Instant> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn extend(&self, by: Duration) {
+        let mut until = self.until();
+        *until = (Instant::now() + by).max(*until);
+    }
+}
+
+struct Seat {
+    caller: Caller,
+    activity: Arc<Activity>,
+    task: AbortHandle,
+}
+
+/// Closes the idlest connection of the caller that has the most.
+fn make_room(seats: &mut Vec<Seat>) {
+    let mut counts = HashMap::<_, usize>::new();
+    seats.iter().for_each(|seat| *counts.entry(seat.caller).or_default() += 1);
+    let rank = |seat: &Seat| (usize::MAX - counts[&seat.caller], *seat.activity.until());
+    if let Some(place) = (0..seats.len()).min_by_key(|place| rank(&seats[*place])) {
+        seats.swap_remove(place).task.abort();
+    }
+}
+
 /// Serves until `stop` is ready, then lets the answers in progress leave.
 pub(super) async fn run(
     listener: TcpListener,
@@ -42,15 +78,23 @@ pub(super) async fn run(
     stop: impl Future<Output = ()>,
 ) {
     let (closing, mut stop) = (watch::Sender::new(()), pin!(stop));
-    let mut connections = JoinSet::new();
+    let (mut connections, mut seats) = (JoinSet::new(), Vec::<Seat>::new());
     loop {
         tokio::select! {
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < bounds.connections => {
+            accepted = listener.accept() => {
                 match accepted {
-                    Ok((socket, _)) => {
-                        connections.spawn(converse(socket, router.clone(), bounds, closing.subscribe()));
+                    Ok((socket, from)) => {
+                        seats.retain(|seat| !seat.task.is_finished());
+                        if seats.len() >= bounds.connections {
+                            make_room(&mut seats);
+                        }
+                        let caller = Caller::at(from.ip());
+                        let activity = Arc::new(Activity(Instant::now().into()));
+                        let client = (socket, caller, activity.clone());
+                        let talk = converse(client, router.clone(), bounds, closing.subscribe());
+                        seats.push(Seat { caller, activity, task: connections.spawn(talk) });
                     }
                     Err(error) => {
                         tracing::warn!(event = "api_accept_failed", %error);
@@ -67,19 +111,30 @@ pub(super) async fn run(
 
 /// A connection's errors are its client's: it went away, was too slow, or did not speak HTTP.
 async fn converse(
-    socket: TcpStream,
+    (socket, caller, activity): (TcpStream, Caller, Arc<Activity>),
     router: Router,
     bounds: Bounds,
     mut closing: watch::Receiver<()>,
 ) {
     let _ = socket.set_nodelay(true);
-    let socket = Impatient { socket, patience: bounds.write_time, stalled: None };
+    let socket = Impatient {
+        socket,
+        patience: bounds.write_time,
+        stalled: None,
+        activity: activity.clone(),
+    };
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(caller);
+        activity.extend(Duration::ZERO);
+        router.call(request)
+    });
     let mut connection = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(bounds.head_time)
             .max_buf_size(limits::HEAD_BYTES)
-            .serve_connection(TokioIo::new(socket), TowerToHyperService::new(router))
+            .serve_connection(TokioIo::new(socket), service)
     );
     tokio::select! {
         _ = &mut connection => return,
@@ -93,6 +148,7 @@ struct Impatient {
     socket: TcpStream,
     patience: Duration,
     stalled: Option<Pin<Box<Sleep>>>,
+    activity: Arc<Activity>,
 }
 
 impl AsyncRead for Impatient {
@@ -113,6 +169,9 @@ impl AsyncWrite for Impatient {
     ) -> Poll<io::Result<usize>> {
         if let Poll::Ready(written) = Pin::new(&mut self.socket).poll_write(context, bytes) {
             self.stalled = None;
+            // So ends each piece of a stream, which may then be silent for a while.
+            let is_streaming = bytes.ends_with(b"\r\n") && !bytes.ends_with(b"\r\n\r\n");
+            self.activity.extend(limits::IDLE_TIME * 2 * is_streaming.into());
             return Poll::Ready(written);
         }
         let patience = self.patience;

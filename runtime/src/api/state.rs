@@ -12,6 +12,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::error::{ErrorBody, ErrorCode, Result};
 use super::metrics::Metrics;
+use super::shares::{Appetites, Shares};
 use super::{ChainFacts, limits};
 use crate::live::HostHandle;
 use crate::store::StoreReader;
@@ -25,8 +26,9 @@ pub(super) struct Shared {
     pub token: blake3::Hash,
     pub metrics: Metrics,
     /// Counts bytes.
-    pub submissions: Semaphore,
-    pub streams: Arc<Semaphore>,
+    pub submissions: Arc<Shares>,
+    pub streams: Arc<Shares>,
+    pub appetites: Appetites,
     pub dumps: Arc<Semaphore>,
     pub waiting_requests: Semaphore,
     pub request_pace: tokio::sync::Mutex<Interval>,
@@ -64,8 +66,9 @@ impl Api {
             facts,
             token: super::admin::expected_hash(token),
             metrics: Metrics::default(),
-            submissions: Semaphore::new(limits::SUBMISSIONS_BYTES),
-            streams: Arc::new(Semaphore::new(limits::STREAMS)),
+            submissions: Shares::new(limits::SUBMISSIONS_BYTES),
+            streams: Shares::new(limits::STREAMS),
+            appetites: Appetites::new(),
             dumps: Arc::new(Semaphore::new(limits::DUMPS)),
             waiting_requests: Semaphore::new(limits::WAITING_REQUESTS),
             request_pace: request_pace.into(),

@@ -6,19 +6,20 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use spchain_proto::{Final, Height, ShardId, wire};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::error::{ErrorBody, ErrorCode, Result};
 use super::extract::Query;
 use super::reads::pruned;
+use super::shares::{Caller, Share};
 use super::state::held;
 use super::{Api, BlockEvent, POSTCARD, StreamEvent, limits};
 use crate::live::Unavailable;
@@ -37,14 +38,18 @@ pub(super) struct StreamQuery {
 
 pub(super) async fn blocks(
     State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
     Query(query): Query<StreamQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
     let wanted = parse_starts(&query.from)?;
     wanted.keys().try_for_each(|shard| api.known_shard(*shard).map(drop))?;
-    let permit = api.streams.clone().try_acquire_owned().map_err(|_| {
-        ErrorCode::Busy.because(format!("the host serves {} streams already", limits::STREAMS))
-    })?;
+    let mut share = api.streams.none(caller);
+    if !share.grow_to(1) {
+        let (all, each) = (limits::STREAMS, limits::STREAMS / 2);
+        let cause = format!("the host serves {all} streams at most, and {each} to one client");
+        return Err(ErrorCode::Busy.because(cause));
+    }
     // Before the first look at the store, so that no block falls between the two.
     let finals = api.host.finals();
     require_held(&api, wanted.keys().copied().collect()).await?;
@@ -58,7 +63,7 @@ pub(super) async fn blocks(
         last: None,
         sent: false,
         look_at,
-        _permit: permit,
+        _share: share,
     };
 
     let postcard = headers.get(header::ACCEPT).is_some_and(|accept| accept == POSTCARD);
@@ -150,7 +155,7 @@ struct Follower {
     /// Whether a block went out since the last look at the store.
     sent: bool,
     look_at: Instant,
-    _permit: OwnedSemaphorePermit,
+    _share: Share,
 }
 
 impl Follower {

@@ -1,15 +1,16 @@
 //! Taking in transfers, joins and leaves.
 
-use axum::Json;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::Serialize;
 use spchain_actors::Admission;
 use spchain_proto::{Hash, Invalid, Join, Leave, NodeId, Transfer, wire};
 
 use super::error::{ErrorCode, RETRY_AFTER_SECONDS, Result};
 use super::extract::{self, JsonBody};
+use super::shares::Caller;
 use super::{Answer, Api, JSON, POSTCARD, limits};
 
 #[derive(Serialize)]
@@ -47,24 +48,36 @@ impl From<Admission> for Answer {
     }
 }
 
-pub(super) async fn transfers(State(api): State<Api>, request: Request) -> Result<Response> {
+pub(super) async fn transfers(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> Result<Response> {
     let (parts, body) = request.into_parts();
-    let weight = extract::declared_bytes(&body, limits::SUBMISSION_BYTES) as u32;
-    let Ok(_room) = api.submissions.try_acquire_many(weight) else {
-        extract::consume(body, limits::SUBMISSION_BYTES, |_| {}).await?;
+    // Room is taken as bytes arrive, whatever length was declared.
+    let (mut room, mut bytes) = (api.submissions.none(caller), Some(Vec::new()));
+    let take = |chunk: &[u8]| {
+        let length = bytes.as_ref().map_or(0, Vec::len) + chunk.len();
+        if !room.grow_to(length.saturating_sub(limits::FREE_BYTES)) {
+            (room, bytes) = (api.submissions.none(caller), None);
+        }
+        bytes.iter_mut().for_each(|bytes| bytes.extend_from_slice(chunk));
+    };
+    extract::consume(body, limits::SUBMISSION_BYTES, take).await?;
+    let Some(bytes) = bytes else {
         return Err(ErrorCode::Busy.because("the host has too many submissions in progress"));
     };
-    let bytes = extract::read(body, limits::SUBMISSION_BYTES).await?;
     let format = extract::media_type(&parts.headers, &[JSON, POSTCARD])?;
     let transfers = api.checks.run(move || decode(format, &bytes)).await??;
     let ids: Vec<_> = transfers.iter().map(Transfer::id).collect();
 
-    let answers = admit(&api, transfers).await?;
+    let answers = admit(&api, caller, transfers).await?;
     api.metrics.count_answers(&answers);
     let busy = answers.iter().filter(|answer| **answer == Answer::Busy).count();
     if busy > 0 && busy == answers.len() {
         return Err(ErrorCode::Busy.because(
-            "the pool of the sender's shard is full, or the host is overloaded or starting",
+            "the pool of the sender's shard is full or closed to this sender, or the host is \
+             overloaded or starting",
         ));
     }
     let retry = (busy > 0).then_some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]);
@@ -99,7 +112,7 @@ pub(super) fn decode(format: &str, bytes: &[u8]) -> Result<Vec<Transfer>> {
 
 /// Checks signatures off the actor thread. A host that has lately turned transfers away is first
 /// asked which it has room for, at the cost of a second wait for that thread.
-async fn admit(api: &Api, transfers: Vec<Transfer>) -> Result<Vec<Answer>> {
+async fn admit(api: &Api, caller: Caller, transfers: Vec<Transfer>) -> Result<Vec<Answer>> {
     let closed = match api.is_crowded() {
         true => api.host.is_busy_for(transfers.clone()).await?,
         false => vec![false; transfers.len()],
@@ -117,7 +130,15 @@ async fn admit(api: &Api, transfers: Vec<Transfer>) -> Result<Vec<Answer>> {
             Transfer::verify_ahead(scheme, &open);
             open
         };
-        admissions = api.host.submit(api.checks.run(verify).await?).await?.into_iter();
+        let open = api.checks.run(verify).await?;
+        let modest = api.facts.params.pool_transfers as usize / limits::GREEDY_PARTS;
+        let answers = match caller != Caller::Operator && api.appetites.add(caller, 0) > modest {
+            true => api.host.submit_sparingly(open).await?,
+            false => api.host.submit(open).await?,
+        };
+        api.appetites
+            .add(caller, answers.iter().filter(|one| **one == Admission::Accepted).count());
+        admissions = answers.into_iter();
     }
     let answer = |closed: bool| match closed {
         true => Answer::Busy,

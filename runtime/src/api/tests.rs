@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::routes::{ADMIN, OPENAPI, routes};
 use super::server::Bounds;
+use super::shares::{Caller, Shares};
 use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -104,14 +105,17 @@ proptest! {
     }
 }
 
-/// A server with room for one connection, whose route `/flood` never ends.
+/// A server with room for two connections, whose routes `/flood` and `/drip` never end.
 async fn narrow_server(head_time: Duration, write_time: Duration) -> std::net::SocketAddr {
     let chunk = || Ok::<_, io::Error>(Bytes::from_static(&[0; 1 << 16]));
     let flood = move || async move { Body::from_stream(futures_util::stream::repeat_with(chunk)) };
     let router = axum::Router::new().route("/flood", axum::routing::get(flood));
+    let drop = |()| async { Some((Ok::<_, io::Error>("*"), tokio::time::sleep(BRIEF / 20).await)) };
+    let drip = move || async move { Body::from_stream(futures_util::stream::unfold((), drop)) };
+    let router = router.route("/drip", axum::routing::get(drip));
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
-    let bounds = Bounds { connections: 1, head_time, write_time };
+    let bounds = Bounds { connections: 2, head_time, write_time };
     tokio::spawn(server::run(listener, router, bounds, std::future::pending()));
     address
 }
@@ -124,23 +128,50 @@ async fn connect_and_say(address: std::net::SocketAddr, text: &str) -> TcpStream
 
 const WHOLE_REQUEST: &str = "GET /flood HTTP/1.1\r\nhost: test\r\n\r\n";
 
-#[tokio::test]
-async fn a_connection_past_the_bound_waits_for_a_free_place() {
-    let address = narrow_server(PATIENCE, PATIENCE).await;
-    let first = connect_and_say(address, "").await;
-    let mut second = connect_and_say(address, WHOLE_REQUEST).await;
-    assert!(timeout(BRIEF, second.read_u8()).await.is_err());
-    drop(first);
-    timeout(PATIENCE, second.read_u8()).await.unwrap().unwrap();
+async fn is_closed(socket: &mut TcpStream) -> bool {
+    timeout(PATIENCE, tokio::io::copy(socket, &mut tokio::io::sink())).await.is_ok()
 }
 
 #[tokio::test]
-async fn a_client_that_stops_writing_or_reading_loses_its_place() {
+async fn a_connection_past_the_bound_takes_the_place_of_an_idle_one_and_not_of_a_stream() {
+    let address = narrow_server(PATIENCE * 2, PATIENCE * 2).await;
+    let mut stream = connect_and_say(address, "GET /drip HTTP/1.1\r\nhost: test\r\n\r\n").await;
+    while stream.read_u8().await.unwrap() != b'*' {}
+    let mut idle = connect_and_say(address, "").await;
+    let mut probe = connect_and_say(address, WHOLE_REQUEST).await;
+    timeout(PATIENCE, probe.read_u8()).await.unwrap().unwrap();
+    assert!(is_closed(&mut idle).await);
+    stream.read_exact(&mut [0; 100]).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_client_that_stops_writing_or_reading_is_cut_off() {
     let long = PATIENCE * 2;
     for (text, head_time, write_time) in [("GET /flo", BRIEF, long), (WHOLE_REQUEST, long, BRIEF)] {
-        let address = narrow_server(head_time, write_time).await;
-        let _stalled = connect_and_say(address, text).await;
-        let mut next = connect_and_say(address, WHOLE_REQUEST).await;
-        timeout(PATIENCE, next.read_u8()).await.unwrap().unwrap();
+        let mut stalled = connect_and_say(narrow_server(head_time, write_time).await, text).await;
+        // Unlike a read, a write tells of the end and takes nothing.
+        let refused = async {
+            while stalled.write_u8(b'o').await.is_ok() {
+                tokio::time::sleep(BRIEF / 4).await;
+            }
+        };
+        timeout(PATIENCE, refused).await.unwrap();
     }
+}
+
+#[test]
+fn a_client_gets_half_of_what_is_shared_and_the_operator_a_half_of_its_own() {
+    let shares = Shares::new(4);
+    let take = |caller, amount| {
+        Some(shares.none(caller)).and_then(|mut it| it.grow_to(amount).then_some(it))
+    };
+    let [one, same, two, three] = ["10.0.0.1", "::ffff:10.0.0.1", "fd00::1", "fd01::1"]
+        .map(|it| Caller::at(it.parse().unwrap()));
+    let first = take(one, 2).unwrap();
+    assert!(take(same, 1).is_none());
+    let _second = take(two, 2).unwrap();
+    assert!(take(three, 1).is_none() && take(Caller::Operator, 3).is_none());
+    let _operators = take(Caller::Operator, 2).unwrap();
+    drop(first);
+    assert!(take(three, 2).is_some());
 }

@@ -147,10 +147,12 @@ impl Core {
         if places.len() > 1 && mail.2.once_per_host() {
             places = Vec::from_iter(self.fittest(&places, role));
         }
-        if !places.is_empty()
-            && let Some(letter) = self.letter(mail, bytes())
-        {
-            places.iter().for_each(|place| _ = self.post(ActorId { place: *place, role }, &letter));
+        if !places.is_empty() {
+            let actors = places.iter().map(|place| ActorId { place: *place, role });
+            match self.letter(mail, bytes()) {
+                Some(letter) => actors.for_each(|actor| _ = self.post(actor, &letter)),
+                None => actors.for_each(|actor| self.note_loss(actor, mail.2.lane())),
+            }
         }
         places.clear();
         self.places = places;
@@ -167,20 +169,30 @@ impl Core {
     /// Returns whether the letter went in and displaced nothing.
     pub(super) fn post(&mut self, actor: ActorId, letter: &Arc<Letter>) -> bool {
         // Actors that stand still must not take the room of those that run.
-        let is_stalled = self.stands_still || !self.nodes.at(actor.place).can_step(actor.role);
+        let is_stalled = self.is_stalled(actor);
         let dropped = match self.nodes.mailbox(actor) {
             None => return false,
             Some(_) if is_stalled && self.room.is_half_full(letter.origin, letter.lane) => 1,
             Some(mailbox) => mailbox.post(letter),
         };
-        if is_stalled
-            && dropped > 0
-            && (actor.role, letter.lane) == (Role::ShardMember, Lane::Control)
-        {
-            self.nodes.at_mut(actor.place).has_lost_mail = true;
+        if dropped > 0 {
+            self.note_loss(actor, letter.lane);
         }
         self.note_dropped(letter.lane, dropped);
         dropped == 0
+    }
+
+    fn is_stalled(&self, actor: ActorId) -> bool {
+        self.stands_still || !self.nodes.at(actor.place).can_step(actor.role)
+    }
+
+    /// A member that loses mail while it cannot read needs a recap. Else the sender has flooded it.
+    fn note_loss(&mut self, actor: ActorId, lane: Lane) {
+        if (actor.role, lane) == (Role::ShardMember, Lane::Control)
+            && (self.is_stalled(actor) || self.awaits_disk())
+        {
+            self.nodes.at_mut(actor.place).has_lost_mail = true;
+        }
     }
 
     fn note_dropped(&mut self, lane: Lane, count: usize) {

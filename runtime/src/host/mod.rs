@@ -147,14 +147,22 @@ impl Core {
     /// Whether the driver gives no steps for now, as on a failing disk.
     pub fn stand_still(&mut self, still: bool, now: Duration) {
         if std::mem::replace(&mut self.stands_still, still) && !still {
-            (0..self.nodes.count())
-                .for_each(|place| self.nodes.attend(place, now, &mut self.outputs));
+            self.attend_all(now);
         }
+    }
+
+    /// When steps begin again, so that a member which has lost mail meanwhile starts anew.
+    fn attend_all(&mut self, now: Duration) {
+        (0..self.nodes.count()).for_each(|place| self.nodes.attend(place, now, &mut self.outputs));
     }
 
     /// Whether an actor has mail, and the disk is not too far behind.
     pub fn has_work(&self) -> bool {
-        !self.nodes.is_dry() && self.held.effects.len() < limits::UNSYNCED_EFFECTS
+        !self.nodes.is_dry() && !self.awaits_disk()
+    }
+
+    fn awaits_disk(&self) -> bool {
+        self.held.effects.len() >= limits::UNSYNCED_EFFECTS
     }
 
     pub fn next_due(&self) -> Option<Duration> {
@@ -214,7 +222,7 @@ impl Core {
         if let Some(points) = fuse_left.filter(|_| is_alive) {
             self.nodes.at_mut(actor.place).shorten_fuse(actor.role, points);
         }
-        if let Some(failure) = failure.filter(|_| is_alive) {
+        if let Some(failure) = failure.filter(|one| is_alive || one.is_fatal) {
             self.counters.actor_failures += 1;
             let supervisor = self.nodes.at_mut(actor.place);
             match supervisor.on_failure(actor.role, failure, now, &mut self.outputs) {
@@ -287,6 +295,9 @@ impl Core {
         let mut count = 0;
         while let Some((_, more)) = self.held.tickets.pop_front_if(|first| is_durable(first.0)) {
             count += more;
+        }
+        if count > 0 && self.awaits_disk() {
+            self.attend_all(now);
         }
         let mut sends = Coalescer::default();
         for _ in 0..count {

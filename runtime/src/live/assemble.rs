@@ -17,6 +17,7 @@ use super::debut::Debut;
 use super::engine::{self, Engine, Wires};
 use super::events::Reporter;
 use super::handle::Shared;
+use super::home::Home;
 use super::identity::Identity;
 use super::trail::Trail;
 use super::watchdog::Pulse;
@@ -54,9 +55,10 @@ impl Parts {
         let (disk_switch, path) = (DiskSwitch::default(), folder.join("store"));
         let ran_before = marker.exists() || Identity::was_settled(&folder);
         let holds_store = path.read_dir().is_ok_and(|mut files| files.next().is_some());
+        let unwritable = |cause| StartError::Write { path: folder.clone(), cause };
+        let home = Home::occupy(&folder).map_err(unwritable)?;
         let identity = Identity::open(&folder, &bundle.seed, chain, ran_before || holds_store);
-        let identity =
-            Arc::new(identity.map_err(|cause| StartError::Write { path: folder, cause })?);
+        let identity = Arc::new(identity.map_err(unwritable)?);
         let store = Rc::new(
             DiskStore::open(StoreConfig {
                 budget_bytes: bundle.store_budget_bytes,
@@ -109,11 +111,13 @@ impl Parts {
         let engine = Engine {
             shells: Runners::new(&core),
             core,
-            pulse,
+            pulse: pulse.clone(),
             clock: Instant::now(),
             started_at_ms: status::unix_millis(),
             finals: finals.clone(),
+            home,
             store: store.clone(),
+            save: (None, 0),
             debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
             identity,
             amnesia: store.recovery().amnesia,
@@ -124,6 +128,7 @@ impl Parts {
             disk_broken_until: None,
             network,
             framer: Default::default(),
+            heard: Default::default(),
             addresses: bundle.peers.clone(),
             uplink,
             address_failure,
@@ -132,11 +137,11 @@ impl Parts {
             count_acts,
         };
         let (commands, orders) = mpsc::channel(limits::COMMANDS);
-        let (publish, status) = watch::channel(Arc::new(engine.status()));
+        let (publish, status) = watch::channel(engine.report());
         let arrivals = intake::start(inbound, &io);
         let wires = Wires { commands: orders, arrivals, status: publish, stop: stop.clone() };
         let (id, store) = (bundle.id, store.reader());
-        let shared = Shared { id, genesis, store, commands, finals, status, stop };
+        let shared = Shared { id, genesis, store, commands, finals, status, pulse, stop };
         Ok((engine, wires, HostHandle(Arc::new(shared))))
     }
 }

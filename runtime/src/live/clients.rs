@@ -16,6 +16,19 @@ impl Engine {
             .submit(transfers, is_overloaded, |node, shard, all| trail.submitted(node, shard, all))
     }
 
+    pub(super) fn submit_sparingly(&mut self, transfers: &[Transfer]) -> Vec<Admission> {
+        let (host, verifier) = (&self.core.host, self.core.host.verifier());
+        let half = verifier.params().pool_transfers as usize / 2;
+        let has_room =
+            |one: &Transfer| host.pool_size(one.sender().shard(verifier.shards())) < half;
+        let rooms: Vec<_> = transfers.iter().map(has_room).collect();
+        let open = transfers.iter().zip(&rooms).filter(|(_, room)| **room);
+        let mut answers =
+            self.submit(&Vec::from_iter(open.map(|(one, _)| one.clone()))).into_iter();
+        let answer = |room: bool| room.then(|| answers.next()).flatten().unwrap_or(Admission::Busy);
+        rooms.into_iter().map(answer).collect()
+    }
+
     pub(super) fn request(&mut self, request: Request) -> Result<Result<(), Invalid>, Unavailable> {
         if let Err(reason) = self.core.host.screen_request(&request) {
             return Ok(Err(reason));

@@ -16,6 +16,8 @@ use super::debut::Debut;
 use super::events::Reporter;
 use super::frames::{Framer, net_lane};
 use super::handle::Command;
+use super::health::Health;
+use super::home::Home;
 use super::identity::Identity;
 use super::intake::{Arrival, Decoded};
 use super::shell::{Shell, Turn};
@@ -23,7 +25,7 @@ use super::watchdog::Pulse;
 use super::{Counters, Exit, HostStatus, Waiting, limits};
 use crate::host::{Core, Notice, Output, Runners, Stepped};
 use crate::net::{Network, Peer, PeerState, PeerStatus};
-use crate::store::journal::DiskSwitch;
+use crate::store::journal::{DiskFault, DiskSwitch};
 use crate::store::{DiskStore, Ticket};
 use crate::units::Bandwidth;
 
@@ -31,7 +33,7 @@ use crate::units::Bandwidth;
 pub(super) struct Wires {
     pub commands: mpsc::Receiver<Command>,
     pub arrivals: mpsc::UnboundedReceiver<Arrival>,
-    pub status: watch::Sender<Arc<HostStatus>>,
+    pub status: watch::Sender<(Arc<HostStatus>, Arc<Health>)>,
     pub stop: Arc<Notify>,
 }
 
@@ -43,7 +45,10 @@ pub(super) struct Engine {
     pub started_at_ms: u64,
     pub finals: broadcast::Sender<Arc<Final>>,
 
+    pub home: Home,
     pub store: Rc<DiskStore>,
+    /// The save of the ledgers that was last seen under way, and how often.
+    pub save: (Option<u64>, u32),
     pub identity: Arc<Identity>,
     pub debut: Debut,
     /// Whether this start found the records of votes lost.
@@ -57,6 +62,8 @@ pub(super) struct Engine {
 
     pub network: Network,
     pub framer: Framer,
+    /// When a message of each peer last got through.
+    pub heard: BTreeMap<HostId, Instant>,
     /// Addresses that replace the member table's.
     pub addresses: BTreeMap<HostId, String>,
     pub uplink: Option<Bandwidth>,
@@ -84,6 +91,7 @@ impl Engine {
         let mut stop = std::pin::pin!(stop.notified());
         let mut status_due = Duration::ZERO;
         let exit = loop {
+            self.pulse.beat();
             self.disk_failure = durability.borrow_and_update().failure.clone();
             self.make_debut();
             self.core.stand_still(self.disk_failure.is_some(), self.now());
@@ -102,8 +110,11 @@ impl Engine {
             }
             self.release();
             if self.now() >= status_due {
+                if self.is_store_lost() {
+                    break Exit::Escalated;
+                }
                 self.check_peers();
-                wires.status.send_replace(Arc::new(self.status()));
+                wires.status.send_replace(self.report());
                 status_due = self.now() + limits::STATUS_INTERVAL;
             }
             if self.may_step() && self.core.has_work() {
@@ -124,6 +135,28 @@ impl Engine {
         };
         self.finish(&wires).await;
         exit
+    }
+
+    pub fn report(&self) -> (Arc<HostStatus>, Arc<Health>) {
+        let status = self.status();
+        let health = self.health(&status);
+        (status.into(), health.into())
+    }
+
+    fn is_store_lost(&mut self) -> bool {
+        if self.home.is_gone() {
+            tracing::error!(event = "folder_lost", path = %self.home.path.display());
+            // What has its path now is somebody else's.
+            self.disk_switch.set(Some(DiskFault::Failing));
+            return true;
+        }
+        let (now, (before, times)) = (self.store.save_under_way(), self.save);
+        self.save = (now, if now.is_some() && now == before { times + 1 } else { 0 });
+        let has_hung = self.save.1 > limits::SAVE_STATUSES;
+        if has_hung {
+            tracing::error!(event = "store_stuck");
+        }
+        has_hung
     }
 
     fn may_step(&self) -> bool {
@@ -151,11 +184,16 @@ impl Engine {
 
     fn receive(&mut self, arrival: Arrival) {
         for Decoded { host, envelopes } in arrival.frames {
+            let (lost_before, mut copies) = (self.core.counters.messages_lost, 0);
             match envelopes {
                 Ok(all) => all.into_iter().for_each(|(Envelope { from, to, message }, bytes)| {
                     self.core.receive((host, from, &message), &to, bytes);
+                    copies += to.len() as u64;
                 }),
                 Err(reason) => self.core.refuse(host, &reason.to_string()),
+            }
+            if self.core.counters.messages_lost - lost_before < copies {
+                self.heard.insert(host, Instant::now());
             }
         }
     }
@@ -258,7 +296,7 @@ impl Engine {
         let ticket = self.commit();
         let flushed = self.store.wait(ticket, limits::STOP_WAIT);
         self.release();
-        wires.status.send_replace(Arc::new(self.status()));
+        wires.status.send_replace(self.report());
         self.network.close().await;
         self.store.close();
         let Counters { blocks_final, steps, inputs, step_micros, .. } = self.core.counters;

@@ -23,6 +23,7 @@ pub(super) struct Seen {
     pub round: (Height, Round),
     pub skipped: u64,
     pub waiting: Option<Waiting>,
+    pub applied_at: Option<Instant>,
 }
 
 struct Quota {
@@ -146,6 +147,7 @@ impl Reporter {
             Event::Final(done) => {
                 let (header, at) = (&done.head.header, done.head.certificate.statement.at);
                 let (debits, credits) = self.trail.settled(&done.block);
+                self.shards.entry(at.shard).or_default().applied_at = Some(Instant::now());
                 counters.blocks_final += 1;
                 counters.transfers_debited += debits as u64;
                 counters.transfers_credited += credits as u64;

@@ -9,7 +9,9 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 
 use super::engine::Engine;
-use super::{Concerns, HostFault, HostStatus};
+use super::health::{Health, Kind, Problem};
+use super::watchdog::Pulse;
+use super::{Concerns, HostFault, HostStatus, limits};
 use crate::store::StoreReader;
 
 pub(super) type Command = Box<dyn FnOnce(&mut Engine) + Send>;
@@ -32,7 +34,8 @@ pub(super) struct Shared {
     pub commands: mpsc::Sender<Command>,
     pub finals: broadcast::Sender<Arc<Final>>,
     /// Its sender is the engine's, so it closes when the engine is gone.
-    pub status: watch::Receiver<Arc<HostStatus>>,
+    pub status: watch::Receiver<(Arc<HostStatus>, Arc<Health>)>,
+    pub pulse: Arc<Pulse>,
     pub stop: Arc<Notify>,
 }
 
@@ -51,7 +54,19 @@ impl HostHandle {
 
     /// Taken five times a second. It never waits for the actor thread.
     pub fn status(&self) -> Arc<HostStatus> {
-        self.0.status.borrow().clone()
+        self.0.status.borrow().0.clone()
+    }
+
+    /// Like the status, and with the word of the watchdog.
+    pub(crate) fn health(&self) -> Arc<Health> {
+        let (mut health, seconds) =
+            (self.0.status.borrow().1.clone(), self.0.pulse.still_seconds());
+        if seconds >= limits::STUCK_SECONDS {
+            let message = format!("the actors' thread has not moved for {seconds} s");
+            let stuck = Problem { kind: Kind::Stuck, shard: None, message };
+            Arc::make_mut(&mut health).problems.insert(0, stuck);
+        }
+        health
     }
 
     pub(crate) async fn concerns(&self) -> Result<Concerns, Unavailable> {
@@ -74,6 +89,14 @@ impl HostHandle {
     /// One answer per transfer. Call [`Transfer::verify_ahead`] first, to spare the actor thread.
     pub async fn submit(&self, transfers: Vec<Transfer>) -> Result<Vec<Admission>, Unavailable> {
         self.call(move |engine| engine.submit(&transfers)).await
+    }
+
+    /// Like [`Self::submit`], for a client that must leave the second half of a pool to others.
+    pub(crate) async fn submit_sparingly(
+        &self,
+        transfers: Vec<Transfer>,
+    ) -> Result<Vec<Admission>, Unavailable> {
+        self.call(move |engine| engine.submit_sparingly(&transfers)).await
     }
 
     /// For each transfer, whether [`Self::submit`] would turn it away now. It checks no signature.

@@ -9,11 +9,12 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Hash, HostId};
 
+use crate::locking::lock;
 use crate::net::{Card, Registry};
 
 const OWN_FILE: &str = "identity.json";
@@ -141,10 +142,6 @@ fn write_own(folder: &Path, own: Own) -> io::Result<Own> {
     file.sync_data()?;
     fs::rename(draft, path)?;
     File::open(folder)?.sync_all().map(|()| own)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

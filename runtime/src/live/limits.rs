@@ -42,3 +42,12 @@ pub(super) const STOP_WAIT: Duration = Duration::from_secs(2);
 /// A step that has not returned after so many seconds never will. Only seconds in which the process
 /// ran count.
 pub(super) const STEP_SECONDS: u32 = 60;
+/// Long before that, the host says that it is not alive.
+pub(super) const STUCK_SECONDS: u32 = 5;
+/// A save of the ledgers that spans so many statuses, two minutes or more, has hung in sled.
+pub(super) const SAVE_STATUSES: u32 = 600;
+
+/// A host is not ready while it lacks so many blocks of a shard, or after so long without one.
+pub(super) const FAR_BEHIND_BLOCKS: u64 = 16;
+pub(super) const STALL: Duration = Duration::from_secs(10);
+pub(super) const STALL_ROUNDS: u32 = 4;

@@ -13,6 +13,8 @@ mod events;
 mod faults;
 mod frames;
 mod handle;
+pub(crate) mod health;
+mod home;
 mod identity;
 mod intake;
 mod limits;

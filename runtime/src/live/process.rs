@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use super::assemble::Parts;
 use super::{Bundle, HostHandle, Options, RunError, limits, watchdog};
 use crate::host::Cast;
-use crate::net::NetError;
+use crate::net::{self, NetError};
 use crate::store::StoreError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,8 +133,8 @@ impl LiveHost {
         }
         bundle.check().map_err(StartError::Bundle)?;
         let taken = |protocol, address| move |cause| StartError::Bind { protocol, address, cause };
-        let socket = UdpSocket::bind(bundle.listen).map_err(taken("UDP", bundle.listen))?;
-        let listener = TcpListener::bind(bundle.api).map_err(taken("TCP", bundle.api))?;
+        let socket = net::bind_udp(bundle.listen).map_err(taken("UDP", bundle.listen))?;
+        let listener = net::bind_tcp(bundle.api).map_err(taken("TCP", bundle.api))?;
         let (listen, api) = (socket.local_addr(), listener.local_addr());
         let (listen, api) =
             (listen.map_err(StartError::Threads)?, api.map_err(StartError::Threads)?);

@@ -1,4 +1,4 @@
-//! Notices, from another thread, a step that does not return.
+//! Notices, from another thread, that the actors' thread has stopped moving.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -11,25 +11,40 @@ use spchain_proto::NodeId;
 
 use super::Exit;
 
-/// The step that is under way, and how often the watchdog has seen it.
 #[derive(Default)]
-pub(super) struct Pulse(Mutex<Option<((NodeId, Role), u32)>>);
+pub(super) struct Pulse(Mutex<Beat>);
+
+#[derive(Default)]
+struct Beat {
+    step: Option<(NodeId, Role)>,
+    /// The watchdog's looks since the thread last moved. `None` while the store is being opened.
+    looks: Option<u32>,
+}
 
 impl Pulse {
-    fn step(&self) -> MutexGuard<'_, Option<((NodeId, Role), u32)>> {
+    fn last(&self) -> MutexGuard<'_, Beat> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn beat(&self) {
+        *self.last() = Beat { step: None, looks: Some(0) };
+    }
+
     pub fn during<T>(&self, actor: (NodeId, Role), step: impl FnOnce() -> T) -> T {
-        *self.step() = Some((actor, 0));
+        *self.last() = Beat { step: Some(actor), looks: Some(0) };
         let result = step();
-        *self.step() = None;
+        self.beat();
         result
+    }
+
+    /// Of those in which the process ran.
+    pub fn still_seconds(&self) -> u32 {
+        self.last().looks.unwrap_or(0)
     }
 }
 
-/// Runs `actors` on their thread. The thread that is returned ends when they do, or once one step
-/// has taken more than `seconds`. It counts its own looks, so a pause of the process counts as one.
+/// Runs `actors` on their thread. The thread that is returned ends when they do, or once they have
+/// not moved for `seconds`. It counts its own looks, so a pause of the process counts as one.
 pub(super) fn spawn(
     pulse: Arc<Pulse>,
     seconds: u32,
@@ -43,10 +58,11 @@ pub(super) fn spawn(
                 Err(RecvTimeoutError::Timeout) => {}
                 ended => return ended.unwrap_or(Exit::Escalated),
             }
-            let Some(((node, role), looks)) = &mut *pulse.step() else { continue };
+            let Beat { step, looks: Some(looks) } = &mut *pulse.last() else { continue };
             *looks += 1;
             if *looks > seconds {
-                tracing::error!(event = "step_stuck", node = node.0, actor = role.name(), seconds);
+                let (node, actor) = step.map(|(node, role)| (node.0, role.name())).unzip();
+                tracing::error!(event = "step_stuck", node, actor, seconds);
                 return Exit::Escalated;
             }
         }

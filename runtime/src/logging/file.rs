@@ -5,11 +5,14 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use super::{LogError, LogFile};
+use crate::anchor::is_gone;
 
 pub(super) struct RotatingFile {
     config: LogFile,
-    /// The file and its length. `None` after a failure, until the next line opens it again.
-    open: Option<(File, u64)>,
+    /// `None` after a failure, until the next line opens it again.
+    open: Option<File>,
+    /// The run's folder. Another that takes its path gets no line.
+    folder: Option<File>,
 }
 
 impl LogFile {
@@ -24,33 +27,42 @@ impl RotatingFile {
     /// A full disk is no error, since it must not keep a host from starting: each line tries again.
     pub(super) fn open(config: LogFile) -> Result<Self, LogError> {
         let path = config.path(0);
-        match open_whole_lines(&path) {
-            Ok(open) => Ok(RotatingFile { config, open: Some(open) }),
+        let open = match open_whole_lines(&path) {
+            Ok(open) => Some(open),
             Err(error)
                 if matches!(
                     error.kind(),
                     io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
                 ) =>
             {
-                Ok(RotatingFile { config, open: None })
+                None
             }
-            Err(source) => Err(LogError::Open { path, source }),
-        }
+            Err(source) => return Err(LogError::Open { path, source }),
+        };
+        Ok(RotatingFile { folder: File::open(&config.dir).ok(), config, open })
     }
 
+    /// Opens the file again if somebody has moved or deleted it.
     pub(super) fn append(&mut self, line: &[u8]) -> io::Result<()> {
-        let (mut file, mut length) =
-            self.open.take().map_or_else(|| open_whole_lines(&self.config.path(0)), Ok)?;
+        let path = self.config.path(0);
+        let mut file = match self.open.take().filter(|file| !is_gone(file, &path)) {
+            Some(file) => file,
+            None if self.folder.as_ref().is_some_and(|held| is_gone(held, &self.config.dir)) => {
+                return Err(io::ErrorKind::NotFound.into());
+            }
+            None => open_whole_lines(&path)?,
+        };
+        let mut length = file.metadata()?.len();
         if length > 0 && length + line.len() as u64 > self.config.rotate_at_bytes {
             self.rotate()?;
-            (file, length) = open_whole_lines(&self.config.path(0))?;
+            (file, length) = (open_whole_lines(&path)?, 0);
         }
         if let Err(error) = file.write_all(line) {
             // If this fails too, the next opening cuts the torn line off.
             let _ = file.set_len(length);
             return Err(error);
         }
-        self.open = Some((file, length + line.len() as u64));
+        self.open = Some(file);
         Ok(())
     }
 
@@ -70,7 +82,7 @@ impl RotatingFile {
 }
 
 /// Opens a file for appending, without the unfinished line that a kill or a full disk may have left at its end.
-fn open_whole_lines(path: &Path) -> io::Result<(File, u64)> {
+fn open_whole_lines(path: &Path) -> io::Result<File> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
     let mut file = File::options().read(true).append(true).create(true).open(path)?;
     let length = file.metadata()?.len();
@@ -90,5 +102,5 @@ fn open_whole_lines(path: &Path) -> io::Result<(File, u64)> {
     if whole < length {
         file.set_len(whole)?;
     }
-    Ok((file, whole))
+    Ok(file)
 }

@@ -1,17 +1,18 @@
 //! Logs as one flat JSON object a line.
 //!
 //! Call sites write `tracing::info!(event = "block_final", node = 3)`. Each line has `timestamp`, `level` and `event`,
-//! then the fields of the event and of the spans around it. A write that fails is counted and otherwise ignored.
+//! then the fields of the event and of the spans around it. A line that cannot be written is dropped and counted.
 
 mod file;
 mod line;
+mod outlet;
 #[cfg(test)]
 mod tests;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use serde_json::{Map, Value};
 pub use tracing::Level;
@@ -19,6 +20,7 @@ use tracing_subscriber::layer::SubscriberExt;
 
 use file::RotatingFile;
 use line::JsonLines;
+pub use outlet::Outlet;
 
 #[derive(Clone, Debug)]
 pub struct LogConfig {
@@ -76,6 +78,13 @@ pub fn failed_writes() -> u64 {
     FAILED_WRITES.load(Ordering::Relaxed)
 }
 
+static STDOUT: OnceLock<Option<Outlet>> = OnceLock::new();
+
+/// Call it before the process ends, for the lines that wait for a slow reader of standard output.
+pub fn flush() {
+    STDOUT.get().into_iter().flatten().for_each(Outlet::flush);
+}
+
 /// Sets up the process's logging and its panic hook.
 pub fn init(config: LogConfig) -> Result<(), LogError> {
     let sink = Arc::new(Sink::open(&config)?);
@@ -102,24 +111,40 @@ struct Sink {
 }
 
 struct Outputs {
-    stdout: bool,
+    stdout: Option<&'static Outlet>,
     file: Option<RotatingFile>,
+    /// Since the last line that was written.
+    dropped: u64,
 }
 
 impl Sink {
     fn open(config: &LogConfig) -> Result<Sink, LogError> {
         let file = config.file.clone().map(RotatingFile::open).transpose()?;
-        Ok(Sink { host: config.host, outputs: Mutex::new(Outputs { stdout: config.stdout, file }) })
+        let stdout = config.stdout.then(|| STDOUT.get_or_init(|| Outlet::new(io::stdout()).ok()));
+        let outputs = Outputs { stdout: stdout.and_then(Option::as_ref), file, dropped: 0 };
+        Ok(Sink { host: config.host, outputs: Mutex::new(outputs) })
     }
 
     fn write(&self, level: Level, fields: Map<String, Value>) {
         // The time is read under the lock, so that a file's lines are in time order and can be merged with others.
         let mut outputs = self.outputs.lock().unwrap_or_else(PoisonError::into_inner);
-        let line = line::render(std::time::SystemTime::now(), level, self.host, fields);
-        let printed = !outputs.stdout || io::stdout().lock().write_all(line.as_bytes()).is_ok();
-        let filed = outputs.file.as_mut().is_none_or(|file| file.append(line.as_bytes()).is_ok());
-        if !(printed && filed) {
+        let now = std::time::SystemTime::now();
+        if !outputs.put(&line::render(now, level, self.host, fields)) {
+            outputs.dropped += 1;
             FAILED_WRITES.fetch_add(1, Ordering::Relaxed);
+        } else if outputs.dropped > 0 {
+            let (event, count) = ("log_lines_dropped".into(), outputs.dropped.into());
+            let fields = Map::from_iter([("event".into(), event), ("count".into(), count)]);
+            if outputs.put(&line::render(now, Level::WARN, self.host, fields)) {
+                outputs.dropped = 0;
+            }
         }
+    }
+}
+
+impl Outputs {
+    fn put(&mut self, line: &str) -> bool {
+        let printed = self.stdout.is_none_or(|stdout| stdout.put(line));
+        self.file.as_mut().is_none_or(|file| file.append(line.as_bytes()).is_ok()) && printed
     }
 }

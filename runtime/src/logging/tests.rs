@@ -111,11 +111,40 @@ fn a_failed_write_is_counted_and_logging_recovers() {
         fs::write(&logs, "in the way").unwrap();
         let before = failed_writes();
         tracing::info!(event = "lost");
-        assert_eq!(failed_writes(), before + 1);
+        assert!(failed_writes() > before);
         fs::remove_file(&logs).unwrap();
         tracing::info!(event = "back");
     });
-    assert_eq!(lines(dir.path(), "a.jsonl"), [json!({"level": "info", "event": "back"})]);
+    let dropped = json!({"level": "warn", "event": "log_lines_dropped", "count": 1});
+    assert_eq!(lines(dir.path(), "a.1.jsonl"), [json!({"level": "info", "event": "back"})]);
+    assert_eq!(lines(dir.path(), "a.jsonl"), [dropped]);
+}
+
+#[test]
+fn a_log_that_is_moved_is_opened_again_but_not_in_another_runs_folder() {
+    let root = tempdir().unwrap();
+    let (dir, moved) = (root.path().join("run"), root.path().join("moved"));
+    logging(to_file(LogFile::new(&dir, "a")), || {
+        tracing::info!(event = "first");
+        fs::rename(dir.join("logs/a.jsonl"), dir.join("logs/a.jsonl.1")).unwrap();
+        tracing::info!(event = "second");
+        fs::rename(&dir, &moved).unwrap();
+        fs::create_dir(&dir).unwrap();
+        tracing::info!(event = "third");
+    });
+    assert_eq!(lines(&moved, "a.jsonl"), [json!({"level": "info", "event": "second"})]);
+    assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
+}
+
+#[test]
+fn an_outlet_that_nobody_reads_drops_whole_lines_and_gives_the_rest_in_order() {
+    let (reader, writer) = io::pipe().unwrap();
+    let outlet = Outlet::new(writer).unwrap();
+    let line = |number: usize| format!("{number:>999}");
+    let taken = (0..10_000).take_while(|number| outlet.put(&(line(*number) + "\n"))).count();
+    assert!((4_000..6_000).contains(&taken), "{taken}");
+    let read = io::BufRead::lines(io::BufReader::new(reader)).take(taken).map(Result::unwrap);
+    assert!(read.eq((0..taken).map(line)));
 }
 
 /// The hook is global, so the test runs itself again in a process of its own.

@@ -65,7 +65,15 @@ pub(super) const LULL_PER_PEER: Duration = Duration::from_millis(25);
 
 /// Silence that ends a connection. Four keep-alives fit, and a process that shares its core with dozens still runs.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(6);
-pub(super) const KEEP_ALIVE: Duration = Duration::from_millis(1400);
+const KEEP_ALIVE: Duration = Duration::from_millis(1400);
+/// A host with many peers sends no more keep-alives than one in this time, and is more patient.
+const KEEP_ALIVE_SPACING: Duration = Duration::from_millis(5);
+
+/// The time between a connection's keep-alives, and the silence that ends it.
+pub(crate) fn keep_alive(hosts: usize) -> (Duration, Duration) {
+    let interval = KEEP_ALIVE.max(KEEP_ALIVE_SPACING * hosts as u32);
+    (interval, IDLE_TIMEOUT + (interval - KEEP_ALIVE) * 4)
+}
 
 /// The pause between dials doubles from the first to the last. A host that starts dials at once, so this can be slow.
 pub(super) const FIRST_REDIAL: Duration = Duration::from_millis(100);

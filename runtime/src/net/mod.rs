@@ -17,6 +17,7 @@ mod outbox;
 mod peer;
 mod roll_call;
 mod shaping;
+mod sockets;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -26,7 +27,7 @@ mod turns;
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -40,9 +41,11 @@ pub use frame::{FrameDecoder, FrameTooLarge};
 pub use hello::Hello;
 pub use inbox::{Inbound, LaneReceiver};
 pub use shaping::Shaping;
+pub(crate) use sockets::{bind_tcp, bind_udp};
 pub use status::{Backlog, Counters, LaneCounters, PeerState, PeerStatus, Refusal, RefusalKind};
 pub use tls::public_key;
 
+use crate::locking::lock;
 use peer::PeerLink;
 use shaping::Shaper;
 use status::{LogLimiter, Tally};
@@ -145,10 +148,6 @@ impl Shared {
 }
 
 /// No critical section here leaves its data half changed, so a poisoned lock is still good.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// A handle on the transport, usable from any thread. Dropping the last clone closes every connection.
 #[derive(Clone)]
 pub struct Network(Arc<Running>);
@@ -184,7 +183,7 @@ impl Network {
         runtime: &Handle,
     ) -> Result<(Network, Inbound), NetError> {
         let _entered = runtime.enter();
-        let endpoint = tls::endpoint(&config.seed, config.listen)?;
+        let endpoint = tls::endpoint(&config.seed, config.listen, config.peers.len())?;
         let (inboxes, inbound) = inbox::channels();
         let shared = Arc::new(Shared {
             id: config.id,

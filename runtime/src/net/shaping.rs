@@ -107,7 +107,8 @@ impl Shaper {
             let bits = bits(&received.frame);
             // The sender is taken to be shaped like this host, and so to have spent this long on the frame.
             let head_start = link::duration(bits, state.shaping.egress_bits_per_second);
-            state.downlink.push(now, lane, bits, head_start, (lane, received));
+            // Whoever feeds a downlink knows nothing of lanes.
+            state.downlink.push(now, Lane::Bulk, bits, head_start, (lane, received));
             self.wake_if_sooner(&mut state);
         } else {
             // A consumer that dropped a lane's receiver does not want its frames.

@@ -3,7 +3,6 @@
 //! TLS proves that the other side holds the key that it shows. Whether that key is the pinned one is decided right
 //! after, in `handshake`, before any frame is read or sent: a TLS alert could not carry the reason for a refusal.
 
-use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +15,7 @@ use rustls::pki_types::{
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::{CertifiedKey, SigningKey};
 use rustls::{DigitallySignedStruct, DistinguishedName, SignatureScheme};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 
 use super::{Listen, NetError, limits};
 
@@ -52,16 +51,21 @@ pub(super) fn remote_key(connection: &quinn::Connection) -> Option<[u8; 32]> {
     raw_key(connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?.first()?)
 }
 
-pub(super) fn endpoint(seed: &[u8; 32], listen: Listen) -> Result<quinn::Endpoint, NetError> {
+pub(super) fn endpoint(
+    seed: &[u8; 32],
+    listen: Listen,
+    hosts: usize,
+) -> Result<quinn::Endpoint, NetError> {
     let socket = match listen {
         Listen::Socket(socket) => socket,
         Listen::Address(address) => {
-            bind(address).map_err(|source| NetError::Bind { address, source })?
+            super::bind_udp(address).map_err(|source| NetError::Bind { address, source })?
         }
     };
     let _ = SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
     let _ = SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
-    let (server, client) = configs(seed).map_err(|error| NetError::Tls(error.to_string()))?;
+    let (server, client) =
+        configs(seed, hosts).map_err(|error| NetError::Tls(error.to_string()))?;
     let mut endpoint = quinn::Endpoint::new(
         Default::default(),
         Some(server),
@@ -72,18 +76,9 @@ pub(super) fn endpoint(seed: &[u8; 32], listen: Listen) -> Result<quinn::Endpoin
     Ok(endpoint)
 }
 
-fn bind(address: SocketAddr) -> std::io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if address.is_ipv6() {
-        // Where the system has no dual stack, IPv6 alone still works.
-        let _ = socket.set_only_v6(false);
-    }
-    socket.bind(&address.into())?;
-    Ok(socket.into())
-}
-
 fn configs(
     seed: &[u8; 32],
+    hosts: usize,
 ) -> Result<(quinn::ServerConfig, quinn::ClientConfig), Box<dyn std::error::Error>> {
     #[allow(
         deprecated,
@@ -95,7 +90,7 @@ fn configs(
     let verifier = Arc::new(HoldsItsKey(provider.signature_verification_algorithms));
     let shown = CertificateDer::from([KEY_PREFIX, &public_key(seed)].concat());
     let identity = Arc::new(CertifiedKey::new(vec![shown], signing_key(seed)));
-    let transport = Arc::new(transport()?);
+    let transport = Arc::new(transport(hosts)?);
 
     let mut tls = rustls::ServerConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -125,7 +120,8 @@ fn configs(
     Ok((server, client))
 }
 
-fn transport() -> Result<quinn::TransportConfig, quinn::VarIntBoundsExceeded> {
+fn transport(hosts: usize) -> Result<quinn::TransportConfig, quinn::VarIntBoundsExceeded> {
+    let (keep_alive, idle_timeout) = limits::keep_alive(hosts);
     let mut transport = quinn::TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(1u8.into())
@@ -135,8 +131,8 @@ fn transport() -> Result<quinn::TransportConfig, quinn::VarIntBoundsExceeded> {
         .stream_receive_window(limits::STREAM_WINDOW_BYTES.into())
         // More than the three lanes can use together, so that two stalled lanes leave room for the third.
         .send_window(4 * u64::from(limits::STREAM_WINDOW_BYTES))
-        .max_idle_timeout(Some(limits::IDLE_TIMEOUT.try_into()?))
-        .keep_alive_interval(Some(limits::KEEP_ALIVE))
+        .max_idle_timeout(Some(idle_timeout.try_into()?))
+        .keep_alive_interval(Some(keep_alive))
         // With QUIC's default of 333 ms, one lost handshake packet costs a second.
         .initial_rtt(Duration::from_millis(100));
     Ok(transport)

@@ -1,7 +1,7 @@
 //! One send, which all its copies share, and what it weighs on a link.
 
 use spchain_actors::Admission;
-use spchain_proto::{HostId, Kind, Lane, Message, NodeId, Transfer, wire};
+use spchain_proto::{Height, HostId, Kind, Lane, Message, NodeId, ShardId, Transfer, wire};
 
 use super::calendar::Nanos;
 
@@ -14,6 +14,14 @@ const PACKET_PAYLOAD_BYTES: u64 = 1414;
 const PACKET_OVERHEAD_BYTES: u64 = 96;
 /// The HTTP head of a client's request or of its answer.
 const HTTP_HEAD_BYTES: usize = 120;
+/// A transfer's id as hex text in a list.
+const LISTED_ID_BYTES: usize = 67;
+
+/// The bytes a second, each way, that keep a host's connections to all other hosts alive.
+pub(super) fn keep_alive_bytes(hosts: usize) -> u64 {
+    let (interval, _) = crate::net::limits::keep_alive(hosts);
+    (hosts as u64 - 1) * PACKET_OVERHEAD_BYTES * 1000 / interval.as_millis() as u64
+}
 
 pub(crate) struct Flight {
     pub lane: Lane,
@@ -60,6 +68,12 @@ pub(crate) enum Payload {
         call: u64,
         answer: Answer,
     },
+    /// An honest host tells its share of the clients of a final block.
+    Finality {
+        shard: ShardId,
+        height: Height,
+        transfers: usize,
+    },
 }
 
 pub(crate) enum Answer {
@@ -74,7 +88,7 @@ impl Payload {
             Self::Message { message, .. } => message.lane(),
             Self::Call { .. } => Lane::Bulk,
             // An answer has a connection of its own, and does not queue behind the node's spreading.
-            Self::Answer { .. } => Lane::Block,
+            Self::Answer { .. } | Self::Finality { .. } => Lane::Block,
         }
     }
 
@@ -90,6 +104,7 @@ impl Payload {
             Self::Call { transfers, .. } => HTTP_HEAD_BYTES + wire::encoded_len(transfers),
             Self::Answer { answer: Answer::Admissions(all), .. } => HTTP_HEAD_BYTES + all.len(),
             Self::Answer { .. } => HTTP_HEAD_BYTES + 1,
+            Self::Finality { transfers, .. } => HTTP_HEAD_BYTES + transfers * LISTED_ID_BYTES,
         };
         let framed = FRAME_HEADER_BYTES + bytes as u64;
         framed + framed.div_ceil(PACKET_PAYLOAD_BYTES) * PACKET_OVERHEAD_BYTES
@@ -100,7 +115,9 @@ impl Payload {
         match self {
             Self::Message { message, .. } => kind_of(message),
             Self::Call { asks_only: false, .. } => "client_transfers",
-            Self::Call { .. } | Self::Answer { .. } => "client_questions_and_answers",
+            Self::Call { .. } | Self::Answer { .. } | Self::Finality { .. } => {
+                "client_questions_and_answers"
+            }
         }
     }
 }

@@ -1,5 +1,5 @@
-//! One node's uplink and downlink. On each, a higher lane interrupts a lower one at once, and a
-//! lane is first in, first out.
+//! One node's uplink and downlink. On the uplink a higher lane interrupts a lower one at once. The
+//! downlink knows no lanes: it is first in, first out.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -16,7 +16,7 @@ use crate::units::{Bandwidth, Latency};
 
 const LANES: usize = 3;
 
-/// A lane that has this much waiting, all copies counted, drops what is added.
+/// A lane or a downlink that has this much waiting, all copies counted, drops what is added.
 const QUEUE_BYTES: u64 = 32 << 20;
 
 /// Every node has a link of this bandwidth in each direction.
@@ -144,34 +144,25 @@ impl Uplink {
 /// Cut-through: a frame that finds the link idle has crossed it when its last byte arrives.
 #[derive(Default)]
 pub(super) struct Downlink {
-    /// By lane: when it and all higher lanes will be empty.
-    free_at: [Nanos; LANES],
-    waiting_bytes: [u64; LANES],
-    /// By lane: how long higher lanes have held its queue up. A frame is through at its key plus this.
-    held_up: [Nanos; LANES],
-    lanes: [VecDeque<(Nanos, Rc<Flight>)>; LANES],
+    free_at: Nanos,
+    waiting_bytes: u64,
+    /// Each frame with when it is through.
+    queue: VecDeque<(Nanos, Rc<Flight>)>,
 }
 
 impl Downlink {
     /// Takes a frame that arrived in the tick that ends `now`. Returns whether there was room.
     #[inline]
     pub fn receive(&mut self, now: Nanos, flight: Rc<Flight>, inbox: &mut Vec<Rc<Flight>>) -> bool {
-        let lane = flight.lane as usize;
-        if self.waiting_bytes[lane] >= QUEUE_BYTES {
+        if self.waiting_bytes >= QUEUE_BYTES {
             return false;
         }
-        for lower in lane..LANES {
-            self.free_at[lower] =
-                (self.free_at[lower] + flight.link_time).max(now.saturating_sub(TICK));
-            if lower > lane && self.waiting_bytes[lower] > 0 {
-                self.held_up[lower] += flight.link_time;
-            }
-        }
-        if self.free_at[lane] <= now && self.waiting_bytes[lane] == 0 {
+        self.free_at = (self.free_at + flight.link_time).max(now.saturating_sub(TICK));
+        if self.free_at <= now && self.queue.is_empty() {
             inbox.push(flight);
         } else {
-            self.waiting_bytes[lane] += flight.bytes;
-            self.lanes[lane].push_back((self.free_at[lane] - self.held_up[lane], flight));
+            self.waiting_bytes += flight.bytes;
+            self.queue.push_back((self.free_at, flight));
         }
         true
     }
@@ -179,18 +170,10 @@ impl Downlink {
     /// Moves the frames that are through to the inbox. Returns when the next one will be.
     #[inline]
     pub fn advance(&mut self, now: Nanos, inbox: &mut Vec<Rc<Flight>>) -> Option<Nanos> {
-        for lane in 0..LANES {
-            while self.waiting_bytes[lane] > 0 {
-                let through = self.lanes[lane][0].0 + self.held_up[lane];
-                if through > now {
-                    return Some(through);
-                }
-                let (_, flight) = self.lanes[lane].pop_front()?;
-                self.waiting_bytes[lane] -= flight.bytes;
-                inbox.push(flight);
-            }
-            self.held_up[lane] = 0;
+        while let Some((_, flight)) = self.queue.pop_front_if(|first| first.0 <= now) {
+            self.waiting_bytes -= flight.bytes;
+            inbox.push(flight);
         }
-        None
+        self.queue.front().map(|first| first.0)
     }
 }

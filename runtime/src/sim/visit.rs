@@ -2,11 +2,24 @@
 
 use std::time::Duration;
 
+use spchain_actors::{Host, Write};
+use spchain_proto::Final;
+
 use super::calendar::{Nanos, TICK, nanos};
-use super::flight::Bound;
+use super::flight::{Bound, Payload};
 use super::process::Process;
 use super::{Shape, Station, Witness, World};
 use crate::host::{Notice, Output};
+
+/// Clients follow all members alike, and hear of each debit and each credit.
+fn finality(done: &Final, host: &Host) -> Payload {
+    let (header, body) = (done.block.header(), done.block.body());
+    let credits: usize = body.extras.batches.iter().map(|batch| batch.receipts.len()).sum();
+    let hosts = host.tables().latest().hosts().len();
+    let voters = done.head.certificate.signers.count();
+    let transfers = (body.transfers.len() + credits).div_ceil(voters.clamp(1, hosts));
+    Payload::Finality { shard: header.shard, height: header.height, transfers }
+}
 
 impl World {
     /// Runs so many ticks, at most a stride, on every computer.
@@ -85,6 +98,9 @@ impl World {
             for write in commit.writes {
                 let delay = witness.stored(at, computer.who, &process.core.host, &write);
                 delay.into_iter().for_each(|delay| network.traffic.time(delay));
+                if let (Write::Final(done), true) = (&write, computer.who.1) {
+                    network.answer(at, station, finality(done, &process.core.host));
+                }
                 computer.disk.write(write);
             }
             commit.answers.into_iter().for_each(|answer| network.answer(at, station, answer));

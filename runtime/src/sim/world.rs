@@ -9,7 +9,7 @@ use spchain_proto::{HostId, Message, NodeId, NodeKey, Verifier, Work, wire};
 
 use super::calendar::Nanos;
 use super::disk::{Cache, Disk};
-use super::flight::Timed;
+use super::flight::{Timed, keep_alive_bytes};
 use super::network::Network;
 use super::process::{Desk, Process};
 use super::traffic::Delay;
@@ -108,7 +108,8 @@ pub(crate) fn stream(seed: u64, number: u64) -> ChaCha8Rng {
 }
 
 impl World {
-    /// `links` are each node's. A host has the bandwidth of as many nodes as hosts have on average.
+    /// `links` are each node's. A host has the bandwidth of as many nodes as hosts have on average,
+    /// less its keep-alives.
     pub fn new(
         verifier: Rc<Verifier>,
         (shape, mut links, costs): (Shape, Links, Costs),
@@ -118,6 +119,7 @@ impl World {
         let (nodes, hosts) = (genesis.shards.iter().flatten().count(), genesis.hosts.len());
         let speed = &mut links.bandwidth.bits_per_second;
         *speed = speed.saturating_mul((nodes / hosts) as u64);
+        *speed -= (8 * keep_alive_bytes(hosts)).min(*speed / 2);
         Self {
             shape,
             network: Network::new(links, hosts as u32, stream(seed, 1)),

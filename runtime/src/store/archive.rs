@@ -12,11 +12,12 @@ use spchain_proto::{
 };
 
 use super::error::{At, Damage, Result, damaged};
-use super::folder::{FORMAT_FILE, Folder, Lock, entries};
+use super::folder::{FORMAT_FILE, Folder, entries};
 use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
 use super::survey::{self, Proof, Survey};
 use super::{StoreError, segment};
+use crate::anchor::Lock;
 
 /// Enough for a host that was just killed to be gone.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
@@ -145,7 +146,7 @@ pub(super) fn copy_folder(from: &Path, to: &Path) -> Result<()> {
         let target = to.join(path.file_name().unwrap_or_default());
         if path.is_dir() {
             copy_folder(&path, &target)?;
-        } else {
+        } else if path.is_file() {
             let mut source = fs::File::open(&path).at(&path)?;
             let copied = fs::File::create(&target)
                 .and_then(|mut copy| std::io::copy(&mut source, &mut copy));

@@ -15,11 +15,13 @@ use tokio::sync::watch;
 
 use super::catalog::{Catalog, ShardFiles};
 use super::error::At;
-use super::folder::{Folder, Lock};
+use super::folder::Folder;
 use super::fresh::{Fresh, FreshShard};
 use super::ledgers::Ledgers;
 use super::open::{Opened, open};
 use super::{Recovery, StoreConfig, StoreError, StoreReader, keeper};
+use crate::anchor::Lock;
+use crate::locking::lock;
 
 /// Writes that nobody commits are made durable after this long.
 const UNCOMMITTED_WAIT: Duration = Duration::from_millis(200);
@@ -65,6 +67,7 @@ impl DiskStore {
             durable: AtomicU64::new(0),
             notice: watch::Sender::default(),
             disk_bytes: AtomicU64::new(0),
+            saves: AtomicU64::new(0),
             writer_ended: AtomicBool::new(false),
         });
         let keeper = spawn("store-keeper", &shared, keeper::run)?;
@@ -85,6 +88,11 @@ impl DiskStore {
 
     pub fn reader(&self) -> StoreReader {
         self.reader.clone()
+    }
+
+    /// While sled is at work: a number that tells this time from any other.
+    pub(crate) fn save_under_way(&self) -> Option<u64> {
+        Some(self.shared().saves.load(Ordering::Relaxed)).filter(|count| count % 2 == 1)
     }
 
     /// Ends a group: the writer starts on every write so far.
@@ -207,14 +215,12 @@ pub(super) struct Shared {
     durable: AtomicU64,
     notice: watch::Sender<Durability>,
     pub disk_bytes: AtomicU64,
+    /// Counts the starts and the ends of saving the ledgers.
+    pub saves: AtomicU64,
     pub writer_ended: AtomicBool,
 }
 
 /// An actor that panics during a read leaves the store whole.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Shared {
     pub fn fresh(&self) -> MutexGuard<'_, Fresh> {
         lock(&self.fresh)

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Deserialize;
 use spchain_proto::{Hash, Height, ShardId};
@@ -13,9 +13,11 @@ use spchain_proto::{Hash, Height, ShardId};
 use super::error::{At, Damage, Result, damaged};
 use super::journal::{DiskSwitch, create_folder, folder_of, sync_folder_of};
 use super::{STORE_FORMAT, StoreError};
+use crate::anchor::Lock;
 
 pub(super) const FORMAT_FILE: &str = "format.json";
 const RECOVERIES_KEPT: usize = 3;
+const HEIGHT_DIGITS: usize = 12;
 
 /// The kinds of file in a shard's folder, each named by a height.
 #[derive(Clone, Copy)]
@@ -72,12 +74,13 @@ impl Folder {
     }
 
     pub fn file(&self, shard: ShardId, height: Height, kind: Kind) -> PathBuf {
-        self.shard(shard).join(format!("{:012}{}", height.0, kind.extension()))
+        self.shard(shard).join(format!("{:0HEIGHT_DIGITS$}{}", height.0, kind.extension()))
     }
 
     pub fn shards(&self) -> Result<Vec<ShardId>> {
         let numbers = numbered(&self.root.join("shards"), "")?.into_iter();
-        Ok(numbers.filter_map(|number| u32::try_from(number).ok()).map(ShardId).collect())
+        let shards = numbers.filter_map(|number| u32::try_from(number).ok()).map(ShardId);
+        Ok(shards.filter(|shard| self.shard(*shard).is_dir()).collect())
     }
 
     /// In order.
@@ -160,26 +163,12 @@ impl Folder {
 
     /// Keeps hosts out, and with `exclusive` readers too. It creates no file.
     pub fn lock(&self, exclusive: bool, patience: Duration) -> Result<Lock> {
-        let (file, deadline) = (File::open(&self.root).at(&self.root)?, Instant::now() + patience);
-        loop {
-            match if exclusive { file.try_lock() } else { file.try_lock_shared() } {
-                Ok(()) => return Ok(Lock(file)),
-                Err(TryLockError::Error(error)) => return Err(error).at(&self.root),
-                Err(_) if Instant::now() < deadline => {
-                    std::thread::sleep(Duration::from_millis(20));
-                }
-                Err(_) => return Err(StoreError::InUse { path: self.root.clone() }),
-            }
+        let lock = Lock(File::open(&self.root).at(&self.root)?);
+        match lock.take(exclusive, patience) {
+            Ok(()) => Ok(lock),
+            Err(TryLockError::Error(error)) => Err(error).at(&self.root),
+            Err(TryLockError::WouldBlock) => Err(StoreError::InUse { path: self.root.clone() }),
         }
-    }
-}
-
-pub(super) struct Lock(File);
-
-impl Drop for Lock {
-    /// A child process may share the descriptor, so closing it is not enough.
-    fn drop(&mut self) {
-        let _ = self.0.unlock();
     }
 }
 
@@ -234,8 +223,13 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     }
 }
 
+/// Names that the store would not have written are somebody else's.
 fn numbered(folder: &Path, suffix: &str) -> Result<Vec<u64>> {
-    let number = |path: &PathBuf| path.file_name()?.to_str()?.strip_suffix(suffix)?.parse().ok();
+    let width = if suffix.is_empty() { 0 } else { HEIGHT_DIGITS };
+    let number = |path: &PathBuf| {
+        let digits = path.file_name()?.to_str()?.strip_suffix(suffix)?;
+        digits.parse().ok().filter(|number| format!("{number:0width$}") == digits)
+    };
     let mut numbers: Vec<u64> = entries(folder)?.iter().filter_map(number).collect();
     numbers.sort_unstable();
     Ok(numbers)

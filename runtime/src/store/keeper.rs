@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 
 use spchain_proto::{Height, ShardId};
 
-use super::disk::{Shared, lock};
+use super::disk::Shared;
 use super::error::{At, Result};
 use super::folder::{Folder, Kind};
 use super::ids::Ids;
 use super::ledgers::Ledgers;
 use super::prune;
 use super::snapshots::SnapshotFile;
+use crate::locking::lock;
 
 /// Saving ledgers takes at most a twentieth of the time, within these bounds on the pause. A longer
 /// pause writes a busy account less often, and leaves more blocks to replay after a crash.
@@ -57,7 +58,9 @@ impl Keeper<'_> {
         let started = Instant::now();
         let mut saved = Ok(());
         if last || started >= self.save_due {
+            self.shared.saves.fetch_add(1, Ordering::Relaxed);
             saved = self.save_ledgers();
+            self.shared.saves.fetch_add(1, Ordering::Relaxed);
             let pause = (started.elapsed() * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
             self.save_due = started + pause;
         }

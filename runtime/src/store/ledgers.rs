@@ -4,12 +4,13 @@
 //! checksum of all the shard's other entries, so a ledger that sled recovers wrongly is noticed.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
+use rustix::io::Errno;
 use spchain_proto::{Account, Address, Book, CertifiedHeader, Height, Ledger, ShardId, wire};
 
 use super::StoreError;
@@ -19,6 +20,10 @@ use super::error::{At, Result, damaged};
 const CACHE_BYTES: u64 = 16 << 20;
 /// sled's own threads let go of its lock some time after the last handle is dropped.
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+/// sled may hang if a write finds the disk full, so it is given none without this much room, and
+/// so many times the bytes that it is to keep.
+const LEAST_ROOM_BYTES: u64 = 4 << 20;
+const ROOM_PER_BYTE: u64 = 8;
 /// Written once sled has made its files. A folder without it holds nothing.
 const READY_FILE: &str = "ready";
 
@@ -125,7 +130,7 @@ impl Ledgers {
     pub fn save(&mut self, ledger: &Arc<Ledger>) -> Result<()> {
         let (state, shard) = (ledger.state(), ledger.state().shard());
         let Some(head) = ledger.head() else { return Ok(()) };
-        let mut batch = sled::Batch::default();
+        let mut batch = Changes::default();
         let before = self.saved.remove(&shard).or_else(|| self.load(shard).ok()?.map(Arc::new));
         if before.is_none() {
             self.entries(shard)?.into_iter().for_each(|(key, _)| batch.remove(key));
@@ -148,13 +153,43 @@ impl Ledgers {
         }
         old.into_keys().for_each(|key| batch.remove(key));
         batch.insert(key(shard, HEAD, &[]), wire::encode(&(head, state.book(), checksum(ledger))));
-        guarded(&self.path, || self.db.apply_batch(batch))?;
+        self.require_room(batch.bytes)?;
+        guarded(&self.path, || self.db.apply_batch(batch.all))?;
         self.saved.insert(shard, ledger.clone());
         Ok(())
     }
 
+    fn require_room(&self, bytes: u64) -> Result<()> {
+        let disk = rustix::fs::statvfs(&self.path).map_err(io::Error::from).at(&self.path)?;
+        // Some file systems do not count their blocks.
+        let free = if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail * disk.f_frsize };
+        match free < LEAST_ROOM_BYTES + ROOM_PER_BYTE * bytes {
+            true => Err(io::Error::from(Errno::NOSPC)).at(&self.path),
+            false => Ok(()),
+        }
+    }
+
     pub fn flush(&self) -> Result<()> {
         guarded(&self.path, || self.db.flush()).map(drop)
+    }
+}
+
+/// A batch that knows its size.
+#[derive(Default)]
+struct Changes {
+    all: sled::Batch,
+    bytes: u64,
+}
+
+impl Changes {
+    fn insert(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.bytes += (key.len() + value.len()) as u64;
+        self.all.insert(key, value);
+    }
+
+    fn remove(&mut self, key: impl AsRef<[u8]>) {
+        self.bytes += key.as_ref().len() as u64;
+        self.all.remove(key.as_ref());
     }
 }
 

@@ -54,8 +54,9 @@ impl Log {
 
     /// Goes on from the length that [`scan`] found, all of which is durable from now on.
     pub fn resume(folder: &Folder, path: PathBuf, length: u64) -> Result<Self> {
-        let file = File::options().write(true).open(&path).at(&path)?;
-        (file.set_len(length).and_then(|()| file.sync_data()))
+        let file = File::options().read(true).write(true).open(&path).at(&path)?;
+        (file.set_len(length).and_then(|()| rewrite_unnoted(&file, length)))
+            .and_then(|()| file.sync_data())
             .and_then(|()| file.write_all_at(&header(folder, length), 0))
             .at(&path)?;
         Ok(Self { path, file: Some(file), synced: length, tail: Vec::new() })
@@ -107,6 +108,17 @@ impl Log {
         (self.synced, self.tail) = (length, Vec::new());
         Ok(())
     }
+}
+
+/// What lies past the note may be in the page cache only, and marked clean by a sync that failed
+/// before the restart.
+fn rewrite_unnoted(file: &File, length: u64) -> io::Result<()> {
+    let mut note = [0; 8];
+    file.read_exact_at(&mut note, NOTE_OFFSET as u64)?;
+    let noted = u64::from_le_bytes(note).clamp(HEADER_BYTES as u64, length);
+    let mut unnoted = vec![0; (length - noted) as usize];
+    file.read_exact_at(&mut unnoted, noted)?;
+    file.write_all_at(&unnoted, noted)
 }
 
 /// Visits each whole frame with its offset, and returns where the last ends. Changes nothing.
@@ -180,5 +192,34 @@ pub(super) fn read(path: &Path, offset: u64) -> Result<Vec<u8>> {
     match whole.at(path)? {
         true => Ok(payload),
         false => Err(damaged(path, format!("the frame at byte {offset} fails its checksum"))),
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    fn bytes_written_by_this_thread() -> u64 {
+        let counts = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap().parse().unwrap()
+    }
+
+    #[test]
+    fn a_tail_whose_sync_failed_is_written_again_before_it_counts() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = Folder::new(root.path(), spchain_proto::Hash::ZERO, Default::default());
+        let path = folder.decisions();
+        let mut log = Log::new(&folder, path.clone());
+        log.append(&vec![1u8; 50_000]);
+        log.sync(&folder).unwrap();
+        log.append(&vec![2u8; 10_000]);
+        folder.switch.set(Some(super::super::journal::DiskFault::Failing));
+        log.sync(&folder).unwrap_err();
+
+        let (length, before) =
+            (scan(&folder, &path, |_, _| Ok(())).unwrap(), bytes_written_by_this_thread());
+        assert_eq!(length, log.length());
+        Log::resume(&folder, path, length).unwrap();
+        assert!((10_000..11_000).contains(&(bytes_written_by_this_thread() - before)));
     }
 }

@@ -9,7 +9,7 @@ use spchain_proto::{Block, Hash, Height, NodeId, Part, ShardId};
 
 use super::catalog::{Catalog, ShardFiles};
 use super::error::{At, Damage, Result};
-use super::folder::{self, Attic, Folder, Kind, Lock};
+use super::folder::{self, Attic, Folder, Kind};
 use super::fresh::Fresh;
 use super::ids::{self, Ids};
 use super::journal::{DiskSwitch, create_folder};
@@ -19,6 +19,7 @@ use super::segment;
 use super::survey::{self, Survey};
 use super::votes::Votes;
 use super::writer::Writer;
+use crate::anchor::Lock;
 
 /// A killed process holds its lock until the system has taken it down.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);

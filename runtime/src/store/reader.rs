@@ -9,10 +9,11 @@ use spchain_proto::{
     Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Part, ShardId, ShortId,
 };
 
-use super::disk::{Shared, lock};
+use super::disk::Shared;
 use super::error::Result;
 use super::folder::Kind;
 use super::{StoreError, segment, snapshots};
+use crate::locking::lock;
 
 /// Its reads may wait for the disk. What was pruned is not found.
 #[derive(Clone)]

@@ -4,7 +4,7 @@
 //! before anything else is made, and together with the marks of amnesia. So a store that holds
 //! anything, and whose journal has no seal, has lost votes, however often its recovery was killed.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -32,6 +32,14 @@ pub(super) struct Votes {
 
 pub(super) type Records = HashMap<u64, Arc<Record>>;
 
+/// If the records are another host's: those of `nodes` that have none there.
+fn strangers(records: &Records, nodes: &[NodeId]) -> Vec<NodeId> {
+    // The high half of a key's number is its node.
+    let known: BTreeSet<_> = records.keys().map(|key| NodeId((key >> 32) as u32)).collect();
+    let absent: Vec<_> = nodes.iter().copied().filter(|node| !known.contains(node)).collect();
+    if known.len() > nodes.len() - absent.len() { absent } else { Vec::new() }
+}
+
 impl Votes {
     /// Also returns the records, and whether they were lost. `used` says that there should be some.
     pub fn open(
@@ -46,18 +54,19 @@ impl Votes {
         attic.take(damage)?;
         let (mut votes, mut records) = read.map_or_else(|| Self::read(folder), Ok)?;
         let sealed = votes.journal.get(SEAL_KEY).is_some();
+        let forgetful = if lost && !sealed { nodes.to_vec() } else { strangers(&records, nodes) };
+        let amnesia = Arc::new(Record::Amnesia(Amnesia::Unbounded));
+        for key in forgetful.iter().map(|node| RecordKey::Amnesia(*node)) {
+            votes.put(key, &amnesia);
+            records.insert(key.number(), amnesia.clone());
+        }
         if !sealed {
-            let amnesia = Arc::new(Record::Amnesia(Amnesia::Unbounded));
-            for key in nodes.iter().filter(|_| lost).map(|node| RecordKey::Amnesia(*node)) {
-                votes.put(key, &amnesia);
-                records.insert(key.number(), amnesia.clone());
-            }
             votes.journal.put(SEAL_KEY, wire::encode(&folder.chain));
         }
         votes.restore_tails(folder)?;
         votes.journal.sync()?;
         votes.changed = false;
-        Ok((votes, records, lost && !sealed))
+        Ok((votes, records, !forgetful.is_empty()))
     }
 
     fn read(folder: &Folder) -> Result<(Self, Records)> {

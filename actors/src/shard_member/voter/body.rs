@@ -73,10 +73,8 @@ impl Voter {
                 if replica.store(host, executed.block()) && replica.users().len() > 1 {
                     replica.wake(context);
                 }
-                if leads_after(&executed, context) {
-                    if !self.round.gathered {
-                        context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
-                    }
+                if !self.is_ahead && leads_after(&executed, context) {
+                    context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
                     context.tell(Role::Leader, Note::Prepare(executed.clone()));
                 }
                 self.round.body = Some(executed);

@@ -1,12 +1,15 @@
 //! One member at one height. The six rules are in [`rules`]; this file holds what they work on,
 //! the deadlines, and the sending again of what may have been lost.
 
+mod ahead;
 mod body;
 mod rules;
+mod silence;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
     Certificate, CertifiedHeader, Checked, Committee, Digest, Executed, Hash, Kind, Message,
     NodeId, Position, Round, State, Statement, Timing,
@@ -62,6 +65,11 @@ pub(super) struct Voter {
     /// When it last echoed: at this height, and at the one before.
     echoed_at: Option<Duration>,
     paced_from: Option<Duration>,
+    /// Whether some round of this height may have had a block, and so a yes certificate.
+    has_heard_of_a_block: bool,
+    /// The next height's, while this one is decided; and whether this is such a one.
+    ahead: Option<Box<Voter>>,
+    is_ahead: bool,
 }
 
 /// What it need not remember of a round after a restart.
@@ -76,7 +84,6 @@ struct RoundState {
     waited_since_echo: bool,
     /// This round's yes certificate has left for the other members.
     passed_on: bool,
-    gathered: bool,
     relayed: bool,
     /// The echoed digest's block, once it is valid and stored.
     body: Option<Arc<Executed>>,
@@ -84,6 +91,7 @@ struct RoundState {
     /// Whether it has needed the echoed digest's block at a tick before.
     has_waited_a_tick: bool,
     times_asked: u32,
+    has_judged_leader: bool,
     missed_deadline: bool,
     overdue: bool,
     /// The votes that it has signed since it started.
@@ -91,6 +99,31 @@ struct RoundState {
 }
 
 impl Voter {
+    fn new(
+        parent: Arc<State>,
+        committee: Arc<Committee>,
+        record: VoteRecord,
+        context: &Context,
+    ) -> Self {
+        let verifier = context.verifier();
+        Self {
+            timing: verifier.params().timing(parent.book().delta_ms),
+            best: record.best.as_ref().and_then(|best| verifier.certificate(&committee, best).ok()),
+            round: RoundState::default(),
+            decided: None,
+            news: true,
+            deaf: false,
+            echoed_at: None,
+            paced_from: None,
+            has_heard_of_a_block: false,
+            ahead: None,
+            is_ahead: false,
+            parent,
+            committee,
+            record,
+        }
+    }
+
     /// Starts a height, or goes on with it from a record.
     pub fn begin(
         committee: Arc<Committee>,
@@ -99,22 +132,10 @@ impl Voter {
         replica: &mut Replica,
         context: &mut Context,
     ) -> Self {
-        let (parent, verifier) = (replica.state().clone(), context.verifier());
         let resumed = record != VoteRecord { height: record.height, ..VoteRecord::default() };
-        let mut voter = Self {
-            timing: verifier.params().timing(parent.book().delta_ms),
-            best: record.best.as_ref().and_then(|best| verifier.certificate(&committee, best).ok()),
-            round: RoundState::default(),
-            decided: None,
-            news: true,
-            deaf: false,
-            echoed_at: None,
-            paced_from,
-            parent,
-            committee,
-            record,
-        };
-        voter.open_round(replica, context);
+        let mut voter = Self::new(replica.state().clone(), committee, record, context);
+        (voter.paced_from, voter.has_heard_of_a_block) = (paced_from, resumed);
+        voter.open_round(RoundState::default(), replica, context);
         if resumed {
             voter.resend(&voter.committee.ids().clone(), replica, context);
             if voter.record.echoed.is_some() {
@@ -128,11 +149,16 @@ impl Voter {
         voter
     }
 
-    /// The ledger has moved on to `head`. Returns when this height's last digest came.
-    pub fn finish(self, head: &CertifiedHeader, context: &mut Context) -> Option<Duration> {
+    /// The ledger has moved on to `head`. Returns when this height's last digest came, and the
+    /// voter that has worked ahead on that block.
+    pub fn finish(
+        self,
+        head: &CertifiedHeader,
+        context: &mut Context,
+    ) -> (Option<Duration>, Option<Box<Self>>) {
         let header = &head.header;
         if header.height != self.record.height {
-            return None;
+            return (None, None);
         }
         let message = Message::Certificate(head.certificate.clone());
         if self.decided.is_none() {
@@ -144,7 +170,7 @@ impl Voter {
                 successors.ids().iter().filter(|one| self.committee.place(**one).is_none());
             context.send_all(arrivals.copied().collect(), message);
         }
-        self.echoed_at
+        (self.echoed_at, self.ahead.filter(|ahead| ahead.parent.head() == header))
     }
 
     fn at(&self) -> Position {
@@ -152,7 +178,7 @@ impl Voter {
     }
 
     pub fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.news)
+        std::mem::take(&mut self.news) | self.ahead.as_mut().is_some_and(|ahead| ahead.take_news())
     }
 
     /// For a message of this height. Certificates count at once, whatever their round.
@@ -177,6 +203,7 @@ impl Voter {
         context: &mut Context,
     ) {
         let round = self.record.round;
+        self.has_heard_of_a_block |= matches!(message, Message::Digest(_));
         let outcome = match message {
             Message::Digest(digest) if digest.at.round == round => {
                 self.echo(digest, replica, context).map_err(|reason| ("digest", reason))
@@ -196,7 +223,8 @@ impl Voter {
         }
     }
 
-    /// Signs what the rules call for. Returns whether the ledger has moved on.
+    /// Signs what the rules call for. Returns whether there is more to do: the ledger has moved on,
+    /// or early messages have become readable.
     pub fn act(&mut self, licence: Licence, replica: &mut Replica, context: &mut Context) -> bool {
         self.check_body(replica, context);
         if self.decided.is_some() {
@@ -205,22 +233,32 @@ impl Voter {
         if std::mem::replace(&mut self.deaf, licence != Licence::Full) || self.deaf {
             self.lock_on_what_it_missed(context);
         }
-        if self.record.closing.is_none() && licence != Licence::Nothing {
+        if licence == Licence::Nothing {
+            return false;
+        }
+        if self.record.closing.is_none() {
             self.propose(replica, context);
+            self.pass_over_silence(replica, context);
             self.vote(licence, context);
             if licence == Licence::Full {
                 self.commit(replica, context);
             }
+        } else if (self.record.yes, self.record.commit) == (None, None) {
+            // Only to show that it is up.
+            self.skip(context);
         }
-        false
+        self.work_ahead(replica, context);
+        self.news
     }
 
-    fn open_round(&mut self, replica: &mut Replica, context: &mut Context) {
+    fn open_round(&mut self, so_far: RoundState, replica: &mut Replica, context: &mut Context) {
         let (at, round) = (self.at(), self.record.round);
         let leader = self.parent.leader(context.verifier().params(), &self.committee, round);
-        let must_choose = leader == context.me() && round.0 == 0;
+        // Whoever voted yes in an earlier round had echoed, and that echo would be here by now.
+        let may_be_locked = round.0 > 0 && (self.has_heard_of_a_block || self.best.is_some());
+        let must_choose = leader == context.me() && !may_be_locked;
         let failures = self.failures(replica, context);
-        self.round = RoundState { leader, must_choose, failures, ..RoundState::default() };
+        self.round = RoundState { leader, must_choose, failures, ..so_far };
         self.news = true;
         replica.round = replica.round.max(round);
         context.event(Event::RoundEntered { at, slot: self.parent.slot(round), leader });
@@ -231,7 +269,8 @@ impl Voter {
         let paced_as = round.max(Round(after_reshuffle.into()));
         // The first leader may be waiting for the block interval to pass.
         let due = self.paced_from.unwrap_or(context.now) + self.timing.interval;
-        let pause = if round.0 == 0 { due.saturating_sub(context.now) } else { Duration::ZERO };
+        let is_paced = round.0 == 0 && self.parent.height().0 > 0;
+        let pause = if is_paced { due.saturating_sub(context.now) } else { Duration::ZERO };
         self.wait(
             pause + self.timing.digest_deadline(paced_as, failures),
             Wait::DigestDeadline,
@@ -242,30 +281,19 @@ impl Voter {
             Wait::RoundDeadline,
             context,
         );
-        if leader == context.me() && round.0 > 0 {
+        if leader == context.me() && may_be_locked {
             self.wait(self.timing.vote * 2, Wait::BeforeChoosing, context);
         }
-        // Pulling batches takes a round trip, so the next height's leader begins now. This round's
-        // pulls again if it has time.
+        // Pulling batches takes a round trip. A leader pulls once more if it has the time, and with
+        // no work ahead, the next height's leader begins now.
         let params = context.verifier().params();
-        let has_time = round.0 > 0 || !pause.is_zero() || self.paced_from.is_none();
-        self.round.gathered = (leader == context.me() && has_time)
-            || self.parent.likely_successor(params, &self.committee, round) == context.me();
-        if self.round.gathered {
+        let has_time = round.0 == 0 && (!pause.is_zero() || self.paced_from.is_none());
+        if (leader == context.me() && has_time)
+            || (!params.concurrent_voting
+                && self.parent.likely_successor(params, &self.committee, round) == context.me())
+        {
             context.tell(Role::CrossShardRouter, Note::Gather(at.shard));
         }
-    }
-
-    /// The earlier rounds of this height that failed although their leader was up. Only those hint
-    /// that the deadlines are too short; growing after a dead leader would just lengthen the outage.
-    fn failures(&self, replica: &mut Replica, context: &Context) -> u32 {
-        replica.present(context.host());
-        let params = context.verifier().params();
-        let earlier = (0..self.record.round.0).rev().take(4 * Timing::MOST_GROWTH as usize);
-        let leaders =
-            earlier.map(|round| self.parent.leader(params, &self.committee, Round(round)));
-        leaders.filter(|leader| replica.presence.has_voted(*leader, self.parent.height())).count()
-            as u32
     }
 
     fn tell_position(&self, context: &mut Context) {
@@ -333,9 +361,8 @@ impl Voter {
         {
             context.send_all(to.clone(), Message::Certificate(certificate));
         }
-        for digest in [record.echoed, self.round.second_digest.clone()].into_iter().flatten() {
-            context.send_all(to.clone(), Message::Digest(digest));
-        }
+        self.echo_again(to, context);
+        self.echo_ahead_again(to, context);
         let votes = [
             record.yes.map(Kind::Yes),
             record.skip.then_some(Kind::Skip),
@@ -347,7 +374,24 @@ impl Voter {
         }
     }
 
+    fn echo_again(&self, to: &Arc<[NodeId]>, context: &mut Context) {
+        for digest in self.record.echoed.iter().chain(&self.round.second_digest) {
+            context.send_all(to.clone(), Message::Digest(digest.clone()));
+        }
+    }
+
+    fn echo_ahead_again(&self, to: &Arc<[NodeId]>, context: &mut Context) {
+        if let Some(ahead) =
+            self.ahead.as_ref().filter(|_| !weaken::is_open(Hole::AheadNotRepeated))
+        {
+            ahead.echo_again(to, context);
+        }
+    }
+
     pub fn save(&self, context: &Context) {
+        if self.is_ahead {
+            return;
+        }
         let key = RecordKey::Votes(context.me(), self.parent.shard());
         context
             .host()
@@ -384,4 +428,10 @@ impl Voter {
     fn needs(&self, block: Hash) -> bool {
         self.needed_block().is_some_and(|(needed, _)| needed == block)
     }
+}
+
+/// Whether work on a child of this state may start before it is final.
+fn may_build_on(state: &State, context: &Context) -> bool {
+    context.verifier().params().concurrent_voting
+        && context.host().tables().latest().epoch >= state.book().known_epoch()
 }

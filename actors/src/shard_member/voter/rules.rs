@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::weaken::{self, Weakness};
-use spchain_proto::{Certificate, Checked, Digest, Evidence, Invalid, Kind, Message, Round};
+use spchain_proto::{
+    Certificate, Checked, Digest, Evidence, Executed, Invalid, Kind, Message, Round,
+};
 
-use super::{Licence, Voter, Wait};
+use super::{Licence, RoundState, Voter, Wait, may_build_on};
 use crate::context::Context;
 use crate::host::Replica;
 use crate::shard_member::Alarm;
@@ -99,7 +101,9 @@ impl Voter {
         self.echoed_at = Some(context.now);
         self.round.waited_since_echo = weaken::is(Weakness::NoWaitBeforeVote);
         self.wait(self.timing.before_vote, Wait::BeforeVote, context);
-        self.wait(self.timing.body_deadline(self.round.failures), Wait::BodyDeadline, context);
+        if !self.is_ahead {
+            self.wait(self.timing.body_deadline(self.round.failures), Wait::BodyDeadline, context);
+        }
     }
 
     /// **Vote.** Yes at most once. A missed deadline does not rule a later yes out: a skip vote
@@ -113,11 +117,35 @@ impl Voter {
                 self.record.yes = Some(block);
                 self.cast(Kind::Yes(block), context);
                 context.tell(Role::BeaconCommittee, Note::Voted(self.at()));
+                self.lead_after(self.round.body.as_ref(), context);
             }
         }
-        if !self.record.skip && (self.record.refused || self.round.missed_deadline) {
-            self.record.skip = true;
+        if self.record.refused || self.round.missed_deadline {
+            self.skip(context);
+        }
+    }
+
+    pub(super) fn skip(&mut self, context: &mut Context) {
+        if !std::mem::replace(&mut self.record.skip, true) {
             self.cast(Kind::Skip, context);
+            self.gather_for(self.record.round.next(), context);
+        }
+    }
+
+    /// A later round's leader pulls its batches while the round before it closes.
+    fn gather_for(&self, round: Round, context: &mut Context) {
+        if self.parent.leader(context.verifier().params(), &self.committee, round) == context.me() {
+            context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
+        }
+    }
+
+    /// The next height's leader proposes as soon as it has signed for the parent.
+    fn lead_after(&self, parent: Option<&Arc<Executed>>, context: &mut Context) {
+        if let Some(parent) = parent.filter(|one| leads_after(one, context)) {
+            let (at, not_before) =
+                (parent.state().position(Round(0)), self.after_interval(self.echoed_at));
+            context
+                .tell(Role::Leader, Note::Propose { at, parent: Some(parent.clone()), not_before });
         }
     }
 
@@ -163,7 +191,7 @@ impl Voter {
         match certificate.statement.kind {
             _ if certificate.statement.at.parent != self.parent.hash() => {}
             _ if !self.wants(&certificate) => {}
-            _ if certificate.commits().is_some() => self.on_final(certificate, context),
+            _ if certificate.commits().is_some() => self.on_final(certificate, replica, context),
             Kind::Skip => self.close(&certificate, replica, context),
             _ => self.on_yes_certificate(certificate, replica, context),
         }
@@ -206,7 +234,6 @@ impl Voter {
     }
 
     /// **Commit**, second half: signs for this round's yes certificate, unless the round is closing.
-    /// The next height's leader proposes now.
     pub(super) fn commit(&mut self, replica: &Replica, context: &mut Context) {
         let best = self
             .record
@@ -219,15 +246,12 @@ impl Voter {
         };
         self.record.commit = Some(block);
         self.cast(Kind::Commit(block), context);
-        if let Some(parent) = replica.bodies.valid(block).filter(|one| leads_after(one, context)) {
-            let (at, not_before) =
-                (parent.state().position(Round(0)), self.after_interval(self.echoed_at));
-            context
-                .tell(Role::Leader, Note::Propose { at, parent: Some(parent.clone()), not_before });
+        if self.record.yes != Some(block) {
+            self.lead_after(replica.bodies.valid(block), context);
         }
     }
 
-    /// **Close.** Passes on a skip certificate, and signs nothing more until 2Δv have passed. By
+    /// **Close.** Passes on a skip certificate, and signs no yes or commit until 2Δv have passed. By
     /// then it holds the yes certificate of anybody who signed commit before seeing the skip.
     fn close(&mut self, skip: &Checked<Certificate>, replica: &mut Replica, context: &mut Context) {
         self.record.closing = Some(skip.shared());
@@ -235,6 +259,9 @@ impl Voter {
         context.broadcast(&self.committee, Message::Certificate(skip.shared()));
         self.wait_to_close(skip.round(), context);
         let at = skip.statement.at;
+        if at.round > self.record.round {
+            self.gather_for(at.round.next(), context);
+        }
         if replica.skipped < Some(at) {
             replica.skipped = Some(at);
             let leader = self.parent.leader(context.verifier().params(), &self.committee, at.round);
@@ -282,12 +309,29 @@ impl Voter {
             ..VoteRecord::default()
         };
         self.save(context);
-        self.open_round(replica, context);
+        self.open_round(RoundState::default(), replica, context);
+        // A member that lags keeps only a sender's last few digests.
+        self.echo_ahead_again(self.committee.ids(), context);
     }
 
     /// **Final.** Passes on the commit certificate. The block is applied as soon as it is at hand.
-    fn on_final(&mut self, certificate: Checked<Certificate>, context: &mut Context) {
-        context.broadcast(&self.committee, Message::Certificate(certificate.shared()));
+    ///
+    /// Where its yes certificate has gone to all, all are voting commit, and to tell a few is enough.
+    /// That still shows everybody that the height before is decided. A host's nodes send as one.
+    fn on_final(
+        &mut self,
+        certificate: Checked<Certificate>,
+        replica: &Replica,
+        context: &mut Context,
+    ) {
+        let all = self.committee.ids();
+        let is_expected =
+            self.record.best.as_ref().is_some_and(|yes| yes.round() == certificate.round());
+        let to = match is_expected && replica.users().len() == 1 {
+            true => context.host().sample(all, all.len().isqrt() + 3),
+            false => all.clone(),
+        };
+        context.send_all(to, Message::Certificate(certificate.shared()));
         self.decided = Some(certificate);
     }
 
@@ -306,11 +350,10 @@ impl Voter {
 }
 
 /// Whether this node leads the first round on top of a block, and may start before it is final.
-pub(super) fn leads_after(block: &spchain_proto::Executed, context: &Context) -> bool {
+pub(super) fn leads_after(block: &Executed, context: &Context) -> bool {
     let (state, params, tables) =
         (block.state(), context.verifier().params(), context.host().tables());
-    params.concurrent_voting
-        && tables.latest().epoch >= state.book().known_epoch()
+    may_build_on(state, context)
         && tables
             .committee(state.book().epoch, state.shard())
             .is_ok_and(|committee| state.leader(params, &committee, Round(0)) == context.me())

@@ -61,15 +61,16 @@ impl Replay<'_> {
         if header.decision.is_some() || extras.decision.is_some() {
             handover.ends_from = Some(header.height.plus(self.verifier.params().handover_blocks));
         }
+        let (reports, _) = extras.split_reports();
         match &header.epoch_end {
             Some(end) => {
                 if handover.ends_from.take().is_none_or(|first| header.height < first) {
                     find("it ends the epoch before its handover is over");
                 }
-                self.check_reports(header, &extras.reports, end.delta_ms, find);
+                self.check_reports(header, reports, end.delta_ms, find);
                 handover.delta_ms = end.delta_ms;
             }
-            None if extras.reports.is_empty() => {}
+            None if reports.is_empty() => {}
             None => find("it holds delay reports and does not end the epoch"),
         }
     }

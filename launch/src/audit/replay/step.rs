@@ -1,6 +1,6 @@
 //! One block on top of its parent: its place in the chain, its leader, and its money.
 
-use spchain_proto::{Header, NodeId, ShardId};
+use spchain_proto::{Block, Header, NodeId, Roll, Round, ShardId};
 
 use super::{Chain, Replay};
 use crate::audit::blocks::CheckedBlock;
@@ -51,6 +51,9 @@ impl Replay<'_> {
         if self.leader(chain, header) != Some(header.leader) {
             find(Kind::Block, &format!("node {} did not lead slot {}", header.leader, header.slot));
         }
+        if self.roll(&chain.head, &checked.block) != Some(Roll::of(header)) {
+            find(Kind::Block, "its roll of leaders does not follow from the votes recorded");
+        }
         if let Some(end) = &header.epoch_end {
             (chain.epoch, chain.epoch_start) = (header.epoch.next(), header.height.next());
             if self.certificates.table(chain.epoch).map(|table| table.hash()) != Some(end.table) {
@@ -86,17 +89,29 @@ impl Replay<'_> {
         chain.head = header.clone();
     }
 
+    fn roll(&self, parent: &Header, block: &Block) -> Option<Roll> {
+        let (header, (_, votes)) = (block.header(), block.body().extras.split_reports());
+        let votes = votes.filter(|votes| Roll::may_record(parent, &votes.statement));
+        let roll = Roll::of(parent).next(votes.map(|votes| &votes.signers));
+        let committee = |epoch| self.certificates.committee(epoch, header.shard).ok();
+        Some(match header.epoch_end {
+            Some(_) => roll.handed_over(committee(header.epoch)?, committee(header.epoch.next())?),
+            None => roll,
+        })
+    }
+
     /// Who leads the slot that a child of the head names.
     fn leader(&self, chain: &Chain, header: &Header) -> Option<NodeId> {
         let (parent, committee) =
             (&chain.head, self.certificates.committee(header.epoch, header.shard).ok()?);
-        let round = header.slot.0.checked_sub(parent.slot.next().0)?;
+        let round = u32::try_from(header.slot.0.checked_sub(parent.slot.next().0)?).ok()?;
+        let turn = (header.height, Round(round), header.slot);
         let stays = !self.verifier.params().rotate_leaders
             && round == 0
             && committee.place(parent.leader).is_some();
         Some(match stays {
             true => parent.leader,
-            false => committee.elect(header.chain, &chain.election_seed, header.slot),
+            false => parent.draw_leader(committee, &chain.election_seed, turn),
         })
     }
 }

@@ -12,6 +12,7 @@ use crate::input::escape_controls;
 
 /// A host with more nodes than this shows only those that are unwell, and only this many.
 const LISTED_NODES: usize = 8;
+const LISTED_PROBLEMS: usize = 12;
 
 pub(super) fn text(status: &Status, all: bool) -> String {
     let up = status.hosts.iter().filter(|host| host.up).count();
@@ -19,11 +20,7 @@ pub(super) fn text(status: &Status, all: bool) -> String {
         "SHARD", "HEIGHT", "EPOCH", "ROUND", "LEADER", "VOTING", "POOL", "SKIPPED", "STATE",
         "HOSTS",
     ];
-    let mut shards = columns(titles, status.shards.iter().map(shard_row));
-    if !status.silent_shards.is_empty() {
-        let silent = spans(status.silent_shards.iter().map(|shard| shard.0));
-        shards += &format!("shards for which no host answers: {silent}\n");
-    }
+    let shards = columns(titles, status.shards.iter().map(shard_row));
     let titles = ["HOST", "STATE", "PID", "UPTIME", "NODES", "PEERS", "API"];
     let hosts = columns(titles, status.hosts.iter().map(host_row));
     let mut tree = String::from("cluster\n");
@@ -32,8 +29,14 @@ pub(super) fn text(status: &Status, all: bool) -> String {
         "",
         &status.hosts.iter().map(|host| host_branch(host, all)).collect::<Vec<_>>(),
     );
+    let mut problems: Vec<_> = status.problems.iter().map(|it| format!("{it}\n")).collect();
+    if !all && problems.len() > LISTED_PROBLEMS {
+        let more = problems.split_off(LISTED_PROBLEMS).len();
+        problems.push(format!("and {more} more, which --all lists\n"));
+    }
+    let problems = problems.concat();
     format!(
-        "epoch {}, {up} of {} hosts up\n\n{shards}\n{hosts}\n{tree}",
+        "epoch {}, {up} of {} hosts up\n{problems}\n{shards}\n{hosts}\n{tree}",
         status.epoch,
         status.hosts.len()
     )
@@ -64,16 +67,19 @@ fn shard_row(shard: &Shard) -> [String; 10] {
 }
 
 fn host_state(host: &Host) -> &'static str {
-    match &host.status {
+    match &host.checkup {
         None => "down",
-        Some(status) if status.store.failure.is_some() => "disk failing",
-        Some(status) if !status.ready => "starting",
-        Some(_) => "up",
+        Some(checkup) if checkup.status.store.failure.is_some() => "disk failing",
+        Some(checkup) if checkup.status.ready => "up",
+        Some(checkup) if checkup.problems.first().is_none_or(|it| it.kind == "starting") => {
+            "starting"
+        }
+        Some(_) => "not ready",
     }
 }
 
 fn host_row(host: &Host) -> [String; 7] {
-    let status = host.status.as_ref();
+    let status = host.status();
     let uptime = status.map(|status| HumanDuration(Duration::from_secs(status.uptime_ms / 1000)));
     let peers = status.map(|status| {
         format!(
@@ -105,12 +111,12 @@ fn draw(text: &mut String, indent: &str, branches: &[Branch]) {
 }
 
 fn host_branch(host: &Host, all: bool) -> Branch {
-    let cause = host.status.as_ref().map_or(&host.error, |status| &status.store.failure);
+    let cause = host.status().map_or(&host.error, |status| &status.store.failure);
     let cause = cause.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
-    let address = host.status.as_ref().and_then(|status| status.address_failure.as_ref());
+    let address = host.status().and_then(|status| status.address_failure.as_ref());
     let address = address.map_or(String::new(), |why| format!("  cannot reach itself at {why}"));
     let label = format!("host {}  {}{cause}{address}", host.entry.id, host_state(host));
-    let nodes = host.status.as_ref().map_or(&[][..], |status| &status.nodes);
+    let nodes = host.status().map_or(&[][..], |status| &status.nodes);
     let is_short = all || nodes.len() <= LISTED_NODES;
     let is_unwell = |node: &NodeStatus| {
         node.state != NodeState::Running || node.restarts > 0 || node.actor_restarts != [0; 5]

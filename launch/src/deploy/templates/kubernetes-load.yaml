@@ -1,4 +1,5 @@
 # Offers load from inside the cluster, audits the stores, and prints the summary.
+# The report outlives the Job: reports.yaml fetches it.
 #
 #     kubectl create -f load.yaml
 #     kubectl logs --follow job/{name}-load
@@ -20,14 +21,16 @@ spec:
         - name: load
           image: {image}
           imagePullPolicy: IfNotPresent
-          args: [load, /etc/spchain, --genesis, {genesis_path}, --out, /data/run,
+          args: [load, /etc/spchain, --genesis, {genesis_path}, --out, "/data/$(POD)",
                  --dashboard, "127.0.0.1:{dashboard_port}"{trace_flag}]
+          env:
+            - {{name: POD, valueFrom: {{fieldRef: {{fieldPath: metadata.name}}}}}}
           securityContext: {container_security}
           volumeMounts:
             - {{name: files, mountPath: /etc/spchain, readOnly: true}}
             - {{name: data, mountPath: /data}}
       volumes:
-        - {{name: data, emptyDir: {{}}}}
+        - {{name: data, persistentVolumeClaim: {{claimName: "{name}-reports"}}}}
         - name: files
           projected:
             defaultMode: 288 # 0440

@@ -1,4 +1,5 @@
 # Each host is a StatefulSet of one pod, so that a pod is given no secret but its own.
+# Every node must have the image: push it and give `cluster deploy --image` its full name, or import it on each.
 #
 #     kubectl apply --server-side -f secrets.yaml -f cluster.yaml
 apiVersion: v1

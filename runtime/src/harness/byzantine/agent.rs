@@ -193,7 +193,7 @@ impl<'a> Agent<'a> {
         self.aggregate(&*self.committee(statement.at)?, statement, BTreeMap::new()).ok()
     }
 
-    fn aggregate(
+    pub(super) fn aggregate(
         &self,
         committee: &Committee,
         statement: Statement,

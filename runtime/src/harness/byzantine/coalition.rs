@@ -13,7 +13,7 @@ use spchain_proto::{NodeId, NodeKey};
 use super::secrets::Secrets;
 use super::silent::Silent;
 use super::wrapper::{Tactic, Wrapper};
-use super::{Behaviour, Custom};
+use super::{Behaviour, Custom, Leading};
 use crate::host::Cast;
 
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub struct Coalition {
     pub(super) secrets: RefCell<Secrets>,
     /// What all its nodes do in place of their behaviours.
     pub(super) custom: Option<(&'static str, AssertUnwindSafe<Box<dyn Tactic + Send>>)>,
+    pub(super) leading: Option<Leading>,
 }
 
 impl Coalition {
@@ -37,12 +38,16 @@ impl Coalition {
         })
     }
 
+    pub(super) fn leading(leading: Leading) -> Rc<Self> {
+        Rc::new(Self { leading: Some(leading), ..Self::default() })
+    }
+
     /// Enlists a node, and gives what a host needs to run it.
     pub(crate) fn cast(self: &Rc<Self>, node: NodeId, key: &NodeKey, behaviour: Behaviour) -> Cast {
         // A silent node runs no actors for a custom behaviour to stand before.
         let (name, behaviour) = match self.custom {
             Some((name, _)) => (name, Behaviour::Mixed),
-            None => (behaviour.name(), behaviour),
+            None => (self.leading.map_or(behaviour.name(), Leading::name), behaviour),
         };
         self.enlist(node, key.clone(), behaviour);
         let coalition = self.clone();

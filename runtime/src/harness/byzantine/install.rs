@@ -4,14 +4,27 @@ use std::rc::Rc;
 
 use spchain_proto::NodeId;
 
-use super::{Behaviour, Byzantine, Coalition, Custom, target_leader, twins};
+use super::{Behaviour, Byzantine, Coalition, Custom, Leading, target_leader, twins};
 use crate::sim::Simulation;
 
 /// Call it before the run. `twins` and `target-leader` take the simulation's script, and need
 /// a host for each node.
 pub fn install(simulation: &mut Simulation, byzantine: Byzantine, seed: u64) -> Rc<Coalition> {
     let nodes = byzantine.choose(simulation.genesis(), seed);
-    install_on(simulation, &nodes, byzantine.behaviour, seed)
+    match byzantine.leading {
+        Some(leading) => install_leading(simulation, &nodes, leading),
+        None => install_on(simulation, &nodes, byzantine.behaviour, seed),
+    }
+}
+
+fn install_leading(
+    simulation: &mut Simulation,
+    nodes: &[NodeId],
+    leading: Leading,
+) -> Rc<Coalition> {
+    let coalition = Coalition::leading(leading);
+    enlist(simulation, &coalition, nodes, Behaviour::Withhold);
+    coalition
 }
 
 /// Like [`install`], for nodes of the caller's choice.

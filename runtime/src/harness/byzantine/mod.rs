@@ -22,6 +22,7 @@ mod false_sync;
 mod forge_batch;
 mod invalid_block;
 mod late_certificate;
+mod leading;
 mod mixed;
 mod replay_batch;
 mod silent;
@@ -33,6 +34,7 @@ pub use agent::Agent;
 pub use coalition::Coalition;
 pub use custom::{Conduct, Custom};
 pub use install::{install, install_custom, install_on};
+pub(crate) use leading::Leading;
 pub use setting::Byzantine;
 pub use wrapper::Fate;
 

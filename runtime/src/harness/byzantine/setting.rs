@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Genesis, Hash, NodeId};
 
+use super::Leading;
 use crate::fault::{BadSetting, Behaviour, Share, stored_as_text};
 
 /// Shares are kept in these parts, so that 0.29 of 100 members is 29 and not 28.
@@ -16,14 +17,26 @@ const PARTS: u64 = 1_000_000_000;
 #[serde(try_from = "String", into = "String")]
 pub struct Byzantine {
     parts: u64,
+    /// For `no-proposal` and `grab-slots` it is the nearest one, `withhold`.
     pub behaviour: Behaviour,
+    pub(super) leading: Option<Leading>,
 }
 
 impl Byzantine {
     /// `None` unless the share is from 0 to 1.
     pub fn new(share: f64, behaviour: Behaviour) -> Option<Self> {
         let parts = (share * PARTS as f64).round() as u64;
-        (0.0..=1.0).contains(&share).then_some(Self { parts, behaviour })
+        (0.0..=1.0).contains(&share).then_some(Self { parts, behaviour, leading: None })
+    }
+
+    /// The name of its behaviour.
+    pub fn name(&self) -> &'static str {
+        self.leading.map_or(self.behaviour.name(), Leading::name)
+    }
+
+    /// Whether a live run cannot have it.
+    pub fn needs_simulator(&self) -> bool {
+        self.leading.is_some() || self.behaviour.needs_simulator()
     }
 
     pub fn share(&self) -> f64 {
@@ -55,15 +68,18 @@ impl FromStr for Byzantine {
     fn from_str(text: &str) -> Result<Self, BadSetting> {
         let (share, behaviour) =
             text.split_once(':').ok_or_else(|| BadSetting::Form(text.to_owned()))?;
-        let behaviour = behaviour.parse()?;
+        let leading = Leading::ALL.into_iter().find(|one| one.name() == behaviour.trim());
+        let behaviour = leading.map_or_else(|| behaviour.parse(), |_| Ok(Behaviour::Withhold))?;
         let setting = share.parse().ok().and_then(|Share(share)| Self::new(share, behaviour));
-        setting.ok_or_else(|| BadSetting::Share(share.to_owned()))
+        setting
+            .map(|setting| Self { leading, ..setting })
+            .ok_or_else(|| BadSetting::Share(share.to_owned()))
     }
 }
 
 impl fmt::Display for Byzantine {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}:{}", self.share(), self.behaviour)
+        write!(formatter, "{}:{}", self.share(), self.name())
     }
 }
 

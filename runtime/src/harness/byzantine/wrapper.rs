@@ -114,6 +114,7 @@ impl Wrapper {
     fn tactic<'a>(&self, coalition: &'a Coalition, message: Option<&Message>) -> &'a dyn Tactic {
         match self.behaviour {
             _ if let Some((_, custom)) = &coalition.custom => &*custom.0,
+            _ if let Some(leading) = &coalition.leading => leading,
             Behaviour::Mixed => mixed::choose(&self.node, message.and_then(position_of)).tactic(),
             behaviour => behaviour.tactic(),
         }

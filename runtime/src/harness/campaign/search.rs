@@ -7,6 +7,8 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
+use spchain_proto::Genesis;
+
 use super::{Campaign, Report, Trial, caught, director, draw, in_parallel, replay};
 use crate::byzantine::Custom;
 use crate::sim::{Shape, Simulation};
@@ -70,8 +72,13 @@ impl Search {
     pub(super) fn run_one(&self, seed: u64, trace: Option<Box<dyn Write>>) -> Run {
         let (plan, mut sightings, mut supervision) =
             (draw::plan(self, seed), BTreeSet::new(), BTreeSet::new());
+        let amend = |genesis: &mut Genesis| {
+            if seed % 10 >= 8 {
+                genesis.draw_leaders_uniformly();
+            }
+        };
         let outcome = caught(|| {
-            let mut simulation = Simulation::shaped(&plan.settings, plan.shape, None)
+            let mut simulation = Simulation::amended(&plan.settings, plan.shape, None, amend)
                 .expect("the draw is within bounds");
             trace.into_iter().for_each(|out| simulation.trace(out));
             let outcome;

@@ -1,7 +1,7 @@
 //! One shard's transfers that wait for their debit: how many there may be, and when to send one
 //! again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use spchain_proto::{ShortId, Transfer};
@@ -20,8 +20,8 @@ pub(super) struct Lane {
     /// By the order of first submission, which is also each sender's nonce order.
     waiting: BTreeMap<u64, Flight>,
     next_number: u64,
-    /// Handed out for signing, and not yet sent.
-    pub signing: usize,
+    /// When those fell due that are handed out for signing, and not yet sent.
+    pub signing: VecDeque<Duration>,
     /// Turned away or lost.
     again: BTreeSet<u64>,
     window: Window,
@@ -51,7 +51,7 @@ impl Lane {
         Self {
             waiting: BTreeMap::new(),
             next_number: 0,
-            signing: 0,
+            signing: VecDeque::new(),
             again: BTreeSet::new(),
             window: Window::new(config),
             paused_until: zero,
@@ -70,7 +70,7 @@ impl Lane {
 
     /// How many new transfers may go out. None do while old ones wait for another attempt.
     pub fn room(&mut self, now: Duration) -> usize {
-        let room = self.window.room(self.waiting.len() + self.signing);
+        let room = self.window.room(self.waiting.len() + self.signing.len());
         if now < self.paused_until || !self.again.is_empty() { 0 } else { room }
     }
 

@@ -39,6 +39,7 @@ const OPEN_WINDOWS: usize = 3;
 
 /// A transfer that was offered and is not completed.
 struct Open {
+    due_at: Duration,
     first_sent_at: Duration,
     source: ShardId,
     destination: ShardId,
@@ -125,7 +126,8 @@ impl Workload {
         if self.is_offering() {
             for (shard, drafts) in (0..).map(ShardId).zip(self.draw(now, limit)) {
                 if !drafts.is_empty() {
-                    self.lanes[shard.index()].signing += drafts.len();
+                    let (drafts, due): (_, Vec<_>) = drafts.into_iter().unzip();
+                    self.lanes[shard.index()].signing.extend(due);
                     let content = Content::New { signer: self.signer.clone(), drafts };
                     orders.push(Order { shard, content });
                 }
@@ -135,7 +137,7 @@ impl Workload {
         orders
     }
 
-    fn draw(&mut self, now: Duration, limit: usize) -> Vec<Vec<Draft>> {
+    fn draw(&mut self, now: Duration, limit: usize) -> Vec<Vec<(Draft, Duration)>> {
         let until = self.config.duration.map_or(now, |duration| duration.min(now));
         let open_limit = OPEN_WINDOWS * self.config.window_limit() * self.lanes.len();
         let room = Room {
@@ -151,19 +153,20 @@ impl Workload {
         drafts
     }
 
-    /// Call this once for each signed order, as it leaves. Latency counts from here.
+    /// Call this once for each signed order, as it leaves.
     pub fn sent(&mut self, now: Duration, submission: &Submission) {
         if submission.attempt > 0 {
             return;
         }
         let (source, shards) = (submission.shard, self.lanes.len() as u32);
         let lane = &mut self.lanes[source.index()];
-        lane.signing -= submission.transfers.len();
         self.counts.offered += submission.transfers.len() as u64;
         for transfer in &submission.transfers {
             let number = Some(lane.add(transfer.clone(), now));
             let destination = transfer.recipient.shard(shards);
-            let open = Open { first_sent_at: now, source, destination, number, accepted: false };
+            let due_at = lane.signing.pop_front().unwrap_or(now);
+            let open =
+                Open { due_at, first_sent_at: now, source, destination, number, accepted: false };
             self.open.insert(transfer.short_id(), open);
         }
     }
@@ -221,7 +224,7 @@ impl Workload {
         let open = self.open.get_mut(id)?;
         self.lanes[open.source.index()].remove(open.number.take()?);
         self.counts.accepted += u64::from(!std::mem::replace(&mut open.accepted, true));
-        self.meter.debited.record(now.saturating_sub(open.first_sent_at));
+        self.meter.debited.record(now.saturating_sub(open.due_at));
         Some(open.first_sent_at)
     }
 
@@ -229,7 +232,7 @@ impl Workload {
     fn credit(&mut self, now: Duration, id: &ShortId) -> Option<Completion> {
         self.debit(now, id);
         let open = self.open.remove(id)?;
-        let latency = now.saturating_sub(open.first_sent_at);
+        let latency = now.saturating_sub(open.due_at);
         self.counts.completed += 1;
         self.counts.cross_shard += u64::from(open.source != open.destination);
         self.meter.completed.record(latency);
@@ -265,7 +268,7 @@ impl Workload {
 
     /// Transfers handed out and not completed, accepted or not.
     pub fn outstanding(&self) -> usize {
-        self.open.len() + self.lanes.iter().map(|lane| lane.signing).sum::<usize>()
+        self.open.len() + self.lanes.iter().map(|lane| lane.signing.len()).sum::<usize>()
     }
 
     pub fn load_ended_at(&self) -> Option<Duration> {

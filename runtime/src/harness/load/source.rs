@@ -7,6 +7,8 @@ use spchain_proto::{Address, Hash, ShardId};
 use super::{LoadConfig, Rate};
 use crate::testnet::Accounts;
 
+const HELD_BACK_AFTER: Duration = Duration::from_secs(1);
+
 /// One transfer of a trace, between the trace's own addresses.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TraceRow {
@@ -37,14 +39,14 @@ pub(super) struct Draft {
 pub(super) struct Feed {
     /// By account: the nonce of its first transfer in this run, or of its next if synthetic.
     pub nonces: Vec<u64>,
-    /// Transfers that the rate called for, and for which there was no room or no time.
+    /// Transfers that the rate called for, and for which there was no room or no time within a second.
     pub held_back: u64,
     kind: Kind,
 }
 
 enum Kind {
-    /// By shard: the transfers made, and the pace.
-    Synthetic(Vec<(usize, Pace)>),
+    /// By shard.
+    Synthetic(Vec<Pace>),
     Trace(Replay),
 }
 
@@ -55,20 +57,43 @@ struct Replay {
     pace: Pace,
 }
 
-/// Turns of a fixed rate that were used or missed.
-#[derive(Clone, Copy, Default)]
-struct Pace(u64);
+/// A fixed rate, or one of its equal parts. No turn lapses: one that finds no room waits.
+#[derive(Clone, Copy)]
+struct Pace {
+    part: u64,
+    parts: u64,
+    used: u64,
+    /// The turns up to this one are used, or are counted as held back.
+    counted: u64,
+}
 
 impl Pace {
-    /// The turns that are open to one of `parts` equal takers. Those older than a second lapse, so
-    /// that a stall is not followed by a flood.
-    fn open(&mut self, rate: Rate, now: Duration, (part, parts): (u64, u64)) -> (usize, u64) {
+    fn new(part: usize, parts: usize) -> Self {
+        Self { part: part as u64, parts: parts as u64, used: 0, counted: 0 }
+    }
+
+    /// The turns that are open, and how many of them have newly waited too long.
+    fn open(&mut self, rate: Rate, now: Duration) -> (usize, u64) {
         let Rate::PerSecond(rate) = rate else { return (usize::MAX, 0) };
-        let due = u128::from(rate).saturating_mul(now.as_micros()) / 1_000_000;
-        let due = ((due + u128::from(parts - 1 - part)) / u128::from(parts)).min(1 << 50) as u64;
-        let lapsed = due.saturating_sub(self.0).saturating_sub(rate.div_ceil(parts) + 1);
-        self.0 += lapsed;
-        (due.saturating_sub(self.0) as usize, lapsed)
+        let due = |time: Duration| {
+            let all = (u128::from(rate).saturating_mul(time.as_micros()) / 1_000_000).min(1 << 50);
+            (all as u64 + self.parts - 1 - self.part) / self.parts
+        };
+        let before = self.counted.max(self.used);
+        self.counted = before.max(due(now.saturating_sub(HELD_BACK_AFTER)));
+        (due(now).saturating_sub(self.used) as usize, self.counted - before)
+    }
+
+    /// Uses an open turn, and returns when it fell due.
+    fn take(&mut self, rate: Rate, now: Duration) -> Duration {
+        let number = u128::from(self.used * self.parts + self.part + 1);
+        self.used += 1;
+        match rate {
+            Rate::PerSecond(rate) => {
+                Duration::from_micros((number * 1_000_000 / u128::from(rate)) as u64)
+            }
+            Rate::Max => now,
+        }
     }
 }
 
@@ -83,11 +108,12 @@ impl Feed {
         let nonces = vec![0; accounts.count()];
         let kind = match source {
             Source::Synthetic => {
-                Kind::Synthetic(vec![Default::default(); accounts.shards() as usize])
+                let shards = accounts.shards() as usize;
+                Kind::Synthetic((0..shards).map(|shard| Pace::new(shard, shards)).collect())
             }
             Source::Trace(rows) => {
                 let (rows, read) = (rows.peekable(), nonces.clone());
-                Kind::Trace(Replay { rows, read, pace: Pace::default() })
+                Kind::Trace(Replay { rows, read, pace: Pace::new(0, 1) })
             }
         };
         Self { nonces, held_back: 0, kind }
@@ -97,13 +123,13 @@ impl Feed {
         matches!(self.kind, Kind::Trace(_))
     }
 
-    /// Adds new transfers to `drafts`, by shard. Returns whether the source has more.
+    /// Adds new transfers to `drafts`, by shard and each with when it fell due. Returns whether the source has more.
     pub fn draw(
         &mut self,
         (config, accounts): (&LoadConfig, &Accounts),
         now: Duration,
         mut room: Room,
-        drafts: &mut [Vec<Draft>],
+        drafts: &mut [Vec<(Draft, Duration)>],
     ) -> Result<bool, String> {
         let shards = drafts.len();
         match &mut self.kind {
@@ -113,29 +139,28 @@ impl Feed {
                 let senders = (accounts.count() / shards).max(1);
                 let run = (4 * config.block_transfers).div_ceil(senders);
                 let mut turns: Vec<_> = (0..shards).collect();
-                turns.sort_by_key(|shard| lanes[*shard].0);
+                turns.sort_by_key(|shard| lanes[*shard].used);
                 for (served, shard) in turns.into_iter().enumerate() {
-                    let (made, pace) = &mut lanes[shard];
-                    let (open, lapsed) = pace.open(config.rate, now, (shard as u64, shards as u64));
+                    let pace = &mut lanes[shard];
+                    let (made, (open, late)) = (pace.used as usize, pace.open(config.rate, now));
                     let count =
                         open.min(room.by_shard[shard]).min(room.total.div_ceil(shards - served));
-                    for turn in *made..*made + count {
+                    for turn in made..made + count {
                         let sender = (turn / run % senders * shards + shard) % accounts.count();
                         let nonce = self.nonces[sender];
                         self.nonces[sender] = nonce.saturating_add(1);
-                        drafts[shard].push(synthetic(config.seed, sender, nonce, accounts.count()));
+                        let draft = synthetic(config.seed, sender, nonce, accounts.count());
+                        drafts[shard].push((draft, pace.take(config.rate, now)));
                     }
-                    *made += count;
-                    pace.0 += count as u64;
                     room.total -= count;
-                    self.held_back += lapsed;
+                    self.held_back += late;
                 }
                 Ok(true)
             }
             Kind::Trace(Replay { rows, read, pace }) => {
-                let (open, lapsed) = pace.open(config.rate, now, (0, 1));
+                let (open, late) = pace.open(config.rate, now);
                 let mut open = open.min(room.total);
-                self.held_back += lapsed;
+                self.held_back += late;
                 while let Some(row) = rows.peek() {
                     let TraceRow { from, to, amount } = row.clone()?;
                     let (sender, recipient) = (stand_in(accounts, from)?, stand_in(accounts, to)?);
@@ -146,9 +171,9 @@ impl Feed {
                         if open == 0 || drafts.len() >= room.by_shard[shard as usize] {
                             return Ok(true);
                         }
-                        drafts.push(Draft { sender, recipient, amount, nonce });
+                        let draft = Draft { sender, recipient, amount, nonce };
+                        drafts.push((draft, pace.take(config.rate, now)));
                         open -= 1;
-                        pace.0 += 1;
                     }
                     read[sender] += 1;
                     rows.next();

@@ -5,8 +5,9 @@ use std::time::Duration;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use spchain_proto::{HostId, NodeId, ShardId};
 
-use super::{Action, ActionName, ActorName, Fault, Scenario, Target};
+use super::{Action, ActionName, ActorName, Fault, Roll, Scenario, Target};
 
 /// Bounds the scenario of a run that never ends.
 const LONGEST: Duration = Duration::from_secs(24 * 60 * 60);
@@ -19,25 +20,54 @@ const CALM_BEATS: u64 = 5;
 const OVERLAP: f64 = 0.15;
 /// The chance that one pass through the actions includes `disk-fail`.
 const RARE: f64 = 0.2;
+/// From one `damage` to the next, for the nodes of the first to vote again.
+const MENDING_BEATS: u64 = 30;
+/// One reshuffle is taken to give a host at most one part in so many of a shard, or one member.
+const GAIN_PARTS: usize = 10;
 
 impl Scenario {
     /// Faults for a run of `duration`, usually one at a time, all healed before its end.
     pub fn chaos(seed: u64, duration: Duration, nodes: u32, hosts: u32, shards: u32) -> Self {
+        Self::drawn(seed, duration, [nodes, hosts, shards], false)
+    }
+
+    /// Like [`Self::chaos`], with `damage` too. Pass each fault through [`Fault::bearable`].
+    pub fn chaos_with_damage(
+        seed: u64,
+        duration: Duration,
+        nodes: u32,
+        hosts: u32,
+        shards: u32,
+    ) -> Self {
+        Self::drawn(seed, duration, [nodes, hosts, shards], true)
+    }
+
+    fn drawn(
+        seed: u64,
+        duration: Duration,
+        [nodes, hosts, shards]: [u32; 3],
+        damages: bool,
+    ) -> Self {
         let total_ms = duration.min(LONGEST).as_millis() as u64;
         let beat_ms = BEAT_MS.min(total_ms / FEWEST_BEATS);
         if beat_ms == 0 || nodes == 0 || hosts == 0 || shards == 0 {
             return Self::default();
         }
         let random = ChaCha8Rng::seed_from_u64(seed);
-        let mut draw = Draw { random, deck: Vec::new(), nodes, hosts, shards };
+        let mut draw = Draw { random, deck: Vec::new(), nodes, hosts, shards, damages };
         let mut faults = Vec::new();
-        let (mut beat, mut healed_beat) = (2, 0);
+        let (mut beat, mut healed_beat, mut mended_beat) = (2, 0, 0);
         loop {
             let beats = draw.random.gen_range(1..=4_u64);
             if (beat + beats + CALM_BEATS) * beat_ms > total_ms {
                 return Self { faults };
             }
-            let (action, target) = draw.fault();
+            let (mut action, target) = draw.fault();
+            match action {
+                Action::Damage if beat < mended_beat => action = Action::Kill,
+                Action::Damage => mended_beat = beat + MENDING_BEATS,
+                _ => {}
+            }
             let lasts = (action.name() != ActionName::Panic)
                 .then(|| Duration::from_millis(beats * beat_ms));
             faults.push(Fault { at: Duration::from_millis(beat * beat_ms), action, target, lasts });
@@ -50,6 +80,31 @@ impl Scenario {
     }
 }
 
+impl Fault {
+    /// A shard stops for good if half of its members lose their records of votes, or hold the only
+    /// copies of a block. So this turns a `damage` to the next host that runs less than half of every
+    /// shard, or else into a `kill`. If it `loses_votes`, that must hold after a reshuffle too.
+    pub fn bearable(self, roll: &impl Roll, loses_votes: bool) -> Self {
+        let (Action::Damage, Target::Host(drawn)) = (self.action, self.target) else { return self };
+        let shards = (0..).map(|shard| roll.members(ShardId(shard)));
+        let shards: Vec<_> = shards.take_while(|members| !members.is_empty()).collect();
+        let is_minor = |(_, nodes): &(HostId, Vec<NodeId>)| {
+            let is_minor_in = |members: &Vec<NodeId>| {
+                let gain = if loses_votes { members.len().div_ceil(GAIN_PARTS) } else { 0 };
+                2 * (members.iter().filter(|one| nodes.contains(one)).count() + gain)
+                    < members.len()
+            };
+            !shards.is_empty() && shards.iter().all(is_minor_in)
+        };
+        let mut hosts = roll.hosts();
+        hosts.sort_by_key(|(host, _)| (host.0 < drawn, *host));
+        match hosts.into_iter().find(is_minor) {
+            Some((host, _)) => Self { target: Target::Host(host.0), ..self },
+            None => Self { action: Action::Kill, ..self },
+        }
+    }
+}
+
 struct Draw {
     random: ChaCha8Rng,
     /// Actions are dealt from a shuffled deck, so that a short run sees each before any repeats.
@@ -57,6 +112,7 @@ struct Draw {
     nodes: u32,
     hosts: u32,
     shards: u32,
+    damages: bool,
 }
 
 impl Draw {
@@ -100,8 +156,7 @@ impl Draw {
         if self.deck.is_empty() {
             self.deck = ActionName::ALL.to_vec();
             self.deck.retain(|name| match name {
-                // It does not heal if a reshuffle has put half of a shard on the host.
-                ActionName::Damage => false,
+                ActionName::Damage => self.damages,
                 ActionName::DiskFail => self.random.gen_bool(RARE),
                 _ => true,
             });

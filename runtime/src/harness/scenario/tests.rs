@@ -93,3 +93,36 @@ fn chaos_follows_its_seed_and_uses_every_action_that_heals() {
     let overlaps = scenario.faults.windows(2).filter(|pair| pair[1].at < pair[0].ends_at()).count();
     assert!(overlaps > 0 && overlaps * 4 < scenario.faults.len());
 }
+
+#[test]
+fn drawn_damage_goes_only_to_a_host_with_less_than_half_of_every_shard() {
+    use spchain_proto::{HostId, NodeId, ShardId};
+
+    /// One shard, with so many of its members on each host.
+    struct Spread([u32; 3]);
+    impl Roll for Spread {
+        fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
+            let nodes =
+                |host: u32| (0..self.0[host as usize]).map(move |it| NodeId(100 * host + it));
+            (0..3).map(|host| (HostId(host), nodes(host).collect())).collect()
+        }
+        fn members(&self, shard: ShardId) -> Vec<NodeId> {
+            self.hosts().into_iter().flat_map(|host| host.1).filter(|_| shard.0 == 0).collect()
+        }
+        fn leader(&self, _: ShardId) -> Result<NodeId, String> {
+            Ok(NodeId(0))
+        }
+    }
+
+    let mut damages = Scenario::chaos_with_damage(1, HOUR, 20, 3, 4).faults;
+    damages.retain(|fault| fault.action == Action::Damage);
+    assert!(damages.len() > 30);
+    assert!(damages.windows(2).all(|pair| pair[1].at - pair[0].at >= Duration::from_secs(30)));
+    let drawn = Fault { target: Target::Host(2), ..damages[0] };
+    let on = |host| Fault { target: Target::Host(host), ..drawn };
+    assert_eq!(drawn.bearable(&Spread([2, 1, 2]), false), drawn);
+    assert_eq!(drawn.bearable(&Spread([1, 1, 2]), false), on(0));
+    assert_eq!(drawn.bearable(&Spread([2, 1, 2]), true), on(1));
+    assert_eq!(drawn.bearable(&Spread([83, 83, 84]), true), drawn);
+    assert_eq!(drawn.bearable(&Spread([2, 2, 2]), true).action, Action::Kill);
+}

@@ -1,7 +1,7 @@
 //! Takes the workload's transfers to members in small groups, and gets them past members that are
 //! down, overloaded, or accept transfers and then keep them to themselves.
 //!
-//! It goes only by the answers that it gets. Losses that it cannot see, such as a crash of all who
+//! Each sender goes only by its own answers, and by who has signed the last blocks. Losses that it cannot see, such as a crash of all who
 //! held a transfer, are left to the workload's own time-outs.
 
 use std::cmp::Reverse;
@@ -13,7 +13,7 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use rustc_hash::FxHashMap;
 use spchain_actors::Admission;
-use spchain_proto::{NodeId, ShardId, Transfer};
+use spchain_proto::{Address, NodeId, ShardId, Transfer};
 
 use super::Settings;
 use super::observer::Observer;
@@ -23,6 +23,9 @@ use crate::sim::flight::{Answer, Flight, Payload};
 use crate::sim::network::Network;
 
 const POLL_INTERVAL: Nanos = 20 * TICK;
+/// A member has at least so many transfers left to spread before it is busy: three groups that fill
+/// two packets each.
+const QUEUED_TRANSFERS: u64 = 15;
 const LARGEST_GROUP: u64 = 32;
 /// The members that a group is offered to before the workload hears of the refusal.
 const MOST_OFFERS: u32 = 5;
@@ -30,7 +33,7 @@ const MOST_OFFERS: u32 = 5;
 const DENIALS: u32 = 3;
 /// How long a member that failed a client is avoided.
 const SHUNNED_FOR: Nanos = 60_000 * TICK;
-/// The draws in which a member is looked for that is not shunned.
+/// The draws in which a member of each grade is looked for.
 const DRAWS: usize = 12;
 
 struct Group {
@@ -42,6 +45,12 @@ struct Group {
     /// Other members that were asked for it. All but the last have said no.
     asked: Vec<NodeId>,
     stage: Stage,
+}
+
+impl Group {
+    fn client(&self) -> Address {
+        self.transfers[0].sender()
+    }
 }
 
 enum Stage {
@@ -57,7 +66,8 @@ pub(super) struct Clients {
     groups: FxHashMap<u64, Group>,
     deadlines: BinaryHeap<Reverse<(Nanos, u64)>>,
     calls: u64,
-    shunned_until: FxHashMap<NodeId, Nanos>,
+    /// By the sender of a group's first transfer.
+    shunned_until: FxHashMap<Address, FxHashMap<NodeId, Nanos>>,
     group_transfers: usize,
     crowded_bytes: u64,
     /// The longest that a member's queue of transfers gets, an answer takes, and spreading takes.
@@ -81,15 +91,13 @@ impl Clients {
         let (params, links) = (&settings.params, settings.links);
         let delta =
             nanos(Duration::from_millis(params.delta_ms().into())).max(nanos(links.latency.max));
-        let settle = nanos(Duration::from_millis(params.settle_ms.into()));
-        // What a member takes should be everywhere by the time a leader packs it.
-        let queue_time = settle.saturating_sub(nanos(links.latency.max)).max(200 * TICK);
+        let members = u64::from(settings.nodes.div_ceil(settings.shards));
+        let each_bytes = members * settings.transfer_bytes.max(Transfer::OVERHEAD_BYTES) as u64;
+        let queue_time =
+            nanos(links.bandwidth.time_to_send(QUEUED_TRANSFERS * each_bytes)).max(200 * TICK);
         let crowded_bytes =
             (links.bandwidth.bits_per_second / 8000).saturating_mul(queue_time / TICK);
-        let members = u64::from(settings.nodes.div_ceil(settings.shards));
-        let fitting = crowded_bytes
-            / 3
-            / (members * settings.transfer_bytes.max(Transfer::OVERHEAD_BYTES) as u64);
+        let fitting = (crowded_bytes / 3 + each_bytes / 2) / each_bytes;
         Self {
             groups: FxHashMap::default(),
             deadlines: BinaryHeap::new(),
@@ -116,10 +124,14 @@ impl Clients {
 
     pub fn tick(&mut self, answers: &[Rc<Flight>], around: &mut Surroundings) {
         for flight in answers.iter().rev() {
-            if let Payload::Answer { call, answer } = &flight.payload
-                && let Some(group) = self.groups.remove(call)
-            {
-                self.on_answer(group, answer, around);
+            match &flight.payload {
+                Payload::Answer { call, answer } if let Some(group) = self.groups.remove(call) => {
+                    self.on_answer(group, answer, around);
+                }
+                Payload::Finality { shard, height, .. } => {
+                    around.observer.told(around.now, *shard, *height);
+                }
+                _ => {}
             }
         }
         while let Some(&Reverse((_, call))) =
@@ -147,7 +159,7 @@ impl Clients {
             Answer::Known(false) => return self.ask(group, around),
             Answer::Known(true) => {
                 let denied = &group.asked[..group.asked.len() - 1];
-                return denied.iter().for_each(|member| self.shun(*member, around.now));
+                return denied.iter().for_each(|member| self.shun(&group, *member, around.now));
             }
         };
         let (mut taken, mut refused) = (Vec::new(), Vec::new());
@@ -181,7 +193,10 @@ impl Clients {
     fn on_deadline(&mut self, group: Group, around: &mut Surroundings) {
         match group.stage {
             Stage::Offered => self.reroute(group, around),
-            Stage::Refused => self.offer(group.shard, group.transfers, group.offers, around),
+            Stage::Refused => {
+                self.forgive_a_majority(&group, around);
+                self.offer(group.shard, group.transfers, group.offers, around);
+            }
             Stage::Spreading | Stage::Asked => self.ask(group, around),
         }
     }
@@ -193,7 +208,7 @@ impl Clients {
         offers: u32,
         around: &mut Surroundings,
     ) {
-        let (holder, offers) = (self.pick(shard, None, around), offers + 1);
+        let (holder, offers) = (self.pick(shard, transfers[0].sender(), None, around), offers + 1);
         let group =
             Group { shard, transfers, offers, holder, asked: Vec::new(), stage: Stage::Offered };
         self.call(group, holder, around);
@@ -204,13 +219,13 @@ impl Clients {
         if group.asked.len() as u32 == DENIALS {
             return self.reroute(group, around);
         }
-        let member = self.pick(group.shard, Some(group.holder), around);
+        let member = self.pick(group.shard, group.client(), Some(group.holder), around);
         group.asked.push(member);
         self.call(Group { stage: Stage::Asked, ..group }, member, around);
     }
 
     fn reroute(&mut self, group: Group, around: &mut Surroundings) {
-        self.shun(group.holder, around.now);
+        self.shun(&group, group.holder, around.now);
         if group.offers < MOST_OFFERS {
             self.rerouted += 1;
             return self.offer(group.shard, group.transfers, group.offers, around);
@@ -235,18 +250,39 @@ impl Clients {
         self.calls
     }
 
-    fn shun(&mut self, member: NodeId, now: Nanos) {
-        self.shunned_until.insert(member, now + SHUNNED_FOR);
+    fn shun(&mut self, group: &Group, member: NodeId, now: Nanos) {
+        let shunned = self.shunned_until.entry(group.client()).or_default();
+        shunned.retain(|_, until| *until > now);
+        shunned.insert(member, now + SHUNNED_FOR);
     }
 
-    /// A random member, if possible one that is neither shunned nor `except`.
-    fn pick(&mut self, shard: ShardId, except: Option<NodeId>, around: &Surroundings) -> NodeId {
+    /// A majority has an honest member, and those who are left may turn everything away.
+    fn forgive_a_majority(&mut self, group: &Group, around: &Surroundings) {
+        let committee = around.observer.checker.committee(group.shard);
+        let Some(shunned) = self.shunned_until.get_mut(&group.client()) else { return };
+        shunned.retain(|member, until| *until > around.now && committee.place(*member).is_some());
+        if shunned.len() >= committee.quorum() {
+            shunned.clear();
+        }
+    }
+
+    /// A random member: if possible neither shunned nor `except`, and best one that signed lately.
+    fn pick(
+        &mut self,
+        shard: ShardId,
+        client: Address,
+        except: Option<NodeId>,
+        around: &Surroundings,
+    ) -> NodeId {
         let members = around.observer.checker.committee(shard).ids();
         let mut draw = || members[self.random.gen_range(0..members.len() as u32) as usize];
-        let suits = |member: &NodeId| {
+        let shunned = self.shunned_until.get(&client);
+        let suits = |(turn, member): &(usize, NodeId)| {
             Some(*member) != except
-                && self.shunned_until.get(member).is_none_or(|until| *until <= around.now)
+                && shunned.and_then(|all| all.get(member)).is_none_or(|until| *until <= around.now)
+                && (*turn >= DRAWS || around.observer.has_signed_lately(shard, *member))
         };
-        std::iter::repeat_with(&mut draw).take(DRAWS).find(suits).unwrap_or_else(draw)
+        let found = std::iter::repeat_with(&mut draw).take(2 * DRAWS).enumerate().find(suits);
+        found.map_or_else(draw, |(_, member)| member)
     }
 }

@@ -29,7 +29,13 @@ impl Simulation {
         self.plan(nanos(fault.at), Chore::Begin(fault));
     }
 
+    /// From now on each fault is made [`Fault::bearable`] as it begins.
+    pub fn keep_faults_bearable(&mut self) {
+        self.bears_faults = true;
+    }
+
     pub(super) fn begin_fault(&mut self, fault: Fault) {
+        let fault = if self.bears_faults { fault.bearable(self, true) } else { fault };
         let nodes_of = |target: Target| target.resolve(self).unwrap_or_default();
         let far = if let Action::Partition { from } = fault.action { from } else { None };
         let (mut nodes, far) = (nodes_of(fault.target), far.map(nodes_of));

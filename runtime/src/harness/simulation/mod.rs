@@ -3,6 +3,7 @@
 pub(super) mod checker;
 mod clients;
 mod faults;
+mod leaders;
 mod membership;
 mod observer;
 mod outcome;
@@ -62,6 +63,7 @@ pub struct Simulation {
     petitions: BTreeSet<NodeId>,
     count_acts: Box<dyn Fn() -> u64>,
     last_fault_at: Option<Duration>,
+    bears_faults: bool,
 }
 
 impl Simulation {
@@ -86,15 +88,35 @@ impl Simulation {
         shape: Shape,
         load: Option<(Accounts, Source, &str)>,
     ) -> Result<Self, String> {
-        Self::with_keys(settings, shape, load, &BTreeMap::new())
+        Self::amended(settings, shape, load, |_| {})
+    }
+
+    /// Like [`Self::shaped`], with a change to the genesis that leaves its settings and members alone.
+    #[doc(hidden)]
+    pub fn amended(
+        settings: &Settings,
+        shape: Shape,
+        load: Option<(Accounts, Source, &str)>,
+        amend: impl FnOnce(&mut Genesis),
+    ) -> Result<Self, String> {
+        Self::build(settings, shape, load, &BTreeMap::new(), amend)
     }
 
     /// Like [`Self::shaped`], where these nodes of the genesis have chosen their own keys.
     pub(crate) fn with_keys(
         settings: &Settings,
         shape: Shape,
+        keys: &BTreeMap<NodeId, NodeKey>,
+    ) -> Result<Self, String> {
+        Self::build(settings, shape, None, keys, |_| {})
+    }
+
+    fn build(
+        settings: &Settings,
+        shape: Shape,
         load: Option<(Accounts, Source, &str)>,
         keys: &BTreeMap<NodeId, NodeKey>,
+        amend: impl FnOnce(&mut Genesis),
     ) -> Result<Self, String> {
         if !(1..=settings.nodes).contains(&settings.shards) {
             return Err(format!("{} nodes cannot fill {} shards", settings.nodes, settings.shards));
@@ -114,6 +136,7 @@ impl Simulation {
                 Arc::make_mut(member).key = key.public();
             }
         }
+        amend(&mut genesis);
         let genesis = Arc::new(genesis);
         let verifier = Rc::new(Verifier::shared(genesis.clone()));
 
@@ -154,6 +177,7 @@ impl Simulation {
             petitions: BTreeSet::new(),
             count_acts: Box::new(|| 0),
             last_fault_at: None,
+            bears_faults: false,
         };
         simulation.plan(0, Chore::Boot);
         settings.scenario.faults.iter().for_each(|fault| simulation.inject(*fault));

@@ -12,6 +12,7 @@ use spchain_proto::{
 
 use super::Proofs;
 use super::checker::{self, Checker};
+use super::leaders::Leaders;
 use super::trace::Trace;
 use crate::host::Notice;
 use crate::load::{BlockReport, Workload};
@@ -21,6 +22,9 @@ use crate::sim::traffic::Delay;
 use crate::sim::{Station, Who, Witness};
 use crate::summary::Faults;
 use crate::timeline::Restart;
+
+/// Clients take a member to be up if it signed one of so many last blocks.
+const RECENT_BLOCKS: usize = 4;
 
 pub(super) type Watcher = Box<dyn FnMut(Duration, Station, &Event)>;
 
@@ -33,6 +37,10 @@ struct Shard {
     /// Final blocks that only Byzantine nodes have stored so far. A snapshot may take all honest
     /// ones past them.
     unreported: BTreeMap<Height, Arc<Final>>,
+    /// Final blocks that clients are being told of, and by how many hosts so far.
+    spreading: BTreeMap<Height, (Arc<Final>, usize)>,
+    /// The signers of the last few blocks that clients have seen.
+    signers: VecDeque<Vec<NodeId>>,
 }
 
 /// What the workload must hear in the order of time, which is not the order in which teams run.
@@ -48,6 +56,7 @@ pub(crate) struct Observer {
     pub watchers: Vec<Watcher>,
     pub trace: Trace,
     pub proofs: Proofs,
+    pub leaders: Leaders,
     pub faults: Faults,
     /// The names of the supervisors' events that have occurred.
     pub supervision: BTreeSet<&'static str>,
@@ -70,6 +79,8 @@ impl Observer {
             timing,
             proposed: BTreeMap::new(),
             unreported: BTreeMap::new(),
+            spreading: BTreeMap::new(),
+            signers: VecDeque::new(),
         });
         let (decisions, watchers, trace, proofs) = Default::default();
         let (faults, supervision, escalated, excess) = Default::default();
@@ -80,6 +91,7 @@ impl Observer {
             watchers,
             trace,
             proofs,
+            leaders: Leaders::default(),
             faults,
             supervision,
             escalated,
@@ -110,16 +122,39 @@ impl Observer {
         }
     }
 
+    /// A host's word of a final block has reached its clients. The block counts as seen once that
+    /// holds for half of the shard's honest hosts, or else when the block after the next is final.
+    pub fn told(&mut self, now: Nanos, shard: ShardId, height: Height) {
+        let spreading = &mut self.shards[shard.index()].spreading;
+        let Some((_, hosts)) = spreading.get_mut(&height) else { return };
+        *hosts += 1;
+        let is_seen = 2 * *hosts >= self.checker.honest_hosts(shard);
+        let unseen = if is_seen { height.next() } else { Height(height.0 - 1) };
+        let later = spreading.split_off(&unseen);
+        for (done, _) in std::mem::replace(spreading, later).into_values() {
+            self.finalised(now, &done);
+        }
+    }
+
+    /// What any client can read off the certificates of the blocks that it has seen.
+    pub fn has_signed_lately(&self, shard: ShardId, member: NodeId) -> bool {
+        self.shards[shard.index()].signers.iter().any(|all| all.binary_search(&member).is_ok())
+    }
+
     fn finalised(&mut self, now: Nanos, done: &Arc<Final>) {
         let header = done.block.header();
-        if header.height < self.workload.next_height(header.shard) {
+        let report = BlockReport::of(&done.block, self.shards.len() as u32);
+        if !self.workload.observe(Duration::from_nanos(now), &report) {
             return;
         }
         self.proofs.count(done);
-        let report = BlockReport::of(&done.block, self.shards.len() as u32);
-        self.workload.observe(Duration::from_nanos(now), &report);
+        self.leaders.count(done, &self.params, &self.checker);
         let shard = &mut self.shards[header.shard.index()];
-        shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+        if let Some(table) = self.checker.tables().get(header.epoch.0 as usize) {
+            let committee = &table.committees()[header.shard.index()];
+            shard.signers.truncate(RECENT_BLOCKS - 1);
+            shard.signers.push_front(committee.signers(&done.head.certificate.signers));
+        }
         shard.unreported.remove(&header.height);
         shard.proposed.retain(|(height, _), _| height.next() >= header.height);
     }
@@ -237,7 +272,14 @@ impl Witness for Observer {
             }
             Write::Final(done) if honest => {
                 self.checker.saw_final(node, done);
-                self.note(now, News::Final(done.clone()));
+                let Header { shard, height, .. } = done.head.header;
+                if height >= self.workload.next_height(shard) {
+                    let shard = &mut self.shards[shard.index()];
+                    if shard.spreading.last_key_value().is_none_or(|(last, _)| height > *last) {
+                        shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+                    }
+                    shard.spreading.entry(height).or_insert_with(|| (done.clone(), 0));
+                }
             }
             Write::Final(done) => {
                 let Header { shard, height, .. } = done.head.header;

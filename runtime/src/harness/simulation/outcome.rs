@@ -218,8 +218,11 @@ impl Simulation {
         let (mut summary, sim) =
             (Summary::new(&self.observer.workload, outcome), self.measures(&states));
         summary.sim = serde_json::to_value(&sim).ok();
-        if let (Some(sim), Shape::SharedHosts) = (&mut summary.sim, self.world.shape) {
-            sim["shared_hosts"] = self.settings.processes.into();
+        if let Some(sim) = &mut summary.sim {
+            sim["leaders"] = serde_json::json!(self.observer.leaders);
+            if self.world.shape == Shape::SharedHosts {
+                sim["shared_hosts"] = self.settings.processes.into();
+            }
         }
         self.timeline().finish(&summary);
         Outcome { summary, sim }

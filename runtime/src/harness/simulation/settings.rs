@@ -11,6 +11,12 @@ use crate::sim::{Costs, Links};
 /// What a member may have queued for each other member when it sends a digest or a vote: the
 /// last height's commit vote and certificate, and the message itself.
 const STEP_BYTES: u64 = 900;
+/// What a member sends to each other member for a height, however empty its block; and blocks are
+/// so far apart that this takes one part in so many of a link.
+const HEIGHT_BYTES: u64 = 1750;
+const HEIGHT_PARTS: u64 = 5;
+/// What may be ahead of it on a leader's downlink: batches from other shards.
+const BURST_BYTES: u64 = 128_000;
 const SLACK_MS: u32 = 10;
 /// A leader may first have to run the block before its own, which has a proof from each shard.
 const PACK_MS_PER_SHARD: u32 = 3;
@@ -23,7 +29,8 @@ impl Links {
         let send_ms = |bytes: u64| millis(self.bandwidth.time_to_send(bytes));
         let (hop_ms, members) =
             (millis(self.latency.max), u64::from(nodes.div_ceil(shards.max(1))));
-        let delta_ms = (hop_ms + send_ms(members * STEP_BYTES) + SLACK_MS).next_multiple_of(10);
+        let queued = members * STEP_BYTES + if shards > 1 { BURST_BYTES } else { 0 };
+        let delta_ms = (hop_ms + send_ms(queued) + SLACK_MS).next_multiple_of(10);
         let transfer_bytes = LoadConfig::TRANSFER_BYTES as u64;
         Params {
             delta_digest_ms: delta_ms,
@@ -31,8 +38,9 @@ impl Links {
             delta_body_ms: 3 * delta_ms + send_ms(u64::from(base.block_transfers) * transfer_bytes),
             delta_vote_ms: delta_ms,
             pack_ms: base.pack_ms + PACK_MS_PER_SHARD * shards.min(64),
-            // Time to spread a dozen transfers, which is a few clients' groups.
-            settle_ms: (hop_ms + send_ms(12 * members * transfer_bytes)).min(10_000),
+            block_interval_ms: send_ms(members * HEIGHT_BYTES * HEIGHT_PARTS),
+            // The chunks take two more hops, in which a transfer reaches the other members.
+            settle_ms: send_ms(3 * members * transfer_bytes).min(10_000),
             ..base
         }
     }

@@ -42,6 +42,16 @@ impl fmt::Display for Outcome {
             ("ledgers", sim.ledger_digest.to_string()),
         ];
         rows.iter().try_for_each(|(name, text)| writeln!(formatter, "{name:<12}{text}"))?;
+        if let Some(led) = self.summary.sim.as_ref().map(|sim| &sim["leaders"])
+            && self.summary.faults.byzantine_nodes > 0
+        {
+            let [slots, blocks] = ["slots", "blocks"].map(|all| {
+                let count = |key: &str| led[key].as_f64().unwrap_or_default();
+                100.0 * count(&format!("byzantine_{all}")) / count(all).max(1.0)
+            });
+            let text = format!("{slots:.1}% of the slots and {blocks:.1}% of the blocks");
+            writeln!(formatter, "{:<12}Byzantine members led {text}", "leaders")?;
+        }
         writeln!(formatter, "{}", self.summary.to_string().trim_end())
     }
 }

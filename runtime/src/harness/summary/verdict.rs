@@ -105,17 +105,18 @@ pub(super) fn limit(
 ) -> (Limit, String) {
     let counts = workload.counts();
     let called_for = counts.offered + counts.held_back;
-    let held_back = counts.held_back as f64 > (1.0 - KEPT_UP) * called_for as f64;
     let (limit, reason) = match rate {
         _ if called_for == 0 => (Limit::Load, "no transfers were offered".to_owned()),
         _ if workload.outstanding() > 0 => {
             (Limit::Cluster, "it did not complete what was offered".to_owned())
         }
-        Rate::PerSecond(rate)
-            if held_back || (span.steady && throughput < KEPT_UP * rate as f64) =>
-        {
+        Rate::PerSecond(rate) if span.steady && throughput < KEPT_UP * rate as f64 => {
             let (done, rate) = (grouped(throughput.round() as u64), grouped(rate));
             (Limit::Cluster, format!("it completed {done} of the {rate} a second called for"))
+        }
+        _ if counts.held_back > 0 => {
+            let late = counted(counts.held_back, "transfer");
+            (Limit::Cluster, format!("{late} could not be offered within a second"))
         }
         _ if !span.steady => {
             let what = if workload.is_trace() { "trace" } else { "load" };

@@ -163,8 +163,18 @@ fn a_step_that_does_not_return_ends_the_host() {
     let mut bundle = cluster.bundles[0].clone();
     bundle.nodes[0].byzantine = Some(Behaviour::Mixed);
     let casting = hosts::casting(&bundle, Some(Custom::new("hang", Hang(gate.clone(), false))));
-    let options = Options { step_seconds: Some(2), ..Options::default() };
+    let options = Options { step_seconds: Some(7), ..Options::default() };
     let parts = (bundle, cluster.genesis.clone(), &*cluster.folder_of(0));
-    assert_eq!(LiveHost::launch(parts, options, casting, false).unwrap().wait(), Exit::Escalated);
+    let mut host = LiveHost::launch(parts, options, casting, false).unwrap();
+    host.serve(crate::api::serve);
+    wait_until("a failing probe", || {
+        use std::io::{Read, Write};
+        let mut socket = std::net::TcpStream::connect(host.started().api).unwrap();
+        socket.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+        let mut answer = String::new();
+        socket.read_to_string(&mut answer).unwrap();
+        answer.starts_with("HTTP/1.0 503") && answer.contains("has not moved")
+    });
+    assert_eq!(host.wait(), Exit::Escalated);
     gate.wait();
 }

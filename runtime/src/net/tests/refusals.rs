@@ -15,7 +15,7 @@ async fn refusal(host: &Host, peer: u32) -> Refusal {
 
 /// A bare endpoint with the key of host 1, for sending what a real host never would.
 async fn bare_connection(to: &Host) -> (quinn::Endpoint, quinn::Connection) {
-    let endpoint = tls::endpoint(&seed(1), Listen::Socket(socket())).unwrap();
+    let endpoint = tls::endpoint(&seed(1), Listen::Socket(socket()), 2).unwrap();
     let connection =
         endpoint.connect(to.network.local_address(), tls::PROTOCOL).unwrap().await.unwrap();
     (endpoint, connection)
@@ -157,7 +157,7 @@ async fn a_lane_that_breaks_the_format_ends_the_connection_with_the_reason() {
 #[tokio::test]
 async fn silent_handshakes_are_bounded_and_do_not_keep_peers_apart() {
     let host = lone_host();
-    let endpoint = tls::endpoint(&seed(50), Listen::Socket(socket())).unwrap();
+    let endpoint = tls::endpoint(&seed(50), Listen::Socket(socket()), 2).unwrap();
     let (mut held, start) = (Vec::new(), Instant::now());
     while host.network.counters().handshakes_turned_away == 0 {
         assert!(start.elapsed() < PATIENCE, "{} silent connections were all let in", held.len());

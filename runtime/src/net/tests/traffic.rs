@@ -89,7 +89,7 @@ async fn one_uplink_serves_all_peers() {
 }
 
 #[tokio::test]
-async fn control_overtakes_on_a_slow_link_and_lifting_the_limit_frees_the_rest() {
+async fn control_overtakes_on_a_slow_uplink_and_waits_on_a_slow_downlink() {
     let slow = NonZeroU64::new(8_000);
     let egress = Shaping { egress_bits_per_second: slow, ..Shaping::default() };
     let ingress = Shaping { ingress_bits_per_second: slow, ..Shaping::default() };
@@ -104,10 +104,22 @@ async fn control_overtakes_on_a_slow_link_and_lifting_the_limit_frees_the_rest()
             on_the_link() || b.counters(Lane::Block).received_frames == 1
         })
         .await;
-        a.reaches(&mut b).await;
+        let before = b.counters(Lane::Control).received_frames;
+        a.network.send(1, Lane::Control, filled(0, 1));
+        let mut lanes = Vec::new();
+        if sender == egress {
+            lanes.push(b.next().await.0);
+        } else {
+            until("it has come", || b.counters(Lane::Control).received_frames > before).await;
+            // Alone, it would cross in 5 ms.
+            assert!(tokio::time::timeout(Duration::from_millis(100), b.next()).await.is_err());
+        }
         assert_eq!(b.inbound.block.try_recv(), None);
         a.network.set_shaping(Shaping::default());
         b.network.set_shaping(Shaping::default());
-        assert_eq!(b.next().await.0, Lane::Block);
+        while lanes.len() < 2 {
+            lanes.push(b.next().await.0);
+        }
+        assert!(lanes.contains(&Lane::Block) && lanes.contains(&Lane::Control));
     }
 }

@@ -82,6 +82,17 @@ fn lost_votes_give_every_node_amnesia_for_good() {
 }
 
 #[test]
+fn another_hosts_store_gives_amnesia_once() {
+    let mut bench = Bench::new();
+    bench.fill(2);
+    bench.config.nodes = vec![NodeId(7)];
+    let store = bench.open();
+    assert!(store.recovery().amnesia && store.record(RecordKey::Amnesia(NodeId(7))).is_some());
+    drop(store);
+    bench.open_whole();
+}
+
+#[test]
 fn a_damaged_block_file_is_moved_aside_and_its_blocks_are_taken_again() {
     let harms: [fn(&mut Vec<u8>); 4] = [
         |bytes| flip_middle(bytes),

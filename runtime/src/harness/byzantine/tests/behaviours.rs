@@ -122,7 +122,8 @@ fn silent_nodes_send_nothing_and_cost_only_their_own_slots() {
         });
     });
     assert_eq!(run.acts["fell silent"], 4);
-    assert_eq!(run.skipped_leaders(), run.byzantine);
+    let skipped = run.skipped_leaders();
+    assert!(!skipped.is_empty() && skipped.is_subset(&run.byzantine), "{skipped:?}");
     run.passed_after(&[]);
 }
 

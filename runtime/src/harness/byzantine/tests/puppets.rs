@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Block, Body, Certificate, Chunks, Committee, Digest, Kind, Message, NodeId, Params, Round,
-    Rules, ShardId, Signature, State, Statement, Tables, Transfer, VoteSignature,
+    Block, Body, Certificate, Chunks, Committee, Digest, Hash, Kind, Message, NodeId, Params,
+    Round, Rules, ShardId, Signature, State, Statement, Tables, Transfer, VoteSignature, Votes,
 };
 
 use crate::byzantine::{Behaviour, install_on};
@@ -25,13 +25,13 @@ const BYZANTINE_LINK: Duration = Duration::from_millis(1);
 
 type Overheard = BTreeMap<Statement, BTreeMap<NodeId, VoteSignature>>;
 
-/// All of it plays at the first height of [`SHARD`].
+/// It plays at the first height of [`SHARD`], until it is told to build on a block.
 pub(super) struct Puppets {
     pub simulation: Simulation,
     pub byzantine: Vec<NodeId>,
     pub honest: Vec<NodeId>,
     committee: Arc<Committee>,
-    parent: Arc<State>,
+    pub parent: Arc<State>,
     overheard: Rc<RefCell<Overheard>>,
 }
 
@@ -78,6 +78,14 @@ impl Puppets {
 
     pub fn until_ms(&mut self, millis: u64) {
         self.simulation.run_until(Duration::from_millis(millis));
+    }
+
+    /// From now on it plays at the height after this block. Returns the state that it leaves.
+    pub fn build_on(&mut self, block: &Arc<Block>) -> Arc<State> {
+        let verifier = self.simulation.verifier();
+        let rules = Rules { verifier, tables: &Tables::new(verifier) };
+        let child = rules.execute(&self.parent, block).unwrap().state().clone();
+        std::mem::replace(&mut self.parent, child)
     }
 
     fn leader(&self, round: u32) -> NodeId {
@@ -133,6 +141,19 @@ impl Puppets {
     pub fn show(&mut self, round: u32, kind: Kind, to: &[NodeId]) -> bool {
         let certificate = self.certificate(round, kind);
         certificate.map(|one| self.post(to, Message::Certificate(one))).is_some()
+    }
+
+    /// Each Byzantine member votes for no real block, so that nobody takes it for silent.
+    pub fn show_life(&mut self) {
+        let statement =
+            Statement { at: self.parent.position(Round(0)), kind: Kind::Yes(Hash::ZERO) };
+        for from in self.byzantine.clone() {
+            let vote = self.simulation.verifier().sign_vote(self.simulation.key(from), &statement);
+            let votes = Arc::new(Votes { statement, signatures: vec![(from, vote)] });
+            for to in &self.honest {
+                self.simulation.post(from, *to, Message::Votes(votes.clone()));
+            }
+        }
     }
 
     pub fn post(&mut self, to: &[NodeId], message: Message) {

@@ -65,6 +65,7 @@ fn hidden_certificate(puppets: &mut Puppets) -> Arc<Block> {
     puppets.propose(0, &block, &all, &[first]);
     puppets.until_ms(15);
     puppets.fill(&block, &[first]);
+    puppets.show_life();
     puppets.until_ms(320);
     assert!(puppets.show(0, Kind::Skip, &[second]));
     block
@@ -211,4 +212,68 @@ fn signing_at_once_after_a_late_first_start_forks() {
     };
     assert!(weaken::open(Hole::NoRecap, play).summary.audit.forks > 0);
     assert_passed(&play());
+}
+
+#[track_caller]
+fn assert_forks_through(hole: Hole, schedule: impl Fn(&mut Puppets)) {
+    let play = || {
+        let puppets = &mut Puppets::new(&settings(10, 2), 2);
+        schedule(puppets);
+        puppets.simulation.finish()
+    };
+    assert!(weaken::open(hole, play).summary.audit.forks > 0);
+    assert_passed(&play());
+}
+
+/// Two members get a digest each for height 2, and see each other's before height 1 is final.
+#[test]
+fn forgetting_a_second_digest_that_came_ahead_forks() {
+    assert_forks_through(Hole::AheadForgotten, |puppets| {
+        let (all @ [first, second, _], parent) = (honest(puppets), puppets.block(0, Vec::new()));
+        puppets.until_ms(10);
+        puppets.propose(0, &parent, &all, &all);
+        puppets.build_on(&parent);
+        let sides = [(paying_block(puppets), [first]), (puppets.block(0, Vec::new()), [second])];
+        puppets.until_ms(20);
+        sides.iter().for_each(|(block, side)| puppets.propose(0, block, side, side));
+        for millis in [25, 330] {
+            puppets.until_ms(millis);
+            for (block, side) in &sides {
+                puppets.fill(block, side);
+                puppets.show(0, Kind::Yes(block.hash()), side);
+            }
+        }
+    });
+}
+
+/// The second member is down while the others echo height 2, and has its recap before height 1 is final.
+#[test]
+fn leaving_an_echo_that_was_made_ahead_out_of_a_recap_forks() {
+    assert_forks_through(Hole::AheadNotRepeated, |puppets| {
+        let (all @ [first, second, _], parent) = (honest(puppets), puppets.block(0, Vec::new()));
+        let (at, target) = (Duration::from_millis(20), Target::Node(second.0));
+        let lasts = Some(Duration::from_millis(300));
+        puppets.simulation.inject(Fault { at, action: Action::Kill, target, lasts });
+        puppets.until_ms(10);
+        puppets.propose(0, &parent, &all, &all);
+        let genesis = puppets.build_on(&parent);
+        let (block, rival) = (paying_block(puppets), puppets.block(0, Vec::new()));
+        puppets.until_ms(25);
+        puppets.propose(0, &block, &[first], &[first]);
+        puppets.until_ms(30);
+        puppets.fill(&block, &[first]);
+
+        puppets.parent = genesis;
+        for (millis, kind) in [(600, Kind::Yes(parent.hash())), (620, Kind::Commit(parent.hash()))]
+        {
+            puppets.until_ms(millis);
+            assert!(puppets.show(0, kind, &all));
+        }
+        puppets.build_on(&parent);
+        puppets.until_ms(830);
+        puppets.propose(0, &rival, &[second], &[second]);
+        puppets.until_ms(940);
+        assert!(puppets.show(0, Kind::Yes(block.hash()), &[first]));
+        puppets.show(0, Kind::Yes(rival.hash()), &[second]);
+    });
 }

@@ -39,6 +39,8 @@ pub(super) struct Hand<'a> {
     /// Whether it may send a wrong signature, and whether this move has one.
     pub reckless: bool,
     pub wrong: bool,
+    /// For a proposal that is a height ahead of the victim: the state after its parent.
+    pub ahead: Option<Arc<State>>,
     /// The retired committees whose keys this move has used.
     pub retired: BTreeSet<(ShardId, Epoch)>,
 }
@@ -169,7 +171,8 @@ impl Hand<'_> {
     }
 
     pub fn state(&self) -> Option<Arc<State>> {
-        Some(self.simulation.host(self.victim)?.ledger(self.shard)?.state().clone())
+        let ledger = self.simulation.host(self.victim)?.ledger(self.shard)?;
+        Some(self.ahead.as_ref().unwrap_or(ledger.state()).clone())
     }
 
     /// The victim's round, or now and then the next, or one of a later height.

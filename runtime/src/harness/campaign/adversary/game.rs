@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::seq::{IteratorRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use spchain_proto::{Message, NodeId, NodeKey, ShardId, Tables, Verifier, wire};
+use spchain_proto::{Kind, Message, NodeId, NodeKey, ShardId, Tables, Verifier, wire};
 
 use super::craft::Hand;
 use super::has_seen_retire;
@@ -75,8 +75,8 @@ impl<'a> Game<'a> {
         let key = |node| NodeKey::from_seed(settings.scheme, &Seeds::from_number(seed).node(node));
         let pairs = plan.byzantine.as_chunks::<2>().0.iter();
         let keys = pairs.filter_map(|[one, other]| Some((*other, key(*one).negated()?))).collect();
-        let mut simulation = Simulation::with_keys(settings, plan.shape, None, &keys)
-            .expect("the draw is within bounds");
+        let mut simulation =
+            Simulation::with_keys(settings, plan.shape, &keys).expect("the draw is within bounds");
         trace.into_iter().for_each(|out| simulation.trace(out));
         simulation.world.fuse = Some(plan.fuse);
         plan.faults.iter().for_each(|fault| simulation.inject(*fault));
@@ -221,6 +221,12 @@ impl<'a> Game<'a> {
         };
         for (victim, sender, message) in heard {
             let said = Sort::of(&message);
+            // Whoever votes yes holds a block, and listens for the one after it.
+            if matches!(&message, Message::Votes(votes) if matches!(votes.statement.kind, Kind::Yes(_)))
+                && random.gen_bool(chance(victim) / 2.0)
+            {
+                add(Sort::Digest, (sender, victim), Some(message.clone()), false, random.r#gen());
+            }
             if said.is_question() && self.last.is_some_and(|last| last.0 == (sender, victim)) {
                 self.bait = self.last.map(|last| last.1);
             }
@@ -294,6 +300,7 @@ impl<'a> Game<'a> {
                     ),
                     reckless: self.weather.borrow().mood.reckless,
                     wrong: false,
+                    ahead: None,
                     retired: BTreeSet::new(),
                 };
             let messages = hand.make(sort);

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rand::Rng;
 use rand::seq::{IteratorRandom, SliceRandom};
 use spchain_proto::{
-    Block, Body, Chunks, Digest, Epoch, Executed, Extras, Final, Kind, Message, Position, Request,
-    Round, Rules, ShardId, Signature, State, Statement, Transfer,
+    Block, Body, Certificate, Chunks, Digest, Epoch, Executed, Extras, Final, Kind, Message,
+    Position, Request, Round, Rules, ShardId, Signature, State, Statement, Transfer,
 };
 
 use super::craft::Hand;
@@ -105,6 +105,9 @@ impl Hand<'_> {
             let report = self.memory.votes.range(reports).choose(self.random).map(|one| *one.0);
             extras.reports.extend(report.and_then(|statement| self.certify(statement)));
         }
+        if self.random.gen_bool(0.5) {
+            extras.reports.extend(self.votes_for_the_roll(parent));
+        }
         extras
     }
 
@@ -139,8 +142,32 @@ impl Hand<'_> {
         Some(block)
     }
 
-    /// A digest, its chunks and its transfers. It may propose any block of that height again.
+    /// The state after the block that the victim has just voted for, if the adversary leads there.
+    fn voted_on(&self) -> Option<Arc<State>> {
+        let Some(Message::Votes(votes)) = self.prompt else { return None };
+        let Kind::Yes(block) = votes.statement.kind else { return None };
+        let rules = Rules { verifier: self.verifier, tables: self.tables };
+        let state = rules.execute(&*self.state()?, &self.find_block(block)?).ok()?.state().clone();
+        let committee = self.committee(&state.position(Round(0)))?;
+        let leader = state.leader(self.verifier.params(), &committee, Round(0));
+        self.byzantine.contains(&leader).then_some(state)
+    }
+
+    /// Yes votes of a recent height, with as few honest ones as a quorum takes.
+    fn votes_for_the_roll(&mut self, parent: &State) -> Option<Arc<Certificate>> {
+        let recent = self
+            .memory
+            .votes
+            .keys()
+            .filter(|one| one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_)));
+        let statement = *recent.rev().take(4).choose(self.random)?;
+        self.certify(statement)
+    }
+
+    /// A digest, its chunks and its transfers. It may propose any block of that height again, or
+    /// one for the height after it.
     pub fn proposal(&mut self) -> Option<[Message; 3]> {
+        self.ahead = self.voted_on().filter(|_| self.random.gen_bool(0.8));
         let at = self.position()?;
         // Only at its own height can a victim tell a leader's signature from any other.
         let wrong = (at.height > self.state()?.height().next()).then_some(self.wrong);

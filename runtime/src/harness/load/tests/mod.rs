@@ -25,9 +25,9 @@ fn a_rate_that_the_cluster_carries_is_offered_exactly_and_nothing_goes_twice() {
     assert!((2900..3130).contains(&cross_shard), "three in four, not {cross_shard}");
     assert!((summary.throughput_tps - 201.0).abs() < 2.0, "{summary}");
     assert_eq!((summary.verdict, summary.limit), (Verdict::Pass, Limit::Load));
-    // Half a beat to the debit, and for three in four a whole one more to the credit.
-    assert!((summary.latency_ms.debited.mean - 275.0).abs() < 10.0, "{summary}");
-    assert!((summary.latency_ms.completed.mean - 650.0).abs() < 20.0, "{summary}");
+    // Half a poll and half a beat to the debit, and for three in four a whole one more to the credit.
+    assert!((summary.latency_ms.debited.mean - 300.0).abs() < 10.0, "{summary}");
+    assert!((summary.latency_ms.completed.mean - 675.0).abs() < 20.0, "{summary}");
 }
 
 #[test]
@@ -69,10 +69,24 @@ fn overload_is_counted_and_not_queued() {
     let summary = model.drain();
     let counts = summary.transfers;
     assert!(model.most_outstanding <= 6 * BLOCK_TRANSFERS * SHARDS as usize);
-    assert!((148_000..=153_600).contains(&(counts.offered + counts.held_back)), "{summary}");
+    assert!((140_000..=29 * 5120).contains(&counts.held_back), "{summary}");
+    // The last transfers to be offered fell due in the first seconds.
+    assert!(summary.latency_ms.debited.p99 > 25_000.0, "{summary}");
     assert!(counts.busy > 0 && counts.resubmitted < counts.offered / 2, "{summary}");
     assert!(summary.throughput_tps > 500.0, "{summary}");
     assert_eq!((summary.verdict, summary.limit), (Verdict::Pass, Limit::Cluster));
+}
+
+#[test]
+fn catching_up_hides_no_outage_and_is_no_throughput() {
+    let mut model = steady(Rate::PerSecond(200), 100);
+    model.run(1).shards.iter_mut().for_each(|shard| shard.down = true);
+    model.run(18).shards.iter_mut().for_each(|shard| shard.down = false);
+    let summary = model.drain();
+    assert_eq!((summary.transfers.completed, summary.throughput_tps), (20_000, 200.0));
+    assert!(summary.transfers.held_back > 0 && summary.limit == Limit::Cluster, "{summary}");
+    // The outage's 3,600 transfers wait 9 s on average, whether or not they were sent meanwhile.
+    assert!(summary.latency_ms.debited.mean > 3600.0 * 9000.0 / 20_000.0, "{summary}");
 }
 
 #[test]

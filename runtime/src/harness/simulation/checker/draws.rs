@@ -2,14 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Block, Committee, Decision, Epoch, Hash, Header, NodeId, Params, Signature, Table, cuckoo,
+    Block, Committee, Decision, Epoch, Hash, Header, NodeId, Params, Signature, Slot, Table, cuckoo,
 };
 
 pub(super) struct Draws {
     params: Params,
     /// By shard: the last header entered, and its parent's seed.
     heads: BTreeMap<u32, (Header, Signature)>,
+    /// By shard.
+    rolls: BTreeMap<u32, Roll>,
     /// By epoch: the XOR of the seeds that count.
     seeds: BTreeMap<Epoch, [u8; 48]>,
     decisions: u64,
@@ -17,10 +20,36 @@ pub(super) struct Draws {
     due: BTreeMap<Epoch, BTreeSet<NodeId>>,
 }
 
+/// Who has voted, by the blocks of the last window and of this one.
+#[derive(Default)]
+struct Roll {
+    sets: [BTreeSet<NodeId>; 2],
+    members: Vec<NodeId>,
+}
+
+impl Roll {
+    /// Returns those who may lead the block's height.
+    fn enter(&mut self, block: &Block, committee: &Committee) -> BTreeSet<NodeId> {
+        let before = std::mem::replace(&mut self.members, committee.ids().to_vec());
+        for set in self.sets.iter_mut().filter(|set| !set.is_empty()) {
+            let stays = |node: &NodeId| set.contains(node) || before.binary_search(node).is_err();
+            *set = self.members.iter().copied().filter(stays).collect();
+        }
+        if block.header().height.0 % 8 == 6 {
+            self.sets = [std::mem::take(&mut self.sets[1]), BTreeSet::new()];
+        }
+        let votes = block.body().extras.reports.iter().filter(|one| one.approves().is_some());
+        self.sets[1].extend(votes.flat_map(|votes| committee.signers(&votes.signers)));
+        let binds =
+            5 * self.sets[0].len() >= 3 * committee.size() || weaken::is_open(Hole::ShortRoll);
+        if binds { self.sets[0].clone() } else { BTreeSet::new() }
+    }
+}
+
 impl Draws {
     pub fn new(params: Params) -> Self {
-        let (heads, seeds, due) = Default::default();
-        Self { params, heads, seeds, decisions: 0, due }
+        let (heads, rolls, seeds, due) = Default::default();
+        Self { params, heads, rolls, seeds, decisions: 0, due }
     }
 
     /// Enters a shard's next decided block, and says what is wrong with its leader.
@@ -37,6 +66,13 @@ impl Draws {
         let parents_seed = before.as_ref().map_or(Signature::ZERO, |(parent, _)| parent.seed);
         self.heads.insert(header.shard.0, (header.clone(), parents_seed));
         let Some(committee) = committee else { return Ok(()) };
+        let mut roll = self.rolls.entry(header.shard.0).or_default().enter(block, committee);
+        let round =
+            header.slot.0.saturating_sub(before.as_ref().map_or(0, |(one, _)| one.slot.0) + 1);
+        let is_fixed = header.version == 2 && header.height.0 % 32 == 30 && round < 2;
+        if round >= 2 || is_fixed {
+            roll.clear();
+        }
         let elected = match before {
             Some((parent, _))
                 if !self.params.rotate_leaders
@@ -45,7 +81,13 @@ impl Draws {
             {
                 parent.leader
             }
-            before => elect(header, before.map_or(Signature::ZERO, |(_, seed)| seed), committee),
+            _ if is_fixed => {
+                let slot = Slot(header.height.0 + round);
+                elect(&Header { slot, ..header.clone() }, Signature::ZERO, committee, &roll)
+            }
+            before => {
+                elect(header, before.map_or(Signature::ZERO, |(_, seed)| seed), committee, &roll)
+            }
         };
         match elected == header.leader {
             true => Ok(()),
@@ -82,8 +124,14 @@ impl Draws {
     }
 }
 
-/// The first word of the hash's stream that is not from the uneven end of the range.
-fn elect(header: &Header, seed: Signature, committee: &Committee) -> NodeId {
+/// The first word of the hash's stream that is not from the uneven end of the range, and that picks
+/// a member on the roll, if there is one.
+fn elect(
+    header: &Header,
+    seed: Signature,
+    committee: &Committee,
+    roll: &BTreeSet<NodeId>,
+) -> NodeId {
     let (shard, slot) = (header.shard.0.to_be_bytes(), header.slot.0.to_be_bytes());
     let hash = Hash::of_bytes("leader", &[&header.chain.0, &shard, &seed.0, &slot]);
     let (mut stream, size) =
@@ -91,8 +139,11 @@ fn elect(header: &Header, seed: Signature, committee: &Committee) -> NodeId {
     loop {
         let mut word = [0; 8];
         stream.fill(&mut word);
-        if u64::from_be_bytes(word) < u64::MAX / size * size {
-            return committee.ids()[(u64::from_be_bytes(word) % size) as usize];
+        let member = committee.ids()[(u64::from_be_bytes(word) % size) as usize];
+        if u64::from_be_bytes(word) < u64::MAX / size * size
+            && (roll.is_empty() || roll.contains(&member))
+        {
+            return member;
         }
     }
 }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use books::{Books, Totals};
 use draws::Draws;
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use spchain_actors::Event;
 use spchain_proto::{
@@ -155,6 +156,13 @@ impl Checker {
     pub fn honest_majority(&self) -> bool {
         let mut committees = self.tables.iter().flat_map(|table| table.committees());
         committees.all(|committee| 2 * self.byzantine_in(committee) < committee.size())
+    }
+
+    /// The hosts of the shard's honest members.
+    pub fn honest_hosts(&self, shard: ShardId) -> usize {
+        let members = self.committee(shard).members().iter();
+        let honest = members.filter(|member| !self.byzantine.contains(&member.id));
+        honest.map(|member| member.host).collect::<FxHashSet<_>>().len()
     }
 
     fn byzantine_in(&self, committee: &Committee) -> usize {

@@ -7,7 +7,7 @@ use spchain_proto::{Digest, Hash, Height, Kind, NodeId, Position, Round, ShardId
 #[derive(Default)]
 pub(super) struct Signatures {
     by_round: BTreeMap<(ShardId, Height, Round), BTreeMap<Statement, BTreeSet<NodeId>>>,
-    /// The highest round in which each node has signed.
+    /// The highest height at which each node has signed, and its last round with a yes or commit.
     reached: BTreeMap<(NodeId, ShardId), (Height, Round)>,
     /// Nodes that have lost their records. They may second a vote of any round.
     pub forgetful: BTreeSet<NodeId>,
@@ -30,6 +30,12 @@ impl Signatures {
             return Err(format!("signed {kind} for two blocks"));
         }
         let reached = self.reached.entry((voter, shard)).or_default();
+        // A skip promises nothing, and may be for a round that the voter has yet to enter.
+        let round = match statement.kind {
+            Kind::Skip if height == reached.0 => reached.1,
+            Kind::Skip => Round(0),
+            _ => round,
+        };
         if (height, round) < *reached && !self.forgetful.contains(&voter) {
             return Err(format!(
                 "signed {kind} after it had signed at height {}, round {}",

@@ -52,7 +52,10 @@ fn no_rule_could_go_on_there_since_the_silent_member_may_hold_blocks() {
                 0 | 1 => passage.now < seconds(9),
                 other => other == 4,
             };
-            if side(passage.sender) == side(passage.recipient) { Route::Link } else { Route::Lose }
+            // Nothing is on its way when the two forget.
+            let is_lull = (millis(8_800)..seconds(9)).contains(&passage.now);
+            let crosses = side(passage.sender) != side(passage.recipient);
+            if crosses || is_lull { Route::Lose } else { Route::Link }
         });
         simulation.run_until(seconds(9));
         for node in (0..2).map(NodeId) {

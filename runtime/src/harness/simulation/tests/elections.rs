@@ -1,4 +1,5 @@
 use spchain_proto::Slot;
+use spchain_proto::weaken::{self, Hole};
 
 use super::*;
 use crate::byzantine::{self, Behaviour};
@@ -10,6 +11,7 @@ fn idle_shard(members: u32) -> Settings {
     settings.links.latency = Latency::fixed(Duration::ZERO);
     settings.links.bandwidth.bits_per_second = 10_000_000_000;
     (settings.params.delta_digest_ms, settings.params.delta_vote_ms) = (2, 2);
+    settings.params.block_interval_ms = 0;
     settings
 }
 
@@ -50,14 +52,109 @@ fn leaders_are_uniform_over_ten_thousand_slots() {
     assert!(chi_square(&pairs) < 51.18, "{pairs:?}");
 }
 
+fn uniform(settings: &Settings) -> Simulation {
+    Simulation::amended(settings, Shape::HostPerNode, None, Genesis::draw_leaders_uniformly)
+        .unwrap()
+}
+
+/// The heights before the first roll binds.
+const FIRST_HEIGHTS: usize = 5;
+
 #[test]
-fn a_silent_leader_costs_one_slot() {
-    let (mut simulation, silent) =
-        (Simulation::new(&idle_shard(5)).unwrap(), [NodeId(1), NodeId(3)]);
+fn a_silent_member_soon_leads_no_more_unless_the_draw_is_uniform() {
+    let (settings, silent) = (idle_shard(5), [NodeId(1), NodeId(3)]);
+    let wasted = |mut simulation| {
+        byzantine::install_on(&mut simulation, &silent, Behaviour::Silent, 1);
+        let slots = slots(simulation, 200);
+        assert!(slots.iter().all(|(leader, is_final)| *is_final != silent.contains(leader)));
+        let mut blocks = 0;
+        let later = slots.into_iter().skip_while(|(_, is_final)| {
+            blocks += usize::from(*is_final);
+            blocks <= FIRST_HEIGHTS
+        });
+        later.filter(|(_, is_final)| !is_final).count()
+    };
+    // Six of those heights have fixed leaders.
+    assert!(wasted(Simulation::new(&settings).unwrap()) <= 6);
+    assert!(wasted(uniform(&settings)) > 40);
+}
+
+#[test]
+fn a_member_that_returns_gets_its_turn_back() {
+    let mut simulation = Simulation::new(&idle_shard(5)).unwrap();
+    let (target, lasts) = (Target::Node(2), Some(millis(300)));
+    simulation.inject(Fault { at: Duration::ZERO, action: Action::Kill, target, lasts });
+    simulation.run_until(millis(300));
+    let turns =
+        slots(simulation, 400).into_iter().filter(|slot| *slot == (NodeId(2), true)).count();
+    assert!((55..=105).contains(&turns), "{turns} of 400");
+}
+
+/// The share of the blocks that the coalition leads.
+fn grabbed(members: u32, share: &str, seed: u64, slots_run: usize) -> f64 {
+    let mut simulation = Simulation::new(&Settings { seed, ..idle_shard(members) }).unwrap();
+    let setting = format!("{share}:grab-slots").parse().unwrap();
+    let coalition = byzantine::install(&mut simulation, setting, seed);
+    let leaders = slots(simulation, slots_run).into_iter().filter(|(_, is_final)| *is_final);
+    let theirs: Vec<_> = leaders.map(|(leader, _)| coalition.is_enlisted(leader)).collect();
+    assert!(coalition.total_acts() > 0);
+    theirs.iter().filter(|theirs| **theirs).count() as f64 / theirs.len() as f64
+}
+
+#[test]
+fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths() {
+    let share = grabbed(9, "0.34", 1, 1500);
+    assert!((0.3..0.4).contains(&share), "{share}");
+}
+
+#[test]
+fn a_roll_that_binds_however_short_lets_a_minority_lead_for_good() {
+    let most = || (1..=12).map(|seed| grabbed(7, "0.43", seed, 100)).fold(0.0, f64::max);
+    assert!(weaken::open(Hole::ShortRoll, most) > 0.9);
+    assert!(most() < 0.7);
+}
+
+/// When each of the first blocks was final.
+fn block_times(mut simulation: Simulation, until: Duration) -> Vec<Duration> {
+    let times = Rc::new(RefCell::new(BTreeMap::new()));
+    let seen = times.clone();
+    simulation.watch(move |now, _, event| {
+        if let Event::Final(done) = event {
+            seen.borrow_mut().entry(done.head.header.height).or_insert(now);
+        }
+    });
+    simulation.run_until(until);
+    times.take().into_values().collect()
+}
+
+/// Links of 100 ms on which nothing else takes time, and a Δ of 110 ms.
+fn distant_shard(members: u32) -> Settings {
+    let mut settings = idle_shard(members);
+    settings.links.latency = Latency::fixed(millis(100));
+    (settings.params.delta_digest_ms, settings.params.delta_vote_ms) = (110, 110);
+    settings
+}
+
+#[test]
+fn with_concurrent_voting_a_height_takes_two_hops_and_without_it_four() {
+    let hops = |concurrent_voting| {
+        let mut settings = distant_shard(9);
+        settings.params.concurrent_voting = concurrent_voting;
+        200.0 / block_times(Simulation::new(&settings).unwrap(), seconds(20)).len() as f64
+    };
+    assert!((2.0..2.3).contains(&hops(true)), "{}", hops(true));
+    assert!((3.9..4.4).contains(&hops(false)), "{}", hops(false));
+}
+
+#[test]
+fn silent_leaders_in_a_row_cost_two_closings_and_no_deadline() {
+    let (mut simulation, silent) = (uniform(&distant_shard(9)), [0, 2, 4, 6].map(NodeId));
     byzantine::install_on(&mut simulation, &silent, Behaviour::Silent, 1);
-    let slots = slots(simulation, 200);
-    assert!(slots.iter().filter(|(leader, _)| silent.contains(leader)).count() > 50);
-    for (slot, (leader, is_final)) in (1..).zip(slots) {
-        assert_eq!(is_final, !silent.contains(&leader), "slot {slot}, led by node {leader}");
-    }
+    let times = block_times(simulation, seconds(60));
+    let mut gaps: Vec<_> = times[2..].windows(2).map(|pair| pair[1] - pair[0]).collect();
+    gaps.sort_unstable();
+    // Each closing is a hop and 2Δ, and then a block takes four hops. One height in five has two
+    // silent leaders or more, and one in 130 more than six.
+    let usual_worst = gaps[gaps.len() * 97 / 100];
+    assert!((millis(1000)..millis(1100)).contains(&usual_worst), "{usual_worst:?}");
 }

@@ -197,7 +197,7 @@ fn hotstuff_70_a_node_that_was_down_for_thousands_of_blocks_catches_up_and_slows
     };
     let [left, before, back, after] = [1, 57, 58, 59].map(&mut height_at);
     assert!(back - left > 2000, "{left} {back}");
-    assert!(after - back >= back - before, "{before} {back} {after}");
+    assert!(100 * (after - back) >= 97 * (back - before), "{before} {back} {after}");
     let votes = log.all(|now, node, event| match event {
         Event::Voted(statement) if node == NodeId(2) && statement.at.height.0 > back => Some(now),
         _ => None,

@@ -123,16 +123,15 @@ fn a_higher_lane_interrupts_the_uplink() {
 }
 
 #[test]
-fn senders_share_a_downlink_on_which_control_messages_overtake() {
+fn senders_share_a_downlink_on_which_nothing_overtakes() {
     let each_ms = wire_ms(&bulk(100));
     let mut sends: Vec<_> = (1..=3).map(|from| (0, from, node(0), bulk(100))).collect();
     sends.push((150, 4, node(0), Message::Ping { token: 0 }));
     let delivered = deliveries(&mut network(5), &sends);
     assert_eq!(
         Vec::from_iter(delivered.iter().map(|one| one.2)),
-        [Lane::Bulk, Lane::Control, Lane::Bulk, Lane::Bulk]
+        [Lane::Bulk, Lane::Bulk, Lane::Bulk, Lane::Control]
     );
-    assert_near(delivered[1].0, 250);
     assert_near(delivered[3].0, 100 + 3 * each_ms);
 }
 

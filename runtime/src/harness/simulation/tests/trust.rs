@@ -290,7 +290,6 @@ fn keeps_an_epoch_from_ending(pairs: u32, swap: bool) -> bool {
     let mut simulation = Simulation::with_keys(
         &settings,
         Shape::HostPerNode,
-        None,
         &byzantine.iter().copied().zip(keys).collect(),
     )
     .unwrap();
@@ -565,4 +564,35 @@ fn a_node_that_hoards_one_senders_messages_is_noticed() {
     };
     assert!((0..20).all(|_| send(false).is_none()));
     assert!((0..20).any(|_| send(true).is_some()));
+}
+
+#[test]
+fn a_restarted_member_votes_again_though_epochs_are_shorter_than_a_recap() {
+    // Its housemates keep its ledger current, so that no round of its own is skipped.
+    let mut settings =
+        Settings { rate: Rate::PerSecond(0), processes: 3, ..Settings::new(7, 1, 1) };
+    (settings.costs, settings.duration) = (Costs::FREE, seconds(30));
+    let (delta_digest_ms, delta_vote_ms) = (110, 1_000);
+    settings.params = Params {
+        delta_digest_ms,
+        delta_vote_ms,
+        block_interval_ms: 0,
+        epoch_blocks: 6,
+        handover_blocks: 1,
+        ..settings.params
+    };
+    let mut simulation = Simulation::shaped(&settings, Shape::SharedHosts, None).unwrap();
+    let log = Log::of(&mut simulation);
+    simulation.inject(fault(seconds(1), Action::Kill, Target::Node(0), millis(1)));
+    assert_passed(&simulation.finish());
+    let yeses = log.all(|now, _, event| match event {
+        Event::Voted(Statement { at, kind: Kind::Yes(_) }) => Some((now, at.epoch.0)),
+        _ => None,
+    });
+    let pauses = yeses.windows(2).filter(|pair| pair[1].0 - pair[0].0 > seconds(5));
+    assert_eq!(
+        Vec::from_iter(pauses.map(|pair| pair[0].1)),
+        [2],
+        "just before the handover to epoch 3"
+    );
 }

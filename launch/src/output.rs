@@ -1,9 +1,13 @@
-//! What a run shows on standard error. Nobody may be reading, so a failed write is ignored.
+//! What the program prints. Nobody may be reading, so no work waits for standard error, and no
+//! failed write changes a verdict.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::process::ExitCode;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
+
+use spchain_runtime::logging::Outlet;
 
 const REDRAW: Duration = Duration::from_millis(250);
 const PLAIN_LINE: Duration = Duration::from_secs(5);
@@ -24,8 +28,36 @@ fn screen() -> MutexGuard<'static, Screen> {
     SCREEN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+static STDERR: LazyLock<Option<Outlet>> = LazyLock::new(|| Outlet::new(io::stderr()).ok());
+
 fn put(text: &str) {
-    let _ = io::stderr().write_all(text.as_bytes());
+    STDERR.iter().for_each(|stderr| _ = stderr.put(text));
+}
+
+/// Waits for a reader of standard error that is only slow.
+pub(crate) fn flush() {
+    STDERR.iter().for_each(Outlet::flush);
+}
+
+/// A command's result, on standard output.
+pub(crate) fn print(text: impl Display) -> anyhow::Result<()> {
+    flush();
+    Ok(writeln!(io::stdout(), "{}", text.to_string().trim_end())?)
+}
+
+/// The result of a check. The status tells its verdict also when nobody reads the text.
+pub(crate) fn print_verdict(text: impl Display, has_passed: bool) -> ExitCode {
+    if let Some(error) = print(text).err().filter(|error| !is_closed_pipe(error)) {
+        say(format_args!("warning: cannot write to standard output: {error}"));
+    }
+    if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// Whoever read the output has had enough, as `head` does. An error that was given context is about
+/// some other pipe or socket.
+pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next().and_then(|error| error.downcast_ref::<io::Error>());
+    outermost.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// A line that stays.

@@ -1,0 +1,137 @@
+//! Which members have voted lately, and so may lead. Each header carries it.
+//!
+//! Heights fall into windows. The first blocks of a window record who has voted, and those members
+//! lead the next window. The last blocks record nothing, so the choice is over before the first
+//! block is made whose seed draws from it.
+
+use crate::election::leader_draws;
+use crate::format::Format;
+use crate::weaken::{self, Hole};
+use crate::{Committee, Header, Height, Kind, NodeId, Round, Signature, Signers, Slot, Statement};
+
+const WINDOW: u64 = 8;
+/// The last blocks of a window, which record nothing. The first window lacks as many at its start.
+const FROZEN: u64 = 2;
+/// A block may record the yes votes of one of so many heights before it.
+const VOTES_REACH: u64 = 3;
+/// With fewer on the roll, all members lead. More than half, so that those who write the roll can
+/// never shut the honest majority out.
+const LEAST_PERCENT: usize = 60;
+/// The rounds of a height that draw from the roll. Later ones draw from all members.
+const ROLL_ROUNDS: u32 = 2;
+/// A coalition that leads a whole window knows its own seeds, and can write a roll that gives it the
+/// next one too. So at one height in so many, those rounds depend on no seed and no roll.
+const FIXED_EVERY: u64 = 4 * WINDOW;
+
+/// Members by their place in the committee of the block after `height`.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[doc(hidden)]
+pub struct Roll {
+    height: Height,
+    /// Those who lead in the window of `height`.
+    present: Signers,
+    /// Those whose votes that window has recorded so far.
+    heard: Signers,
+}
+
+fn window(height: Height) -> u64 {
+    height.plus(FROZEN).0 / WINDOW
+}
+
+impl Roll {
+    pub fn of(header: &Header) -> Self {
+        let words = header.roll_words();
+        let (present, heard) = words.split_at(words.len() / 2);
+        let places = |words: &[u64]| {
+            (0..words.len() * 64)
+                .filter(|place| words[place / 64] >> (place % 64) & 1 == 1)
+                .collect()
+        };
+        Self { height: header.height, present: places(present), heard: places(heard) }
+    }
+
+    /// The fewest members with which a roll binds the draw.
+    pub fn least(members: usize) -> usize {
+        if weaken::is_open(Hole::ShortRoll) { 1 } else { (members * LEAST_PERCENT).div_ceil(100) }
+    }
+
+    /// Both sets in equally many words; none if both are empty.
+    pub(crate) fn words(&self) -> Vec<u64> {
+        let sets = [&self.present, &self.heard];
+        let last = sets.iter().flat_map(|set| set.places()).max();
+        let each = last.map_or(0, |last| last / 64 + 1);
+        let mut words = vec![0; 2 * each];
+        for (first, set) in [0, each].into_iter().zip(sets) {
+            set.places().for_each(|place| words[first + place / 64] |= 1 << (place % 64));
+        }
+        words
+    }
+
+    /// Whether a child of `parent` may record votes for this statement.
+    pub fn may_record(parent: &Header, votes: &Statement) -> bool {
+        let (height, at) = (parent.height.next(), votes.at);
+        Format(parent.version).keeps_a_roll()
+            && window(height) == window(height.plus(FROZEN))
+            && matches!(votes.kind, Kind::Yes(_))
+            && at.height < height
+            && at.height.plus(VOTES_REACH) >= height
+    }
+
+    /// The roll of the next block, if it records these voters.
+    pub fn next(&self, voters: Option<&Signers>) -> Self {
+        let mut next = Self { height: self.height.next(), ..self.clone() };
+        if window(next.height) != window(self.height) {
+            next.present = std::mem::take(&mut next.heard);
+        }
+        voters.into_iter().flat_map(Signers::places).for_each(|place| _ = next.heard.insert(place));
+        next
+    }
+
+    /// For a state block. Whoever moves in is taken to be up, since it has had no chance to vote.
+    pub fn handed_over(&self, from: &Committee, to: &Committee) -> Self {
+        let moved = |set: &Signers| {
+            let stays =
+                |node| set.count() > 0 && from.place(node).is_none_or(|at| set.contains(at));
+            (0..to.size()).filter(|place| stays(to.ids()[*place])).collect()
+        };
+        Self { height: self.height, present: moved(&self.present), heard: moved(&self.heard) }
+    }
+}
+
+impl Header {
+    /// The leader of a slot at one of the next two heights: the first member drawn that is on the
+    /// roll. So leaving a member off changes only the slots that it would have led.
+    #[doc(hidden)]
+    pub fn draw_leader(
+        &self,
+        committee: &Committee,
+        seed: &Signature,
+        (height, round, slot): (Height, Round, Slot),
+    ) -> NodeId {
+        let is_fixed = Format(self.version).keeps_a_roll()
+            && height.plus(FROZEN).0.is_multiple_of(FIXED_EVERY)
+            && !weaken::is_open(Hole::NoFixedLeaders);
+        if is_fixed && round.0 < ROLL_ROUNDS {
+            return committee.elect(
+                self.chain,
+                &Signature::ZERO,
+                Slot(height.0).plus(round.0.into()),
+            );
+        }
+        let words = self.roll_words();
+        let (present, heard) = words.split_at(words.len() / 2);
+        let roll = if window(height) == window(self.height) { present } else { heard };
+        let is_on =
+            |place: &usize| roll.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
+        let (members, mut draws) =
+            (committee.size(), leader_draws(self.chain, committee, seed, slot));
+        let binds =
+            round.0 < ROLL_ROUNDS && (0..members).filter(is_on).count() >= Roll::least(members);
+        loop {
+            let place = draws.below(members);
+            if !binds || is_on(&place) {
+                return committee.ids()[place];
+            }
+        }
+    }
+}

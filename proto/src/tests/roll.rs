@@ -1,0 +1,105 @@
+use std::sync::Arc;
+
+use super::world::{World, with};
+use crate::*;
+
+/// A body that records yes votes of the first members for a height so far back.
+fn recording(world: &World, heights_back: u64, voters: usize) -> Body {
+    let next = world.state(0).position(Round(0));
+    let at = Position { height: Height(next.height.0 - heights_back), ..next };
+    let statement = Statement { at, kind: Kind::Yes(Hash::ZERO) };
+    let reports = vec![world.aggregate(statement, &world.committee(0).ids()[..voters])];
+    with(Extras { reports, ..Extras::default() })
+}
+
+fn world_at(version: u16, height: u64) -> World {
+    let params = Params { epoch_blocks: 0, ..Params::default() };
+    let mut world = World::in_scheme(Scheme::StandIn, version, params);
+    (0..height).for_each(|_| _ = world.extend(0, Body::default()).unwrap());
+    world
+}
+
+#[test]
+fn only_recent_and_genuine_votes_count_and_none_in_a_windows_last_blocks() {
+    let records = |world: &World, back| world.seal(0, recording(world, back, 2)).is_ok();
+    let heights = (1..=14).filter(|height| records(&world_at(2, height - 1), 1));
+    assert_eq!(Vec::from_iter(heights), [1, 2, 3, 6, 7, 8, 9, 10, 11, 14]);
+    let world = world_at(2, 6);
+    assert_eq!([0, 1, 3, 4].map(|back| records(&world, back)), [false, true, true, false]);
+    assert!(!records(&world_at(1, 6), 1) && !records(&world_at(258, 6), 1));
+
+    let mut forged = recording(&world, 1, 2);
+    Arc::make_mut(&mut forged.extras.reports[0]).signers.insert(2);
+    assert_eq!(world.seal(0, forged).unwrap_err(), Invalid::Signature);
+}
+
+#[test]
+fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
+    let members = world_at(2, 0).committee(0).size();
+    let least = Roll::least(members);
+    assert!(2 * least > members && least < members);
+    for (voters, height, round, leaders) in [
+        (least, 6, 0, least),
+        (least, 6, 1, least),
+        (least, 6, 2, members),
+        (least, 5, 0, members),
+        (least - 1, 6, 0, members),
+    ] {
+        let mut world = world_at(2, 2);
+        world.extend(0, recording(&world, 1, voters)).unwrap();
+        world.extend(0, Body::default()).unwrap();
+        let (head, committee) = (world.state(0).head(), world.committee(0));
+        let draw = |slot| {
+            head.draw_leader(&committee, &head.seed, (Height(height), Round(round), Slot(slot)))
+        };
+        let drawn: std::collections::BTreeSet<_> = (0..100).map(draw).collect();
+        assert_eq!(Vec::from_iter(drawn), committee.ids()[..leaders]);
+    }
+}
+
+/// Plays the draw for 250 members, of which the first 83 know each other's seeds and have led the
+/// first window. They write each roll so that they lead the next. Returns the first honest height.
+#[cfg(feature = "weaken")]
+fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> {
+    let (world, allies) = (world_at(2, 0), 83);
+    let key = world.committee(0).members()[0].key.clone();
+    let member = |id| Arc::new(Member { id: NodeId(id), host: HostId(0), key: key.clone() });
+    let shards = vec![(0..250).map(member).collect(), vec![member(250)]];
+    let genesis = Genesis { shards, ..Genesis::clone(world.verifier.genesis()) };
+    let committee = Table::genesis(&genesis, chain).committees()[0].clone();
+    let seed_of = |leader: NodeId, height: u64| {
+        let hash = Hash::of("test-seed", &(leader, height)).0;
+        Signature(std::array::from_fn(|byte| hash[byte % 32]))
+    };
+    let mut seeds = vec![Signature::ZERO; 2];
+    for first in (6..heights).step_by(8) {
+        let mut voters: Signers = (0..250).collect();
+        for height in first..first + 8 {
+            let leader = loop {
+                let mut head =
+                    Header { chain, height: Height(first - 1), ..world.state(0).head().clone() };
+                head.add_roll(&Roll::default().next(Some(&voters)));
+                let turn = (Height(height), Round(0), Slot(height));
+                let leader = head.draw_leader(&committee, &seeds[seeds.len() - 2], turn);
+                if leader.0 < allies {
+                    break leader;
+                } else if !voters.contains(leader.0 as usize) {
+                    return Some(height);
+                }
+                voters = voters.places().filter(|place| *place != leader.0 as usize).collect();
+            };
+            seeds.push(seed_of(leader, height));
+        }
+    }
+    None
+}
+
+#[cfg(feature = "weaken")]
+#[test]
+fn without_fixed_leaders_a_third_that_has_led_one_window_leads_for_good() {
+    for chain in (0..5).map(|number| Hash::of("test-chain", &number)) {
+        let play = || first_honest_height_under_grinding(chain, 400);
+        assert_eq!(weaken::open(weaken::Hole::NoFixedLeaders, play), None);
+        assert_eq!(play().map(|height| height % 32), Some(30));
+    }
+}
