@@ -120,7 +120,7 @@ pub struct Extras {
     /// On the beacon: joins and leaves.
     pub requests: Vec<Arc<Request>>,
     /// On a state block: a quorum's delay reports, one aggregate per value. On any block, last,
-    /// there may be the sum of a recent height's yes votes, which puts their signers on the roll.
+    /// there may be the sum of a recent height's yes or commit votes, which puts their signers on the roll.
     pub reports: Vec<Arc<Certificate>>,
 }
 
@@ -128,7 +128,7 @@ impl Extras {
     /// The delay reports, and the votes for the roll.
     pub fn split_reports(&self) -> (&[Arc<Certificate>], Option<&Arc<Certificate>>) {
         match self.reports.split_last() {
-            Some((last, delays)) if last.approves().is_some() => (delays, Some(last)),
+            Some((last, delays)) if last.approves().or(last.commits()).is_some() => (delays, Some(last)),
             _ => (&self.reports, None),
         }
     }

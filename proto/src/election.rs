@@ -1,7 +1,10 @@
 //! Who leads a slot, and the seed that it leaves for later elections.
 
+use crate::format::Format;
 use crate::hash::Draws;
-use crate::{Committee, Epoch, Hash, NodeId, Params, Round, ShardId, Signature, Slot, State};
+use crate::{
+    Committee, Epoch, Hash, Header, Height, NodeId, Params, Round, ShardId, Signature, Slot, State,
+};
 
 /// What a leader signs to make its block's seed. Nothing in it is the leader's to choose.
 pub(crate) fn seed_message(chain: Hash, shard: ShardId, epoch: Epoch, slot: Slot) -> Hash {
@@ -22,9 +25,30 @@ pub(crate) fn leader_draws(
 }
 
 impl Committee {
-    /// The member that the grandparent's seed picks for a slot, if all may lead.
+    /// The member that a seed picks for a slot, if all may lead.
     pub fn elect(&self, chain: Hash, seed: &Signature, slot: Slot) -> NodeId {
         self.ids()[leader_draws(chain, self, seed, slot).below(self.size())]
+    }
+}
+
+impl Header {
+    /// The slots whose leaders one seed draws. A leader that withholds its block then changes no
+    /// draw, except at the end of a term.
+    #[doc(hidden)]
+    pub const TERM_SLOTS: u64 = 16;
+
+    /// The seed that draws a slot's leader at one of the next two heights: this block's own, or
+    /// `older`, which drew for the slot after it.
+    ///
+    /// A term begins two slots after a multiple of [`Self::TERM_SLOTS`], and has the seed of the last
+    /// block up to that multiple. The paper's draw takes the grandparent's.
+    #[doc(hidden)]
+    pub fn seed_for(&self, older: Signature, height: Height, slot: Slot) -> Signature {
+        let is_own = match Format(self.version).keeps_a_roll() {
+            true => self.slot.0 <= slot.0.saturating_sub(2) / Self::TERM_SLOTS * Self::TERM_SLOTS,
+            false => height > self.height.next(),
+        };
+        if is_own { self.seed } else { older }
     }
 }
 
@@ -41,7 +65,7 @@ impl State {
             return head.leader;
         }
         let turn = (head.height.next(), round, self.slot(round));
-        head.draw_leader(committee, &self.book().election_seed, turn)
+        head.draw_leader(committee, self.book().election_seed, turn)
     }
 
     /// Who leads the height after the next, if this round's leader gets a new block through and
@@ -49,7 +73,7 @@ impl State {
     pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
         let turn = (self.height().plus(2), Round(0), self.slot(round).next());
         match params.rotate_leaders {
-            true => self.head().draw_leader(committee, &self.head().seed, turn),
+            true => self.head().draw_leader(committee, self.book().election_seed, turn),
             false => self.leader(params, committee, round),
         }
     }

@@ -17,7 +17,7 @@ impl Format {
         (1..=FORMAT_VERSION).contains(&self.0) || self.0 == FORMAT_VERSION + UNIFORM_LEADERS
     }
 
-    /// Blocks record who has voted, and leaders are drawn from those members.
+    /// Blocks record who has voted, and leaders are drawn from those members, a term at a time.
     pub fn keeps_a_roll(self) -> bool {
         (2..UNIFORM_LEADERS).contains(&self.0)
     }

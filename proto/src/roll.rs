@@ -1,8 +1,7 @@
 //! Which members have voted lately, and so may lead. Each header carries it.
 //!
 //! Heights fall into windows. The first blocks of a window record who has voted, and those members
-//! lead the next window. The last blocks record nothing, so the choice is over before the first
-//! block is made whose seed draws from it.
+//! lead the next window. The last blocks record nothing, so leaders are known two heights ahead.
 
 use crate::election::leader_draws;
 use crate::format::Format;
@@ -12,7 +11,7 @@ use crate::{Committee, Header, Height, Kind, NodeId, Round, Signature, Signers, 
 const WINDOW: u64 = 8;
 /// The last blocks of a window, which record nothing. The first window lacks as many at its start.
 const FROZEN: u64 = 2;
-/// A block may record the yes votes of one of so many heights before it.
+/// A block may record the votes of one of so many heights before it.
 const VOTES_REACH: u64 = 3;
 /// With fewer on the roll, all members lead. More than half, so that those who write the roll can
 /// never shut the honest majority out.
@@ -67,12 +66,13 @@ impl Roll {
         words
     }
 
-    /// Whether a child of `parent` may record votes for this statement.
+    /// Whether a child of `parent` may record votes for this statement. A leader chooses who gets
+    /// its body and so can vote yes, but all can vote commit.
     pub fn may_record(parent: &Header, votes: &Statement) -> bool {
         let (height, at) = (parent.height.next(), votes.at);
         Format(parent.version).keeps_a_roll()
             && window(height) == window(height.plus(FROZEN))
-            && matches!(votes.kind, Kind::Yes(_))
+            && matches!(votes.kind, Kind::Yes(_) | Kind::Commit(_))
             && at.height < height
             && at.height.plus(VOTES_REACH) >= height
     }
@@ -85,6 +85,11 @@ impl Roll {
         }
         voters.into_iter().flat_map(Signers::places).for_each(|place| _ = next.heard.insert(place));
         next
+    }
+
+    /// How many members the next block would add by recording these voters.
+    pub fn gain(&self, voters: &Signers) -> usize {
+        self.next(Some(voters)).heard.count() - self.next(None).heard.count()
     }
 
     /// For a state block. Whoever moves in is taken to be up, since it has had no chance to vote.
@@ -100,12 +105,13 @@ impl Roll {
 
 impl Header {
     /// The leader of a slot at one of the next two heights: the first member drawn that is on the
-    /// roll. So leaving a member off changes only the slots that it would have led.
+    /// roll. So leaving a member off changes only the slots that it would have led. `older` is
+    /// as in [`Self::seed_for`].
     #[doc(hidden)]
     pub fn draw_leader(
         &self,
         committee: &Committee,
-        seed: &Signature,
+        older: Signature,
         (height, round, slot): (Height, Round, Slot),
     ) -> NodeId {
         let is_fixed = Format(self.version).keeps_a_roll()
@@ -123,8 +129,8 @@ impl Header {
         let roll = if window(height) == window(self.height) { present } else { heard };
         let is_on =
             |place: &usize| roll.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
-        let (members, mut draws) =
-            (committee.size(), leader_draws(self.chain, committee, seed, slot));
+        let (members, seed) = (committee.size(), self.seed_for(older, height, slot));
+        let mut draws = leader_draws(self.chain, committee, &seed, slot);
         let binds =
             round.0 < ROLL_ROUNDS && (0..members).filter(is_on).count() >= Roll::least(members);
         loop {

@@ -14,15 +14,40 @@ use crate::vote_collector::Tally;
 
 /// A member that has signed nothing for this many heights is absent.
 const ABSENT_AFTER_HEIGHTS: u64 = 3;
+/// The heights whose votes a leader chooses from, and the most tallies of them.
+const KEPT_HEIGHTS: u64 = 2;
+const KEPT_TALLIES: usize = 6;
 
 #[derive(Default)]
 pub(crate) struct Presence {
-    /// For each member: the height of its last vote, or, with `false`, the one from which this host
-    /// has waited for its first.
-    heard: FxHashMap<NodeId, (Height, bool)>,
+    heard: FxHashMap<NodeId, Heard>,
     lists: Option<Lists>,
-    /// All yes votes of the last height that has had time to gather them.
-    pub votes: Option<(Statement, Tally)>,
+    /// The yes and commit votes of the last final heights, for a leader to record.
+    pub votes: Vec<(Statement, Tally)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Heard {
+    /// The height of the member's last vote.
+    Voted(Height),
+    /// The height from which this host has waited for its first.
+    Awaited(Height),
+}
+
+impl Heard {
+    /// The first height at which the member should have signed something, and has not.
+    fn silent_from(self) -> Height {
+        match self {
+            Self::Voted(last) => last.next(),
+            Self::Awaited(first) => first,
+        }
+    }
+
+    /// A mover needs time before its first vote. At genesis all start together.
+    fn is_absent(self, height: Height) -> bool {
+        let (Self::Voted(since) | Self::Awaited(since)) = self;
+        since.plus(if self == Self::Awaited(Height(1)) { 0 } else { ABSENT_AFTER_HEIGHTS }) <= height
+    }
 }
 
 pub(crate) struct Lists {
@@ -37,19 +62,32 @@ impl Presence {
     /// The signatures need not be right: the runtime vouches for who sent them.
     pub fn hear(&mut self, votes: &Votes, height: Height) {
         // A member that lags is up all the same, and one cannot sign in for the future.
-        let heard = (votes.statement.at.height.clamp(height, height.plus(2)), true);
+        let voted = votes.statement.at.height.clamp(height, height.plus(2));
         for (voter, _) in &votes.signatures {
-            if let Some(last) = self.heard.get_mut(voter)
-                && is_absent(std::mem::replace(last, heard.max((last.0, true))), height)
-            {
+            let Some(heard) = self.heard.get_mut(voter) else { continue };
+            if heard.is_absent(height) {
                 self.lists = None;
             }
+            let (Heard::Voted(since) | Heard::Awaited(since)) = *heard;
+            *heard = Heard::Voted(voted.max(since));
+        }
+    }
+
+    /// Keeps a final height's votes, unless another node of the host has left more of them.
+    pub fn keep(&mut self, statement: Statement, tally: Tally) {
+        self.votes.retain(|(old, kept)| match *old == statement {
+            true => kept.heard.count() >= tally.heard.count(),
+            false => old.at.height.plus(KEPT_HEIGHTS) > statement.at.height,
+        });
+        if self.votes.iter().all(|(old, _)| *old != statement) {
+            self.votes.truncate(KEPT_TALLIES - 1);
+            self.votes.insert(0, (statement, tally));
         }
     }
 
     /// Whether a member has voted for the block at `height`, or since.
     pub fn has_voted(&self, node: NodeId, height: Height) -> bool {
-        self.heard.get(&node).is_some_and(|(last, voted)| *voted && *last >= height)
+        self.heard.get(&node).is_some_and(|heard| matches!(heard, Heard::Voted(last) if *last >= height))
     }
 
     /// Whether a member has signed nothing from `height` on, although a quorum has been heard.
@@ -57,13 +95,13 @@ impl Presence {
         let has_voted = |node: &&NodeId| self.has_voted(**node, height);
         self.heard
             .get(&node)
-            .is_some_and(|(last, voted)| *last < height || (!voted && *last == height))
+            .is_some_and(|heard| heard.silent_from() <= height)
             && self.heard.keys().filter(has_voted).count() >= quorum
     }
 
     /// Whether a member has moved in so lately that it may not have been able to vote yet.
     pub fn is_arriving(&self, node: NodeId, height: Height) -> bool {
-        self.heard.get(&node).is_some_and(|heard| !heard.1 && !is_absent(*heard, height))
+        self.heard.get(&node).is_some_and(|heard| matches!(heard, Heard::Awaited(_)) && !heard.is_absent(height))
     }
 
     /// `committee` decides the block after `height`; `newest` is the shard's in the newest table.
@@ -74,7 +112,7 @@ impl Presence {
             self.heard.retain(|node, _| committee.place(*node).is_some());
             let mut present = committee.ids().to_vec();
             present.retain(|node| {
-                !is_absent(*self.heard.entry(*node).or_insert((height.next(), false)), height)
+                !self.heard.entry(*node).or_insert(Heard::Awaited(height.next())).is_absent(height)
             });
             // A quorum made the last block, so with fewer it is this host that has not listened.
             let members: Arc<[NodeId]> = match present.len() >= committee.quorum() {
@@ -86,10 +124,4 @@ impl Presence {
             Lists { made_for, members, with_movers: all.into_iter().collect() }
         })
     }
-}
-
-/// A mover needs time before its first vote. At genesis all start together.
-fn is_absent(heard: (Height, bool), height: Height) -> bool {
-    let patience = if heard == (Height(1), false) { 0 } else { ABSENT_AFTER_HEIGHTS };
-    heard.0.plus(patience) <= height
 }

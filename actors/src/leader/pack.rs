@@ -12,6 +12,7 @@ use spchain_proto::{
 
 use crate::context::Context;
 use crate::host::{Replica, Waiting};
+use crate::vote_collector::Tally;
 
 /// The outline's room for other shards' headers, and as much for batches' proofs. Both grow with
 /// the shard count, by at most this much per shard.
@@ -157,18 +158,21 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
     pending.split_off(beacon.requests.len())
 }
 
-/// A recent height's yes votes, if they would put somebody new on the roll.
+/// The recent votes that put the most members on the roll, if any are new to it.
 fn votes_for_the_roll(
     replica: &mut Replica,
     parent: &State,
     context: &Context,
 ) -> Option<Arc<Certificate>> {
-    let (statement, tally) = replica.presence.votes.as_mut()?;
     let roll = Roll::of(parent.head());
-    let counts = statement.at.epoch == parent.book().epoch
-        && Roll::may_record(parent.head(), statement)
-        && roll.next(Some(&tally.heard)) != roll.next(None);
-    counts.then(|| tally.sum(*statement, context.host()))?
+    let counts = |(statement, tally): &&mut (Statement, Tally)| {
+        statement.at.epoch == parent.book().epoch
+            && Roll::may_record(parent.head(), statement)
+            && roll.gain(&tally.heard) > 0
+    };
+    let kept = replica.presence.votes.iter_mut().filter(counts);
+    let (statement, tally) = kept.max_by_key(|(_, tally)| roll.gain(&tally.heard))?;
+    tally.sum(*statement, context.host())
 }
 
 /// If the epoch may end: the lowest quorum of delay reports, so that no minority can raise Δ.

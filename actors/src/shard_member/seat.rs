@@ -43,7 +43,7 @@ pub(super) struct Seat {
     /// When it echoed the last digest of the height before.
     last_digest: Option<Duration>,
     /// A peer that spoke of the height after the next, and whether a tick has passed since.
-    ahead: Option<(NodeId, bool)>,
+    further: Option<(NodeId, bool)>,
 }
 
 fn delta(state: &State, context: &Context) -> Duration {
@@ -72,7 +72,7 @@ impl Seat {
             courtesy: None,
             askers: Askers::default(),
             last_digest: None,
-            ahead: None,
+            further: None,
             replica,
             state,
         };
@@ -142,7 +142,7 @@ impl Seat {
         self.next = self.state.position(Round(0));
         (self.since, self.delta) = (context.now, delta(&self.state, context));
         self.early.advance(&self.next);
-        self.ahead = None;
+        self.further = None;
         (self.last_digest, self.successor) = (None, None);
         if let (Some(voter), Some(head)) = (self.voter.take(), replica.ledger().head()) {
             (self.last_digest, self.successor) = voter.finish(head, context);
@@ -258,7 +258,7 @@ impl Seat {
         if theirs > self.next.height.plus(self.voter.is_some().into()) {
             catch_up::ask(&mut self.replica.change(), Some(from), context);
         } else if at.height > self.next.height {
-            self.ahead.get_or_insert((from, false));
+            self.further.get_or_insert((from, false));
         }
         self.keep(from, at, message, context);
     }
@@ -315,8 +315,8 @@ impl Seat {
         let licence = self.licence(context);
         let replica = &mut *self.replica.change();
         let stuck = self.voter.as_mut().is_none_or(|voter| voter.tick(replica, context));
-        let hint = self.ahead.and_then(|(peer, waited)| waited.then_some(peer));
-        self.ahead = self.ahead.filter(|_| hint.is_none()).map(|(peer, _)| (peer, true));
+        let hint = self.further.and_then(|(peer, waited)| waited.then_some(peer));
+        self.further = self.further.filter(|_| hint.is_none()).map(|(peer, _)| (peer, true));
         if stuck || hint.is_some() {
             catch_up::ask(replica, hint, context);
         }

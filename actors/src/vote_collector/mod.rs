@@ -111,6 +111,11 @@ impl VoteCollector {
         let height = replica.read().state().height();
         replica.change().presence.hear(votes, height);
         if !self.tallies.contains_key(&statement) && !self.open(votes, context) {
+            // Commit votes go on coming after the block is final.
+            let kept = &mut replica.change().presence.votes;
+            if let Some((_, tally)) = kept.iter_mut().find(|(old, _)| *old == statement) {
+                tally.add(votes, context.host());
+            }
             return;
         }
         if !matches!(statement.kind, Kind::Skip) {
@@ -150,18 +155,15 @@ impl VoteCollector {
         true
     }
 
-    /// Drops the tallies of final heights, but leaves their yes votes for a leader to record.
+    /// Drops the tallies of final heights, but leaves their votes for a leader to record.
     fn retire(&mut self, shard: ShardId, head: Height, context: &Context) {
         let is_over =
             |old: &Statement, _: &mut Tally| old.at.shard == shard && old.at.height <= head;
         let over = self.tallies.extract_if(.., is_over);
-        let yes =
-            over.filter(|(old, tally)| matches!(old.kind, Kind::Yes(_)) && tally.has_quorum());
-        if let (Some(votes), Some(replica)) = (yes.last(), context.host().replica(shard)) {
-            let rank = |(old, tally): &(Statement, Tally)| (old.at.height, tally.heard.count());
-            let kept = &mut replica.change().presence.votes;
-            if kept.as_ref().is_none_or(|kept| rank(kept) < rank(&votes)) {
-                *kept = Some(votes);
+        let kept = over.filter(|(old, tally)| old.kind != Kind::Skip && tally.has_quorum());
+        for (statement, tally) in kept {
+            if let Some(replica) = context.host().replica(shard) {
+                replica.change().presence.keep(statement, tally);
             }
         }
     }

@@ -15,6 +15,10 @@ pub(super) fn row(point: &Point, folder: &str, summary: &Value) -> Row {
         let receipts = number("/sim/proofs/receipts").filter(|receipts| *receipts > 0.0)?;
         Some((number(path)? / receipts * 10.0).round() / 10.0)
     };
+    let percent = |what: &str| {
+        let all = number(&format!("/sim/leaders/{what}")).filter(|all| *all > 0.0)?;
+        Some((number(&format!("/sim/leaders/byzantine_{what}"))? / all * 1000.0).round() / 10.0)
+    };
     let published = point.published;
     let mut cells = vec![
         ("study", json!(point.study)),
@@ -33,6 +37,8 @@ pub(super) fn row(point: &Point, folder: &str, summary: &Value) -> Row {
         ("slots_final", at("/slots/final")),
         ("slots_skipped", at("/slots/skipped")),
         ("delta_ms", at("/delta_ms")),
+        ("byzantine_slots_percent", json!(percent("slots"))),
+        ("byzantine_blocks_percent", json!(percent("blocks"))),
         ("late_messages", at("/sim/late_messages")),
         ("proof_bytes_batched", json!(per_receipt("/sim/proofs/batched_bytes"))),
         ("proof_bytes_single", json!(per_receipt("/sim/proofs/single_bytes"))),

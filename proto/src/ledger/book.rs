@@ -13,7 +13,7 @@ pub struct Book {
     pub epoch: Epoch,
     pub epoch_start: Height,
     pub delta_ms: u32,
-    /// The seed of the next block's grandparent.
+    /// The seed that draws the next slot's leader.
     pub election_seed: Signature,
     /// By other shard.
     pub links: Vec<Link>,

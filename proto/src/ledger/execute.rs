@@ -132,7 +132,7 @@ impl Rules<'_> {
         self.check_limits(body)?;
         let (shard, height) = (parent.shard(), parent.height().next());
         let mut book = parent.book().clone();
-        book.election_seed = parent.head().seed;
+        book.election_seed = parent.head().seed_for(book.election_seed, height.next(), slot.next());
 
         let taken = self.take_in_extras(parent, &mut book, &body.extras)?;
         let decision = self.keep_beacon_book(parent, &mut book, &taken, &body.extras)?;

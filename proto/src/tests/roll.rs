@@ -50,15 +50,15 @@ fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
         world.extend(0, Body::default()).unwrap();
         let (head, committee) = (world.state(0).head(), world.committee(0));
         let draw = |slot| {
-            head.draw_leader(&committee, &head.seed, (Height(height), Round(round), Slot(slot)))
+            head.draw_leader(&committee, head.seed, (Height(height), Round(round), Slot(slot)))
         };
         let drawn: std::collections::BTreeSet<_> = (0..100).map(draw).collect();
         assert_eq!(Vec::from_iter(drawn), committee.ids()[..leaders]);
     }
 }
 
-/// Plays the draw for 250 members, of which the first 83 know each other's seeds and have led the
-/// first window. They write each roll so that they lead the next. Returns the first honest height.
+/// Plays the draw for 250 members, of which the first 83 have led the first window.
+/// They write each roll so that they lead the next. Returns the first honest height.
 #[cfg(feature = "weaken")]
 fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> {
     let (world, allies) = (world_at(2, 0), 83);
@@ -67,28 +67,22 @@ fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> 
     let shards = vec![(0..250).map(member).collect(), vec![member(250)]];
     let genesis = Genesis { shards, ..Genesis::clone(world.verifier.genesis()) };
     let committee = Table::genesis(&genesis, chain).committees()[0].clone();
-    let seed_of = |leader: NodeId, height: u64| {
-        let hash = Hash::of("test-seed", &(leader, height)).0;
-        Signature(std::array::from_fn(|byte| hash[byte % 32]))
-    };
-    let mut seeds = vec![Signature::ZERO; 2];
     for first in (6..heights).step_by(8) {
         let mut voters: Signers = (0..250).collect();
         for height in first..first + 8 {
-            let leader = loop {
+            loop {
                 let mut head =
                     Header { chain, height: Height(first - 1), ..world.state(0).head().clone() };
                 head.add_roll(&Roll::default().next(Some(&voters)));
                 let turn = (Height(height), Round(0), Slot(height));
-                let leader = head.draw_leader(&committee, &seeds[seeds.len() - 2], turn);
+                let leader = head.draw_leader(&committee, Signature::ZERO, turn);
                 if leader.0 < allies {
-                    break leader;
+                    break;
                 } else if !voters.contains(leader.0 as usize) {
                     return Some(height);
                 }
                 voters = voters.places().filter(|place| *place != leader.0 as usize).collect();
-            };
-            seeds.push(seed_of(leader, height));
+            }
         }
     }
     None
@@ -101,5 +95,19 @@ fn without_fixed_leaders_a_third_that_has_led_one_window_leads_for_good() {
         let play = || first_honest_height_under_grinding(chain, 400);
         assert_eq!(weaken::open(weaken::Hole::NoFixedLeaders, play), None);
         assert_eq!(play().map(|height| height % 32), Some(30));
+    }
+}
+
+#[test]
+fn a_term_has_the_seed_of_the_last_block_before_it_and_the_papers_draw_the_grandparents() {
+    for (version, drawn_by) in [(2, [0, 0, 0, 16, 16, 32]), (258, [1, 14, 15, 16, 31, 32])] {
+        let (mut world, mut seeds) = (world_at(version, 0), vec![Signature::ZERO]);
+        for (slot, block) in [3, 16, 17, 18, 33, 34].into_iter().zip(drawn_by) {
+            while world.state(0).slot(Round(0)).0 < slot {
+                world.extend(0, Body::default()).unwrap();
+                seeds.push(world.state(0).head().seed);
+            }
+            assert_eq!(world.state(0).book().election_seed, seeds[block], "{version}, {slot}");
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use spchain_proto::{Chunks, Coding, Invalid, Message, NodeId, Rules};
+use spchain_proto::{Certificate, Checked, Chunks, Coding, Hash, Invalid, Message, NodeId, Rules};
 
 use super::rules::leads_after;
 use super::{Voter, Wait};
@@ -107,9 +107,31 @@ impl Voter {
         self.wait(patience, Wait::Transfers, context);
     }
 
-    /// Asks signers of a certificate for its block, once per host and time-out.
+    /// A leader can keep its chunks from the member that leads after it. That one has no time to
+    /// wait for them once a quorum has voted yes.
+    pub(super) fn fetch_to_lead(&self, replica: &mut Replica, context: &mut Context) {
+        let (round, params) = (self.record.round, context.verifier().params());
+        if self.round.body.is_none()
+            && !self.round.awaits_transfers
+            && let Some(yes) = self.best.as_ref().filter(|best| best.round() == round)
+            && let Some(block) = yes.approves().filter(|block| replica.bodies.valid(*block).is_none())
+            && self.parent.likely_successor(params, &self.committee, round) == context.me()
+        {
+            self.fetch((block, yes), replica, context);
+        }
+    }
+
     pub(super) fn fetch_needed_block(&self, replica: &mut Replica, context: &mut Context) {
-        let Some((block, certificate)) = self.needed_block() else { return };
+        self.needed_block().into_iter().for_each(|needed| self.fetch(needed, replica, context));
+    }
+
+    /// Asks signers of a certificate for its block, once per host and time-out.
+    fn fetch(
+        &self,
+        (block, certificate): (Hash, &Checked<Certificate>),
+        replica: &mut Replica,
+        context: &mut Context,
+    ) {
         if !replica.catch_up.may_fetch(block, context.now, self.timing.request_timeout()) {
             return;
         }

@@ -248,6 +248,7 @@ impl Voter {
             self.skip(context);
         }
         self.work_ahead(replica, context);
+        self.fetch_to_lead(replica, context);
         self.news
     }
 

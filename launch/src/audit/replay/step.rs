@@ -85,7 +85,7 @@ impl Replay<'_> {
         }
         let shards = self.verifier.shards();
         chain.balances.apply(&checked.block, shards, |what| find(Kind::Balance, &what));
-        chain.election_seed = chain.head.seed;
+        chain.election_seed = chain.head.seed_for(chain.election_seed, header.height.next(), header.slot.next());
         chain.head = header.clone();
     }
 
@@ -111,7 +111,7 @@ impl Replay<'_> {
             && committee.place(parent.leader).is_some();
         Some(match stays {
             true => parent.leader,
-            false => parent.draw_leader(committee, &chain.election_seed, turn),
+            false => parent.draw_leader(committee, chain.election_seed, turn),
         })
     }
 }

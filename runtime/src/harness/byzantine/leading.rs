@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use spchain_actors::Input;
-use spchain_proto::{Block, Certificate, Message, NodeId, Roll, Round, Signers};
+use spchain_proto::{Block, Certificate, Header, Message, Roll, Round, Signers, Slot};
 
 use super::agent::Agent;
 use super::proposal::Proposal;
@@ -14,7 +14,7 @@ pub(crate) enum Leading {
     /// Stays on the roll, and wastes each of its slots.
     NoProposal,
     /// Records only the coalition's votes and just enough others to make the roll bind. Gives up
-    /// a slot where that wins the coalition more than one.
+    /// a slot where that wins the coalition more of them.
     GrabSlots,
 }
 
@@ -56,23 +56,32 @@ impl Tactic for Leading {
     }
 }
 
-/// It knows the leaders of the next two slots, either way.
+/// The last block up to the end of a term draws the next term's leaders. In the paper's draw each
+/// block does, and a skipped slot is a gain if an ally leads the round after it.
 fn gains_by_withholding(proposal: &Proposal, agent: &Agent) -> bool {
     let Proposal { parent, committee, block, .. } = proposal;
     let (params, round, own) = (agent.verifier().params(), proposal.at().round, block.header());
-    let allies = |leaders: [NodeId; 2]| {
-        leaders.into_iter().filter(|leader| agent.coalition.is_enlisted(*leader)).count()
+    let is_ally = |leader| agent.coalition.is_enlisted(leader);
+    let allies_follow = |slots: u64| {
+        (1..=slots as u32).all(|step| is_ally(parent.leader(params, committee, Round(round.0 + step))))
     };
-    let successor = |round| parent.likely_successor(params, committee, round);
-    let after_next = (own.height.plus(2), Round(0), own.slot.plus(2));
-    let with = [successor(round), own.draw_leader(committee, &own.seed, after_next)];
-    let without = [parent.leader(params, committee, round.next()), successor(round.next())];
-    allies(without) > allies(with) + 1
+    let (term, older) = (Header::TERM_SLOTS, parent.book().election_seed);
+    let end = Slot(own.slot.0.next_multiple_of(term));
+    if own.seed_for(older, own.height.next(), end.plus(2)) != own.seed {
+        return allies_follow(1);
+    }
+    // The slot at the next term's end is worth one more.
+    let allies = |last: &Header| {
+        let turns = (2..term + 2).chain([term]).map(|step| (own.height, Round(2), end.plus(step)));
+        turns.filter(|turn| is_ally(last.draw_leader(committee, older, *turn))).count()
+    };
+    allies_follow(end.0 - own.slot.0) && allies(parent.head()) > allies(own)
 }
 
 fn with_short_roll(proposal: &Proposal, agent: &Agent) -> Option<Arc<Block>> {
     let mut body = proposal.block.body().clone();
-    let all = body.extras.reports.pop_if(|last| last.approves().is_some())?;
+    body.extras.split_reports().1?;
+    let all = body.extras.reports.pop()?;
     body.extras.reports.extend(fewest_votes(&all, proposal, agent));
     proposal.reseal(body, agent)
 }

@@ -8,9 +8,9 @@ use crate::load::{LoadConfig, Rate};
 use crate::scenario::Scenario;
 use crate::sim::{Costs, Links};
 
-/// What a member may have queued for each other member when it sends a digest or a vote: the
-/// last height's commit vote and certificate, and the message itself.
-const STEP_BYTES: u64 = 900;
+/// What a member may have queued for each other member when it sends a digest or a vote, that one
+/// included: five messages, as when it skips silent leaders in a row.
+const STEP_BYTES: u64 = 1500;
 /// What a member sends to each other member for a height, however empty its block; and blocks are
 /// so far apart that this takes one part in so many of a link.
 const HEIGHT_BYTES: u64 = 1750;

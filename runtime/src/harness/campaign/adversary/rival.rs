@@ -153,14 +153,14 @@ impl Hand<'_> {
         self.byzantine.contains(&leader).then_some(state)
     }
 
-    /// Yes votes of a recent height, with as few honest ones as a quorum takes.
+    /// Votes of a recent height, with as few honest ones as a quorum takes.
     fn votes_for_the_roll(&mut self, parent: &State) -> Option<Arc<Certificate>> {
         let recent = self
             .memory
             .votes
             .keys()
-            .filter(|one| one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_)));
-        let statement = *recent.rev().take(4).choose(self.random)?;
+            .filter(|one| one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_) | Kind::Commit(_)));
+        let statement = *recent.rev().take(8).choose(self.random)?;
         self.certify(statement)
     }
 

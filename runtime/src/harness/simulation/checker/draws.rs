@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Block, Committee, Decision, Epoch, Hash, Header, NodeId, Params, Signature, Slot, Table, cuckoo,
+    Block, Committee, Decision, Epoch, Hash, Header, Kind, NodeId, Params, Signature, Slot, Table, cuckoo,
 };
 
 pub(super) struct Draws {
     params: Params,
-    /// By shard: the last header entered, and its parent's seed.
-    heads: BTreeMap<u32, (Header, Signature)>,
+    /// By shard: the last header entered, and the seeds of the blocks so far by their slots.
+    heads: BTreeMap<u32, (Header, BTreeMap<u64, Signature>)>,
     /// By shard.
     rolls: BTreeMap<u32, Roll>,
     /// By epoch: the XOR of the seeds that count.
@@ -38,7 +38,7 @@ impl Roll {
         if block.header().height.0 % 8 == 6 {
             self.sets = [std::mem::take(&mut self.sets[1]), BTreeSet::new()];
         }
-        let votes = block.body().extras.reports.iter().filter(|one| one.approves().is_some());
+        let votes = block.body().extras.reports.iter().filter(|one| !matches!(one.statement.kind, Kind::Delay(_)));
         self.sets[1].extend(votes.flat_map(|votes| committee.signers(&votes.signers)));
         let binds =
             5 * self.sets[0].len() >= 3 * committee.size() || weaken::is_open(Hole::ShortRoll);
@@ -62,19 +62,25 @@ impl Draws {
             let sum = self.seeds.entry(header.epoch).or_insert([0; 48]);
             sum.iter_mut().zip(header.seed.0).for_each(|(sum, byte)| *sum ^= byte);
         }
-        let before = self.heads.remove(&header.shard.0);
-        let parents_seed = before.as_ref().map_or(Signature::ZERO, |(parent, _)| parent.seed);
-        self.heads.insert(header.shard.0, (header.clone(), parents_seed));
+        let (parent, mut seeds) = self.heads.remove(&header.shard.0).unzip();
+        let seeds = seeds.get_or_insert_default();
+        let seed = match header.version {
+            2 => seeds.range(..=header.slot.0.saturating_sub(2) / 16 * 16).next_back(),
+            _ => seeds.iter().nth_back(1),
+        };
+        let seed = seed.map_or(Signature::ZERO, |(_, seed)| *seed);
+        seeds.insert(header.slot.0, header.seed);
+        self.heads.insert(header.shard.0, (header.clone(), std::mem::take(seeds)));
         let Some(committee) = committee else { return Ok(()) };
         let mut roll = self.rolls.entry(header.shard.0).or_default().enter(block, committee);
         let round =
-            header.slot.0.saturating_sub(before.as_ref().map_or(0, |(one, _)| one.slot.0) + 1);
+            header.slot.0.saturating_sub(parent.as_ref().map_or(0, |one| one.slot.0) + 1);
         let is_fixed = header.version == 2 && header.height.0 % 32 == 30 && round < 2;
         if round >= 2 || is_fixed {
             roll.clear();
         }
-        let elected = match before {
-            Some((parent, _))
+        let elected = match parent {
+            Some(parent)
                 if !self.params.rotate_leaders
                     && header.slot == parent.slot.next()
                     && committee.ids().contains(&parent.leader) =>
@@ -85,9 +91,7 @@ impl Draws {
                 let slot = Slot(header.height.0 + round);
                 elect(&Header { slot, ..header.clone() }, Signature::ZERO, committee, &roll)
             }
-            before => {
-                elect(header, before.map_or(Signature::ZERO, |(_, seed)| seed), committee, &roll)
-            }
+            _ => elect(header, seed, committee, &roll),
         };
         match elected == header.leader {
             true => Ok(()),

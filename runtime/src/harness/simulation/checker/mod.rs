@@ -236,6 +236,7 @@ impl Checker {
                     self.report_twice(node, digest.at, &what);
                 }
             }
+            Event::Voted(Statement { at, kind: Kind::Skip }) => self.signatures.reach(node, *at),
             Event::Fork { shard, height, theirs, .. } => self.decide(*shard, *height, *theirs),
             Event::Evidence(evidence) if !self.byzantine.contains(&evidence.culprit()) => {
                 let detail = format!("node {node} blames the honest node {}", evidence.culprit());

@@ -7,7 +7,7 @@ use spchain_proto::{Digest, Hash, Height, Kind, NodeId, Position, Round, ShardId
 #[derive(Default)]
 pub(super) struct Signatures {
     by_round: BTreeMap<(ShardId, Height, Round), BTreeMap<Statement, BTreeSet<NodeId>>>,
-    /// The highest height at which each node has signed, and its last round with a yes or commit.
+    /// The highest height at which each node has signed, and the last round of it that it voted in.
     reached: BTreeMap<(NodeId, ShardId), (Height, Round)>,
     /// Nodes that have lost their records. They may second a vote of any round.
     pub forgetful: BTreeSet<NodeId>,
@@ -44,6 +44,12 @@ impl Signatures {
         }
         *reached = (height, round).max(*reached);
         Ok(())
+    }
+
+    /// Notes that a node has voted in the round that it is in.
+    pub fn reach(&mut self, voter: NodeId, at: Position) {
+        let reached = self.reached.entry((voter, at.shard)).or_default();
+        *reached = (at.height, at.round).max(*reached);
     }
 
     /// Notes an honest leader's digest, and says what is wrong with it.

@@ -90,26 +90,28 @@ fn a_member_that_returns_gets_its_turn_back() {
     assert!((55..=105).contains(&turns), "{turns} of 400");
 }
 
-/// The share of the blocks that the coalition leads.
-fn grabbed(members: u32, share: &str, seed: u64, slots_run: usize) -> f64 {
-    let mut simulation = Simulation::new(&Settings { seed, ..idle_shard(members) }).unwrap();
+/// The share of the slots that the coalition leads.
+fn grabbed(mut simulation: Simulation, share: &str, slots_run: usize) -> f64 {
     let setting = format!("{share}:grab-slots").parse().unwrap();
-    let coalition = byzantine::install(&mut simulation, setting, seed);
-    let leaders = slots(simulation, slots_run).into_iter().filter(|(_, is_final)| *is_final);
-    let theirs: Vec<_> = leaders.map(|(leader, _)| coalition.is_enlisted(leader)).collect();
+    let coalition = byzantine::install(&mut simulation, setting, 1);
+    let leaders = slots(simulation, slots_run);
     assert!(coalition.total_acts() > 0);
-    theirs.iter().filter(|theirs| **theirs).count() as f64 / theirs.len() as f64
+    let theirs = leaders.iter().filter(|(leader, _)| coalition.is_enlisted(*leader));
+    theirs.count() as f64 / leaders.len() as f64
 }
 
 #[test]
-fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths() {
-    let share = grabbed(9, "0.34", 1, 1500);
-    assert!((0.3..0.4).contains(&share), "{share}");
+fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers() {
+    let share = grabbed(Simulation::new(&idle_shard(9)).unwrap(), "0.34", 2000);
+    assert!((0.33..0.4).contains(&share), "{share}");
+    let share = grabbed(uniform(&idle_shard(3)), "0.34", 3000);
+    assert!((0.4..0.46).contains(&share), "{share}");
 }
 
 #[test]
 fn a_roll_that_binds_however_short_lets_a_minority_lead_for_good() {
-    let most = || (1..=12).map(|seed| grabbed(7, "0.43", seed, 100)).fold(0.0, f64::max);
+    let shard = |seed| Simulation::new(&Settings { seed, ..idle_shard(7) }).unwrap();
+    let most = || (1..=12).map(|seed| grabbed(shard(seed), "0.43", 100)).fold(0.0, f64::max);
     assert!(weaken::open(Hole::ShortRoll, most) > 0.9);
     assert!(most() < 0.7);
 }
@@ -157,4 +159,17 @@ fn silent_leaders_in_a_row_cost_two_closings_and_no_deadline() {
     // silent leaders or more, and one in 130 more than six.
     let usual_worst = gaps[gaps.len() * 97 / 100];
     assert!((millis(1000)..millis(1100)).contains(&usual_worst), "{usual_worst:?}");
+}
+
+#[test]
+fn a_member_that_gets_no_chunks_keeps_its_place_on_the_roll_and_its_slots() {
+    let mut simulation = Simulation::new(&distant_shard(9)).unwrap();
+    simulation.script(|passage| match passage.message {
+        Message::Chunks(_) if passage.recipient == NodeId(4) => Route::Lose,
+        _ => Route::Link,
+    });
+    let led = slots(simulation, 200);
+    let own = || led.iter().skip(20).filter(|(leader, _)| *leader == NodeId(4));
+    assert!(own().count() >= 10, "{led:?}");
+    assert!(own().all(|(_, is_final)| *is_final), "{led:?}");
 }
