@@ -104,11 +104,11 @@ pub struct VoteRecord {
     pub round: Round,
     /// The certificate that let it into the round.
     pub opened_by: Option<Arc<Certificate>>,
-    /// Its best yes certificate when it entered the round.
+    /// Its best yes certificate of an earlier round, as of the end of its wait on closing.
     pub lock: Option<Arc<Certificate>>,
     /// The yes certificate of the highest round.
     pub best: Option<Arc<Certificate>>,
-    /// A skip certificate for this round or a later one.
+    /// The skip certificate whose wait is not over.
     pub closing: Option<Arc<Certificate>>,
     pub echoed: Option<Arc<Digest>>,
     /// The proposal is invalid or one of two, so there will be no yes in this round.

@@ -128,7 +128,9 @@ impl Extras {
     /// The delay reports, and the votes for the roll.
     pub fn split_reports(&self) -> (&[Arc<Certificate>], Option<&Arc<Certificate>>) {
         match self.reports.split_last() {
-            Some((last, delays)) if last.approves().or(last.commits()).is_some() => (delays, Some(last)),
+            Some((last, delays)) if last.approves().or(last.commits()).is_some() => {
+                (delays, Some(last))
+            }
             _ => (&self.reports, None),
         }
     }

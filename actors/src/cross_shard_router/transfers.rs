@@ -61,7 +61,7 @@ pub(super) fn route(
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();
     if let Some(present) = replica.present(context.host()).filter(|_| !transfers.is_empty()) {
         context.event(Event::Pooled { shard, transfers: transfers.clone() });
-        context.send_all(present.with_movers.clone(), Message::Spread { shard, transfers });
+        context.send_all(present.members.clone(), Message::Spread { shard, transfers });
     }
 }
 

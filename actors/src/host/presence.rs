@@ -4,7 +4,6 @@
 //! Digests, votes and certificates go to everybody regardless, so a member that comes back signs
 //! something within a round, and is served again from then on.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -46,7 +45,8 @@ impl Heard {
     /// A mover needs time before its first vote. At genesis all start together.
     fn is_absent(self, height: Height) -> bool {
         let (Self::Voted(since) | Self::Awaited(since)) = self;
-        since.plus(if self == Self::Awaited(Height(1)) { 0 } else { ABSENT_AFTER_HEIGHTS }) <= height
+        since.plus(if self == Self::Awaited(Height(1)) { 0 } else { ABSENT_AFTER_HEIGHTS })
+            <= height
     }
 }
 
@@ -54,8 +54,6 @@ pub(crate) struct Lists {
     made_for: (Height, Epoch),
     /// The members that are not absent.
     pub members: Arc<[NodeId]>,
-    /// Those, and the nodes that are moving in.
-    pub with_movers: Arc<[NodeId]>,
 }
 
 impl Presence {
@@ -87,26 +85,28 @@ impl Presence {
 
     /// Whether a member has voted for the block at `height`, or since.
     pub fn has_voted(&self, node: NodeId, height: Height) -> bool {
-        self.heard.get(&node).is_some_and(|heard| matches!(heard, Heard::Voted(last) if *last >= height))
+        self.heard
+            .get(&node)
+            .is_some_and(|heard| matches!(heard, Heard::Voted(last) if *last >= height))
     }
 
     /// Whether a member has signed nothing from `height` on, although a quorum has been heard.
     pub fn is_silent(&self, node: NodeId, height: Height, quorum: usize) -> bool {
         let has_voted = |node: &&NodeId| self.has_voted(**node, height);
-        self.heard
-            .get(&node)
-            .is_some_and(|heard| heard.silent_from() <= height)
+        self.heard.get(&node).is_some_and(|heard| heard.silent_from() <= height)
             && self.heard.keys().filter(has_voted).count() >= quorum
     }
 
     /// Whether a member has moved in so lately that it may not have been able to vote yet.
     pub fn is_arriving(&self, node: NodeId, height: Height) -> bool {
-        self.heard.get(&node).is_some_and(|heard| matches!(heard, Heard::Awaited(_)) && !heard.is_absent(height))
+        self.heard
+            .get(&node)
+            .is_some_and(|heard| matches!(heard, Heard::Awaited(_)) && !heard.is_absent(height))
     }
 
-    /// `committee` decides the block after `height`; `newest` is the shard's in the newest table.
-    pub fn lists(&mut self, height: Height, committee: &Committee, newest: &Committee) -> &Lists {
-        let made_for = (height, newest.epoch);
+    /// `committee` decides the block after `height`.
+    pub fn lists(&mut self, height: Height, committee: &Committee) -> &Lists {
+        let made_for = (height, committee.epoch);
         self.lists.take_if(|lists| lists.made_for != made_for);
         self.lists.get_or_insert_with(|| {
             self.heard.retain(|node, _| committee.place(*node).is_some());
@@ -119,9 +119,7 @@ impl Presence {
                 true => present.into(),
                 false => committee.ids().clone(),
             };
-            let movers = newest.ids().iter().filter(|node| committee.place(**node).is_none());
-            let all: BTreeSet<_> = members.iter().chain(movers).copied().collect();
-            Lists { made_for, members, with_movers: all.into_iter().collect() }
+            Lists { made_for, members }
         })
     }
 }

@@ -122,9 +122,7 @@ impl Replica {
         let (tables, state) = (host.tables(), self.ledger.state());
         let latest = tables.latest().epoch;
         let epoch = state.book().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
-        let [committee, newest] =
-            [epoch, latest].map(|epoch| tables.committee(epoch, state.shard()).ok());
-        Some(self.presence.lists(state.height(), &*committee?, &*newest?))
+        Some(self.presence.lists(state.height(), &*tables.committee(epoch, state.shard()).ok()?))
     }
 
     pub fn wake(&self, context: &mut Context) {

@@ -16,8 +16,7 @@ use crate::context::{Actor, Context};
 use crate::{Event, Input, Note, Role, shard_member, trust};
 
 /// The tallies that one voter's votes may have opened. An honest voter signs three statements a
-/// round and skips a few rounds ahead, and tallies last for two rounds of one height and the first
-/// of the next.
+/// round, and tallies last for a few rounds of one height and the first of the next.
 const TALLIES_PER_VOTER: usize = 16;
 
 #[derive(Default)]

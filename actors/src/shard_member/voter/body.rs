@@ -114,7 +114,8 @@ impl Voter {
         if self.round.body.is_none()
             && !self.round.awaits_transfers
             && let Some(yes) = self.best.as_ref().filter(|best| best.round() == round)
-            && let Some(block) = yes.approves().filter(|block| replica.bodies.valid(*block).is_none())
+            && let Some(block) =
+                yes.approves().filter(|block| replica.bodies.valid(*block).is_none())
             && self.parent.likely_successor(params, &self.committee, round) == context.me()
         {
             self.fetch((block, yes), replica, context);

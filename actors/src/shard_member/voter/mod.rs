@@ -22,7 +22,7 @@ use crate::{Event, Note, Record, RecordKey, Role, VoteRecord, Write, machine};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Wait {
-    /// The leader's 2Δv, before it chooses a block in a later round.
+    /// The leader's 4Δv, before it chooses a block in a later round.
     BeforeChoosing,
     /// Δd from the echo.
     BeforeVote,
@@ -32,7 +32,11 @@ pub(crate) enum Wait {
     Closing,
     /// For transfers that are on their way anyway, before a peer is asked for them.
     Transfers,
+    /// For a digest, before the next round's leader gets ready.
+    StandBy,
+    /// The one for a leader that need not wait before it chooses, and the one for any.
     DigestDeadline,
+    LastDigestDeadline,
     BodyDeadline,
     RoundDeadline,
 }
@@ -60,13 +64,16 @@ pub(super) struct Voter {
     decided: Option<Checked<Certificate>>,
     /// Whether early messages may have become readable.
     news: bool,
-    /// Whether it lacked a full licence when it last acted.
+    /// Whether it could sign neither yes nor commit when it last acted.
     deaf: bool,
     /// When it last echoed: at this height, and at the one before.
     echoed_at: Option<Duration>,
     paced_from: Option<Duration>,
-    /// Whether some round of this height may have had a block, and so a yes certificate.
+    /// Whether anybody has sent it a digest for this height, right or not.
     has_heard_of_a_block: bool,
+    /// Whether it has voted at this height, and whether a wait on closing has ended there.
+    has_voted: bool,
+    has_closed: bool,
     /// The next height's, while this one is decided; and whether this is such a one.
     ahead: Option<Box<Voter>>,
     is_ahead: bool,
@@ -92,6 +99,7 @@ struct RoundState {
     has_waited_a_tick: bool,
     times_asked: u32,
     has_judged_leader: bool,
+    stands_by: bool,
     missed_deadline: bool,
     overdue: bool,
     /// The votes that it has signed since it started.
@@ -116,6 +124,8 @@ impl Voter {
             echoed_at: None,
             paced_from: None,
             has_heard_of_a_block: false,
+            has_voted: false,
+            has_closed: false,
             ahead: None,
             is_ahead: false,
             parent,
@@ -127,12 +137,16 @@ impl Voter {
     /// Starts a height, or goes on with it from a record.
     pub fn begin(
         committee: Arc<Committee>,
-        record: VoteRecord,
+        mut record: VoteRecord,
         paced_from: Option<Duration>,
         replica: &mut Replica,
         context: &mut Context,
     ) -> Self {
         let resumed = record != VoteRecord { height: record.height, ..VoteRecord::default() };
+        // In a record of format 1, a member stays in a round while it closes.
+        if let Some(skip) = record.closing.clone().filter(|skip| skip.round() >= record.round) {
+            record = rules::entered(record, skip);
+        }
         let mut voter = Self::new(replica.state().clone(), committee, record, context);
         (voter.paced_from, voter.has_heard_of_a_block) = (paced_from, resumed);
         voter.open_round(RoundState::default(), replica, context);
@@ -230,23 +244,20 @@ impl Voter {
         if self.decided.is_some() {
             return self.apply_final(replica, context);
         }
-        if std::mem::replace(&mut self.deaf, licence != Licence::Full) || self.deaf {
+        let may_promise = licence == Licence::Full && self.record.closing.is_none();
+        if std::mem::replace(&mut self.deaf, !may_promise) || self.deaf {
             self.lock_on_what_it_missed(context);
         }
         if licence == Licence::Nothing {
             return false;
         }
-        if self.record.closing.is_none() {
-            self.propose(replica, context);
-            self.pass_over_silence(replica, context);
-            self.vote(licence, context);
-            if licence == Licence::Full {
-                self.commit(replica, context);
-            }
-        } else if (self.record.yes, self.record.commit) == (None, None) {
-            // Only to show that it is up.
-            self.skip(context);
+        self.propose(replica, context);
+        self.pass_over_silence(replica, context);
+        self.vote(may_promise, context);
+        if may_promise {
+            self.commit(replica, context);
         }
+        self.show_presence(context);
         self.work_ahead(replica, context);
         self.fetch_to_lead(replica, context);
         self.news
@@ -255,8 +266,8 @@ impl Voter {
     fn open_round(&mut self, so_far: RoundState, replica: &mut Replica, context: &mut Context) {
         let (at, round) = (self.at(), self.record.round);
         let leader = self.parent.leader(context.verifier().params(), &self.committee, round);
-        // Whoever voted yes in an earlier round had echoed, and that echo would be here by now.
-        let may_be_locked = round.0 > 0 && (self.has_heard_of_a_block || self.best.is_some());
+        // A leader that has seen neither a digest nor a yes certificate risks only this round.
+        let may_be_locked = round.0 > 0 && (self.echoed_at.is_some() || self.best.is_some());
         let must_choose = leader == context.me() && !may_be_locked;
         let failures = self.failures(replica, context);
         self.round = RoundState { leader, must_choose, failures, ..so_far };
@@ -267,7 +278,7 @@ impl Voter {
 
         // An epoch's first leader may be a mover, which has the state block to fetch first.
         let after_reshuffle = self.parent.head().epoch_end.is_some();
-        let paced_as = round.max(Round(after_reshuffle.into()));
+        let paced_as = Round(after_reshuffle.into());
         // The first leader may be waiting for the block interval to pass.
         let due = self.paced_from.unwrap_or(context.now) + self.timing.interval;
         let is_paced = round.0 == 0 && self.parent.height().0 > 0;
@@ -278,12 +289,15 @@ impl Voter {
             context,
         );
         self.wait(
-            pause + self.timing.round_deadline(paced_as, failures),
+            pause + self.timing.round_deadline(paced_as, failures) + self.time_to_choose(),
             Wait::RoundDeadline,
             context,
         );
         if leader == context.me() && may_be_locked {
-            self.wait(self.timing.vote * 2, Wait::BeforeChoosing, context);
+            self.wait(self.timing.vote * 4, Wait::BeforeChoosing, context);
+        }
+        if self.leads(round.next(), context) {
+            self.wait(pause + self.timing.delta, Wait::StandBy, context);
         }
         // Pulling batches takes a round trip. A leader pulls once more if it has the time, and with
         // no work ahead, the next height's leader begins now.
@@ -295,6 +309,20 @@ impl Voter {
         {
             context.tell(Role::CrossShardRouter, Note::Gather(at.shard));
         }
+    }
+
+    /// What a leader may wait before it chooses, grown as the deadlines are.
+    fn time_to_choose(&self) -> Duration {
+        let waits = Timing { body: self.timing.vote * 4, ..self.timing };
+        if self.record.round.0 == 0 {
+            Duration::ZERO
+        } else {
+            waits.body_deadline(self.round.failures)
+        }
+    }
+
+    fn leads(&self, round: Round, context: &Context) -> bool {
+        self.parent.leader(context.verifier().params(), &self.committee, round) == context.me()
     }
 
     fn tell_position(&self, context: &mut Context) {
@@ -315,13 +343,22 @@ impl Voter {
         context: &mut Context,
     ) {
         match wait {
-            Wait::Closing => self.enter_after_closing(round, replica, context),
+            Wait::Closing => self.end_closing(round),
             _ if round != self.record.round => {}
             Wait::BeforeChoosing => self.round.must_choose = true,
             Wait::BeforeVote => self.round.waited_since_echo = true,
             Wait::PassedOn => self.round.passed_on = true,
             Wait::Transfers => self.ask_for_transfers(replica, context),
-            Wait::DigestDeadline => self.round.missed_deadline |= self.record.echoed.is_none(),
+            Wait::StandBy | Wait::DigestDeadline | Wait::LastDigestDeadline
+                if self.record.echoed.is_some() => {}
+            Wait::StandBy => self.stand_by(context),
+            // A leader that waits has passed on a digest or a yes certificate.
+            Wait::DigestDeadline
+                if round.0 > 0 && (self.has_heard_of_a_block || self.best.is_some()) =>
+            {
+                self.wait(self.time_to_choose(), Wait::LastDigestDeadline, context);
+            }
+            Wait::DigestDeadline | Wait::LastDigestDeadline => self.round.missed_deadline = true,
             Wait::BodyDeadline => {
                 self.check_body(replica, context);
                 self.round.missed_deadline |= self.round.body.is_none();
@@ -357,9 +394,7 @@ impl Voter {
         let head = replica.ledger().head().map(|head| head.certificate.clone());
         let opened_by = record.opened_by.filter(|opened| Some(opened) != record.best.as_ref());
         let decided = self.decided.as_ref().map(Checked::shared);
-        for certificate in
-            [head, record.best, opened_by, record.closing, decided].into_iter().flatten()
-        {
+        for certificate in [head, record.best, opened_by, decided].into_iter().flatten() {
             context.send_all(to.clone(), Message::Certificate(certificate));
         }
         self.echo_again(to, context);
@@ -402,6 +437,7 @@ impl Voter {
 
     /// The vote must be in the record already.
     fn cast(&mut self, kind: Kind, context: &mut Context) {
+        self.has_voted = true;
         self.save(context);
         context.event(Event::Voted(Statement { at: self.at(), kind }));
         let vote = self.signed(kind, context);

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use spchain_proto::weaken::{self, Weakness};
 use spchain_proto::{
-    Certificate, Checked, Digest, Evidence, Executed, Invalid, Kind, Message, Round,
+    Certificate, Checked, Digest, Evidence, Executed, Invalid, Kind, Message, Round, Statement,
 };
 
-use super::{Licence, RoundState, Voter, Wait, may_build_on};
+use super::{RoundState, Voter, Wait, may_build_on};
 use crate::context::Context;
 use crate::host::Replica;
 use crate::shard_member::Alarm;
@@ -108,11 +108,11 @@ impl Voter {
 
     /// **Vote.** Yes at most once. A missed deadline does not rule a later yes out: a skip vote
     /// promises nothing, and a minority's would otherwise cost the whole round.
-    pub(super) fn vote(&mut self, licence: Licence, context: &mut Context) {
+    pub(super) fn vote(&mut self, may_promise: bool, context: &mut Context) {
         if let (None, Some(digest)) = (self.record.yes, &self.record.echoed) {
             self.record.refused |= !self.lock_allows(digest);
             let ready = self.round.body.is_some() && self.round.waited_since_echo;
-            if ready && !self.record.refused && licence == Licence::Full {
+            if ready && !self.record.refused && may_promise {
                 let block = digest.block;
                 self.record.yes = Some(block);
                 self.cast(Kind::Yes(block), context);
@@ -125,16 +125,18 @@ impl Voter {
         }
     }
 
-    pub(super) fn skip(&mut self, context: &mut Context) {
+    fn skip(&mut self, context: &mut Context) {
         if !std::mem::replace(&mut self.record.skip, true) {
             self.cast(Kind::Skip, context);
-            self.gather_for(self.record.round.next(), context);
+            self.stand_by(context);
         }
     }
 
-    /// A later round's leader pulls its batches while the round before it closes.
-    fn gather_for(&self, round: Round, context: &mut Context) {
-        if self.parent.leader(context.verifier().params(), &self.committee, round) == context.me() {
+    /// The next round's leader pulls its batches once this round looks like failing.
+    pub(super) fn stand_by(&mut self, context: &mut Context) {
+        if !std::mem::replace(&mut self.round.stands_by, true)
+            && self.leads(self.record.round.next(), context)
+        {
             context.tell(Role::CrossShardRouter, Note::Gather(self.parent.shard()));
         }
     }
@@ -157,8 +159,7 @@ impl Voter {
             || weaken::is(Weakness::CommitOnMajority)
     }
 
-    /// A yes certificate of an earlier round that comes with a recap would have come before this
-    /// round, had the member been listening.
+    /// A yes certificate of an earlier round binds if it comes during a recap or a wait on closing.
     pub(super) fn lock_on_what_it_missed(&mut self, context: &Context) {
         let VoteRecord { round, lock, best, .. } = &mut self.record;
         if best != lock && best.as_ref().is_some_and(|best| best.round() < *round) {
@@ -170,14 +171,12 @@ impl Voter {
     /// Whether a certificate would change something, and is worth verifying: each comes from every
     /// member.
     pub(super) fn wants(&self, certificate: &Certificate) -> bool {
-        let above = |held: &Option<Arc<Certificate>>| {
-            held.as_ref().is_none_or(|held| certificate.round() > held.round())
-        };
+        let round = certificate.round();
         match certificate.statement.kind {
             _ if self.decided.is_some() => false,
             _ if certificate.commits().is_some() => true,
-            Kind::Yes(_) => above(&self.record.best),
-            Kind::Skip => certificate.round() >= self.record.round && above(&self.record.closing),
+            Kind::Yes(_) => self.record.best.as_ref().is_none_or(|best| round > best.round()),
+            Kind::Skip => round >= self.record.round,
             _ => false,
         }
     }
@@ -211,7 +210,7 @@ impl Voter {
         self.record.best = Some(certificate.shared());
         self.best = Some(certificate.clone());
         if round > self.record.round {
-            self.enter(round, certificate.shared(), replica, context);
+            self.enter(certificate.shared(), replica, context);
         } else {
             self.save(context);
         }
@@ -219,9 +218,10 @@ impl Voter {
             context.broadcast(&self.committee, Message::Certificate(certificate.shared()));
         }
         self.await_passing_on(context);
-        if weaken::is(Weakness::CommitAfterSkip) {
-            self.round.passed_on = true;
-            self.commit(replica, context);
+        if let (true, Some(block)) = (weaken::is(Weakness::CommitAfterSkip), certificate.approves())
+        {
+            let commit = Statement { kind: Kind::Commit(block), ..certificate.statement };
+            context.broadcast(&self.committee, context.sign(commit));
         }
     }
 
@@ -233,7 +233,7 @@ impl Voter {
         }
     }
 
-    /// **Commit**, second half: signs for this round's yes certificate, unless the round is closing.
+    /// **Commit**, second half: signs for this round's yes certificate.
     pub(super) fn commit(&mut self, replica: &Replica, context: &mut Context) {
         let best = self
             .record
@@ -251,22 +251,19 @@ impl Voter {
         }
     }
 
-    /// **Close.** Passes on a skip certificate, and signs no yes or commit until 2Δv have passed. By
-    /// then it holds the yes certificate of anybody who signed commit before seeing the skip.
+    /// **Close.** Passes on a skip certificate, and enters the round after it. There it signs no yes
+    /// or commit until 2Δv have passed. By then it holds the yes certificate of anybody who signed
+    /// commit before seeing the skip.
     fn close(&mut self, skip: &Checked<Certificate>, replica: &mut Replica, context: &mut Context) {
-        self.record.closing = Some(skip.shared());
-        self.save(context);
         context.broadcast(&self.committee, Message::Certificate(skip.shared()));
         self.wait_to_close(skip.round(), context);
         let at = skip.statement.at;
-        if at.round > self.record.round {
-            self.gather_for(at.round.next(), context);
-        }
         if replica.skipped < Some(at) {
             replica.skipped = Some(at);
             let leader = self.parent.leader(context.verifier().params(), &self.committee, at.round);
             context.event(Event::Skipped { at, slot: self.parent.slot(at.round), leader });
         }
+        self.enter(skip.shared(), replica, context);
     }
 
     pub(super) fn wait_to_close(&self, round: Round, context: &mut Context) {
@@ -279,35 +276,15 @@ impl Voter {
         context.after(self.timing.vote * waits, machine::Alarm::Member(alarm));
     }
 
-    pub(super) fn enter_after_closing(
-        &mut self,
-        round: Round,
-        replica: &mut Replica,
-        context: &mut Context,
-    ) {
-        if let Some(skip) = self.record.closing.clone().filter(|skip| skip.round() == round) {
-            self.enter(round.next(), skip, replica, context);
-        }
+    pub(super) fn end_closing(&mut self, round: Round) {
+        self.record.closing.take_if(|skip| skip.round() == round);
+        (self.has_closed, self.round.has_judged_leader) = (true, false);
     }
 
-    /// On entering a round the lock becomes the best yes certificate, and stays so for the round.
-    fn enter(
-        &mut self,
-        round: Round,
-        opened_by: Arc<Certificate>,
-        replica: &mut Replica,
-        context: &mut Context,
-    ) {
-        let VoteRecord { height, best, closing, .. } = std::mem::take(&mut self.record);
-        self.record = VoteRecord {
-            height,
-            round,
-            opened_by: Some(opened_by),
-            lock: best.clone(),
-            best,
-            closing: closing.filter(|skip| skip.round() >= round),
-            ..VoteRecord::default()
-        };
+    fn enter(&mut self, opened_by: Arc<Certificate>, replica: &mut Replica, context: &mut Context) {
+        self.record = entered(std::mem::take(&mut self.record), opened_by);
+        // Even if the wait on closing ends before it next acts, its lock must follow until then.
+        self.deaf |= self.record.closing.is_some();
         self.save(context);
         self.open_round(RoundState::default(), replica, context);
         // A member that lags keeps only a sender's last few digests.
@@ -346,6 +323,21 @@ impl Voter {
         };
         replica.finalize(&executed, certificate, context);
         true
+    }
+}
+
+/// The record in the round of a yes certificate, or after that of a skip certificate. The best yes
+/// certificate becomes the lock.
+pub(super) fn entered(before: VoteRecord, opened_by: Arc<Certificate>) -> VoteRecord {
+    let closing = (opened_by.statement.kind == Kind::Skip).then(|| opened_by.clone());
+    VoteRecord {
+        height: before.height,
+        round: if closing.is_some() { opened_by.round().next() } else { opened_by.round() },
+        opened_by: Some(opened_by),
+        lock: before.best.clone(),
+        best: before.best,
+        closing,
+        ..VoteRecord::default()
     }
 }
 

@@ -1,49 +1,38 @@
 //! Leaders that are down. A skip promises nothing, so each member may judge that for itself.
 
-use spchain_proto::{Height, Kind, Round, Statement, Timing};
+use spchain_proto::{Height, Round, Timing};
 
 use super::Voter;
 use crate::context::Context;
 use crate::host::Replica;
 
-/// The rounds after the present one for which a member may vote skip at once.
-const SKIPPED_AHEAD: u32 = 4;
+/// So many rounds without any digest say nothing about Δ: their leaders may just have proposed none.
+const ROUNDS_WITHOUT_GROWTH: u32 = 4;
 
 impl Voter {
-    /// Each member signs something in a round that it closes. So after the wait on closing, one
-    /// that has signed nothing at this height is down or late. In round 0 it takes two heights.
-    fn has_silent_leader(&self, round: Round, replica: &Replica, context: &Context) -> bool {
-        let since = match self.record.round {
-            Round(0) => Height(self.parent.height().0.saturating_sub(1).max(1)),
-            _ => self.record.height,
-        };
-        let leader = self.parent.leader(context.verifier().params(), &self.committee, round);
-        let is_excused =
-            self.record.round.0 == 0 && replica.presence.is_arriving(leader, self.parent.height());
-        leader != context.me()
-            && !is_excused
-            && replica.presence.is_silent(leader, since, self.committee.quorum())
-    }
-
-    /// Waits for no digest of a silent leader. After round 0 it also votes to skip the silent
-    /// leaders that follow in a row, so that one wait on closing serves for all.
-    pub(super) fn pass_over_silence(&mut self, replica: &Replica, context: &mut Context) {
-        let round = self.record.round;
+    /// Waits for no digest of a leader that has signed nothing at the last two heights. After a wait
+    /// on closing, one that has signed nothing at this height is down or late.
+    pub(super) fn pass_over_silence(&mut self, replica: &Replica, context: &Context) {
+        let (leader, last) = (self.round.leader, self.parent.height());
         if std::mem::replace(&mut self.round.has_judged_leader, true)
             || self.record.echoed.is_some()
-            || !self.has_silent_leader(round, replica, context)
+            || leader == context.me()
+            || (!self.has_closed && replica.presence.is_arriving(leader, last))
         {
             return;
         }
-        self.round.missed_deadline = true;
-        let later = (1..=SKIPPED_AHEAD).filter_map(|step| round.0.checked_add(step)).map(Round);
-        for round in later.filter(|_| round.0 > 0) {
-            if !self.has_silent_leader(round, replica, context) {
-                break;
-            }
-            let vote =
-                context.sign(Statement { at: self.parent.position(round), kind: Kind::Skip });
-            context.broadcast(&self.committee, vote);
+        let since =
+            if self.has_closed { last.next() } else { Height(last.0.saturating_sub(1).max(1)) };
+        self.round.missed_deadline |=
+            replica.presence.is_silent(leader, since, self.committee.quorum());
+    }
+
+    /// A member that closes a round before it has voted at this height signs that skip too.
+    pub(super) fn show_presence(&mut self, context: &mut Context) {
+        if let Some(skip) = &self.record.closing
+            && !std::mem::replace(&mut self.has_voted, true)
+        {
+            context.broadcast(&self.committee, context.sign(skip.statement));
         }
     }
 
@@ -55,7 +44,8 @@ impl Voter {
         let earlier = (0..self.record.round.0).rev().take(4 * Timing::MOST_GROWTH as usize);
         let leaders =
             earlier.map(|round| self.parent.leader(params, &self.committee, Round(round)));
-        leaders.filter(|leader| replica.presence.has_voted(*leader, self.record.height)).count()
-            as u32
+        let up = leaders.filter(|leader| replica.presence.has_voted(*leader, self.record.height));
+        let excused = if self.has_heard_of_a_block { 0 } else { ROUNDS_WITHOUT_GROWTH };
+        (up.count() as u32).saturating_sub(excused)
     }
 }

@@ -85,7 +85,8 @@ impl Replay<'_> {
         }
         let shards = self.verifier.shards();
         chain.balances.apply(&checked.block, shards, |what| find(Kind::Balance, &what));
-        chain.election_seed = chain.head.seed_for(chain.election_seed, header.height.next(), header.slot.next());
+        chain.election_seed =
+            chain.head.seed_for(chain.election_seed, header.height.next(), header.slot.next());
         chain.head = header.clone();
     }
 

@@ -63,7 +63,8 @@ fn gains_by_withholding(proposal: &Proposal, agent: &Agent) -> bool {
     let (params, round, own) = (agent.verifier().params(), proposal.at().round, block.header());
     let is_ally = |leader| agent.coalition.is_enlisted(leader);
     let allies_follow = |slots: u64| {
-        (1..=slots as u32).all(|step| is_ally(parent.leader(params, committee, Round(round.0 + step))))
+        (1..=slots as u32)
+            .all(|step| is_ally(parent.leader(params, committee, Round(round.0 + step))))
     };
     let (term, older) = (Header::TERM_SLOTS, parent.book().election_seed);
     let end = Slot(own.slot.0.next_multiple_of(term));

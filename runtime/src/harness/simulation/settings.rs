@@ -8,14 +8,11 @@ use crate::load::{LoadConfig, Rate};
 use crate::scenario::Scenario;
 use crate::sim::{Costs, Links};
 
-/// What a member may have queued for each other member when it sends a digest or a vote, that one
-/// included: five messages, as when it skips silent leaders in a row.
-const STEP_BYTES: u64 = 1500;
-/// What a member sends to each other member for a height, however empty its block; and blocks are
-/// so far apart that this takes one part in so many of a link.
+/// What a member sends to each other member for a height, however empty its block. All of it may be
+/// queued at once. Blocks are so far apart that it takes one part in so many of a link.
 const HEIGHT_BYTES: u64 = 1750;
 const HEIGHT_PARTS: u64 = 5;
-/// What may be ahead of it on a leader's downlink: batches from other shards.
+/// What may be ahead of a vote on a leader's downlink: batches from other shards.
 const BURST_BYTES: u64 = 128_000;
 const SLACK_MS: u32 = 10;
 /// A leader may first have to run the block before its own, which has a proof from each shard.
@@ -29,7 +26,7 @@ impl Links {
         let send_ms = |bytes: u64| millis(self.bandwidth.time_to_send(bytes));
         let (hop_ms, members) =
             (millis(self.latency.max), u64::from(nodes.div_ceil(shards.max(1))));
-        let queued = members * STEP_BYTES + if shards > 1 { BURST_BYTES } else { 0 };
+        let queued = members * HEIGHT_BYTES + if shards > 1 { BURST_BYTES } else { 0 };
         let delta_ms = (hop_ms + send_ms(queued) + SLACK_MS).next_multiple_of(10);
         let transfer_bytes = LoadConfig::TRANSFER_BYTES as u64;
         Params {

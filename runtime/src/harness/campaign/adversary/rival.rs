@@ -155,11 +155,9 @@ impl Hand<'_> {
 
     /// Votes of a recent height, with as few honest ones as a quorum takes.
     fn votes_for_the_roll(&mut self, parent: &State) -> Option<Arc<Certificate>> {
-        let recent = self
-            .memory
-            .votes
-            .keys()
-            .filter(|one| one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_) | Kind::Commit(_)));
+        let recent = self.memory.votes.keys().filter(|one| {
+            one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_) | Kind::Commit(_))
+        });
         let statement = *recent.rev().take(8).choose(self.random)?;
         self.certify(statement)
     }

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Block, Committee, Decision, Epoch, Hash, Header, Kind, NodeId, Params, Signature, Slot, Table, cuckoo,
+    Block, Committee, Decision, Epoch, Hash, Header, Kind, NodeId, Params, Signature, Slot, Table,
+    cuckoo,
 };
 
 pub(super) struct Draws {
@@ -38,7 +39,12 @@ impl Roll {
         if block.header().height.0 % 8 == 6 {
             self.sets = [std::mem::take(&mut self.sets[1]), BTreeSet::new()];
         }
-        let votes = block.body().extras.reports.iter().filter(|one| !matches!(one.statement.kind, Kind::Delay(_)));
+        let votes = block
+            .body()
+            .extras
+            .reports
+            .iter()
+            .filter(|one| !matches!(one.statement.kind, Kind::Delay(_)));
         self.sets[1].extend(votes.flat_map(|votes| committee.signers(&votes.signers)));
         let binds =
             5 * self.sets[0].len() >= 3 * committee.size() || weaken::is_open(Hole::ShortRoll);
@@ -73,8 +79,7 @@ impl Draws {
         self.heads.insert(header.shard.0, (header.clone(), std::mem::take(seeds)));
         let Some(committee) = committee else { return Ok(()) };
         let mut roll = self.rolls.entry(header.shard.0).or_default().enter(block, committee);
-        let round =
-            header.slot.0.saturating_sub(parent.as_ref().map_or(0, |one| one.slot.0) + 1);
+        let round = header.slot.0.saturating_sub(parent.as_ref().map_or(0, |one| one.slot.0) + 1);
         let is_fixed = header.version == 2 && header.height.0 % 32 == 30 && round < 2;
         if round >= 2 || is_fixed {
             roll.clear();

@@ -30,7 +30,7 @@ impl Signatures {
             return Err(format!("signed {kind} for two blocks"));
         }
         let reached = self.reached.entry((voter, shard)).or_default();
-        // A skip promises nothing, and may be for a round that the voter has yet to enter.
+        // A skip promises nothing, and may be for a round that the voter has left.
         let round = match statement.kind {
             Kind::Skip if height == reached.0 => reached.1,
             Kind::Skip => Round(0),

@@ -101,7 +101,8 @@ fn grabbed(mut simulation: Simulation, share: &str, slots_run: usize) -> f64 {
 }
 
 #[test]
-fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers() {
+fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers()
+{
     let share = grabbed(Simulation::new(&idle_shard(9)).unwrap(), "0.34", 2000);
     assert!((0.33..0.4).contains(&share), "{share}");
     let share = grabbed(uniform(&idle_shard(3)), "0.34", 3000);
@@ -148,17 +149,38 @@ fn with_concurrent_voting_a_height_takes_two_hops_and_without_it_four() {
     assert!((3.9..4.4).contains(&hops(false)), "{}", hops(false));
 }
 
+/// By the number of rounds that were skipped: the longest time from the block before to a block.
+fn longest_gaps(setting: &str) -> BTreeMap<u64, Duration> {
+    let mut simulation = uniform(&distant_shard(9));
+    byzantine::install(&mut simulation, setting.parse().unwrap(), 1);
+    let finals = Rc::new(RefCell::new(BTreeMap::new()));
+    let seen = finals.clone();
+    simulation.watch(move |now, _, event| {
+        if let Event::Final(done) = event {
+            seen.borrow_mut().entry(done.head.header.slot.0).or_insert(now);
+        }
+    });
+    simulation.run_until(seconds(40));
+    let (finals, mut gaps) = (Vec::from_iter(finals.take()), BTreeMap::new());
+    for pair in finals[2..].windows(2) {
+        let longest: &mut Duration = gaps.entry(pair[1].0 - pair[0].0 - 1).or_default();
+        *longest = (pair[1].1 - pair[0].1).max(*longest);
+    }
+    gaps
+}
+
 #[test]
-fn silent_leaders_in_a_row_cost_two_closings_and_no_deadline() {
-    let (mut simulation, silent) = (uniform(&distant_shard(9)), [0, 2, 4, 6].map(NodeId));
-    byzantine::install_on(&mut simulation, &silent, Behaviour::Silent, 1);
-    let times = block_times(simulation, seconds(60));
-    let mut gaps: Vec<_> = times[2..].windows(2).map(|pair| pair[1] - pair[0]).collect();
-    gaps.sort_unstable();
-    // Each closing is a hop and 2Δ, and then a block takes four hops. One height in five has two
-    // silent leaders or more, and one in 130 more than six.
-    let usual_worst = gaps[gaps.len() * 97 / 100];
-    assert!((millis(1000)..millis(1100)).contains(&usual_worst), "{usual_worst:?}");
+fn a_silent_leader_costs_a_hop_and_one_that_never_proposes_a_deadline_more() {
+    let deadline = distant_shard(9).params.timing(110).digest_deadline(Round(0), 0);
+    for (setting, wait) in [("0.45:silent", Duration::ZERO), ("0.45:no-proposal", deadline)] {
+        let gaps = longest_gaps(setting);
+        for skipped in 1..=3 {
+            // The block after them takes the wait on closing, or a hop and Δ, and two hops.
+            let expected = (wait + millis(100)) * skipped + millis(420);
+            let gap = gaps[&skipped.into()];
+            assert!(gap.abs_diff(expected) < millis(30), "{setting}: {gaps:?}");
+        }
+    }
 }
 
 #[test]
