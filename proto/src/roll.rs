@@ -131,8 +131,10 @@ impl Header {
             |place: &usize| roll.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
         let (members, seed) = (committee.size(), self.seed_for(older, height, slot));
         let mut draws = leader_draws(self.chain, committee, &seed, slot);
-        let binds =
-            round.0 < ROLL_ROUNDS && (0..members).filter(is_on).count() >= Roll::least(members);
+        // Whoever could choose the leader of a term's last slot would choose the next term's seed.
+        let binds = round.0 < ROLL_ROUNDS
+            && !slot.0.is_multiple_of(Self::TERM_SLOTS)
+            && (0..members).filter(is_on).count() >= Roll::least(members);
         loop {
             let place = draws.below(members);
             if !binds || is_on(&place) {

@@ -52,7 +52,7 @@ fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
         let draw = |slot| {
             head.draw_leader(&committee, head.seed, (Height(height), Round(round), Slot(slot)))
         };
-        let drawn: std::collections::BTreeSet<_> = (0..100).map(draw).collect();
+        let drawn: std::collections::BTreeSet<_> = (0..100).map(|slot| draw(2 * slot + 1)).collect();
         assert_eq!(Vec::from_iter(drawn), committee.ids()[..leaders]);
     }
 }
@@ -74,7 +74,7 @@ fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> 
                 let mut head =
                     Header { chain, height: Height(first - 1), ..world.state(0).head().clone() };
                 head.add_roll(&Roll::default().next(Some(&voters)));
-                let turn = (Height(height), Round(0), Slot(height));
+                let turn = (Height(height), Round(0), Slot(2 * height + 1));
                 let leader = head.draw_leader(&committee, Signature::ZERO, turn);
                 if leader.0 < allies {
                     break;

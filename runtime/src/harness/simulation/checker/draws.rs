@@ -81,7 +81,7 @@ impl Draws {
         let mut roll = self.rolls.entry(header.shard.0).or_default().enter(block, committee);
         let round = header.slot.0.saturating_sub(parent.as_ref().map_or(0, |one| one.slot.0) + 1);
         let is_fixed = header.version == 2 && header.height.0 % 32 == 30 && round < 2;
-        if round >= 2 || is_fixed {
+        if round >= 2 || is_fixed || header.slot.0.is_multiple_of(16) {
             roll.clear();
         }
         let elected = match parent {

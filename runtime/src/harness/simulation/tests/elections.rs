@@ -1,5 +1,5 @@
-use spchain_proto::Slot;
 use spchain_proto::weaken::{self, Hole};
+use spchain_proto::{Round, Slot};
 
 use super::*;
 use crate::byzantine::{self, Behaviour};
@@ -74,8 +74,8 @@ fn a_silent_member_soon_leads_no_more_unless_the_draw_is_uniform() {
         });
         later.filter(|(_, is_final)| !is_final).count()
     };
-    // Six of those heights have fixed leaders.
-    assert!(wasted(Simulation::new(&settings).unwrap()) <= 6);
+    // Six of those heights have fixed leaders, and twelve slots end a term.
+    assert!(wasted(Simulation::new(&settings).unwrap()) <= 12);
     assert!(wasted(uniform(&settings)) > 40);
 }
 
