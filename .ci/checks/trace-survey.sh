@@ -30,4 +30,27 @@ with tempfile.TemporaryDirectory() as scratch:
             assert found == expected, f"{name} as {path.name}: {found}, expected {expected}"
             assert sum(survey["skipped"].values()) == expected["rows"] - expected["transfers"]
         print(f"ok {name}")
+
+four = {"transfers": 4, "total_amount": "26875000000000000000"}
+columns = ["--trace-from", "nameOrig", "--trace-to", "nameDest", "--trace-unit", "ether"]
+for name, flags, expected in [
+    ("node-answer.json", [], four | {"rows": 5}),
+    ("explorer-answer.json", [], four),
+    ("cryo.csv", [], four),
+    ("cryo.parquet", [], four),
+    ("warehouse.parquet", [], four),
+    ("workbook.xlsx", [], four),
+    ("named-accounts.csv", columns, {"transfers": 3, "total_amount": "199750000000000000000"}),
+    ("named-accounts.csv", [], "--trace-from"),
+    ("many-tokens.csv", ["--trace-token", "AAA"], {"total_amount": "10750000000000000000"}),
+    ("many-tokens.csv", [], "3 tokens"),
+]:
+    command = [cluster, "trace", traces / "made" / name, "--json", *flags]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    if isinstance(expected, str):
+        assert run.returncode == 2 and expected in run.stderr, f"{name}: {run.stderr}"
+    else:
+        assert run.returncode == 0, f"{name}: {run.stderr}"
+        assert expected.items() <= json.loads(run.stdout).items(), f"{name}: {run.stdout}"
+    print(f"ok {name}", *flags)
 PYTHON

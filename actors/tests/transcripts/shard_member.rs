@@ -48,7 +48,7 @@ fn it_echoes_votes_after_delta_commits_and_moves_on() {
 }
 
 #[test]
-fn without_a_digest_it_skips_and_enters_the_next_round_after_two_delta() {
+fn without_a_digest_it_skips_and_the_next_rounds_block_travels_while_it_closes() {
     let mut bench = Bench::new(Role::ShardMember, 3);
     bench.start().gives(&[
         "seated in shard 1",
@@ -65,14 +65,22 @@ fn without_a_digest_it_skips_and_enters_the_next_round_after_two_delta() {
         "to 3,4,5: certificate skip h1 r0",
         "timer 200ms",
         "skipped h1 r0",
-    ]);
-    bench.wait(199).gives(&["timer 200ms"]);
-    bench.wait(1).gives(&[
         "entered h1 r1, led by 5",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
-        "timer 450ms",
-        "timer 1.35s",
+        "timer 250ms",
+        "timer 1.55s",
+    ]);
+    propose(&mut bench, 1, Body::default()).1.gives(&[
+        "to 3,4,5: digest A h1 r1",
+        "timer 100ms",
+        "timer 500ms",
+    ]);
+    bench.wait(199).gives(&["timer 200ms"]);
+    bench.wait(1).gives(&[
+        "voted yes A h1 r1",
+        "to 3,4,5: vote yes A h1 r1",
+        "BeaconCommittee: voted h1 r1",
     ]);
 }
 
@@ -106,20 +114,16 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
         "to 3,4,5: certificate skip h1 r0",
         "timer 200ms",
         "skipped h1 r0",
-        "voted skip h1 r0",
-        "to 3,4,5: vote skip h1 r0",
-    ]);
-    certify(&mut bench, 0, Kind::Yes(block))
-        .gives(&["to 3,4,5: certificate yes A h1 r0", "timer 0ns"]);
-    bench.wait(199).gives(&[]);
-    bench.wait(1).gives(&[
-        "timer 200ms",
         "entered h1 r1, led by 5",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
-        "timer 450ms",
-        "timer 1.35s",
+        "timer 250ms",
+        "timer 1.55s",
+        "to 3,4,5: vote skip h1 r0",
     ]);
+    bench.wait(199).gives(&[]);
+    certify(&mut bench, 0, Kind::Yes(block)).gives(&["to 3,4,5: certificate yes A h1 r0"]);
+    bench.wait(1).gives(&["timer 200ms"]);
     propose(&mut bench, 1, Body::default()).1.gives(&[
         "to 3,4,5: digest B h1 r1",
         "timer 100ms",

@@ -28,7 +28,10 @@ impl FromStr for AccountName {
                 let index = index.parse().ok().filter(|index| *index < TEST_ACCOUNTS);
                 index.map(Self::Test).ok_or(format!("the test accounts are {tests}"))
             }
-            Some(("trace", address)) => address.parse().map(Self::Trace),
+            Some(("trace", address)) => {
+                let named = |_| Address(crate::trace::address_of_name(address));
+                Ok(Self::Trace(address.parse().unwrap_or_else(named)))
+            }
             _ => text.parse().map(Self::Address).map_err(|_| {
                 format!("expected {tests}, an address of 40 hex digits, or trace:ADDRESS")
             }),
@@ -74,5 +77,9 @@ impl AccountName {
 fn stand_in(dir: &RunFolder, label: Address) -> Result<Address> {
     ensure!(dir.has(LABELS), "{} has no {LABELS}; did this run replay a trace?", dir.display());
     let found = dir.labels()?.into_iter().find(|(_, text)| text.parse() == Ok(label));
-    Ok(found.with_context(|| format!("0x{label} is not an address of this run's trace"))?.0)
+    Ok(found
+        .with_context(|| {
+            format!("0x{label} is not an address of this run's trace, and stands for no name in it")
+        })?
+        .0)
 }

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::ValueHint;
 use spchain_runtime::byzantine::Byzantine;
+use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Layers, Length, LogLevel, Rate, Settings};
-use crate::trace::Unit;
+use crate::trace::{Paths, Reading};
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Flags of a run")]
@@ -38,12 +39,23 @@ pub(crate) struct RunFlags {
     /// How long to wait for open transfers after the load and the last fault
     #[arg(long, value_name = "TIME")]
     drain: Option<HumanDuration>,
-    /// Replay the transfers of this file in place of synthetic load
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    trace: Option<PathBuf>,
-    /// The unit of the trace's amounts [default: wei, unless the file shows otherwise]
-    #[arg(long, value_name = "UNIT", ignore_case = true)]
-    trace_unit: Option<Unit>,
+    /// How the load varies over time, with --rate as its peak [default: even]
+    #[arg(long, value_name = "even|ramp|steps:N|bursts:ON/EVERY")]
+    rate_shape: Option<RateShape>,
+    /// The share of transfers that go to another shard [default: as it falls]
+    #[arg(long, value_name = "SHARE")]
+    cross_shard: Option<f64>,
+    /// Skew senders and recipients by Zipf's law with this exponent [default: 0, all alike]
+    #[arg(long, value_name = "EXPONENT")]
+    zipf: Option<f64>,
+    /// The share of senders and recipients that are in the last shard [default: as it falls]
+    #[arg(long, value_name = "SHARE")]
+    hot_shard: Option<f64>,
+    /// Replay the transfers of these files or folders in place of synthetic load
+    #[arg(long, value_name = "FILE", num_args = 1.., value_hint = ValueHint::AnyPath)]
+    trace: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
     /// Fixes keys, load and faults [default: drawn; in sim, 1]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -112,8 +124,11 @@ impl RunFlags {
             duration: self.duration,
             rate: self.rate,
             drain: self.drain,
-            trace: self.trace,
-            trace_unit: self.trace_unit,
+            rate_shape: self.rate_shape,
+            cross_shard: self.cross_shard,
+            zipf: self.zipf,
+            hot_shard: self.hot_shard,
+            trace: Paths::new(self.trace),
             byzantine: self.byzantine,
             scenario: self.scenario,
             chaos: self.chaos.then_some(true),
@@ -122,7 +137,7 @@ impl RunFlags {
             log_level: self.log_level,
             delta: self.delta,
             epoch_blocks: self.epoch_blocks,
-            ..Settings::default()
+            ..Settings::from_reading(self.reading)
         }
     }
 }

@@ -1,12 +1,13 @@
 //! The sources of settings laid over each other, remembering where each value was written.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::{Config, Settings};
 use crate::input::{self, escape_controls, excerpt, nearest};
+use crate::trace::{Paths, Reading};
 
 const DEFAULT_FILE: &str = "cluster.toml";
 
@@ -89,7 +90,7 @@ impl Layers {
     pub(super) fn add_file(&mut self, path: &Path, was_asked_for: bool) -> Result<()> {
         let (mut settings, line_of) = input::load_toml::<Settings>(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        settings.trace = settings.trace.map(|trace| folder.join(trace));
+        settings.trace = settings.trace.map(|trace| trace.map(|path| folder.join(path)));
         settings.scenario = settings.scenario.map(|scenario| {
             let is_name = scenario.extension().is_none() && !folder.join(&scenario).exists();
             if is_name { scenario } else { folder.join(scenario) }
@@ -110,7 +111,7 @@ impl Layers {
         was_asked_for: bool,
         place: impl Fn(&str) -> String,
     ) -> Result<()> {
-        let is_unicode = layer.trace.as_ref().is_none_or(|path| path.to_str().is_some());
+        let is_unicode = layer.trace.as_ref().is_none_or(Paths::is_unicode);
         ensure!(is_unicode, "{}: the path is not UTF-8; rename the file", place("trace"));
         let origin = |key| Origin { place: place(key), was_asked_for };
         self.origins.extend(layer.entries().into_iter().map(|(key, _)| (key, origin(key))));
@@ -139,11 +140,13 @@ impl Layers {
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.
-        let may_change = ["latency", "bandwidth", "store_budget_mb", "trace", "trace_unit"];
+        let may_change = |key: &str| {
+            ["latency", "bandwidth", "store_budget_mb"].contains(&key) || key.starts_with("trace")
+        };
         for (key, value) in asked.iter().filter(|(key, _)| self.given(key)) {
             let then = began.get(key).map(String::as_str);
             let then = then.or((*key == "byzantine").then_some("none"));
-            if let Some(then) = then.filter(|then| then != value && !may_change.contains(key)) {
+            if let Some(then) = then.filter(|then| then != value && !may_change(key)) {
                 let dir = dir.display();
                 let problem = format!(
                     "{key} is {value}, but the run in {dir} began with {then}; leave it out to \
@@ -158,7 +161,9 @@ impl Layers {
         kept.bandwidth = now.bandwidth.filter(|_| self.given("bandwidth")).or(kept.bandwidth);
         let budget = now.store_budget_mb.filter(|_| self.given("store_budget_mb"));
         kept.store_budget_mb = budget.or(kept.store_budget_mb);
-        kept.trace_unit = now.trace_unit.filter(|_| self.given("trace_unit")).or(kept.trace_unit);
+        if Settings::KEYS.iter().any(|key| key.starts_with("trace_") && self.given(key)) {
+            kept = Settings::from_reading(now.reading()).over(kept);
+        }
         let trace = now.trace.clone().filter(|_| self.given("trace")).or(kept.trace.take());
         let byzantine = kept.byzantine.take();
         self.settings = Settings { trace, byzantine, ..kept.over(self.settings.clone()) };
@@ -177,7 +182,8 @@ impl Layers {
 impl Config {
     /// The settings that a resumed run keeps: all but its length, rate, faults and log level.
     pub(crate) fn kept(&self) -> Settings {
-        let absolute = |path: &PathBuf| std::path::absolute(path).unwrap_or_else(|_| path.clone());
+        let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let reading = Reading { speed: None, ..self.reading.clone() };
         Settings {
             nodes: Some(self.nodes),
             shards: Some(self.shards),
@@ -186,13 +192,12 @@ impl Config {
             accounts: Some(self.accounts),
             transfer_bytes: Some(self.transfer_bytes),
             store_budget_mb: Some((self.store_budget_bytes / 1_000_000) as u32),
-            trace: self.trace.as_ref().map(absolute),
-            trace_unit: self.trace_unit,
+            trace: self.trace.as_ref().map(|trace| trace.map(absolute)),
             byzantine: self.byzantine,
             latency: self.latency,
             bandwidth: self.bandwidth,
             uniform_leaders: Some(self.uniform_leaders),
-            ..Settings::from_params(&self.params)
+            ..Settings::from_params(&self.params).over(Settings::from_reading(reading))
         }
     }
 }

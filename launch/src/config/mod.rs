@@ -10,11 +10,11 @@ mod settings;
 mod tests;
 mod values;
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use spchain_proto::{Params, sizing};
 use spchain_runtime::byzantine::Byzantine;
+use spchain_runtime::load::{Pattern, RateShape};
 use spchain_runtime::scenario::Scenario;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
@@ -24,7 +24,7 @@ pub(crate) use settings::Settings;
 pub(crate) use spchain_runtime::load::Rate;
 pub(crate) use values::{Length, LogLevel};
 
-use crate::trace::Unit;
+use crate::trace::{Paths, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -56,8 +56,9 @@ pub(crate) struct Config {
     pub(crate) accounts: u32,
     /// The size on the wire that transfers are padded to.
     pub(crate) transfer_bytes: u32,
-    pub(crate) trace: Option<PathBuf>,
-    pub(crate) trace_unit: Option<Unit>,
+    pub(crate) pattern: Pattern,
+    pub(crate) trace: Option<Paths>,
+    pub(crate) reading: Reading,
     pub(crate) byzantine: Option<Byzantine>,
     /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
     pub(crate) scenario: Scenario,
@@ -74,6 +75,20 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// What a summary calls the load.
+    pub(crate) fn workload(&self) -> String {
+        let Pattern { cross_shard, zipf, hot_shard, .. } = self.pattern;
+        let parts = [
+            Some(self.trace.as_ref().map_or("synthetic".to_owned(), Paths::name)),
+            cross_shard.map(|share| format!("cross-shard share {share}")),
+            (zipf > 0.0).then(|| format!("Zipf {zipf}")),
+            hot_shard.map(|share| format!("hot shard {share}")),
+            (self.pattern.shape != RateShape::Even).then(|| self.pattern.shape.to_string()),
+            self.reading.speed.map(|speed| format!("{speed} times its own pace")),
+        ];
+        Vec::from_iter(parts.into_iter().flatten()).join(", ")
+    }
+
     /// The lines that a run prints at its start.
     pub(crate) fn describe(&self) -> Vec<String> {
         let Self { nodes, shards, processes, seed, params, .. } = self;
@@ -84,6 +99,12 @@ impl Config {
             _ => format!("epochs of about {} blocks", params.seed_blocks() + params.epoch_tail()),
         };
         let rate = match self.rate {
+            _ if let Some(speed) = self.reading.speed => {
+                format!("at {speed} times the trace's own pace")
+            }
+            Rate::PerSecond(rate) if self.pattern.shape != RateShape::Even => {
+                format!("up to {rate} transfers a second, {}", self.pattern.shape)
+            }
             Rate::Max => "as fast as the cluster takes it".to_owned(),
             Rate::PerSecond(rate) => format!("{rate} transfers a second"),
         };

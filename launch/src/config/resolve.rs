@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use spchain_proto::{Genesis, Params};
-use spchain_runtime::load::LoadConfig;
+use spchain_runtime::load::{LoadConfig, Pattern, RateShape};
 use spchain_runtime::scenario::Scenario;
 
 use super::defaults::{self, Shape};
-use super::{Config, Layers, Length, Mode, Rate};
+use super::{Config, Layers, Length, Mode, Rate, Settings};
 use crate::input;
 
 const MOST_NODES: u32 = 1_000_000;
@@ -43,12 +43,21 @@ impl Layers {
             Some(_) => Length::WholeTrace,
             None => Length::For(defaults::DURATION),
         });
-        let rate = settings.rate.unwrap_or_else(|| Rate::PerSecond(shape.rate(&params)));
+        let rate = match settings.trace_speed.filter(|_| settings.trace.is_some()) {
+            Some(_) if self.given("rate") => {
+                return Err(
+                    self.error_at("trace_speed", "choose `trace_speed` or `rate`, not both")
+                );
+            }
+            Some(_) => Rate::Max,
+            None => settings.rate.unwrap_or_else(|| Rate::PerSecond(shape.rate(&params))),
+        };
         if length == Length::WholeTrace && rate == Rate::PerSecond(0) {
             return Err(self.error_at("rate", "at rate 0 a trace never ends; give --duration"));
         }
-        if settings.trace_unit.is_some() && settings.trace.is_none() && self.given("trace_unit") {
-            return Err(self.error_at("trace_unit", "there is no trace; give --trace FILE"));
+        let of_a_trace = |key: &&&str| key.starts_with("trace_") && self.given(key);
+        if let (None, Some(key)) = (&settings.trace, Settings::KEYS.iter().find(of_a_trace)) {
+            return Err(self.error_at(key, "there is no trace; give --trace FILE"));
         }
         if let Some(byzantine) = settings.byzantine
             && byzantine.needs_simulator()
@@ -83,7 +92,8 @@ impl Layers {
             accounts,
             transfer_bytes,
             trace: settings.trace.clone(),
-            trace_unit: settings.trace_unit,
+            reading: settings.trace.as_ref().map(|_| settings.reading()).unwrap_or_default(),
+            pattern: self.pattern(shape.shards, accounts, (rate, length))?,
             byzantine: settings.byzantine,
             scenario: self.scenario(&shape, seed, length)?,
             chaos: settings.chaos.unwrap_or(false),
@@ -95,6 +105,53 @@ impl Layers {
             uniform_leaders: settings.uniform_leaders.unwrap_or(false),
             params,
         })
+    }
+
+    fn pattern(
+        &self,
+        shards: u32,
+        accounts: u32,
+        (rate, length): (Rate, Length),
+    ) -> Result<Pattern> {
+        let Settings { cross_shard, zipf, hot_shard, rate_shape, .. } = self.settings;
+        let skews = [
+            ("cross_shard", cross_shard, 1.0),
+            ("zipf", zipf, 10.0),
+            ("hot_shard", hot_shard, 1.0),
+        ];
+        for (key, value, most) in skews {
+            let problem = match value {
+                Some(value) if !(0.0..=most).contains(&value) => {
+                    format!("{key} is {value}, and must be from 0 to {most}")
+                }
+                Some(_) if self.settings.trace.is_some() => {
+                    format!("{key} shapes synthetic load, not a trace")
+                }
+                Some(0.0) if key != "hot_shard" && accounts >= shards => continue,
+                Some(_) if shards == 1 && key != "zipf" => {
+                    format!("{key} needs at least two shards")
+                }
+                Some(_) if accounts < shards => format!("{key} needs an account in each shard"),
+                _ => continue,
+            };
+            return Err(self.error_at(key, &problem));
+        }
+        let shape = rate_shape.unwrap_or_default();
+        let needs = match (shape, rate, length) {
+            (RateShape::Even, ..) => None,
+            (_, Rate::Max, _) => Some("a number as the rate"),
+            (RateShape::Ramp | RateShape::Steps(_), _, Length::Forever | Length::WholeTrace) => {
+                Some("a --duration")
+            }
+            _ => None,
+        };
+        if let Some(needs) = needs {
+            return Err(self.error_at("rate_shape", &format!("`{shape}` needs {needs}")));
+        }
+        let mut pattern = Pattern::default();
+        (pattern.cross_shard, pattern.hot_shard) = (cross_shard, hot_shard);
+        (pattern.zipf, pattern.shape) = (zipf.unwrap_or(0.0), shape);
+        Ok(pattern)
     }
 
     fn shape(&self, mode: Mode) -> Result<Shape> {

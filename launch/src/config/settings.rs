@@ -6,11 +6,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spchain_proto::Params;
 use spchain_runtime::byzantine::Byzantine;
+use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Length, LogLevel, Rate};
 use crate::deploy::Machine;
-use crate::trace::Unit;
+use crate::trace::{Paths, Reading, Unit};
 
 /// A field of [`Params`] that has no key here is a compile error.
 macro_rules! settings {
@@ -89,8 +90,20 @@ settings! {
         drain: HumanDuration,
         accounts: u32,
         transfer_bytes: u32,
-        trace: PathBuf,
+        rate_shape: RateShape,
+        cross_shard: f64,
+        zipf: f64,
+        hot_shard: f64,
+        trace: Paths,
         trace_unit: Unit,
+        trace_from: String,
+        trace_to: String,
+        trace_amount: String,
+        trace_time: String,
+        trace_names: bool,
+        trace_token: String,
+        trace_rows: u64,
+        trace_speed: f64,
         byzantine: Byzantine,
         scenario: PathBuf,
         chaos: bool,
@@ -126,6 +139,39 @@ settings! {
         concurrent_voting: bool,
         rotate_leaders: bool,
         fixed_waits: bool,
+    }
+}
+
+impl Settings {
+    /// The keys that say how the trace is read.
+    pub(crate) fn from_reading(reading: Reading) -> Self {
+        let Reading { unit, from, to, amount, time, names, token, rows, speed } = reading;
+        Self {
+            trace_unit: unit,
+            trace_from: from,
+            trace_to: to,
+            trace_amount: amount,
+            trace_time: time,
+            trace_names: names.then_some(true),
+            trace_token: token,
+            trace_rows: rows,
+            trace_speed: speed,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn reading(&self) -> Reading {
+        Reading {
+            unit: self.trace_unit,
+            from: self.trace_from.clone(),
+            to: self.trace_to.clone(),
+            amount: self.trace_amount.clone(),
+            time: self.trace_time.clone(),
+            names: self.trace_names.unwrap_or(false),
+            token: self.trace_token.clone(),
+            rows: self.trace_rows,
+            speed: self.trace_speed,
+        }
     }
 }
 

@@ -77,6 +77,7 @@ fn one_source_of_faults_replaces_the_other() {
 #[test]
 fn paths_count_from_the_file() {
     let trace = with_file("trace = \"t.csv\"", "").unwrap().trace.unwrap();
+    let trace = trace.files().unwrap().remove(0);
     assert!(trace.is_absolute() && trace.ends_with("t.csv"), "{trace:?}");
 }
 

@@ -40,8 +40,8 @@ pub(crate) struct LoadArgs {
     #[arg(long, value_name = "TIME")]
     drain: Option<HumanDuration>,
     /// The trace that the deployment was funded for [default: its copy in the folder]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    trace: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::AnyPath)]
+    trace: Vec<PathBuf>,
     /// Timed faults, from a file or a named scenario
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     scenario: Option<PathBuf>,
@@ -108,7 +108,7 @@ impl<'a> Load<'a> {
             bail!(
                 "the genesis does not fund the senders of {}; a deployment replays only the trace \
                  that `cluster deploy --trace` was given",
-                config.trace.as_ref().unwrap_or(&record).display()
+                config.trace.clone().unwrap_or(record.into())
             );
         }
         Ok(Self { args, operator, config, genesis, material, accounts: Arc::new(accounts) })
@@ -135,7 +135,7 @@ impl<'a> Load<'a> {
 
         let mut setup = run::setup(&config, "The hosts ran as a deployment, apart from the load.");
         if let Some(name) = &operator.record.settings.trace {
-            setup.workload = name.to_string_lossy().into_owned();
+            setup.workload = name.name();
         }
         setup.notes.extend(warnings.iter().map(|warning| format!("At the start, {warning}.")));
         let timeline = Timeline::new(setup);
@@ -181,8 +181,8 @@ impl<'a> Load<'a> {
 fn config(args: &LoadArgs, operator: &Operator) -> Result<Config> {
     let LoadArgs { duration, rate, drain, seed, .. } = *args;
     let mut kept = operator.record.settings.clone();
-    kept.trace = kept.trace.map(|_| args.dir.join(operator::TRACE));
-    let (trace, scenario) = (args.trace.clone(), args.scenario.clone());
+    kept.trace = kept.trace.map(|_| args.dir.join(operator::TRACE).into());
+    let (trace, scenario) = (crate::trace::Paths::new(args.trace.clone()), args.scenario.clone());
     let flags = Settings { duration, rate, drain, seed, trace, scenario, ..Settings::default() };
     let config = Layers::flags_over(kept, flags)?.resolve(super::MODE)?;
     if let Some(fault) = config.scenario.faults.iter().find(|it| it.action == Action::Damage) {

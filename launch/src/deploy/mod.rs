@@ -31,7 +31,7 @@ use crate::config::{Layers, Mode, Settings};
 use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
 pub(crate) use crate::input::machine::Machine;
 use crate::output::say;
-use crate::trace::Unit;
+use crate::trace::{Paths, Reading};
 
 /// Defaults count on a core for each host, whatever the machine that deploys has.
 const MODE: Mode = Mode::Live { cores: u32::MAX };
@@ -63,11 +63,10 @@ pub(crate) struct DeployArgs {
     #[arg(long, value_name = "N")]
     epoch_blocks: Option<u64>,
     /// Fund the senders of this trace, so that `cluster load` replays it
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    trace: Option<PathBuf>,
-    /// The unit of the trace's amounts [default: wei, unless the file shows otherwise]
-    #[arg(long, value_name = "UNIT", ignore_case = true)]
-    trace_unit: Option<Unit>,
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::AnyPath)]
+    trace: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
     /// Set any key of the config file; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
@@ -77,11 +76,11 @@ pub(crate) struct DeployArgs {
 }
 
 pub(crate) fn run(args: &DeployArgs) -> Result<()> {
-    let DeployArgs { ref dir, nodes, shards, delta, epoch_blocks, trace_unit, .. } = *args;
+    let DeployArgs { ref dir, nodes, shards, delta, epoch_blocks, .. } = *args;
     output::check_unused(dir)?;
-    let trace = args.trace.clone();
-    let flags =
-        Settings { nodes, shards, delta, epoch_blocks, trace, trace_unit, ..Settings::default() };
+    let (trace, reading) =
+        (Paths::new(args.trace.clone()), Settings::from_reading(args.reading.clone()));
+    let flags = Settings { nodes, shards, delta, epoch_blocks, trace, ..reading };
     let layers = Layers::read(args.config.as_deref(), flags, &args.set)?;
     let asked = layers.settings().clone();
     let plan = Plan::draw(layers)?;
@@ -117,7 +116,11 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
         File::shared(operator.join(HOST_LIST), json_bytes(&plan.hosts_at(api))),
     ]);
     if let Some(trace) = &plan.config.trace {
-        files.push(File::copy(operator.join(operator::TRACE), std::path::absolute(trace)?));
+        let (parts, copy) = (trace.files()?, operator.join(operator::TRACE));
+        for (number, part) in parts.iter().enumerate() {
+            let place = if parts.len() == 1 { copy.clone() } else { copy.join(number.to_string()) };
+            files.push(File::copy(place, std::path::absolute(part)?));
+        }
         files.push(File::shared(operator.join(LABELS), plan.accounts.labels_csv()));
     }
     for bundle in &plan.bundles {

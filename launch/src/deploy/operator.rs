@@ -51,8 +51,18 @@ impl Record {
 
     pub(super) fn of(plan: &Plan, asked: &Settings) -> Self {
         let nodes = plan.bundles.iter().flat_map(|bundle| &bundle.nodes);
-        let Settings { duration, rate, drain, .. } = *asked;
-        let trace = plan.config.trace.as_deref().and_then(Path::file_name).map(PathBuf::from);
+        let Settings {
+            duration,
+            rate,
+            drain,
+            rate_shape,
+            cross_shard,
+            zipf,
+            hot_shard,
+            trace_speed,
+            ..
+        } = *asked;
+        let trace = plan.config.trace.as_ref().map(|trace| PathBuf::from(trace.name()).into());
         Self {
             version: Self::VERSION,
             chain: plan.genesis.chain_id(),
@@ -62,6 +72,11 @@ impl Record {
                 seed: None,
                 log_level: asked.log_level,
                 log_transfers: asked.log_transfers,
+                rate_shape,
+                cross_shard,
+                zipf,
+                hot_shard,
+                trace_speed,
                 duration,
                 rate,
                 drain,

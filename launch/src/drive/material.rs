@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use spchain_proto::{Hash, Scheme};
-use spchain_runtime::load::{LoadConfig, Source, TraceRow, Workload};
+use spchain_runtime::load::{LoadConfig, Pattern, Source, TraceRow, Workload};
 use spchain_runtime::testnet::{Accounts, Seeds};
 use spchain_runtime::timeline::Timeline;
 
@@ -22,7 +22,7 @@ impl Material {
         let Some(path) = &config.trace else {
             return Ok(Self { trace: None, source: Source::Synthetic });
         };
-        let trace = Trace::open(path, config.shards, config.trace_unit)?;
+        let trace = Trace::open(path, config.shards, &config.reading)?;
         let rows = trace.rows()?.map(|row| match row {
             Ok(Row { from, to, amount }) => Ok(TraceRow { from, to, amount }),
             Err(error) => Err(format!("{error:#}")),
@@ -58,6 +58,13 @@ impl Material {
         }
     }
 
+    pub(crate) fn pattern(&self, config: &Config) -> Pattern {
+        let mut pattern = config.pattern.clone();
+        pattern.due =
+            self.trace.as_ref().map(|trace| trace.survey.due[..].into()).unwrap_or_default();
+        pattern
+    }
+
     pub(crate) fn into_source(self) -> Source {
         self.source
     }
@@ -72,6 +79,9 @@ impl Material {
         let duration = if let Length::For(time) = config.length { Some(time) } else { None };
         let mut load = LoadConfig::new(chain, &config.params, config.seed, config.rate, duration);
         load.transfer_bytes = config.transfer_bytes as usize;
-        Workload::new(load, accounts, self.source, timeline)
+        let pattern = self.pattern(config);
+        let mut workload = Workload::new(load, accounts, self.source, timeline);
+        workload.follow(&pattern);
+        workload
     }
 }

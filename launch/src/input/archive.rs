@@ -1,6 +1,8 @@
-//! Gzip and zip, told by their first bytes and not by the file's name.
+//! Gzip, zstd and zip, told by their first bytes and not by the file's name.
 
 use std::io::{self, Cursor, Read, Seek, SeekFrom};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::CrcReader;
@@ -9,37 +11,70 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::{Stream, excerpt, read_head};
 
+/// Past this size, an archive may unpack to so many times its own. Real traces reach about twenty.
+const FREE_BYTES: u64 = 64 << 20;
+const MOST_GROWTH: u64 = 200;
+
 /// The content of `file`, decompressed as it is read. Only a zip needs to seek.
 pub(super) fn unpack(mut file: impl Read + Seek + Send + 'static) -> Result<Stream> {
     let magic = read_head(&mut file, 4)?;
-    if magic == b"PK\x03\x04" || magic == b"PK\x05\x06" {
-        return unzip(file);
+    let whole = |file| Cursor::new(magic.clone()).chain(file);
+    match magic[..] {
+        [b'P', b'K', 3, 4] | [b'P', b'K', 5, 6] => unzip(file),
+        [0x1f, 0x8b, ..] => unpacked(whole(file), |packed| Ok(MultiGzDecoder::new(packed))),
+        // The second is a frame to skip, which parallel compressors put first.
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            unpacked(whole(file), zstd::Decoder::new)
+        }
+        _ => Ok(Box::new(whole(file))),
     }
-    let is_gzip = magic.starts_with(b"\x1f\x8b");
-    let whole = Cursor::new(magic).chain(file);
-    Ok(if is_gzip { Box::new(Unpacked(MultiGzDecoder::new(whole))) } else { Box::new(whole) })
+}
+
+/// Fails if so many packed bytes have grown past the limit.
+pub(crate) fn check_growth(packed: u64, unpacked: u64) -> io::Result<()> {
+    match unpacked <= FREE_BYTES.max(packed.saturating_mul(MOST_GROWTH)) {
+        true => Ok(()),
+        false => Err(io::Error::other(format!(
+            "it unpacks to over {} MiB and over {MOST_GROWTH} times its own size, which is the limit",
+            FREE_BYTES >> 20
+        ))),
+    }
+}
+
+fn unpacked<R: Read + Send + 'static>(
+    packed: impl Read + Send + 'static,
+    decoder: impl FnOnce(Counted) -> io::Result<R>,
+) -> Result<Stream> {
+    let taken = Arc::<AtomicU64>::default();
+    let content = decoder(Counted(Box::new(packed), taken.clone()))?;
+    Ok(Box::new(Unpacked { content, taken, given: 0 }))
 }
 
 fn unzip(file: impl Read + Seek + Send + 'static) -> Result<Stream> {
     const DAMAGED: &str = "the zip archive is damaged or cut short, or comes through a pipe";
     let mut archive = ZipArchive::new(file).context(DAMAGED)?;
-    let name = choose_member(archive.file_names().collect())?.to_owned();
-    let index = archive.index_for_name(&name).context(DAMAGED)?;
+    let names = archive.file_names().collect::<Result<Vec<_>, _>>().context(DAMAGED)?;
+    let name = choose_member(names.iter().map(|name| &**name).collect())?;
+    let index = names.iter().position(|one| one == name).context(DAMAGED)?;
     let member = archive.by_index_raw(index).context(DAMAGED)?;
     ensure!(!member.encrypted(), "the zip archive is encrypted; unpack it first");
-    let (start, size) = (member.data_start(), member.compressed_size());
+    let (start, size) = (member.data_start().context(DAMAGED)?, member.compressed_size());
     let (method, checksum) = (member.compression(), member.crc32());
     drop(member);
 
     // The library's own reader borrows the archive, so it could not be handed to another thread.
     let mut file = archive.into_inner();
     file.seek(SeekFrom::Start(start)).context(DAMAGED)?;
-    let content: Stream = match method {
-        CompressionMethod::Stored => Box::new(file.take(size)),
-        CompressionMethod::Deflated => Box::new(DeflateDecoder::new(file.take(size))),
-        _ => bail!("the zip archive uses a compression other than deflate; unpack it first"),
-    };
-    Ok(Box::new(Unpacked(Checked { content: CrcReader::new(content), checksum })))
+    let is_stored = method == CompressionMethod::Stored;
+    ensure!(
+        is_stored || method == CompressionMethod::Deflated,
+        "the zip archive uses a compression other than deflate; unpack it first"
+    );
+    unpacked(file.take(size), |packed| {
+        let content: Stream =
+            if is_stored { Box::new(packed) } else { Box::new(DeflateDecoder::new(packed)) };
+        Ok(Checked { content: CrcReader::new(content), checksum })
+    })
 }
 
 /// The one data file of an archive, apart from folders, a README and what macOS adds.
@@ -57,7 +92,7 @@ fn choose_member(mut names: Vec<&str>) -> Result<&str> {
         [] => bail!("the zip archive holds no data file"),
         [name] => Ok(name),
         [first, second, ..] => bail!(
-            "the zip archive holds {} files, among them {} and {}; unpack the one that you mean",
+            "the zip archive holds {} files, among them {} and {}; unpack it first",
             names.len(),
             excerpt(first),
             excerpt(second)
@@ -81,13 +116,27 @@ impl Read for Checked {
     }
 }
 
-/// Says in plain words what a decompressor's error means.
-struct Unpacked<R>(R);
+struct Counted(Stream, Arc<AtomicU64>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|count| _ = self.1.fetch_add(*count as u64, Relaxed))
+    }
+}
+
+/// Says in plain words what a decompressor's error means, and bounds its output.
+struct Unpacked<R> {
+    content: R,
+    taken: Arc<AtomicU64>,
+    given: u64,
+}
 
 impl<R: Read> Read for Unpacked<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| {
+        let count = self.content.read(buffer).map_err(|error| {
             io::Error::new(error.kind(), format!("the archive is damaged or cut short ({error})"))
-        })
+        })?;
+        self.given += count as u64;
+        check_growth(self.taken.load(Relaxed), self.given).map(|()| count)
     }
 }

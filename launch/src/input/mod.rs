@@ -14,6 +14,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+pub(crate) use archive::check_growth;
 pub(crate) use scenario::load_scenario_for;
 pub(crate) use text::{decode, escape_controls, excerpt};
 pub(crate) use toml_file::{load_toml, nearest};

@@ -53,6 +53,7 @@ pub(crate) fn encodings(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("Ctrl-Z", format!("{text}\x1a").into()),
         ("gzip of UTF-16", gzipped(&wide(&marked, u16::to_le_bytes))),
         ("gzip in two members", [gzipped(first), gzipped(second)].concat()),
+        ("zstd", [first, second].map(|part| zstd::encode_all(part, 1).unwrap()).concat()),
         ("zip", zipped(zip::CompressionMethod::Deflated, &members, text.as_bytes())),
         ("stored zip", zipped(zip::CompressionMethod::Stored, &["file"], text.as_bytes())),
     ]

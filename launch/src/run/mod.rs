@@ -207,8 +207,7 @@ pub(crate) fn warn_of(written: Result<()>) {
 /// `place` is a sentence on where the hosts ran.
 pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     let Config { nodes, shards, processes, seed, rate, .. } = *config;
-    let name = config.trace.as_deref().and_then(Path::file_name);
-    let workload = name.map_or("synthetic".into(), |name| name.to_string_lossy().into_owned());
+    let workload = config.workload();
     let mut notes = vec![place.to_owned()];
     if processes < nodes {
         let shared = "Each node signed with its own key. The nodes of a process shared its \

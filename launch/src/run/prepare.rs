@@ -87,9 +87,8 @@ fn keep_same_chain(dir: &RunFolder, config: &Config, genesis: &mut Genesis) -> R
     }
     match &config.trace {
         Some(trace) => bail!(
-            "{} is not what the run in {} began with: it needs other accounts or funds; give \
+            "{trace} is not what the run in {} began with: it needs other accounts or funds; give \
              another --dir",
-            trace.display(),
             dir.display()
         ),
         None => bail!("{} does not follow from the settings in {RUN}", dir.join(GENESIS).display()),

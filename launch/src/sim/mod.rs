@@ -3,7 +3,6 @@
 mod seeds;
 
 use std::io::{self, BufWriter, IsTerminal};
-use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
@@ -121,8 +120,7 @@ pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation
     let material = Material::open(config)?;
     material.notes().iter().for_each(|note| say(format_args!("trace     {note}")));
     let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
-    let name = config.trace.as_deref().and_then(Path::file_name);
-    let name = name.map_or("synthetic".into(), |name| name.to_string_lossy());
+    let (name, pattern) = (config.workload(), material.pattern(config));
     let load = Some((accounts, material.into_source(), &*name));
     let amend = |genesis: &mut Genesis| {
         if config.uniform_leaders {
@@ -131,6 +129,7 @@ pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation
     };
     let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
+    simulation.follow(&pattern);
     if config.chaos {
         simulation.keep_faults_bearable();
     }

@@ -32,6 +32,18 @@ const RATE_PER_SHARD_WITH_DELAYS: u32 = 570;
 /// The headline figures are the mean of so many seeds, and the others are of the first.
 const SEEDS: u64 = 3;
 
+impl Point {
+    fn of_three_seeds(self) -> Self {
+        Self { seeds: SEEDS, ..self }
+    }
+
+    /// For a run that only sets a figure beside another.
+    fn halved(mut self) -> Self {
+        self.defaults.push("duration=30s".to_owned());
+        self
+    }
+}
+
 fn published(throughput_tps: u32, latency_ms: Option<u32>) -> Published {
     Published { throughput_tps: Some(throughput_tps), latency_ms, deltas_ms: None }
 }
@@ -76,13 +88,8 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
             _ => Published::default(),
         };
         let figures = Published { deltas_ms: Some(deltas), ..figures };
-        points.push(point(
-            "scale",
-            &(shards * members).to_string(),
-            (shards, members),
-            &[],
-            figures,
-        ));
+        let run = point("scale", &(shards * members).to_string(), (shards, members), &[], figures);
+        points.push(if (shards, members) == full { run.of_three_seeds() } else { run.halved() });
     }
     let targeted = "byzantine=0.333:target-leader";
     let rate = |each: u32| format!("rate={}", full.0 * each);
@@ -101,30 +108,27 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
     ];
     points.extend([
         point("scale", "10000", (40, 250), &["rate=76000"], published(24_509, Some(8100))),
-        point("delay", "100ms", full, &[], whole),
-        point("delay", "100ms..1s", full, &slow, published(8900, Some(9600))),
-        point("adversary", "silent", full, &[], whole),
-        point("adversary", "no-proposal", full, &mute, whole),
-        point("adversary", "grab-slots", full, &grabbing, Published::default()),
-        point("ablation", "none", full, &[], whole),
-        point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None)),
-        point("ablation", "uniform", full, &uniform, Published::default()),
+        point("delay", "100ms", full, &[], whole).of_three_seeds(),
+        point("delay", "100ms..1s", full, &slow, published(8900, Some(9600))).of_three_seeds(),
+        point("adversary", "silent", full, &[], whole).of_three_seeds(),
+        point("adversary", "no-proposal", full, &mute, whole).of_three_seeds(),
+        point("adversary", "grab-slots", full, &grabbing, Published::default()).halved(),
+        point("ablation", "none", full, &[], whole).of_three_seeds(),
+        point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None))
+            .halved(),
+        point("ablation", "uniform", full, &uniform, Published::default()).halved(),
         point("ablation", "reshuffles", full, &["epoch_blocks=20"], Published::default()),
-        point("ablation", "targeted", full, &[targeted], Published::default()),
+        point("ablation", "targeted", full, &[targeted], Published::default()).halved(),
         point(
             "ablation",
             "fixed-leader",
             full,
             &[targeted, "rotate_leaders=false"],
             published(7692, None),
-        ),
-        point("ablation", "fixed-waits", full, &fixed_waits, Published::default()),
+        )
+        .halved(),
+        point("ablation", "fixed-waits", full, &fixed_waits, Published::default()).halved(),
     ]);
-
-    let is_headline = |point: &&mut Point| {
-        ["4000", "100ms", "100ms..1s", "silent", "no-proposal", "none"].contains(&&*point.x)
-    };
-    points.iter_mut().filter(is_headline).for_each(|point| point.seeds = SEEDS);
 
     let names = |point: &Point| [point.study.clone(), format!("{}:{}", point.study, point.x)];
     for name in only {

@@ -143,7 +143,9 @@ impl Amount {
         }
         let text = cell::trim(&text).chars().map(cell::narrow).collect::<String>().to_lowercase();
         if let Some(hex) = text.strip_prefix("0x") {
-            // Forty digits or more are an address or a hash from some other column.
+            // Forty digits or more are an address or a hash from some other column, unless they
+            // are a whole word of the EVM that starts with zeros.
+            let hex = hex.strip_prefix(&"0".repeat(32)).filter(|_| hex.len() == 64).unwrap_or(hex);
             let is_number = hex.len() < 40 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
             return is_number
                 .then(|| whole(u128::from_str_radix(hex, 16).ok()))

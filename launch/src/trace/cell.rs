@@ -39,3 +39,9 @@ pub(super) fn address(cell: &[u8]) -> Option<[u8; 20]> {
     }
     bare(cell).or_else(|| bare(trim(&decode(cell)).as_bytes()))
 }
+
+/// The address that stands for an account's name.
+pub(crate) fn address_of_name(name: &str) -> [u8; 20] {
+    let hash = blake3::derive_key("spchain trace account name", name.as_bytes());
+    std::array::from_fn(|index| hash[index])
+}

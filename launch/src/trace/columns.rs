@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 
+use super::Reading;
 use super::amount::Unit;
 use super::record::Record;
 use crate::input::{decode, excerpt};
@@ -20,7 +21,28 @@ const TO: &[&str] = &[
     "receiveraddress",
     "receiver",
 ];
-const AMOUNT: &[&str] = &["value", "amount", "txvalue", "tokenvalue", "quantity"];
+const AMOUNT: &[&str] = &[
+    "value",
+    "amount",
+    "txvalue",
+    "tokenvalue",
+    "quantity",
+    "valuestring",
+    "valuebinary",
+    "valuef64",
+];
+const TIME: &[&str] = &[
+    "blocktimestamp",
+    "timestamp",
+    "unixtimestamp",
+    "blocktime",
+    "datetimeutc",
+    "datetime",
+    "time",
+];
+const CONTRACT: &[&str] = &["tokenaddress", "contractaddress", "erc20"];
+const SYMBOL: &[&str] = &["tokensymbol", "symbol", "token", "asset", "currency"];
+const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
 const MOST_COLUMNS: usize = 16_384;
@@ -32,17 +54,31 @@ pub(super) struct Columns {
     pub(super) to: Option<usize>,
     pub(super) amounts: [Option<usize>; 2],
     pub(super) unit: Option<Unit>,
+    pub(super) time: Option<usize>,
+    /// The contract and the symbol.
+    pub(super) token: [Option<usize>; 2],
 }
 
 impl Columns {
     pub(super) fn at(from: usize, to: usize, amount: usize) -> Self {
-        Self { from: Some(from), to: Some(to), amounts: [Some(amount), None], unit: None }
+        Self { from: Some(from), to: Some(to), amounts: [Some(amount), None], ..Self::default() }
     }
 
     /// Fails if two columns have an equal claim to one role.
-    pub(super) fn named<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Result<Self> {
+    pub(super) fn named<'a>(
+        names: impl IntoIterator<Item = &'a [u8]>,
+        reading: &Reading,
+    ) -> Result<Self> {
         let names: Vec<String> = names.into_iter().take(MOST_COLUMNS).map(fold).collect();
-        let address = |known: &[&str]| best(&names, |name| known.iter().position(|k| *k == name));
+        let find = |given: &Option<String>, known: &[&str]| match given {
+            Some(given) => {
+                let given = fold(given.as_bytes());
+                best(&names, |name| (name == given).then_some(()))
+            }
+            None => best(&names, |name| known.iter().position(|k| *k == name)),
+        };
+        let first =
+            |known: &[&str]| known.iter().find_map(|k| names.iter().position(|name| name == k));
         let amount = |direction: &'static str| {
             best(&names, move |name| {
                 let (stem, unit) = Unit::split_off(name);
@@ -52,7 +88,11 @@ impl Columns {
             })
         };
         let unit_of = |column: Option<usize>| Unit::split_off(&names[column?]).1;
-        let amounts = match (amount("")?, amount("in")?, amount("out")?) {
+        let candidates = match &reading.amount {
+            Some(_) => (find(&reading.amount, &[])?, None, None),
+            None => (amount("")?, amount("in")?, amount("out")?),
+        };
+        let amounts = match candidates {
             (Some(plain), ..) => [Some(plain), None],
             (None, Some(inward), Some(outward)) => [Some(inward), Some(outward)],
             // `Value in ETH` folds to the same name as `Value_IN(ETH)`.
@@ -62,17 +102,49 @@ impl Columns {
         if matches!(units, [Some(inward), Some(outward)] if inward != outward) {
             bail!("the columns for amounts in and out name different units");
         }
-        Ok(Self { from: address(FROM)?, to: address(TO)?, amounts, unit: units[0].or(units[1]) })
+        let time = match (reading.speed, &reading.time) {
+            (None, _) => None,
+            (_, None) => first(TIME),
+            (_, given) => find(given, &[])?,
+        };
+        let (from, to) = (find(&reading.from, FROM)?, find(&reading.to, TO)?);
+        let mut columns =
+            Self { from, to, amounts, unit: units[0].or(units[1]), time, token: [None; 2] };
+        let token = [CONTRACT, SYMBOL].map(first);
+        columns.token = token.map(|one| one.filter(|one| columns.used().all(|used| used != *one)));
+        Ok(columns)
     }
 
-    /// The roles that no column has, each with its usual names.
-    pub(super) fn missing(&self) -> Vec<&'static str> {
+    /// The roles that no column has, each with the name given or its usual ones.
+    pub(super) fn missing(&self, reading: &Reading) -> Vec<String> {
         let roles = [
-            (self.from, "the sender (`from`, `from_address` or `sender`)"),
-            (self.to, "the recipient (`to`, `to_address` or `recipient`)"),
-            (self.amounts[0], "the amount (`value` or `amount`)"),
+            (self.from, "sender", &reading.from, "`from`, `from_address` or `sender`"),
+            (self.to, "recipient", &reading.to, "`to`, `to_address` or `recipient`"),
+            (self.amounts[0], "amount", &reading.amount, "`value` or `amount`"),
         ];
-        roles.into_iter().filter(|(column, _)| column.is_none()).map(|(_, role)| role).collect()
+        let describe = |(_, role, given, usual): (_, _, &Option<String>, &str)| {
+            format!("the {role} ({})", given.as_deref().map_or(usual.to_owned(), excerpt))
+        };
+        roles.into_iter().filter(|(column, ..)| column.is_none()).map(describe).collect()
+    }
+
+    /// Completes "no column for", with the names that there are and what to do.
+    pub(super) fn lack<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a [u8]>,
+        reading: &Reading,
+    ) -> Option<String> {
+        let missing = Some(self.missing(reading).join(" or ")).filter(|text| !text.is_empty())?;
+        let names = names.into_iter().take(LISTED_NAMES).map(|name| excerpt(decode(name).trim()));
+        Some(format!(
+            "{missing}. It has {}; name the right ones with --trace-from, --trace-to and --trace-amount",
+            Vec::from_iter(names).join(", ")
+        ))
+    }
+
+    /// Those in use, and those of the time and the token.
+    pub(super) fn wanted(&self) -> impl Iterator<Item = usize> {
+        self.used().chain([self.time, self.token[0], self.token[1]].into_iter().flatten())
     }
 
     pub(super) fn used(&self) -> impl Iterator<Item = usize> {
@@ -105,6 +177,8 @@ impl Columns {
             amount: cell(self.amounts[0]),
             amount_out: self.amounts[1].map(|column| cell(Some(column))),
             header_unit: self.unit,
+            time: cell(self.time),
+            token: self.token.map(cell),
             defect: None,
         }
     }

@@ -3,30 +3,30 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::{Survey, Trace, Unit};
+use super::{Paths, Reading, Survey, Trace};
 use crate::output::{self, say};
 
 #[derive(clap::Args)]
 pub(crate) struct TraceArgs {
-    /// A table or JSON lines with a sender, a recipient and an amount; gzip and zip work too
-    #[arg(value_hint = clap::ValueHint::FilePath)]
-    file: PathBuf,
+    /// Tables, JSON, Parquet or workbooks with a sender, a recipient and an amount, or folders of them
+    #[arg(value_name = "FILE", required = true, value_hint = clap::ValueHint::AnyPath)]
+    files: Vec<PathBuf>,
     /// Count cross-shard transfers for this many shards
     #[arg(long, value_name = "M", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..))]
     shards: u32,
-    /// The unit of the amounts [default: wei, unless the header names one or there are fractions]
-    #[arg(long, value_name = "UNIT", ignore_case = true)]
-    trace_unit: Option<Unit>,
+    #[command(flatten)]
+    reading: Reading,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn run(args: &TraceArgs) -> Result<()> {
-    let survey = Trace::open(&args.file, args.shards, args.trace_unit)?.survey;
+    let paths = Paths::new(args.files.clone()).context("name a file")?;
+    let survey = Trace::open(&paths, args.shards, &args.reading)?.survey;
     for note in survey.notes() {
         say(format_args!("note: {note}"));
     }
@@ -46,6 +46,7 @@ pub(super) fn as_json(survey: &Survey, shards: u32) -> String {
         "shards": shards,
         "accounts": survey.accounts.len(),
         "unit": survey.unit,
+        "files": survey.files.len(),
     });
     format!("{document:#}")
 }
@@ -54,6 +55,7 @@ fn as_text(survey: &Survey, shards: u32) -> String {
     let percent = 100.0 * survey.cross_shard as f64 / survey.transfers as f64;
     let lines = [
         ("layout", survey.layout.clone()),
+        ("files", survey.files.len().to_string()),
         ("unit", survey.unit.to_string()),
         ("rows", survey.rows.to_string()),
         ("transfers", survey.transfers.to_string()),

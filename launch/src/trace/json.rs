@@ -3,19 +3,21 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::io::{BufRead, BufReader};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::cell;
 use super::columns::Columns;
 use super::record::{Bounded, Record, Records, Skip};
+use super::{Reading, cell};
 use crate::input::{decode, excerpt};
 
 pub(super) struct Json {
     text: BufReader<Bounded>,
+    reading: Arc<Reading>,
     /// A broken line then costs one row. Otherwise nothing after it can be trusted.
     one_a_line: bool,
     in_array: bool,
@@ -31,8 +33,14 @@ pub(super) struct Json {
 }
 
 impl Json {
-    pub(super) fn new(text: Bounded, first_line: u64, one_a_line: bool) -> Self {
+    pub(super) fn new(
+        text: Bounded,
+        first_line: u64,
+        one_a_line: bool,
+        reading: Arc<Reading>,
+    ) -> Self {
         Self {
+            reading,
             text: BufReader::with_capacity(1 << 16, text),
             one_a_line,
             in_array: false,
@@ -96,20 +104,19 @@ impl Json {
         let Ok(Fields(fields)) = parsed else { return Ok(false) };
         if !fields.iter().map(|(key, _)| &*key.0).eq(self.keys.iter().map(String::as_str)) {
             self.keys = fields.iter().map(|(key, _)| key.0.to_string()).collect();
-            self.columns = Columns::named(self.keys.iter().map(String::as_bytes))?;
-            let missing = self.columns.missing().join(" or ");
-            if missing.is_empty() {
+            let keys = || self.keys.iter().map(String::as_bytes);
+            self.columns = Columns::named(keys(), &self.reading)?;
+            if let Some(lack) = self.columns.lack(keys(), &self.reading) {
+                self.first_lack.get_or_insert_with(|| format!("line {line} has no key for {lack}"));
+            } else {
                 let names = || self.columns.describe(|column| self.keys[column].as_bytes());
                 self.names.get_or_insert_with(names);
-            } else {
-                self.first_lack
-                    .get_or_insert_with(|| format!("line {line} has no key for {missing}"));
             }
         }
         self.cells.resize(fields.len(), String::new());
-        for column in self.columns.used() {
+        for column in self.columns.wanted() {
             // A number stays text, so that one past 2^53 loses no digit.
-            let raw = fields[column].1.get();
+            let raw = unwrapped(fields[column].1.get());
             let text =
                 raw.starts_with('"').then(|| serde_json::from_str::<Text>(raw).ok()).flatten();
             text.as_ref().map_or(raw, |text| &text.0).clone_into(&mut self.cells[column]);
@@ -140,6 +147,16 @@ impl Records for Json {
     fn doubt(&self) -> Option<String> {
         self.first_lack.clone().filter(|_| self.names.is_none())
     }
+}
+
+/// Some explorers give an account or a token as an object with its address inside.
+fn unwrapped(raw: &str) -> &str {
+    let Some(Ok(Fields(fields))) = raw.starts_with('{').then(|| serde_json::from_str(raw)) else {
+        return raw;
+    };
+    let names = ["hash", "address", "address_hash", "id", "symbol"];
+    let inner = names.iter().find_map(|name| fields.iter().find(|(key, _)| key.0 == *name));
+    inner.map_or(raw, |(_, value)| value.get())
 }
 
 /// Mends what Python and people write in place of JSON. No address or amount holds these words.

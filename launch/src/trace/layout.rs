@@ -1,6 +1,7 @@
 //! Finds a trace's format, and where its data starts, from the head of the file.
 
 use std::io::{Cursor, Read};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::ByteRecord;
@@ -11,6 +12,7 @@ use super::columns::{Columns, fold};
 use super::json::Json;
 use super::record::{Bounded, Records};
 use super::table::{self, Table};
+use super::{Reading, envelope};
 use crate::input::{Stream, decode, excerpt, read_head};
 
 const HEAD_BYTES: u64 = 1 << 20;
@@ -44,7 +46,7 @@ enum Format {
     Headless { separator: u8, columns: Columns, width: usize },
 }
 
-pub(super) fn open(mut stream: Stream) -> Result<Box<dyn Records>> {
+pub(super) fn open(mut stream: Stream, reading: &Arc<Reading>) -> Result<Box<dyn Records>> {
     let head = read_head(&mut stream, HEAD_BYTES)?;
     let lines: Vec<Line> = head
         .split(|byte| *byte == b'\n')
@@ -56,25 +58,34 @@ pub(super) fn open(mut stream: Stream) -> Result<Box<dyn Records>> {
         .filter(|line| !cell::is_blank(line.text))
         .take(HEAD_LINES)
         .collect();
-    let (Line { number, offset, .. }, format) = detect(&lines)?;
+    let (Line { number, offset, .. }, format) = detect(&lines, reading)?;
+    let way =
+        matches!(format, Format::Json { .. }).then(|| envelope::find(&head[offset..], reading));
 
     let mut head = Cursor::new(head);
     head.set_position(offset as u64);
     // With a line end after every row, the last one is numbered like the others.
-    let rest = Bounded::new(Box::new(head.chain(stream).chain(&b"\n"[..])));
+    let (rest, reading) = (head.chain(stream).chain(&b"\n"[..]), reading.clone());
+    if let Some(way) = way.flatten() {
+        let rows = Bounded::new(Box::new(envelope::Rows::new(rest, way)));
+        return Ok(Box::new(Json::new(rows, number, false, reading)));
+    }
+    let rest = Bounded::new(Box::new(rest));
     Ok(match format {
-        Format::Json { one_a_line } => Box::new(Json::new(rest, number, one_a_line)),
-        Format::Headed { separator } => Box::new(Table::headed(rest, number, separator)?),
+        Format::Json { one_a_line } => Box::new(Json::new(rest, number, one_a_line, reading)),
+        Format::Headed { separator } => {
+            Box::new(Table::headed((rest, number), reading, separator)?)
+        }
         Format::Headless { separator, columns, width } => {
-            Box::new(Table::headless(rest, number, separator, columns, width))
+            Box::new(Table::headless((rest, number), reading, separator, columns, width))
         }
     })
 }
 
-fn detect<'a>(lines: &[Line<'a>]) -> Result<(Line<'a>, Format)> {
+fn detect<'a>(lines: &[Line<'a>], reading: &Reading) -> Result<(Line<'a>, Format)> {
     let first = lines.first().context("the file is empty")?;
-    let mut partial_header = None;
-    let mut data_separator = None;
+    // What is wrong with a header that has some of the columns, and with the first that has none.
+    let (mut partial_header, mut foreign_header, mut data_separator) = (None, None, None);
     'lines: for (index, line) in lines.iter().enumerate() {
         if let Some(format) = json_format(&lines[index..]) {
             return Ok((*line, format));
@@ -86,29 +97,35 @@ fn detect<'a>(lines: &[Line<'a>]) -> Result<(Line<'a>, Format)> {
                 break 'lines;
             }
             let columns =
-                Columns::named(&cells).with_context(|| format!("line {}", line.number))?;
-            match columns.missing()[..] {
-                [] => return Ok((*line, Format::Headed { separator })),
-                [_, _, _] => {}
+                Columns::named(&cells, reading).with_context(|| format!("line {}", line.number))?;
+            let Some(lack) = columns.lack(&cells, reading) else {
+                return Ok((*line, Format::Headed { separator }));
+            };
+            let problem = format!("line {}: the header has no column for {lack}", line.number);
+            match columns.used().count() {
                 // `Sender,0x12...` is a detail of the export, not a header.
                 _ if cells.iter().any(is_value) => {}
-                ref missing => partial_header = Some((line, missing.join(" or "))),
+                0 if cells.len() < 3 => {}
+                0 => _ = foreign_header.get_or_insert(problem),
+                _ => partial_header = Some(problem),
             }
         }
     }
-    if let Some((line, missing)) = partial_header {
-        let header = excerpt(&decode(line.text));
-        bail!("line {}: the header {header} has no column for {missing}", line.number);
-    }
-    let separator = data_separator.with_context(|| {
-        format!(
+    let headless = data_separator.map(|separator| headless(lines, separator));
+    match (partial_header, foreign_header, headless) {
+        (None, _, Some(Ok(found))) if !reading.names_columns() => Ok(found),
+        (Some(problem), ..) | (_, Some(problem), _) => bail!(problem),
+        (.., Some(_)) if reading.names_columns() => {
+            bail!("there is no header to name columns from")
+        }
+        (.., Some(failed)) => failed,
+        (.., None) => bail!(
             "found no header with `from`, `to` and `value`, no row with two addresses and an \
              amount, and no JSON; cells are separated by commas, semicolons, tabs or bars, and \
              the file starts {}",
             excerpt(&decode(first.text))
-        )
-    })?;
-    headless(lines, separator)
+        ),
+    }
 }
 
 fn json_format(lines: &[Line]) -> Option<Format> {
@@ -176,7 +193,7 @@ fn known_layout(cells: &ByteRecord) -> Option<Columns> {
     // Columns 6 to 8 show whether a column was added or lost between the addresses and the amount.
     let has_flags = is_flag(6) && is_flag(7) || is_missing(6) && is_missing(7);
     if is_address(3) && is_address(4) && !is_flag(5) && has_flags && is_amount(8) {
-        return Some(Columns::at(3, 4, 8));
+        return Some(Columns { time: Some(1), ..Columns::at(3, 4, 8) });
     }
     let filled: Vec<_> =
         (0..cells.len()).filter(|column| !cell::is_blank(&cells[*column])).collect();

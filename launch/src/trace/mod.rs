@@ -1,35 +1,48 @@
 //! Traces of real transfers, read as a stream: once for a survey, and once more for the replay.
 //!
-//! `table` and `json` cut a file into records, `reader` turns each into a transfer or a reason to
+//! `table`, `json`, `parquet` and `workbook` cut a file into records, `reader` turns each into a transfer or a reason to
 //! skip it, and `survey` adds them up. Both passes use one reader, so they cannot disagree.
 
 mod amount;
 mod cell;
 mod columns;
 mod command;
+mod envelope;
+mod files;
+#[cfg(test)]
+mod formats_tests;
 mod json;
 mod layout;
 mod notation;
+mod parquet;
 #[cfg(test)]
 mod properties;
 mod reader;
+mod reading;
 mod record;
 mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
+mod times;
+mod tokens;
+mod workbook;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
 pub(crate) use amount::Unit;
+pub(crate) use cell::address_of_name;
 pub(crate) use command::{TraceArgs, run};
-use reader::Reader;
+pub(crate) use files::Paths;
+use reader::{Part, Reader};
+pub(crate) use reading::Reading;
 use survey::Fingerprint;
 pub(crate) use survey::Survey;
 
-use crate::input;
+use crate::input::{self, escape_controls};
 
 /// One transfer of a trace, in wei.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,36 +52,43 @@ pub(crate) struct Row {
     pub(crate) amount: u128,
 }
 
-/// A trace file that holds at least one transfer.
+/// Files that hold at least one transfer.
 pub(crate) struct Trace {
-    path: PathBuf,
+    name: String,
+    parts: Vec<Part>,
+    is_pipe: bool,
+    reading: Arc<Reading>,
     pub(crate) survey: Survey,
 }
 
 impl Trace {
-    /// Reads the whole file. `unit` overrides what the file says or suggests.
-    pub(crate) fn open(path: &Path, shards: u32, unit: Option<Unit>) -> Result<Self> {
-        let open = |again: bool| {
-            ensure!(
-                !again || path.is_file(),
-                "these amounts need a second reading, which a pipe does not allow; save the \
-                 trace as a file, or give --trace-unit"
-            );
-            input::open(path)
+    /// Reads all of them.
+    pub(crate) fn open(paths: &Paths, shards: u32, reading: &Reading) -> Result<Self> {
+        ensure!(reading.rows != Some(0), "--trace-rows must be at least 1");
+        ensure!(
+            reading.speed.is_none_or(|speed| speed.is_normal() && speed > 0.0),
+            "--trace-speed must be a number above 0"
+        );
+        let (name, files) = (escape_controls(&paths.to_string()), paths.files()?);
+        let is_pipe = files.iter().any(|path| path.exists() && !path.is_file());
+        let part = |path: PathBuf| -> Part {
+            (files::shown(&path), Arc::new(move |reading| files::open(&path, reading)))
         };
-        let survey =
-            Survey::take(open, shards, unit).with_context(|| path.display().to_string())?;
-        Ok(Self { path: path.to_owned(), survey })
+        let (parts, reading) =
+            (Vec::from_iter(files.into_iter().map(part)), Arc::new(reading.clone()));
+        let survey = Survey::take((&name, &parts), shards, &reading, is_pipe)?;
+        Ok(Self { name, parts, is_pipe, reading, survey })
     }
 
-    /// The surveyed transfers, in the order of the file.
+    /// The surveyed transfers, in the order of the files.
     pub(crate) fn rows(&self) -> Result<Rows> {
-        let name = self.path.display().to_string();
-        let is_pipe = self.path.exists() && !self.path.is_file();
-        ensure!(!is_pipe, "{name}: a replay reads its trace twice, so it needs a file, not a pipe");
-        let reader = input::open(&self.path)
-            .and_then(|stream| Reader::new(stream, self.survey.notation))
-            .with_context(|| name.clone())?;
+        let name = self.name.clone();
+        ensure!(
+            !self.is_pipe,
+            "{name}: a replay reads its trace twice, so it needs a file, not a pipe"
+        );
+        let reading = Arc::new(Reading { speed: None, ..Reading::clone(&self.reading) });
+        let reader = Reader::new(self.parts.clone(), reading, self.survey.notation);
         let (left, surveyed) = (self.survey.transfers, self.survey.fingerprint);
         Ok(Rows { name, reader, left, surveyed, seen: Fingerprint::default() })
     }
@@ -86,11 +106,11 @@ pub(crate) struct Rows {
 
 impl Rows {
     fn next_transfer(&mut self) -> Result<Row> {
-        const CHANGED: &str = "the file changed while it was replayed";
+        let changed = || format!("{}: the file changed while it was replayed", self.name);
         loop {
-            if let (_, Ok(row)) = self.reader.next()?.context(CHANGED)? {
+            if let (_, Ok(row)) = self.reader.next()?.with_context(changed)? {
                 self.seen.add(&row);
-                ensure!(self.left > 0 || self.seen == self.surveyed, CHANGED);
+                ensure!(self.left > 0 || self.seen == self.surveyed, changed());
                 return Ok(row);
             }
         }
@@ -102,7 +122,7 @@ impl Iterator for Rows {
 
     fn next(&mut self) -> Option<Result<Row>> {
         self.left = self.left.checked_sub(1)?;
-        let row = self.next_transfer().with_context(|| self.name.clone());
+        let row = self.next_transfer();
         if row.is_err() {
             self.left = 0;
         }
@@ -113,6 +133,9 @@ impl Iterator for Rows {
 /// Surveys the content of a trace file and gives its transfers and their total, for fuzzing.
 #[doc(hidden)]
 pub fn survey_trace_bytes(bytes: &[u8]) -> Result<(u64, u128)> {
-    let survey = Survey::take(|_| input::open_bytes(bytes), 16, None)?;
+    let (name, bytes) = ("the trace", bytes.to_vec());
+    let open = move |reading: &Arc<Reading>| layout::open(input::open_bytes(&bytes)?, reading);
+    let part: Part = (name.to_owned(), Arc::new(open));
+    let survey = Survey::take((name, &[part]), 16, &Arc::default(), false)?;
     Ok((survey.transfers, survey.total_amount))
 }

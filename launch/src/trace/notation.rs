@@ -15,11 +15,13 @@ pub(super) struct Notation {
     pub(super) bare_unit: Unit,
     /// Whether `1,234` is a fraction and `1.234` is not.
     pub(super) decimal_comma: bool,
+    /// Whether an account that is no address is a name.
+    pub(super) names: bool,
 }
 
 impl Notation {
-    pub(super) fn first_guess(forced_unit: Option<Unit>) -> Self {
-        Self { forced_unit, bare_unit: Unit::Wei, decimal_comma: false }
+    pub(super) fn first_guess(forced_unit: Option<Unit>, names: bool) -> Self {
+        Self { forced_unit, bare_unit: Unit::Wei, decimal_comma: false, names }
     }
 
     pub(super) fn to_wei(self, amount: Amount, header_unit: Option<Unit>) -> Result<u128, Skip> {
@@ -84,7 +86,7 @@ impl Evidence {
     /// programs write, and not for those that spreadsheets save in the user's own notation.
     pub(super) fn conclude(
         &self,
-        forced_unit: Option<Unit>,
+        Notation { forced_unit, names, .. }: Notation,
         point_is_usual: bool,
     ) -> Result<(Notation, Unit, String)> {
         let named_unit = forced_unit.or(self.header_unit);
@@ -102,7 +104,7 @@ impl Evidence {
             (None, Some(_)) => Unit::Ether,
             (None, None) => self.cell_unit.unwrap_or(Unit::Wei),
         };
-        Ok((Notation { forced_unit, bare_unit, decimal_comma }, unit, reason))
+        Ok((Notation { forced_unit, bare_unit, decimal_comma, names }, unit, reason))
     }
 
     fn has_decimal_comma(&self, named_unit: Option<Unit>, point_is_usual: bool) -> Result<bool> {

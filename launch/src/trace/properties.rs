@@ -78,7 +78,7 @@ proptest! {
             (in_ether(wei, ",", '.') + " ETH", Unit::Wei),
         ] {
             let amount = Amount::parse(text.as_bytes()).unwrap();
-            prop_assert_eq!(Notation::first_guess(Some(unit)).to_wei(amount, None), Ok(wei), "{}", text);
+            prop_assert_eq!(Notation::first_guess(Some(unit), false).to_wei(amount, None), Ok(wei), "{}", text);
         }
     }
 

@@ -24,6 +24,7 @@ pub(crate) enum Skip {
     Overflow,
     ExtraCells,
     BadJson,
+    OtherToken,
 }
 
 impl Skip {
@@ -42,6 +43,7 @@ impl Skip {
             Self::Overflow => "an amount that takes the total past 2^128 - 1 wei",
             Self::ExtraCells => "more cells than the table has columns",
             Self::BadJson => "text that is not a JSON object",
+            Self::OtherToken => "another token",
         }
     }
 }
@@ -56,6 +58,9 @@ pub(super) struct Record<'a> {
     /// Etherscan has one column for each direction. `amount` is then the inward one.
     pub(super) amount_out: Option<&'a [u8]>,
     pub(super) header_unit: Option<Unit>,
+    pub(super) time: &'a [u8],
+    /// The contract and the symbol.
+    pub(super) token: [&'a [u8]; 2],
     /// Set when the cells cannot be trusted.
     pub(super) defect: Option<Skip>,
 }

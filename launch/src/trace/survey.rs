@@ -2,17 +2,18 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustc_hash::FxBuildHasher;
 use spchain_proto::Address;
 
-use super::Row;
 use super::amount::Unit;
 use super::notation::Notation;
-use super::reader::Reader;
+use super::reader::{Part, Reader};
 use super::record::Skip;
-use crate::input::Stream;
+use super::{Reading, Row};
 
 #[derive(Debug)]
 pub(crate) struct Survey {
@@ -27,6 +28,10 @@ pub(crate) struct Survey {
     pub(crate) unit: Unit,
     /// Every sender and recipient with the sum that it sends, sorted by address.
     pub(crate) accounts: Vec<([u8; 20], u128)>,
+    /// For a replay at the trace's own times: each moment, and the transfers due by then.
+    pub(crate) due: Vec<(Duration, u64)>,
+    pub(super) files: Vec<String>,
+    pub(super) token: Option<String>,
     pub(super) unit_reason: String,
     pub(super) layout: String,
     pub(super) doubt: Option<String>,
@@ -37,6 +42,7 @@ pub(crate) struct Survey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Skipped {
     pub(crate) rows: u64,
+    first_file: usize,
     pub(crate) first_line: u64,
 }
 
@@ -51,36 +57,50 @@ impl Fingerprint {
 }
 
 impl Survey {
-    /// `open` is called again, with `true`, if the first guess at the notation proves wrong.
+    /// It reads the files again if its first guess at the notation proves wrong, which a pipe does
+    /// not allow. `name` stands for all of them.
     pub(super) fn take(
-        open: impl Fn(bool) -> Result<Stream>,
+        (name, parts): (&str, &[Part]),
         shards: u32,
-        unit: Option<Unit>,
+        reading: &Arc<Reading>,
+        is_pipe: bool,
     ) -> Result<Self> {
         ensure!(shards > 0, "a trace needs at least one shard");
-        let guess = Notation::first_guess(unit);
-        let mut survey = Self::pass(open(false)?, shards, guess)?;
-        if survey.notation != guess {
-            survey.accounts = Vec::new();
-            survey = Self::pass(open(true)?, shards, survey.notation)?;
+        let mut guess = Notation::first_guess(reading.unit, reading.names);
+        let mut survey = Self::pass((name, parts), shards, reading, guess)?;
+        // Names first, and then the amounts of their rows.
+        for _ in 0..2 {
+            if survey.notation != guess {
+                ensure!(
+                    !is_pipe,
+                    "{name}: it needs a second reading, which a pipe does not allow; save the trace \
+                     as a file, or give --trace-unit or --trace-names"
+                );
+                (guess, survey.accounts) = (survey.notation, Vec::new());
+                survey = Self::pass((name, parts), shards, reading, guess)?;
+            }
         }
-        ensure!(survey.rows > 0, "there are no rows, only a header ({})", survey.layout);
+        ensure!(survey.rows > 0, "{name}: there are no rows, only a header ({})", survey.layout);
         if survey.transfers == 0 {
             let causes: Vec<_> = survey.doubt.iter().cloned().chain(survey.skips()).collect();
-            bail!("no row is a transfer ({}): {}", survey.layout, causes.join("; "));
+            bail!("{name}: no row is a transfer ({}): {}", survey.layout, causes.join("; "));
         }
         Ok(survey)
     }
 
-    /// Reads in `notation`. The result holds the notation that the file turned out to have.
-    fn pass(stream: Stream, shards: u32, notation: Notation) -> Result<Self> {
-        let mut reader = Reader::new(stream, notation)?;
-        let (mut rows, mut transfers, mut cross_shard) = (0, 0, 0);
+    /// Reads in `notation`. The result holds the notation that the files turned out to have.
+    fn pass(
+        (name, parts): (&str, &[Part]),
+        shards: u32,
+        reading: &Arc<Reading>,
+        notation: Notation,
+    ) -> Result<Self> {
+        let mut reader = Reader::new(parts.to_vec(), reading.clone(), notation);
+        let (mut transfers, mut cross_shard) = (0, 0);
         let mut skipped = BTreeMap::new();
         let mut fingerprint = Fingerprint::default();
         let mut sent: HashMap<[u8; 20], u128> = HashMap::new();
-        while let Some((first_line, outcome)) = reader.next()? {
-            rows += 1;
+        while let Some(((first_file, first_line), outcome)) = reader.next()? {
             match outcome {
                 Ok(row) => {
                     transfers += 1;
@@ -92,25 +112,39 @@ impl Survey {
                     fingerprint.add(&row);
                 }
                 Err(reason) => {
-                    skipped.entry(reason).or_insert(Skipped { rows: 0, first_line }).rows += 1
+                    skipped
+                        .entry(reason)
+                        .or_insert(Skipped { rows: 0, first_file, first_line })
+                        .rows += 1
                 }
             }
         }
+        let (found, named) = (reader.found, || name.to_owned());
+        let has_names =
+            transfers == 0 && !found.has_address && skipped.contains_key(&Skip::BadSender);
+        let notation = Notation { names: notation.names || has_names, ..notation };
         let (notation, unit, unit_reason) =
-            reader.evidence.conclude(notation.forced_unit, reader.records.point_is_usual())?;
+            found.evidence.conclude(notation, !found.point_is_unusual).with_context(named)?;
+        let token = match has_names {
+            true => None,
+            false => found.tokens.conclude(reading.token.as_deref()).with_context(named)?,
+        };
         let mut accounts: Vec<_> = sent.into_iter().collect();
         accounts.sort_unstable();
         Ok(Self {
-            rows,
+            rows: found.rows,
             transfers,
             skipped,
-            total_amount: reader.total_amount,
+            total_amount: found.total_amount,
             cross_shard,
             unit,
             accounts,
             unit_reason,
-            layout: reader.records.describe(),
-            doubt: reader.records.doubt(),
+            due: found.times.finish().with_context(named)?,
+            files: parts.iter().map(|(name, _)| name.clone()).collect(),
+            token,
+            layout: found.layout.unwrap_or_default(),
+            doubt: found.doubt,
             notation,
             fingerprint,
         })
@@ -120,15 +154,23 @@ impl Survey {
     pub(crate) fn notes(&self) -> Vec<String> {
         let mut notes =
             vec![format!("amounts are read as {}, because {}", self.unit, self.unit_reason)];
+        notes.extend(self.notation.names.then(|| "accounts are read as names".to_owned()));
+        notes.extend(self.token.clone());
         notes.extend(self.skips().map(|skip| format!("skipped {skip}")));
         notes.extend(self.doubt.clone());
         notes
     }
 
     fn skips(&self) -> impl Iterator<Item = String> {
-        self.skipped.iter().map(|(reason, Skipped { rows, first_line })| match rows {
-            1 => format!("1 row with {}, on line {first_line}", reason.phrase()),
-            _ => format!("{rows} rows with {}, first on line {first_line}", reason.phrase()),
+        self.skipped.iter().map(|(reason, Skipped { rows, first_file, first_line })| {
+            let place = match &self.files[..] {
+                [_] => format!("line {first_line}"),
+                files => format!("line {first_line} of {}", files[*first_file]),
+            };
+            match rows {
+                1 => format!("1 row with {}, on {place}", reason.phrase()),
+                _ => format!("{rows} rows with {}, first on {place}", reason.phrase()),
+            }
         })
     }
 }

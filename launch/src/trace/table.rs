@@ -1,8 +1,11 @@
 //! Records of a table with separated cells.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, bail, ensure};
 use csv::{ByteRecord, ReaderBuilder, Terminator};
 
+use super::Reading;
 use super::amount::Unit;
 use super::cell::{self, address};
 use super::columns::{Columns, fold};
@@ -32,6 +35,7 @@ pub(super) fn list(columns: impl IntoIterator<Item = usize>) -> String {
 
 pub(super) struct Table {
     reader: csv::Reader<Bounded>,
+    reading: Arc<Reading>,
     separator: u8,
     /// Title lines, which the reader never saw.
     lines_before: u64,
@@ -58,14 +62,15 @@ struct Shapes {
 
 impl Table {
     pub(super) fn headless(
-        text: Bounded,
-        first_line: u64,
+        (text, first_line): (Bounded, u64),
+        reading: Arc<Reading>,
         separator: u8,
         columns: Columns,
         width: usize,
     ) -> Self {
         Self {
             reader: reader(separator).buffer_capacity(1 << 16).from_reader(text),
+            reading,
             separator,
             lines_before: first_line - 1,
             cells: ByteRecord::new(),
@@ -79,8 +84,13 @@ impl Table {
     }
 
     /// `text` starts with the header.
-    pub(super) fn headed(text: Bounded, first_line: u64, separator: u8) -> Result<Self> {
-        let mut table = Self::headless(text, first_line, separator, Columns::default(), 0);
+    pub(super) fn headed(
+        (text, first_line): (Bounded, u64),
+        reading: Arc<Reading>,
+        separator: u8,
+    ) -> Result<Self> {
+        let mut table =
+            Self::headless((text, first_line), reading, separator, Columns::default(), 0);
         let is_header = table.advance()? && table.take_header()?;
         ensure!(is_header, "line {first_line}: a quote in the header is not closed");
         Ok(table)
@@ -117,8 +127,9 @@ impl Table {
 
     /// Follows the current row if it is a header. Files that were joined have several.
     fn take_header(&mut self) -> Result<bool> {
-        let columns = Columns::named(&self.cells).with_context(|| format!("line {}", self.line))?;
-        if !columns.missing().is_empty() {
+        let columns = Columns::named(&self.cells, &self.reading)
+            .with_context(|| format!("line {}", self.line))?;
+        if columns.from.and(columns.to).and(columns.amounts[0]).is_none() {
             return Ok(false);
         }
         self.columns = columns;
@@ -147,6 +158,10 @@ impl Table {
             || ["total", "totals", "grandtotal", "sum"].contains(&fold(first).as_str())
     }
 
+    fn has_amount(&self) -> bool {
+        self.columns.amounts[0].and_then(|column| self.cells.get(column)).is_some_and(is_value)
+    }
+
     fn filled_width(&self) -> usize {
         (0..self.cells.len())
             .rfind(|column| !cell::is_blank(&self.cells[*column]))
@@ -162,7 +177,7 @@ impl Table {
         if !looks_like_address(self.columns.from) {
             let addresses = address_columns(&self.cells);
             if addresses.is_empty()
-                && (self.take_header()?
+                && ((!self.has_amount() && self.take_header()?)
                     || self.is_decoration()
                     || self.is_below_header && self.take_units())
             {

@@ -5,7 +5,7 @@ use crate::input::tests::{encodings, gzipped, saved};
 const ETHER: u128 = 1_000_000_000_000_000_000;
 
 /// Fixtures write `@A`, `@B` and `@C` for addresses of twenty bytes `aa`, `bb` and `cc`.
-fn expand(text: &str) -> String {
+pub(super) fn expand(text: &str) -> String {
     [("@A", "aA"), ("@B", "bb"), ("@C", "CC")].iter().fold(text.to_owned(), |text, (mark, byte)| {
         text.replace(mark, &format!("0x{}", byte.repeat(20)))
     })
@@ -13,8 +13,15 @@ fn expand(text: &str) -> String {
 
 /// Both passes over a file, which must agree.
 pub(super) fn read_bytes(bytes: &[u8], unit: Option<Unit>) -> Result<(Survey, Vec<Row>), String> {
-    let file = saved(bytes);
-    let trace = Trace::open(file.path(), 16, unit).map_err(|error| format!("{error:#}"))?;
+    read_as(saved(bytes).path(), &Reading { unit, ..Reading::default() })
+}
+
+pub(super) fn read_as(
+    path: &std::path::Path,
+    reading: &Reading,
+) -> Result<(Survey, Vec<Row>), String> {
+    let trace =
+        Trace::open(&path.to_owned().into(), 16, reading).map_err(|error| format!("{error:#}"))?;
     let rows: Vec<Row> = trace.rows().unwrap().collect::<Result<_>>().unwrap();
     let survey = trace.survey;
     assert_eq!(rows.len() as u64, survey.transfers);
@@ -66,6 +73,10 @@ fn every_layout_in_every_encoding_gives_the_same_transfers() {
         "from|to|value\n@A|@B|$1\nto|from|value_eth\n@C|@B|20.000000000000000001\n",
         "{\"from_address\": \"@A\", \"to_address\": \"@B\", \"value\": $1, \"note\": \"é\"}\n\n\
          {\"value\": \"$2\", \"logs\": [{\"to\": 1}], \"to_address\": \"@C\", \"from_address\": \"@B\"}\n",
+        "{\"ok\": \"]}\\\"\", \"result\": {\"miner\": \"@C\",\n\"transactions\": [{\"from\": \"@A\", \"to\": \"@B\", \"value\": $1,\n \
+         \"logs\": [{\"from\": \"@C\", \"to\": \"@C\", \"value\": 1}]}]}}\n\
+         {\"result\": {\"transactions\": [{\"from\": {\"hash\": \"@B\"}, \"to\": \"@C\", \"value\": $2}]}}\n",
+        "from_address,to_address,value_binary,value_string,value_f64\n@A,@B,0x01,$1,1\n@B,@C,0x02,$2,2\n",
         "// export\n[\n {\n  \"From\": \"@A\", \"To\": \"@B\",\n  \"Value\": \"0x14d1120d7b160000\"\n },\n \
          {\"from\": \"@B\", \"to\": \"@C\", \"value\": $2}\n]\n",
     ] {
@@ -173,7 +184,13 @@ fn an_unusable_file_is_refused_with_its_cause() {
         (",,,@A,@B,0,0,5,21000\n", "shifted"),
         ("to,from,price\n@A,@B,5\n", "no column for the amount"),
         ("from,to,value,Value\n@A,@B,5,6\n", "columns 3 and 4 both"),
-        ("from,to,value\nalice,bob,5\n", "a sender that is not an address, on line 2"),
+        (
+            "src,dst,price,fee\n@A,@B,5,1\n",
+            "It has `src`, `dst`, `price`, `fee`; name the right ones with --trace-from",
+        ),
+        ("{\"result\": [{\"from\":\"@A\",\"to\":\"@B\",\"value\":5},", "ends inside its JSON"),
+        ("PAR1 and no more", "Parquet file is damaged"),
+        ("from,to,value\nalice,@B,5\n", "a sender that is not an address, on line 2"),
         ("from,to,value,note\n@A,@B,5,\"oops\n@A,@B,6,\n", "line 2: a quote is not closed"),
         ("{\"a\": 1}\n", "line 1 has no key for the sender"),
         ("[{\"from\":\"@A\",\"to\":\"@B\",\"value\":5},", "ends inside its JSON array"),
@@ -189,10 +206,14 @@ fn an_unusable_file_is_refused_with_its_cause() {
 #[test]
 fn one_row_cannot_take_unbounded_memory() {
     use std::io::{Cursor, Read, repeat};
-    let endless = |_| -> Result<input::Stream> {
-        Ok(Box::new(Cursor::new("{\"from\": 1}\n{\"from\": \"").chain(repeat(b'x'))))
+    let endless = |reading: &Arc<Reading>| {
+        layout::open(
+            Box::new(Cursor::new("{\"from\": 1}\n{\"from\": \"").chain(repeat(b'x'))),
+            reading,
+        )
     };
-    let error = format!("{:#}", Survey::take(endless, 1, None).unwrap_err());
+    let parts: [Part; 1] = [(String::new(), Arc::new(endless))];
+    let error = format!("{:#}", Survey::take(("", &parts), 1, &Arc::default(), false).unwrap_err());
     assert!(error.contains("line 2: a row is longer than 32 MiB"), "{error}");
 }
 
@@ -200,7 +221,7 @@ fn one_row_cannot_take_unbounded_memory() {
 fn the_replay_is_the_surveyed_transfers_or_an_error() {
     let text = expand("from,to,value\n@A,@B,5\n@A,@B,6\n");
     let file = saved(&text);
-    let trace = Trace::open(file.path(), 4, None).unwrap();
+    let trace = Trace::open(&file.path().to_owned().into(), 4, &Reading::default()).unwrap();
     let replay = |text: String| {
         std::fs::write(file.path(), text).unwrap();
         let rows = trace.rows().unwrap();

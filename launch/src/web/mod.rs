@@ -20,7 +20,7 @@ use crate::folder::{REPORT, RunFolder, SERIES};
 /// Serves `/` and `/dashboard/*`. It only reads, so it asks for no token.
 pub(crate) fn router(timeline: Timeline) -> Router {
     let fixed = |kind, text: &'static str| get(move || async move { respond(kind, text) });
-    let data = move || async move { respond("application/json", page::data(&timeline.view())) };
+    let data = move || async move { respond("application/json", page::data(&timeline)) };
     Router::new()
         .route("/", get(|| async { respond("text/html; charset=utf-8", page::dashboard()) }))
         .route("/dashboard/page.js", fixed("text/javascript; charset=utf-8", page::SCRIPT))
@@ -40,7 +40,6 @@ fn respond(content_type: &'static str, body: impl IntoResponse) -> impl IntoResp
 
 /// Writes `report.html` and `series.csv`. Call [`Timeline::finish`] first.
 pub(crate) fn write_report(dir: &RunFolder, timeline: &Timeline) -> Result<()> {
-    let view = timeline.view();
-    dir.write(REPORT, page::report(&view))?;
-    dir.write(SERIES, series::csv(&view)?)
+    dir.write(REPORT, page::report(timeline))?;
+    dir.write(SERIES, series::csv(&timeline.view())?)
 }

@@ -1,7 +1,7 @@
 //! The two pages around the shared script. A run's text reaches them only as JSON.
 
 use serde::Serialize;
-use spchain_runtime::timeline::View;
+use spchain_runtime::timeline::{ShardLoad, Timeline, View};
 
 const BODY: &str = include_str!("assets/body.html");
 pub(super) const STYLE: &str = include_str!("assets/style.css");
@@ -12,15 +12,17 @@ pub(super) const DASHBOARD_POLICY: &str = "default-src 'none'; script-src 'self'
     style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'";
 
-pub(super) fn data(view: &View) -> String {
+pub(super) fn data(timeline: &Timeline) -> String {
     #[derive(Serialize)]
-    struct Data<'a> {
+    struct Data {
         #[serde(flatten)]
-        view: &'a View,
+        view: View,
+        loads: Vec<ShardLoad>,
         /// As text, because JavaScript rounds a large number.
         seed: String,
     }
-    let data = Data { view, seed: view.setup.seed.to_string() };
+    let view = timeline.view();
+    let data = Data { seed: view.setup.seed.to_string(), view, loads: timeline.loads() };
     serde_json::to_string(&data).expect("a view has only string keys")
 }
 
@@ -29,9 +31,9 @@ pub(super) fn dashboard() -> String {
     document("dashboard", head, r#"<script src="dashboard/page.js"></script>"#)
 }
 
-pub(super) fn report(view: &View) -> String {
+pub(super) fn report(timeline: &Timeline) -> String {
     // With no `<` left, nothing in the data can end its element or open a comment.
-    let data = data(view).replace('<', "\\u003c");
+    let data = data(timeline).replace('<', "\\u003c");
     // The data cannot hold its own hash, and one run still gives one file.
     let nonce = blake3::hash(data.as_bytes()).to_hex();
     let head = format!(

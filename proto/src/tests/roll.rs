@@ -52,7 +52,8 @@ fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
         let draw = |slot| {
             head.draw_leader(&committee, head.seed, (Height(height), Round(round), Slot(slot)))
         };
-        let drawn: std::collections::BTreeSet<_> = (0..100).map(|slot| draw(2 * slot + 1)).collect();
+        let drawn: std::collections::BTreeSet<_> =
+            (0..100).map(|slot| draw(2 * slot + 1)).collect();
         assert_eq!(Vec::from_iter(drawn), committee.ids()[..leaders]);
     }
 }

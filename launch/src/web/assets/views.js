@@ -139,7 +139,15 @@ function strip(view, index) {
 }
 
 function showShards(view) {
-  const names = ["Shard", "Height", "Epoch", "Leader", "Skipped", "Debited"];
+  const names = ["Shard", "Height", "Epoch", "Leader", "Skipped", "Debited", ...(view.watching ? [] : ["Load", "Queue"])];
+  const offered = Math.max(1, sum(view.loads, (load) => load.offered));
+  const usual = view.loads.map((load) => load.queue_mean).sort((a, b) => a - b)[(view.loads.length - 1) >> 1];
+  const load = ({ offered: own, queue_mean: mean, queue_most: top }) => {
+    const isLong = mean > 2 * usual && mean >= 10;
+    const queue = html("td", isLong ? "skipped" : "", `${whole(mean)}, up to ${whole(top)}`, isLong && " · bottleneck");
+    queue.title = "Transfers that were due and not debited yet";
+    return [html("td", "", `${whole((100 * own) / offered)}%`), queue];
+  };
   const ends = html("span", "ends", html("span", "", "0 s"), html("span", "", clock(view.now_seconds)));
   const rows = view.shards.map((shard, index) => html("tr", "",
     html("td", "", index === 0 ? "0 beacon" : whole(index)),
@@ -148,6 +156,7 @@ function showShards(view) {
     html("td", "", shard.leader == null ? "–" : `node ${shard.leader}`),
     html("td", shard.skipped ? "skipped" : "", whole(shard.skipped)),
     html("td", "", whole(shard.debited)),
+    view.watching ? [] : load(view.loads[index]),
     html("td", "", strip(view, index))));
   byId("shards").style.setProperty("--row", `${Math.max(21, Math.min(44, 200 / rows.length))}px`);
   byId("shards").replaceChildren(

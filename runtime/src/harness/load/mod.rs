@@ -7,6 +7,7 @@ mod config;
 mod exchange;
 mod lane;
 mod meter;
+mod pattern;
 mod seen;
 mod source;
 #[cfg(test)]
@@ -25,6 +26,7 @@ pub use exchange::{Answer, Order, Submission};
 use exchange::{Content, Signer};
 use lane::Lane;
 use meter::Meter;
+pub use pattern::{Pattern, RateShape};
 use seen::Seen;
 use source::{Draft, Feed, Room};
 pub use source::{Source, TraceRow};
@@ -93,6 +95,17 @@ impl Workload {
         }
     }
 
+    /// Call it before the first transfer is offered.
+    pub fn follow(&mut self, pattern: &Pattern) {
+        self.feed.follow(pattern);
+        if let Some((end, transfers)) = pattern.due.last() {
+            self.config.rate =
+                Rate::PerSecond((*transfers as f64 / end.as_secs_f64().max(1.0)).ceil() as u64);
+            self.lanes.iter_mut().for_each(|lane| *lane = Lane::new(&self.config));
+            self.timeline.set_rate(self.config.rate);
+        }
+    }
+
     /// Continues a chain; call it before anything else. The heights must be read before the
     /// nonces, so that no transfer of this run is final in a block that is never reported.
     pub fn resume(&mut self, heights: &[Height], mut nonce: impl FnMut(&Address) -> u64) {
@@ -134,6 +147,13 @@ impl Workload {
             }
         }
         self.timeline.load(now, self.counts(), self.ended_at);
+        if self.is_offering() {
+            let lanes = self.lanes.iter().enumerate();
+            self.timeline.queues(
+                now,
+                lanes.map(|(shard, lane)| lane.waiting() as u64 + self.feed.backlog(shard)),
+            );
+        }
         orders
     }
 
@@ -161,6 +181,7 @@ impl Workload {
         let (source, shards) = (submission.shard, self.lanes.len() as u32);
         let lane = &mut self.lanes[source.index()];
         self.counts.offered += submission.transfers.len() as u64;
+        self.timeline.offered(source, submission.transfers.len() as u64);
         for transfer in &submission.transfers {
             let number = Some(lane.add(transfer.clone(), now));
             let destination = transfer.recipient.shard(shards);
@@ -301,6 +322,10 @@ impl Workload {
         let debited = self.open.values().filter(|open| open.number.is_none());
         debited.for_each(|open| waiting[open.destination.index()] += 1);
         waiting
+    }
+
+    pub(crate) fn is_even(&self) -> bool {
+        self.feed.is_even()
     }
 
     pub(crate) fn is_trace(&self) -> bool {

@@ -102,6 +102,11 @@ impl Simulation {
         Self::build(settings, shape, load, &BTreeMap::new(), amend)
     }
 
+    /// Shapes the load. Call it before the first tick.
+    pub fn follow(&mut self, pattern: &crate::load::Pattern) {
+        self.observer.workload.follow(pattern);
+    }
+
     /// Like [`Self::shaped`], where these nodes of the genesis have chosen their own keys.
     pub(crate) fn with_keys(
         settings: &Settings,

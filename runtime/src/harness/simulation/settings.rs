@@ -27,7 +27,10 @@ impl Links {
         let (hop_ms, members) =
             (millis(self.latency.max), u64::from(nodes.div_ceil(shards.max(1))));
         let queued = members * HEIGHT_BYTES + if shards > 1 { BURST_BYTES } else { 0 };
-        let delta_ms = (hop_ms + send_ms(queued) + SLACK_MS).next_multiple_of(10);
+        // With a range of latencies, few copies meet both a long one and a long queue.
+        let spared_ms =
+            (hop_ms.saturating_sub(millis(self.latency.min)) / 10).min(send_ms(queued) / 2);
+        let delta_ms = (hop_ms + send_ms(queued) - spared_ms + SLACK_MS).next_multiple_of(10);
         let transfer_bytes = LoadConfig::TRANSFER_BYTES as u64;
         Params {
             delta_digest_ms: delta_ms,

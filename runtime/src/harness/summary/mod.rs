@@ -47,8 +47,8 @@ impl Summary {
         let (completed, span) = meter.throughput(load_ended_at);
         // What exceeds the rate is a backlog from before the span.
         let throughput = match view.setup.rate {
-            Rate::PerSecond(rate) => completed.min(rate as f64),
-            Rate::Max => completed,
+            Rate::PerSecond(rate) if workload.is_even() => completed.min(rate as f64),
+            _ => completed,
         };
         let (verdict, reason) = verdict::judge(workload, &view.shards, &outcome);
         let (limit, limit_reason) = verdict::limit(workload, view.setup.rate, throughput, span);

@@ -110,7 +110,9 @@ pub(super) fn limit(
         _ if workload.outstanding() > 0 => {
             (Limit::Cluster, "it did not complete what was offered".to_owned())
         }
-        Rate::PerSecond(rate) if span.steady && throughput < KEPT_UP * rate as f64 => {
+        Rate::PerSecond(rate)
+            if span.steady && workload.is_even() && throughput < KEPT_UP * rate as f64 =>
+        {
             let (done, rate) = (grouped(throughput.round() as u64), grouped(rate));
             (Limit::Cluster, format!("it completed {done} of the {rate} a second called for"))
         }
@@ -121,6 +123,9 @@ pub(super) fn limit(
         _ if !span.steady => {
             let what = if workload.is_trace() { "trace" } else { "load" };
             (Limit::Load, format!("the {what} ended before the cluster reached a steady state"))
+        }
+        _ if !workload.is_even() => {
+            (Limit::Load, "every transfer was offered when it fell due".to_owned())
         }
         Rate::PerSecond(rate) => {
             let rate = grouped(rate);

@@ -3,6 +3,7 @@
 //! Times count from the start of the load.
 
 mod chain;
+mod loads;
 mod series;
 #[cfg(test)]
 mod tests;
@@ -17,11 +18,12 @@ use spchain_proto::{Epoch, Height, ShardId};
 
 pub use chain::ShardView;
 use chain::{Chain, Gaps};
+pub use loads::ShardLoad;
 use series::Series;
 pub use series::{Point, ShardPoint};
 
 pub use super::figures::BoundaryGap;
-use super::figures::{BlockReport, Counts, Histogram, Quantiles, Setup, Summary, grouped};
+use super::figures::{BlockReport, Counts, Histogram, Quantiles, Rate, Setup, Summary, grouped};
 
 /// The latest marks of each kind that are kept, so that a storm of restarts hides no fault.
 const MARKS_PER_KIND: usize = 256;
@@ -42,6 +44,8 @@ struct Record {
     latency: Histogram,
     series: Series,
     chains: Vec<Chain>,
+    loads: Vec<ShardLoad>,
+    queued_at: Duration,
     gaps: Gaps,
     flow: Flow,
     marks: [VecDeque<Mark>; 3],
@@ -168,6 +172,8 @@ impl Timeline {
             counts: Counts::default(),
             latency: Histogram::default(),
             series: Series::new(shards),
+            loads: vec![ShardLoad::default(); shards],
+            queued_at: Duration::ZERO,
             chains: vec![Chain::default(); shards],
             gaps: Gaps::default(),
             flow: Flow { shards_per_cell, cells: vec![vec![0; side]; side] },
@@ -239,6 +245,10 @@ impl Timeline {
         for ((chain, point), height) in record.chains.iter_mut().zip(points).zip(heights) {
             (chain.view.height, point.height) = (height.0, height.0);
         }
+    }
+
+    pub(crate) fn set_rate(&self, rate: Rate) {
+        self.record().setup.rate = rate;
     }
 
     pub(crate) fn load(&self, now: Duration, counts: Counts, ended_at: Option<Duration>) {

@@ -298,7 +298,7 @@ fn movers_drop_peers_that_serve_false_snapshots() {
 
 #[test]
 fn mixed_plays_its_repertoire() {
-    run("0.4:mixed", &settings(45)).passed_after(&[
+    run("0.4:mixed", &settings(90)).passed_after(&[
         "fell silent",
         "proposed two blocks",
         "voted twice",

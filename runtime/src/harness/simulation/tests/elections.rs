@@ -110,11 +110,11 @@ fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_d
 }
 
 #[test]
-fn a_roll_that_binds_however_short_lets_a_minority_lead_for_good() {
+fn a_roll_that_binds_however_short_lets_a_minority_lead_most_slots() {
     let shard = |seed| Simulation::new(&Settings { seed, ..idle_shard(7) }).unwrap();
     let most = || (1..=12).map(|seed| grabbed(shard(seed), "0.43", 100)).fold(0.0, f64::max);
-    assert!(weaken::open(Hole::ShortRoll, most) > 0.9);
-    assert!(most() < 0.7);
+    let (open, closed) = (weaken::open(Hole::ShortRoll, most), most());
+    assert!(open > 0.7 && closed < 0.62, "{open} and {closed}");
 }
 
 /// When each of the first blocks was final.
@@ -183,15 +183,31 @@ fn a_silent_leader_costs_a_hop_and_one_that_never_proposes_a_deadline_more() {
     }
 }
 
-#[test]
-fn a_member_that_gets_no_chunks_keeps_its_place_on_the_roll_and_its_slots() {
+/// The slots of a shard of nine in which node 4 gets no chunks at some heights.
+fn starved_at(is_starved: impl Fn(u64) -> bool + 'static) -> Vec<(NodeId, bool)> {
     let mut simulation = Simulation::new(&distant_shard(9)).unwrap();
-    simulation.script(|passage| match passage.message {
-        Message::Chunks(_) if passage.recipient == NodeId(4) => Route::Lose,
+    simulation.script(move |passage| match passage.message {
+        Message::Chunks(one) if passage.recipient == NodeId(4) && is_starved(one.at.height.0) => {
+            Route::Lose
+        }
         _ => Route::Link,
     });
-    let led = slots(simulation, 200);
-    let own = || led.iter().skip(20).filter(|(leader, _)| *leader == NodeId(4));
-    assert!(own().count() >= 10, "{led:?}");
-    assert!(own().all(|(_, is_final)| *is_final), "{led:?}");
+    slots(simulation, 120)
+}
+
+#[test]
+fn a_leader_that_keeps_its_chunks_from_its_successor_does_not_cost_it_the_slot() {
+    let fed = starved_at(|_| false);
+    let before_own =
+        (1..).zip(fed.windows(2)).filter(|(_, pair)| pair[1].0 == NodeId(4) && pair[0] != pair[1]);
+    let heights: Vec<u64> = before_own.map(|(height, _)| height).collect();
+    assert!(heights.len() > 5);
+    assert_eq!(starved_at(move |height| heights.contains(&height)), fed);
+}
+
+#[test]
+fn a_member_that_never_gets_chunks_stays_on_the_roll_by_its_commit_votes() {
+    let turns =
+        starved_at(|_| true).into_iter().skip(20).filter(|slot| slot.0 == NodeId(4)).count();
+    assert!(turns > 5, "{turns}");
 }

@@ -5,6 +5,7 @@ mod elections;
 mod faults;
 mod field_cases;
 mod links;
+mod patterns;
 mod pools;
 mod shared;
 mod trust;

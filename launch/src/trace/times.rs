@@ -1,0 +1,68 @@
+//! When a trace's transfers were made, for a replay at its own pace.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, Result, ensure};
+
+use super::cell;
+use crate::input::{decode, excerpt};
+
+/// Transfers that fall due within this time are offered together. It bounds the list.
+const GRAIN: Duration = Duration::from_millis(10);
+
+#[derive(Debug, Default)]
+pub(super) struct Times {
+    /// In seconds.
+    first: Option<f64>,
+    last: f64,
+    /// From the start of the replay: each moment, and the transfers that are due by then.
+    due: Vec<(Duration, u64)>,
+}
+
+impl Times {
+    /// A row that is older than one before it is due with that one.
+    pub(super) fn add(&mut self, cell: &[u8], speed: f64) -> Result<()> {
+        ensure!(!cell::is_missing(cell), "it has no time; name that column with --trace-time");
+        let text = decode(cell);
+        self.last = seconds(cell::trim(&text)).with_context(|| {
+            format!("{} is neither a Unix time nor one like 2024-05-31 23:59:00", excerpt(&text))
+        })?;
+        let since = (self.last - *self.first.get_or_insert(self.last)).max(0.0) / speed;
+        let at =
+            Duration::try_from_secs_f64(since).context("its time is too far from the first")?;
+        match self.due.last_mut() {
+            Some((latest, count)) if at.saturating_sub(*latest) < GRAIN => *count += 1,
+            last => {
+                let count = last.map_or(0, |(_, count)| *count);
+                self.due.push((at, count + 1));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Result<Vec<(Duration, u64)>> {
+        ensure!(
+            self.first.is_none_or(|first| first <= self.last),
+            "its newest rows come first; --trace-speed needs the oldest first"
+        );
+        Ok(self.due)
+    }
+}
+
+/// A number's size tells seconds from milliseconds, microseconds and nanoseconds.
+fn seconds(text: &str) -> Option<f64> {
+    let hex = text.strip_prefix("0x").and_then(|hex| u64::from_str_radix(hex, 16).ok());
+    let Some(mut number) = hex.map(|number| number as f64).or(text.parse().ok()) else {
+        let ends = [" UTC", "+00:00", "+00"];
+        let bare = ends.iter().find_map(|end| text.strip_suffix(end)).unwrap_or(text);
+        let time = humantime::parse_rfc3339_weak(bare).ok()?;
+        return Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64());
+    };
+    if !(0.0..1e20).contains(&number) {
+        return None;
+    }
+    while number >= 1e11 {
+        number /= 1000.0;
+    }
+    Some(number)
+}
