@@ -37,6 +37,10 @@ enum Command {
     Sim(Box<sim::SimArgs>),
     /// Run many times over a range of settings, and write CSV and plots
     Sweep(crate::sweep::SweepArgs),
+    /// Find the highest rate that stays under a latency
+    Capacity(crate::sweep::capacity::CapacityArgs),
+    /// Set finished runs side by side, as a table and as plots
+    Compare(crate::sweep::compare::CompareArgs),
     /// Time the hot paths, or a live cluster against its signature ceiling
     #[command(subcommand)]
     Bench(crate::bench::BenchCommand),
@@ -46,7 +50,7 @@ enum Command {
     Trace(trace::TraceArgs),
     /// Check the stores of a stopped cluster, or of a running deployment
     Audit(commands::audit::AuditArgs),
-    /// Print a stopped cluster's accounts, blocks or epochs as JSON lines
+    /// Print a finished run's accounts, blocks, epochs or transfers as JSON lines or CSV
     Export(crate::export::ExportArgs),
     #[command(flatten)]
     Client(ClientCommand),
@@ -92,6 +96,8 @@ fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Sim(args) => return sim::run(&args),
         Command::Sweep(args) => return crate::sweep::run(&args),
+        Command::Capacity(args) => return crate::sweep::capacity::run(&args),
+        Command::Compare(args) => crate::sweep::compare::run(&args)?,
         Command::Bench(command) => return crate::bench::run(&command),
         Command::Plan(args) => plan::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,

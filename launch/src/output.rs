@@ -87,3 +87,18 @@ pub(crate) fn show(line: impl FnOnce() -> String) {
         screen.shown_at = Some(Instant::now());
     }
 }
+
+/// A value as one line of text. A list or an object stays JSON.
+pub(crate) fn cell(value: &serde_json::Value) -> String {
+    match value {
+        serde_json::Value::Null => String::new(),
+        serde_json::Value::String(text) => crate::input::escape_controls(text),
+        other => other.to_string(),
+    }
+}
+
+/// A spreadsheet must not take a user's value for a formula, whichever separator it assumes.
+pub(crate) fn csv_cell(value: &serde_json::Value) -> String {
+    let text = cell(value).replace(';', ",");
+    if text.starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
+}

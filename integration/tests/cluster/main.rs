@@ -25,6 +25,7 @@ mod output;
 mod resume;
 mod shapes;
 mod sim;
+mod studies;
 mod supervision;
 mod traces;
 mod trust;

@@ -14,6 +14,7 @@ use super::Mode;
 
 pub(super) const NODES: u32 = 20;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
+pub(super) const EXPORT_TRANSFERS: u64 = 500_000;
 pub(super) const STORE_BUDGET_MB: u32 = (StoreConfig::DEFAULT_BUDGET_BYTES / 1_000_000) as u32;
 
 // CPU time, in milliseconds.

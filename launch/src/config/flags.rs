@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::ValueHint;
+use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
-use super::{Layers, Length, LogLevel, Rate, Settings};
+use super::{Funding, Layers, Length, LogLevel, Rate, Settings};
 use crate::trace::{Paths, Reading};
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
@@ -80,6 +81,15 @@ pub(crate) struct RunFlags {
     /// The link of each node [default: no limit; in sim, 20Mbps]
     #[arg(long, value_name = "20Mbps")]
     bandwidth: Option<Bandwidth>,
+    /// Serve the dashboard on this port, and host N on the port N + 1 above it [default: free ones]
+    #[arg(long, value_name = "PORT")]
+    port: Option<u16>,
+    /// Give an account of your own this balance at genesis; may be repeated
+    #[arg(long, value_name = "ADDRESS:AMOUNT")]
+    fund: Vec<Funding>,
+    /// Let scripts of this web origin call the hosts' API; may be repeated [default: none]
+    #[arg(long, value_name = "ORIGIN")]
+    cors: Vec<Origin>,
     /// The least level that is logged [default: info]
     #[arg(long, value_name = "LEVEL", ignore_case = true)]
     log_level: Option<LogLevel>,
@@ -135,6 +145,9 @@ impl RunFlags {
             latency: self.latency,
             bandwidth: self.bandwidth,
             log_level: self.log_level,
+            port: self.port,
+            fund: Some(self.fund).filter(|all| !all.is_empty()),
+            cors: Some(self.cors).filter(|all| !all.is_empty()),
             delta: self.delta,
             epoch_blocks: self.epoch_blocks,
             ..Settings::from_reading(self.reading)

@@ -135,17 +135,18 @@ impl Layers {
     }
 
     /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
-    /// with it, but for the links and the stores' budget.
+    /// with it, but for the links, the stores' budget, the ports and the origins.
     pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.
         let may_change = |key: &str| {
-            ["latency", "bandwidth", "store_budget_mb"].contains(&key) || key.starts_with("trace")
+            ["latency", "bandwidth", "store_budget_mb", "port", "cors"].contains(&key)
+                || key.starts_with("trace")
         };
         for (key, value) in asked.iter().filter(|(key, _)| self.given(key)) {
             let then = began.get(key).map(String::as_str);
-            let then = then.or((*key == "byzantine").then_some("none"));
+            let then = then.or(["byzantine", "fund"].contains(key).then_some("none"));
             if let Some(then) = then.filter(|then| then != value && !may_change(key)) {
                 let dir = dir.display();
                 let problem = format!(
@@ -164,9 +165,11 @@ impl Layers {
         if Settings::KEYS.iter().any(|key| key.starts_with("trace_") && self.given(key)) {
             kept = Settings::from_reading(now.reading()).over(kept);
         }
+        kept.port = now.port.filter(|_| self.given("port")).or(kept.port);
+        kept.cors = now.cors.clone().filter(|_| self.given("cors")).or(kept.cors);
         let trace = now.trace.clone().filter(|_| self.given("trace")).or(kept.trace.take());
-        let byzantine = kept.byzantine.take();
-        self.settings = Settings { trace, byzantine, ..kept.over(self.settings.clone()) };
+        let (byzantine, fund) = (kept.byzantine.take(), kept.fund.take());
+        self.settings = Settings { trace, byzantine, fund, ..kept.over(self.settings.clone()) };
         Ok(())
     }
 
@@ -180,6 +183,26 @@ impl Layers {
 }
 
 impl Config {
+    /// For `cluster compare`: all that shaped a run, defaults included.
+    pub(crate) fn all(&self) -> Settings {
+        Settings {
+            share_hosts: Some(self.share_hosts),
+            duration: Some(self.length),
+            rate: Some(self.rate),
+            drain: Some(self.drain.into()),
+            rate_shape: Some(self.pattern.shape),
+            cross_shard: self.pattern.cross_shard,
+            zipf: Some(self.pattern.zipf),
+            hot_shard: self.pattern.hot_shard,
+            trace_speed: self.reading.speed,
+            scenario: self.scenario_name.clone(),
+            chaos: Some(self.chaos),
+            log_level: Some(self.log_level),
+            log_transfers: Some(self.log_transfers),
+            ..self.kept()
+        }
+    }
+
     /// The settings that a resumed run keeps: all but its length, rate, faults and log level.
     pub(crate) fn kept(&self) -> Settings {
         let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
@@ -196,6 +219,9 @@ impl Config {
             byzantine: self.byzantine,
             latency: self.latency,
             bandwidth: self.bandwidth,
+            port: self.port,
+            fund: Some(self.fund.clone()).filter(|all| !all.is_empty()),
+            cors: Some(self.cors.clone()).filter(|all| !all.is_empty()),
             uniform_leaders: Some(self.uniform_leaders),
             ..Settings::from_params(&self.params).over(Settings::from_reading(reading))
         }

@@ -12,7 +12,9 @@ mod values;
 
 use std::time::Duration;
 
-use spchain_proto::{Params, sizing};
+use anyhow::{Result, anyhow};
+use spchain_proto::{Genesis, GenesisAccount, Params, sizing};
+use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::{Pattern, RateShape};
 use spchain_runtime::scenario::Scenario;
@@ -22,7 +24,7 @@ pub(crate) use flags::RunFlags;
 pub(crate) use layers::Layers;
 pub(crate) use settings::Settings;
 pub(crate) use spchain_runtime::load::Rate;
-pub(crate) use values::{Length, LogLevel};
+pub(crate) use values::{Funding, Length, LogLevel};
 
 use crate::trace::{Paths, Reading};
 
@@ -62,6 +64,7 @@ pub(crate) struct Config {
     pub(crate) byzantine: Option<Byzantine>,
     /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
     pub(crate) scenario: Scenario,
+    scenario_name: Option<std::path::PathBuf>,
     pub(crate) chaos: bool,
     pub(crate) latency: Option<Latency>,
     pub(crate) bandwidth: Option<Bandwidth>,
@@ -71,10 +74,29 @@ pub(crate) struct Config {
     pub(crate) store_budget_bytes: u64,
     /// Whether leaders are drawn from all members, as in the paper.
     pub(crate) uniform_leaders: bool,
+    /// The most transfers that a simulation records for `cluster export`.
+    pub(crate) export_transfers: u64,
+    /// The dashboard's, with the hosts' above it.
+    pub(crate) port: Option<u16>,
+    pub(crate) fund: Vec<Funding>,
+    pub(crate) cors: Vec<Origin>,
     pub(crate) params: Params,
 }
 
 impl Config {
+    /// Adds what a genesis holds besides its members, parameters and the load's accounts.
+    pub(crate) fn amend(&self, genesis: &mut Genesis) -> Result<()> {
+        if self.uniform_leaders {
+            genesis.draw_leaders_uniformly();
+        }
+        if self.fund.is_empty() {
+            return Ok(());
+        }
+        let account = |Funding { address, balance }| GenesisAccount { address, balance };
+        genesis.accounts.extend(self.fund.iter().copied().map(account));
+        genesis.check().map_err(|why| anyhow!("--fund: {why}"))
+    }
+
     /// What a summary calls the load.
     pub(crate) fn workload(&self) -> String {
         let Pattern { cross_shard, zipf, hot_shard, .. } = self.pattern;

@@ -74,6 +74,12 @@ impl Layers {
             ("accounts", accounts, 2, MOST_ACCOUNTS),
             ("transfer_bytes", transfer_bytes, 0, LoadConfig::MAX_TRANSFER_BYTES as u32),
             ("store_budget_mb", store_budget_mb, 1, u32::MAX),
+            (
+                "port",
+                settings.port.map_or(1, u32::from),
+                1,
+                65_535_u32.saturating_sub(shape.processes).max(1),
+            ),
         ] {
             if !(least..=most).contains(&value) {
                 let problem = format!("{key} is {value}, and must be from {least} to {most}");
@@ -96,6 +102,7 @@ impl Layers {
             pattern: self.pattern(shape.shards, accounts, (rate, length))?,
             byzantine: settings.byzantine,
             scenario: self.scenario(&shape, seed, length)?,
+            scenario_name: settings.scenario.clone(),
             chaos: settings.chaos.unwrap_or(false),
             latency: shape.latency,
             bandwidth: shape.bandwidth,
@@ -103,6 +110,10 @@ impl Layers {
             log_transfers: settings.log_transfers.unwrap_or(true),
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
             uniform_leaders: settings.uniform_leaders.unwrap_or(false),
+            export_transfers: settings.export_transfers.unwrap_or(defaults::EXPORT_TRANSFERS),
+            port: settings.port,
+            fund: settings.fund.clone().unwrap_or_default(),
+            cors: settings.cors.clone().unwrap_or_default(),
             params,
         })
     }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::Params;
+use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
-use super::{Length, LogLevel, Rate};
+use super::{Funding, Length, LogLevel, Rate};
 use crate::deploy::Machine;
 use crate::trace::{Paths, Reading, Unit};
 
@@ -112,6 +113,10 @@ settings! {
         log_level: LogLevel,
         log_transfers: bool,
         store_budget_mb: u32,
+        export_transfers: u64,
+        port: u16,
+        fund: Vec<Funding>,
+        cors: Vec<Origin>,
         delta: HumanDuration,
         machine: Vec<Machine>,
     }

@@ -5,8 +5,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use spchain_proto::Address;
 use spchain_runtime::logging::Level;
 use spchain_runtime::units::HumanDuration;
+
+use crate::input::excerpt;
 
 /// How long load is offered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,5 +75,42 @@ impl From<LogLevel> for Level {
             LogLevel::Debug => Self::DEBUG,
             LogLevel::Trace => Self::TRACE,
         }
+    }
+}
+
+/// An account of the user's own, and its balance at genesis.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) struct Funding {
+    pub(crate) address: Address,
+    pub(crate) balance: u128,
+}
+
+impl FromStr for Funding {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let read = |(address, balance): (&str, &str)| {
+            Some(Self {
+                address: address.trim().parse().ok()?,
+                balance: balance.trim().parse().ok()?,
+            })
+        };
+        let advice = "write an address of 40 hex digits, a colon and a whole amount";
+        text.split_once(':').and_then(read).ok_or_else(|| format!("{}: {advice}", excerpt(text)))
+    }
+}
+
+impl TryFrom<String> for Funding {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Funding> for String {
+    fn from(Funding { address, balance }: Funding) -> Self {
+        format!("{address}:{balance}")
     }
 }

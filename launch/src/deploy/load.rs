@@ -103,7 +103,9 @@ impl<'a> Load<'a> {
         let genesis = operator.genesis(args.genesis.as_deref())?;
         let material = Material::open(&config)?;
         let accounts = material.accounts(&config, operator.seeds(), genesis.scheme);
-        if accounts.funded() != genesis.accounts {
+        if accounts.funded()
+            != genesis.accounts[..genesis.accounts.len().saturating_sub(config.fund.len())]
+        {
             let record = args.dir.join(operator::RECORD);
             bail!(
                 "the genesis does not fund the senders of {}; a deployment replays only the trace \

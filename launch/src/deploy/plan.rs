@@ -43,7 +43,8 @@ impl Plan {
             material.accounts(&config, Seeds::from_secret(accounts_secret), Scheme::Real);
         let token = hex::encode(OsRng.r#gen::<[u8; 32]>());
         let mut bundles = bundles(&config, &machines, &counts, &token);
-        let genesis = genesis(&config, &machines, &bundles, &accounts);
+        let mut genesis = genesis(&config, &machines, &bundles, &accounts);
+        config.amend(&mut genesis)?;
         genesis.check()?;
         if let Some(byzantine) = config.byzantine {
             let chosen = BTreeSet::from_iter(byzantine.choose(&genesis, config.seed));
@@ -52,6 +53,10 @@ impl Plan {
             }
         }
         let mut notes = material.notes();
+        if config.port.is_some() || !config.cors.is_empty() {
+            let note = "`port` and `cors` are for local runs; give a machine its `port`, and `cluster host` its --cors";
+            notes.push(note.to_owned());
+        }
         notes.extend(weakest_point(&machines, &genesis));
         Ok(Self { config, machines, genesis, bundles, accounts, accounts_secret, token, notes })
     }
@@ -177,12 +182,7 @@ fn genesis(
         }
     }
     let (params, accounts) = (config.params.clone(), accounts.funded());
-    let mut genesis =
-        Genesis { version: FORMAT_VERSION, scheme: Scheme::Real, params, hosts, shards, accounts };
-    if config.uniform_leaders {
-        genesis.draw_leaders_uniformly();
-    }
-    genesis
+    Genesis { version: FORMAT_VERSION, scheme: Scheme::Real, params, hosts, shards, accounts }
 }
 
 /// Names a machine without which some shard has no quorum.

@@ -34,7 +34,8 @@ pub(crate) const HOSTS: &str = "hosts";
 pub(crate) const SUMMARY: &str = "summary.json";
 pub(crate) const REPORT: &str = "report.html";
 pub(crate) const SERIES: &str = "series.csv";
-pub(crate) const RESULTS: [&str; 3] = [SUMMARY, REPORT, SERIES];
+pub(crate) const SETTINGS: &str = "settings.json";
+pub(crate) const RESULTS: [&str; 4] = [SUMMARY, REPORT, SERIES, SETTINGS];
 /// An empty file beside stores that were fetched from running hosts.
 pub(crate) const FETCHED: &str = "fetched";
 // In a host's home.

@@ -44,6 +44,9 @@ pub(crate) struct HostArgs {
     /// which lost their record of votes sign again. If that is false, a shard can fork
     #[arg(long)]
     vouch: bool,
+    /// Let scripts of this web origin call the API; may be repeated [default: none]
+    #[arg(long, value_name = "ORIGIN")]
+    cors: Vec<api::Origin>,
     /// Log to the run's folder, and end when standard input does
     #[arg(long, hide = true)]
     supervised: bool,
@@ -108,11 +111,20 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
     if let Some(source) = &args.trust {
         options.trusted = trust::decisions(source).with_context(|| format!("--trust {source}"))?;
     }
+    let mut origins = args.cors.clone();
     let mut data = args.data.as_deref().unwrap_or(beside).to_owned();
     if args.supervised {
         // From here on its paths lead into this very folder, whatever takes that folder's name.
         std::env::set_current_dir(&run_folder).context("cannot enter the run's folder")?;
         data = RunFolder::from("").home(bundle.id);
+        // A host starts again even while that file is damaged.
+        origins.extend(
+            RunFolder::from(".")
+                .run_file()
+                .ok()
+                .and_then(|run| run.settings.cors)
+                .unwrap_or_default(),
+        );
     }
     logging::init(LogConfig {
         level: bundle.log_level,
@@ -121,7 +133,8 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
         file: args.supervised.then(|| LogFile::new(".", format!("host-{}", bundle.id))),
         panics_to_stderr: false,
     })?;
-    let exit = live::run_with(bundle, genesis, &data, options, api::serve)?;
+    let serve = |listener, host, token| api::serve_with_origins(listener, host, token, origins);
+    let exit = live::run_with(bundle, genesis, &data, options, serve)?;
     Ok(ExitCode::from(exit.code()))
 }
 

@@ -148,9 +148,9 @@ impl Launch {
         if is_resumed {
             drive::resume(&roster, &accounts, &mut workload)?;
         }
-        let any_port = (Ipv4Addr::LOCALHOST, 0).into();
+        let address = (Ipv4Addr::LOCALHOST, config.port.unwrap_or(0)).into();
         let url =
-            control.serve(any_port, &token, injector.clone(), web::router(timeline.clone()))?;
+            control.serve(address, &token, injector.clone(), web::router(timeline.clone()))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
         warn_of(dir.write_json(RUN, &run_file));

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::ops::Range;
 use std::os::unix::net::UnixDatagram;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use rand::Rng;
 
 /// Below the range that the system hands to outgoing connections, one of which would otherwise
@@ -29,6 +29,12 @@ impl Ports {
             }
         }
         bail!("found no free port on 127.0.0.1 from {} to {}", PORTS.start, PORTS.end - 1)
+    }
+
+    pub(super) fn exactly(&mut self, port: u16) -> Result<SocketAddr> {
+        let address = (Ipv4Addr::LOCALHOST, port).into();
+        ensure!(self.take(address), "--port: {address} is in use, or is not open to this user");
+        Ok(address)
     }
 
     /// The address that a host had, unless something else has it now.

@@ -12,7 +12,8 @@ use super::Ports;
 use crate::config::Config;
 use crate::drive::Material;
 use crate::folder::{
-    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, STORE, TOKEN, json_bytes,
+    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, SETTINGS, STORE, TOKEN,
+    json_bytes,
 };
 
 pub(crate) struct Prepared {
@@ -34,9 +35,7 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     let Config { nodes, shards, processes: hosts, .. } = *config;
     let testnet = Testnet { seeds, scheme, nodes, shards, hosts, params: config.params.clone() };
     let mut genesis = testnet.genesis(&accounts, |_| String::new()).map_err(|why| anyhow!(why))?;
-    if config.uniform_leaders {
-        genesis.draw_leaders_uniformly();
-    }
+    config.amend(&mut genesis)?;
     keep_same_chain(dir, config, &mut genesis)?;
     let chain = genesis.chain_id();
 
@@ -65,6 +64,7 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
         dir.write_home(*id, BUNDLE, &json_bytes(bundle))?;
     }
     dir.set_aside(&RESULTS)?;
+    dir.write_json(SETTINGS, &config.all())?;
     if config.chaos {
         dir.set_aside(&[SCENARIO])?;
         dir.write(SCENARIO, config.scenario.to_toml())?;
@@ -106,9 +106,15 @@ fn bundles(
 ) -> Result<BTreeMap<HostId, Bundle>> {
     let seeds = Seeds::from_number(config.seed);
     let mut bundles = BTreeMap::new();
+    // The dashboard's comes first.
+    let fixed =
+        config.port.map(|first| (0..=config.processes).map(move |step| first + step as u16));
+    let fixed =
+        fixed.into_iter().flatten().map(|port| ports.exactly(port)).collect::<Result<Vec<_>>>()?;
+    let fixed = |id: HostId| fixed.get(id.0 as usize + 1).copied();
     for id in dir.hosts_with(BUNDLE) {
         let mut bundle = dir.bundle(id)?;
-        bundle.listen = ports.same_or_fresh(bundle.listen)?;
+        bundle.listen = fixed(id).map_or_else(|| ports.same_or_fresh(bundle.listen), Ok)?;
         bundles.insert(id, bundle);
     }
     let mut nodes = BTreeMap::<_, Vec<_>>::new();
@@ -121,7 +127,7 @@ fn bundles(
     nodes.retain(|id, _| !bundles.contains_key(id));
     for (id, nodes) in nodes {
         let mut bundle = Bundle::new(id, seeds.host(id), nodes, token.to_owned());
-        bundle.listen = ports.fresh()?;
+        bundle.listen = fixed(id).map_or_else(|| ports.fresh(), Ok)?;
         bundles.insert(id, bundle);
     }
     // The address of a host that joined is on the chain, where it cannot be changed.

@@ -14,7 +14,8 @@ use spchain_runtime::testnet::Seeds;
 
 use crate::config::{Config, Length, Mode, RunFlags};
 use crate::drive::Material;
-use crate::folder::{RunFolder, SCENARIO, SUMMARY};
+use crate::export::Recorder;
+use crate::folder::{LABELS, RunFolder, SCENARIO, SETTINGS, SUMMARY};
 use crate::output::{self, say};
 
 /// The virtual time between two looks at the real clock.
@@ -54,7 +55,7 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
     if args.real_signatures {
         settings.scheme = Scheme::Real;
     }
-    let mut simulation = prepare(&config, &settings)?;
+    let (mut simulation, labels) = prepare(&config, &settings)?;
     if args.flags.vouch {
         simulation.vouch();
     }
@@ -74,12 +75,19 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         simulation.trace(BufWriter::new(io::stderr()));
     }
 
+    if config.trace.is_some() {
+        folder.write(LABELS, labels)?;
+    }
+    folder.write_json(SETTINGS, &config.all())?;
+    let recorder = Recorder::watch(&mut simulation, &folder, config.export_transfers)?;
+
     let mut progress = Progress::new();
     while simulation.is_offering() {
         simulation.run_until(simulation.now() + STRIDE);
         progress.show(|| simulation.timeline().progress());
     }
     let outcome = simulation.finish();
+    crate::run::warn_of(recorder.finish());
     crate::run::warn_of(write_results(&folder, &simulation, &outcome));
     drop(simulation);
     say(format_args!(
@@ -115,18 +123,15 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
     })
 }
 
-/// A simulation with the configuration's load and adversary, ready to run.
-pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation> {
+/// A simulation with the configuration's load and adversary, ready to run; and its accounts' labels.
+fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, String)> {
     let material = Material::open(config)?;
     material.notes().iter().for_each(|note| say(format_args!("trace     {note}")));
     let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
     let (name, pattern) = (config.workload(), material.pattern(config));
+    let labels = accounts.labels_csv();
     let load = Some((accounts, material.into_source(), &*name));
-    let amend = |genesis: &mut Genesis| {
-        if config.uniform_leaders {
-            genesis.draw_leaders_uniformly();
-        }
-    };
+    let amend = |genesis: &mut Genesis| config.amend(genesis).map_err(|why| why.to_string());
     let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
     simulation.follow(&pattern);
@@ -137,7 +142,7 @@ pub(crate) fn prepare(config: &Config, settings: &Settings) -> Result<Simulation
         let coalition = byzantine::install(&mut simulation, adversary, config.seed);
         simulation.count_acts(move || coalition.total_acts());
     }
-    Ok(simulation)
+    Ok((simulation, labels))
 }
 
 fn shape(share_hosts: bool) -> Shape {

@@ -3,6 +3,8 @@
 //! Each run is a child process with a folder of its own, so a sweep that was interrupted goes on
 //! where it stopped when it is given the same `--out`.
 
+pub(crate) mod capacity;
+pub(crate) mod compare;
 mod paper;
 mod plot;
 mod results;
@@ -15,7 +17,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
 use serde_json::Value;
 
-use crate::config::{Mode, RunFlags};
+use crate::config::{Config, Mode, RunFlags};
 use crate::folder::{self, RunFolder, SUMMARY};
 use crate::input::escape_controls;
 use crate::output::{self, say};
@@ -73,7 +75,7 @@ struct Checked {
 pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
     let points = if args.preset.is_some() { paper::points(&args.only)? } else { grid(&args.vary)? };
     let commands = points.iter().map(|point| {
-        let runs = (1..=point.seeds).map(|seed| arguments(point, seed, args));
+        let runs = (1..=point.seeds).map(|seed| arguments(point, seed, &args.flags, args.live));
         let mut runs = runs
             .collect::<Result<Vec<_>>>()
             .with_context(|| escape_controls(&point.settings.join(" ")).to_string())?;
@@ -133,9 +135,8 @@ fn grid(varied: &[String]) -> Result<Vec<Point>> {
 }
 
 /// A run's command line. Bad input is found here, before the first run starts.
-fn arguments(point: &Point, seed: u64, args: &SweepArgs) -> Result<Vec<String>> {
-    let parse = |words: &[String]| Checked::try_parse_from(words).map(|checked| checked.flags);
-    let common = parse(&args.flags)?;
+fn arguments(point: &Point, seed: u64, words: &[String], live: bool) -> Result<Vec<String>> {
+    let common = Checked::try_parse_from(words)?.flags;
     ensure!(common.dir.is_none() && !common.json, "give --out and --json before the `--`");
     let given = common.layers()?;
     let is_given =
@@ -144,13 +145,15 @@ fn arguments(point: &Point, seed: u64, args: &SweepArgs) -> Result<Vec<String>> 
     let seed = (seed > 1).then(|| format!("seed={seed}"));
     let defaults = point.defaults.iter().chain(&seed).filter(|setting| !is_given(setting));
     let sets = defaults.chain(&point.settings).flat_map(|one| ["--set".to_owned(), one.clone()]);
-    let flags: Vec<_> = args.flags.iter().cloned().chain(sets).collect();
-
-    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
-    let mode = if args.live { Mode::Live { cores } } else { Mode::Sim };
-    let config = parse(&flags)?.layers()?.resolve(mode)?;
+    let flags: Vec<_> = words.iter().cloned().chain(sets).collect();
+    let config = resolve(&flags, live)?;
     ensure!(config.length != crate::config::Length::Forever, "every run of a sweep must end");
-    Ok((!args.live).then(|| "sim".to_owned()).into_iter().chain(flags).collect())
+    Ok((!live).then(|| "sim".to_owned()).into_iter().chain(flags).collect())
+}
+
+fn resolve(words: &[String], live: bool) -> Result<Config> {
+    let mode = if live { Mode::live_on_this_machine() } else { Mode::Sim };
+    Checked::try_parse_from(words)?.flags.layers()?.resolve(mode)
 }
 
 /// Returns the run's folder, which is named after its command line, and its summary.

@@ -35,11 +35,12 @@ const CHARTS: [(&str, &[(&str, &str)]); 6] = [
 ];
 const PAPER: &str = "the paper, measured on 32 machines";
 const DELTA: &str = "Δ = max + σ";
-const COLOURS: [&str; 6] = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"];
+pub(super) const COLOURS: [&str; 6] =
+    ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"];
 const BAR: f64 = 44.0;
 const HEIGHT: f64 = 170.0;
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
@@ -55,7 +56,10 @@ fn distinct(rows: &[&Row], column: &str) -> Vec<String> {
 
 pub(super) fn page(rows: &[Row]) -> String {
     let all: Vec<_> = rows.iter().collect();
-    let mut body = String::new();
+    let mut body = String::from(
+        "<p>Every figure is in sweep.csv. A bar marked * is one where the offered load, not the \
+         cluster, was the limit.</p>",
+    );
     for study in distinct(&all, "study") {
         let rows: Vec<_> = rows.iter().filter(|row| cell(row, "study") == study).collect();
         body += &format!("<h2>By {}</h2>", escape(&study));
@@ -65,13 +69,16 @@ pub(super) fn page(rows: &[Row]) -> String {
             body += &format!("<p><b>Failed:</b> {}</p>", escape(&words.join(" ")));
         }
     }
+    document("sweep", &body)
+}
+
+pub(super) fn document(title: &str, body: &str) -> String {
     format!(
-        "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><title>SP-Chain sweep</title>\
+        "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><title>SP-Chain {title}</title>\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
          <style>body{{font:15px system-ui;margin:2em}}figure{{display:inline-block;margin:0 2em 2em 0;vertical-align:top}}\
          svg{{max-width:100%}}text{{font-size:11px;text-anchor:middle}}span{{margin-right:1em;font-size:13px}}</style>\
-         <h1>SP-Chain sweep</h1><p>Every figure is in sweep.csv. A bar marked * is one where the offered load, \
-         not the cluster, was the limit.</p>{body}</html>\n"
+         <h1>SP-Chain {title}</h1>{body}</html>\n"
     )
 }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use super::Point;
-use crate::input::escape_controls;
+use crate::output;
 
 pub(super) type Row = Map<String, Value>;
 
@@ -86,22 +86,14 @@ pub(super) fn over_seeds(runs: &[Row]) -> Row {
 }
 
 pub(super) fn cell(row: &Row, column: &str) -> String {
-    match &row[column] {
-        Value::Null => String::new(),
-        Value::String(text) => escape_controls(text).to_string(),
-        other => other.to_string(),
-    }
+    output::cell(&row[column])
 }
 
 pub(super) fn csv(rows: &[Row]) -> Result<Vec<u8>> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(rows.iter().take(1).flat_map(Map::keys))?;
     for row in rows {
-        writer.write_record(row.keys().map(|column| {
-            // A spreadsheet must not take a user's value for a formula, whichever separator it assumes.
-            let text = cell(row, column).replace(';', ",");
-            if text.starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
-        }))?;
+        writer.write_record(row.values().map(output::csv_cell))?;
     }
     Ok(writer.into_inner()?)
 }

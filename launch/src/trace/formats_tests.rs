@@ -221,6 +221,10 @@ fn several_tokens_are_refused_until_one_is_picked() {
         (amounts(pick("x")), amounts(pick("@C")), amounts(pick("all"))),
         (vec![1], vec![4], vec![1, 2, 4])
     );
+    let fractions = "from,to,value,token\n@A,@B,0.5,X\n@A,@B,2,Y\n";
+    assert!(read(fractions, Reading::default()).unwrap_err().contains("it holds 2 tokens"));
+    let only = Reading { token: Some("X".into()), ..Reading::default() };
+    assert_eq!(amounts(read(fractions, only)), [ETHER / 2]);
     assert!(pick("Y").unwrap_err().contains("it holds 2 tokens"));
     assert!(pick("Z").unwrap_err().contains("no token `Z`, only `X` at"));
 }

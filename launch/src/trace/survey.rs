@@ -122,13 +122,13 @@ impl Survey {
         let (found, named) = (reader.found, || name.to_owned());
         let has_names =
             transfers == 0 && !found.has_address && skipped.contains_key(&Skip::BadSender);
-        let notation = Notation { names: notation.names || has_names, ..notation };
-        let (notation, unit, unit_reason) =
-            found.evidence.conclude(notation, !found.point_is_unusual).with_context(named)?;
-        let token = match has_names {
-            true => None,
-            false => found.tokens.conclude(reading.token.as_deref()).with_context(named)?,
-        };
+        let (guess, names) = (notation, notation.names || has_names);
+        let concluded =
+            found.evidence.conclude(Notation { names, ..guess }, !found.point_is_unusual);
+        let (notation, unit, unit_reason) = concluded.with_context(named)?;
+        // Under a wrong guess, rows of some tokens may have been skipped.
+        let token = (notation == guess).then(|| found.tokens.conclude(reading.token.as_deref()));
+        let token = token.transpose().with_context(named)?.flatten();
         let mut accounts: Vec<_> = sent.into_iter().collect();
         accounts.sort_unstable();
         Ok(Self {

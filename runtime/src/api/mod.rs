@@ -10,6 +10,7 @@ mod extract;
 mod health;
 mod limits;
 mod metrics;
+mod origins;
 mod proof;
 mod reads;
 mod routes;
@@ -29,6 +30,7 @@ use std::net::TcpListener;
 pub use admin::token_digest;
 pub use error::{ErrorBody, ErrorCode};
 pub use limits::MAX_TRANSFERS;
+pub use origins::Origin;
 use state::Api;
 pub use views::{
     AccountView, Answer, BlockEvent, BlockView, ChainFacts, DecisionsView, FaultView, HeaderProof,
@@ -52,13 +54,26 @@ pub async fn serve_routes(listener: tokio::net::TcpListener, router: axum::Route
 /// Serves until the host has stopped. `token` opens the operator's routes. It needs a tokio runtime
 /// other than the actors'.
 pub async fn serve(listener: TcpListener, host: HostHandle, token: String) {
+    serve_with_origins(listener, host, token, Vec::new()).await;
+}
+
+/// Like [`serve`], and lets scripts of these origins read its answers.
+pub async fn serve_with_origins(
+    listener: TcpListener,
+    host: HostHandle,
+    token: String,
+    origins: Vec<Origin>,
+) {
     let registered = || -> io::Result<_> {
         listener.set_nonblocking(true)?;
         tokio::net::TcpListener::from_std(listener)
     };
     match registered() {
         Ok(listener) => {
-            let router = routes::router(Api::new(host.clone(), token.trim()));
+            let mut router = routes::router(Api::new(host.clone(), token.trim()));
+            if !origins.is_empty() {
+                router = router.layer(origins::layer(&origins));
+            }
             server::run(listener, router, server::Bounds::default(), host.stopped()).await;
         }
         Err(error) => {

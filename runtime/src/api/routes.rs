@@ -20,7 +20,7 @@ use super::{
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
 /// Every route under this needs the token.
 pub(super) const ADMIN: &str = "/v1/admin/";
-const PROBLEM_HEADER: &str = "spchain-problem";
+pub(super) const PROBLEM_HEADER: &str = "spchain-problem";
 
 pub(super) struct Route {
     pub method: Method,

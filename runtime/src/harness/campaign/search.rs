@@ -76,6 +76,7 @@ impl Search {
             if seed % 10 >= 8 {
                 genesis.draw_leaders_uniformly();
             }
+            Ok(())
         };
         let outcome = caught(|| {
             let mut simulation = Simulation::amended(&plan.settings, plan.shape, None, amend)

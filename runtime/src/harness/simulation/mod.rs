@@ -88,7 +88,7 @@ impl Simulation {
         shape: Shape,
         load: Option<(Accounts, Source, &str)>,
     ) -> Result<Self, String> {
-        Self::amended(settings, shape, load, |_| {})
+        Self::amended(settings, shape, load, |_| Ok(()))
     }
 
     /// Like [`Self::shaped`], with a change to the genesis that leaves its settings and members alone.
@@ -97,7 +97,7 @@ impl Simulation {
         settings: &Settings,
         shape: Shape,
         load: Option<(Accounts, Source, &str)>,
-        amend: impl FnOnce(&mut Genesis),
+        amend: impl FnOnce(&mut Genesis) -> Result<(), String>,
     ) -> Result<Self, String> {
         Self::build(settings, shape, load, &BTreeMap::new(), amend)
     }
@@ -113,7 +113,7 @@ impl Simulation {
         shape: Shape,
         keys: &BTreeMap<NodeId, NodeKey>,
     ) -> Result<Self, String> {
-        Self::build(settings, shape, None, keys, |_| {})
+        Self::build(settings, shape, None, keys, |_| Ok(()))
     }
 
     fn build(
@@ -121,7 +121,7 @@ impl Simulation {
         shape: Shape,
         load: Option<(Accounts, Source, &str)>,
         keys: &BTreeMap<NodeId, NodeKey>,
-        amend: impl FnOnce(&mut Genesis),
+        amend: impl FnOnce(&mut Genesis) -> Result<(), String>,
     ) -> Result<Self, String> {
         if !(1..=settings.nodes).contains(&settings.shards) {
             return Err(format!("{} nodes cannot fill {} shards", settings.nodes, settings.shards));
@@ -141,7 +141,7 @@ impl Simulation {
                 Arc::make_mut(member).key = key.public();
             }
         }
-        amend(&mut genesis);
+        amend(&mut genesis)?;
         let genesis = Arc::new(genesis);
         let verifier = Rc::new(Verifier::shared(genesis.clone()));
 

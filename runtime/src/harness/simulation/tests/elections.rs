@@ -53,8 +53,11 @@ fn leaders_are_uniform_over_ten_thousand_slots() {
 }
 
 fn uniform(settings: &Settings) -> Simulation {
-    Simulation::amended(settings, Shape::HostPerNode, None, Genesis::draw_leaders_uniformly)
-        .unwrap()
+    let amend = |genesis: &mut Genesis| {
+        genesis.draw_leaders_uniformly();
+        Ok(())
+    };
+    Simulation::amended(settings, Shape::HostPerNode, None, amend).unwrap()
 }
 
 /// The heights before the first roll binds.

@@ -1,0 +1,138 @@
+//! `cluster capacity`: the highest rate that stays under a latency, by doubling and then halving.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+use spchain_runtime::units::HumanDuration;
+
+use super::{Point, arguments, plot, resolve, results, run_once};
+use crate::config::Rate;
+use crate::folder::RunFolder;
+use crate::input::escape_controls;
+use crate::output::{self, say};
+
+const MOST_RUNS: usize = 24;
+/// The search ends when the rates on both sides are within one part in so many.
+const PRECISION: u64 = 20;
+
+#[derive(clap::Args)]
+pub(crate) struct CapacityArgs {
+    /// The bound on the time to the credit
+    #[arg(long, value_name = "TIME")]
+    under: HumanDuration,
+    /// Which figure of that time is bounded
+    #[arg(long, value_name = "FIGURE", default_value = "mean", value_parser = ["mean", "p50", "p99"])]
+    of: String,
+    /// Run live clusters, not the simulator
+    #[arg(long)]
+    live: bool,
+    /// Where the results go; runs that it holds already are not repeated [default: under runs/]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+    /// Flags for every run, as in `-- --nodes 40 --duration 20s`; the search starts at their rate
+    #[arg(last = true, value_name = "FLAGS")]
+    flags: Vec<String>,
+}
+
+/// The next rate to try, given the highest that held and the lowest that did not.
+fn next(held: Option<u64>, failed: Option<u64>) -> Option<u64> {
+    match (held, failed) {
+        (Some(low), Some(high)) => {
+            (high - low > (low / PRECISION).max(1)).then(|| low.midpoint(high))
+        }
+        (Some(low), None) => low.checked_mul(2),
+        (None, high) => high.map(|high| high / 4).filter(|rate| *rate > 0),
+    }
+}
+
+pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
+    let Rate::PerSecond(first @ 1..) = resolve(&args.flags, args.live)?.rate else {
+        anyhow::bail!("the search starts at a rate above 0; leave --rate and --trace-speed out");
+    };
+    let point = |rate: u64| Point {
+        study: "rate".to_owned(),
+        x: rate.to_string(),
+        series: String::new(),
+        settings: vec![format!("rate={rate}")],
+        defaults: Vec::new(),
+        published: Default::default(),
+        seeds: 1,
+    };
+    arguments(&point(first), 1, &args.flags, args.live)?;
+    let (folder, bound_ms) =
+        (RunFolder::claim(args.out.as_deref())?, args.under.0.as_secs_f64() * 1e3);
+    let (mut rate, mut held, mut failed, mut rows) = (Some(first), None, None, Vec::new());
+    while let Some(now) = rate.filter(|_| rows.len() < MOST_RUNS) {
+        let command = arguments(&point(now), 1, &args.flags, args.live)?;
+        say(format_args!(
+            "run {}: cluster {}",
+            rows.len() + 1,
+            escape_controls(&command.join(" "))
+        ));
+        let (name, summary) = run_once(folder.path(), &command)?;
+        ensure!(
+            summary["verdict"] != "violation",
+            crate::client::NoProgress(format!("the run in {name} broke a promise"))
+        );
+        let latency = summary["latency_ms"]["completed"][&args.of].as_f64();
+        let holds = summary["verdict"] == "pass"
+            && summary["limit"] == "load"
+            && latency.is_some_and(|latency| latency <= bound_ms);
+        *(if holds { &mut held } else { &mut failed }) = Some(now);
+        rate = next(held, failed);
+        rows.push(results::row(&point(now), &name, &summary));
+        rows.sort_by_key(|row| row["rate"].as_u64());
+        folder.write("sweep.csv", results::csv(&rows)?)?;
+        folder.write("sweep.html", plot::page(&rows))?;
+    }
+    say(format_args!("sweep.csv and sweep.html are in {}", folder.display()));
+    let (mode, CapacityArgs { under, of, .. }) =
+        (if args.live { "live" } else { "simulated" }, args);
+    let answer = match (held, failed) {
+        (None, _) => format!("no rate keeps the {of} latency under {under} ({mode})"),
+        (Some(low), None) => {
+            format!("every rate up to {low} a second keeps the {of} latency under {under} ({mode})")
+        }
+        (Some(low), Some(high)) => {
+            format!(
+                "{low} a second keeps the {of} latency under {under}, and {high} does not ({mode})"
+            )
+        }
+    };
+    let text = match args.json {
+        true => {
+            let runs = Vec::from_iter(rows.into_iter().map(Value::Object));
+            format!(
+                "{:#}",
+                json!({"rate": held, "failed_rate": failed, "under_ms": bound_ms, "of": of, "runs": runs})
+            )
+        }
+        false => format!("{}\n{answer}", results::text(&rows)),
+    };
+    Ok(output::print_verdict(text, held.is_some()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_ends_just_below_any_capacity() {
+        for capacity in [0, 1, 7, 999, 1000, 41_600, 3_000_000] {
+            let (mut rate, mut held, mut failed, mut runs) = (Some(1000), None, None, 0);
+            while let Some(now) = rate {
+                *(if now <= capacity { &mut held } else { &mut failed }) = Some(now);
+                (rate, runs) = (next(held, failed), runs + 1);
+            }
+            assert!(
+                runs <= MOST_RUNS && capacity - held.unwrap_or(0) <= capacity / PRECISION,
+                "{capacity}: {held:?}"
+            );
+        }
+    }
+}
