@@ -46,7 +46,7 @@ fn next(held: Option<u64>, failed: Option<u64>) -> Option<u64> {
             (high - low > (low / PRECISION).max(1)).then(|| low.midpoint(high))
         }
         (Some(low), None) => low.checked_mul(2),
-        (None, high) => high.map(|high| high / 4).filter(|rate| *rate > 0),
+        (None, high) => high.filter(|high| *high > 1).map(|high| high.div_ceil(4)),
     }
 }
 

@@ -77,16 +77,19 @@ pub(super) fn open(file: File, reading: &Reading) -> Result<Box<dyn Records>> {
 }
 
 /// A value as a table would hold it. No amount passes through a float unless the file has it so.
-fn text(field: &Field, is_binary_amount: bool) -> String {
+/// `is_binary_amount` is `None` for a column that holds no amounts.
+fn text(field: &Field, is_binary_amount: Option<bool>) -> String {
     match field {
         Field::Null => String::new(),
         Field::Str(text) => text.clone(),
         // A longer number overflows anyway.
-        Field::Bytes(bytes) if is_binary_amount && bytes.len() <= 64 => {
+        Field::Bytes(bytes) if is_binary_amount == Some(true) && bytes.len() <= 64 => {
             BigUint::from_bytes_be(bytes.data()).to_string()
         }
         Field::Bytes(bytes) => match (bytes.data().split_last_chunk::<20>(), bytes.as_utf8()) {
-            (Some((padding, address)), _) if padding.iter().all(|byte| *byte == 0) => {
+            (Some((padding, address)), _)
+                if is_binary_amount.is_none() && padding.iter().all(|byte| *byte == 0) =>
+            {
                 format!("0x{}", hex::encode(address))
             }
             (_, Ok(text)) => text.to_owned(),
@@ -118,7 +121,7 @@ impl Records for Parquet {
         let Some(row) = row.with_context(|| format!("row {}", self.row))? else { return Ok(None) };
         for (column, (_, field)) in self.read.iter().zip(row.get_column_iter()) {
             let is_amount = self.columns.amounts.contains(&Some(*column));
-            self.cells[*column] = text(field, is_amount && self.has_binary_amounts);
+            self.cells[*column] = text(field, is_amount.then_some(self.has_binary_amounts));
         }
         Ok(Some(self.columns.pick(self.row, |column| Some(self.cells[column].as_bytes()))))
     }

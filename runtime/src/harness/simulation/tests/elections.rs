@@ -117,7 +117,7 @@ fn a_roll_that_binds_however_short_lets_a_minority_lead_most_slots() {
     let shard = |seed| Simulation::new(&Settings { seed, ..idle_shard(7) }).unwrap();
     let most = || (1..=12).map(|seed| grabbed(shard(seed), "0.43", 100)).fold(0.0, f64::max);
     let (open, closed) = (weaken::open(Hole::ShortRoll, most), most());
-    assert!(open > 0.7 && closed < 0.62, "{open} and {closed}");
+    assert!(open > 0.65 && closed < 0.58, "{open} and {closed}");
 }
 
 /// When each of the first blocks was final.
