@@ -41,6 +41,15 @@ fn a_live_and_a_simulated_replay_export_the_same_accounts_and_transfers() {
 }
 
 #[test]
+fn a_resumed_replay_goes_on_at_the_time_of_its_next_row() {
+    let scratch = Scratch::new();
+    scratch.write("t.csv", format!("{TRACE}ann,cy,1,1000000\nann,cy,1,1000001\n"));
+    let first = scratch.run(&format!("--nodes 1 {COLUMNS} --trace-speed 8 --duration 2s")).passed();
+    let second = scratch.run("--trace-speed 8").passed();
+    assert_eq!([first, second].map(|summary| number(&summary["transfers"], "completed")), [3, 2]);
+}
+
+#[test]
 fn a_comparison_lists_the_figures_and_only_the_settings_that_differ() {
     let scratch = Scratch::new();
     for (name, share) in [("a", 0), ("<b>", 1)] {

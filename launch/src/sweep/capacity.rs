@@ -83,6 +83,10 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
         let holds = summary["verdict"] == "pass"
             && summary["limit"] == "load"
             && latency.is_some_and(|latency| latency <= bound_ms);
+        ensure!(
+            !holds || summary["throughput_span"]["steady"] == true,
+            "at {now} a second the load ends before the cluster is steady; give a longer trace or --duration"
+        );
         *(if holds { &mut held } else { &mut failed }) = Some(now);
         rate = next(held, failed);
         rows.push(results::row(&point(now), &name, &summary));

@@ -45,3 +45,9 @@ pub(crate) fn address_of_name(name: &str) -> [u8; 20] {
     let hash = blake3::derive_key("spchain trace account name", name.as_bytes());
     std::array::from_fn(|index| hash[index])
 }
+
+/// One that was shortened, or that a spreadsheet took for a number.
+pub(super) fn is_broken_address(cell: &[u8]) -> bool {
+    let text = trim(&decode(cell)).to_lowercase();
+    text.starts_with("0x") || (text.contains("e+") && text.replace(',', ".").parse::<f64>().is_ok())
+}

@@ -2,10 +2,11 @@
 //!
 //! This only follows the brackets, so that an answer of any size is a stream. `json` parses the rows.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
 
-use super::Reading;
 use super::columns::Columns;
+use super::{Reading, cell};
 
 const DEEPEST: usize = 128;
 const LONGEST_KEY: usize = 256;
@@ -67,46 +68,54 @@ impl Scanner {
     }
 }
 
-/// The shortest way to an object with a transfer's keys in the head of a file, unless that is none.
-pub(super) fn find(head: &[u8], reading: &Reading) -> Option<Way> {
-    let (mut scanner, mut objects, mut best) = (Scanner::default(), Vec::new(), None::<Way>);
+/// The ways to the objects in the head of a file that look most like transfers: with all three
+/// keys, with an address, and least deep. None if those lie in no other object.
+pub(super) fn find(head: &[u8], reading: &Reading) -> Option<BTreeSet<Way>> {
+    let (mut scanner, mut objects) = (Scanner::default(), Vec::<(Vec<Vec<u8>>, bool)>::new());
+    let mut found = BTreeMap::<_, BTreeSet<Way>>::new();
     for byte in head {
         match scanner.step(*byte).ok()? {
-            Some(Mark::Opened) => objects.push(Vec::new()),
-            Some(Mark::Key) => objects.last_mut()?.push(scanner.text.clone()),
+            Some(Mark::Opened) => objects.push((Vec::new(), false)),
+            Some(Mark::Key) => objects.last_mut()?.0.push(scanner.text.clone()),
             Some(Mark::Closed) => {
-                let (keys, depth) = (objects.pop()?, scanner.keys().count());
+                let (keys, has_address) = objects.pop()?;
                 // A line that is cut off makes the next ones look like its values.
                 let is_placed = match scanner.open.last() {
                     Some(Some(key)) => [&b"result"[..], b"data"].contains(&&key[..]),
                     _ => true,
                 };
-                let is_row = || {
-                    let columns = Columns::named(keys.iter().map(Vec::as_slice), reading);
-                    columns.is_ok_and(|columns| columns.missing(reading).len() <= 1)
-                };
-                if is_placed && best.as_ref().is_none_or(|best| depth < best.len()) && is_row() {
-                    best = Some(scanner.keys().cloned().collect());
+                let columns = Columns::named(keys.iter().map(Vec::as_slice), reading);
+                let missing = columns.map_or(3, |columns| columns.missing(reading).len());
+                if is_placed && missing <= 1 {
+                    let way = Way::from_iter(scanner.keys().cloned());
+                    found.entry((missing, !has_address, way.len())).or_default().insert(way);
                 }
+                // An account may be an object of its own.
+                if let (Some(Some(_)), Some(outer)) = (scanner.open.last(), objects.last_mut()) {
+                    outer.1 |= has_address && missing > 1;
+                }
+            }
+            None if *byte == b'"' && !scanner.in_text && cell::address(&scanner.text).is_some() => {
+                objects.last_mut().into_iter().for_each(|object| object.1 = true);
             }
             None => {}
         }
     }
-    best.filter(|way| !way.is_empty())
+    found.pop_first().filter(|((.., depth), _)| *depth > 0).map(|(_, ways)| ways)
 }
 
-/// The objects at the end of a way, and the line ends between them.
+/// The objects at the end of the ways, and the line ends between them.
 pub(super) struct Rows<R> {
     text: R,
-    way: Way,
+    ways: BTreeSet<Way>,
     scanner: Scanner,
     /// The depth of the row that is being passed on.
     row: Option<usize>,
 }
 
 impl<R> Rows<R> {
-    pub(super) fn new(text: R, way: Way) -> Self {
-        Self { text, way, scanner: Scanner::default(), row: None }
+    pub(super) fn new(text: R, ways: BTreeSet<Way>) -> Self {
+        Self { text, ways, scanner: Scanner::default(), row: None }
     }
 }
 
@@ -120,8 +129,8 @@ impl<R: Read> Read for Rows<R> {
             for index in 0..count {
                 let (byte, depth) = (buffer[index], self.scanner.open.len());
                 if let (Some(Mark::Opened), None) = (self.scanner.step(byte)?, self.row) {
-                    let way = self.scanner.open[..depth].iter().flatten();
-                    self.row = way.eq(&self.way).then_some(depth);
+                    let way = || self.scanner.open[..depth].iter().flatten();
+                    self.row = self.ways.iter().any(|one| way().eq(one)).then_some(depth);
                 }
                 if self.row.is_some() || byte == b'\n' {
                     buffer[kept] = byte;

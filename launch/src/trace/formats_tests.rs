@@ -192,6 +192,30 @@ fn an_archive_or_a_workbook_that_unpacks_past_the_limit_is_refused() {
 }
 
 #[test]
+fn an_envelope_gives_the_rows_of_all_its_lists_and_is_no_row_itself() {
+    let row = |amount| format!(r#"{{"from": "@A", "to": "@B", "value": {amount}}}"#);
+    let text = format!(
+        r#"{{"from": "May", "to": "June", "amount": 3, "sent": [{}], "got": [{}, {}]}}"#,
+        row(1),
+        row(2),
+        row(4)
+    );
+    assert_eq!(amounts(read(&text, Reading::default())), [1, 2, 4]);
+}
+
+#[test]
+fn one_bad_cell_does_not_turn_a_parquet_column_of_text_into_bytes() {
+    let write = |column: &mut SerializedColumnWriter| {
+        column
+            .typed::<ByteArrayType>()
+            .write_batch(&["100".into(), "-1".into()], None, None)
+            .unwrap();
+    };
+    let file = saved(parquet_file("binary value", Compression::UNCOMPRESSED, write));
+    assert_eq!(amounts(read_as(file.path(), &Reading::default())), [100]);
+}
+
+#[test]
 fn flags_name_the_columns_and_accounts_may_be_names() {
     let text = "step,amount,nameOrig,nameDest\n1,120.50,C1,M2\n2,4,M2,C1\n";
     let error = read(text, Reading::default()).unwrap_err();
@@ -208,6 +232,15 @@ fn flags_name_the_columns_and_accounts_may_be_names() {
 
     let mixed = "from,to,value\n@A,@B,1\nalice.eth,@B,2\n";
     assert_eq!(amounts(read(mixed, Reading::default())), [1]);
+    assert_eq!(
+        amounts(read("from,to,value\nSum,#4,1\n#4,Total,2\nTotal,,3\n", Reading::default())),
+        [1, 2]
+    );
+    for broken in ["1.23457E+47,4.5E+46,5", "0xaaaa...aaaa,0xbbbb...bbbb,5", "a,b,7,@A,@B"] {
+        let error =
+            read(&format!("from,to,value,x,y\n{broken},,\n"), Reading::default()).unwrap_err();
+        assert!(error.contains("no row is a transfer"), "{error}");
+    }
     assert_eq!(amounts(read(mixed, Reading { names: true, ..Reading::default() })), [1, 2]);
 }
 
@@ -225,6 +258,11 @@ fn several_tokens_are_refused_until_one_is_picked() {
     assert!(read(fractions, Reading::default()).unwrap_err().contains("it holds 2 tokens"));
     let only = Reading { token: Some("X".into()), ..Reading::default() };
     assert_eq!(amounts(read(fractions, only)), [ETHER / 2]);
+    let with_ether = "from,to,value,token\n@A,@B,0.5,\n@A,@B,2,Y\n";
+    assert!(read(with_ether, Reading::default()).unwrap_err().contains("`none` (1 row)"));
+    let only =
+        |token: &str| read(with_ether, Reading { token: Some(token.into()), ..Reading::default() });
+    assert_eq!([amounts(only("none")), amounts(only("Y"))], [[ETHER / 2], [2]]);
     assert!(pick("Y").unwrap_err().contains("it holds 2 tokens"));
     assert!(pick("Z").unwrap_err().contains("no token `Z`, only `X` at"));
 }
@@ -265,5 +303,6 @@ fn times_in_any_form_give_the_moments_of_a_replay() {
         [(0, 2), (2, 4), (3, 5)].map(|(seconds, count)| (Duration::from_secs(seconds), count));
     assert_eq!(due(&times).unwrap(), expected);
     assert!(due(&["5", "soon"]).unwrap_err().contains("line 3: `soon` is neither"));
+    assert!(due(&["2024-05-31T23:00:02.5+02:00"]).is_err() && due(&["20240531235959"]).is_err());
     assert!(due(&["5", "4"]).unwrap_err().contains("oldest first"));
 }

@@ -10,7 +10,6 @@ use parquet::record::reader::RowIter;
 use parquet::schema::types::Type;
 
 use super::Reading;
-use super::amount::Amount;
 use super::columns::Columns;
 use super::files::guarded;
 use super::record::{Record, Records};
@@ -57,13 +56,19 @@ pub(super) fn open(file: File, reading: &Reading) -> Result<Box<dyn Records>> {
             let projection = Type::group_type_builder(schema.name()).with_fields(kept).build()?;
             RowIter::from_file_into(Box::new(reader)).project(Some(projection))
         };
-        let mut has_binary_amounts = false;
+        let (mut samples, mut binary) = (0, 0);
         for row in rows(first)?.take(SAMPLE_ROWS) {
             for (column, (_, field)) in read.iter().zip(row.context(DAMAGED)?.get_column_iter()) {
-                has_binary_amounts |= columns.amounts.contains(&Some(*column))
-                    && matches!(field, Field::Bytes(bytes) if Amount::parse(bytes.data()).is_err());
+                if let (true, Field::Bytes(bytes)) =
+                    (columns.amounts.contains(&Some(*column)), field)
+                {
+                    samples += usize::from(!bytes.is_empty());
+                    binary +=
+                        usize::from(bytes.data().iter().any(|byte| !(b' '..=b'~').contains(byte)));
+                }
             }
         }
+        let has_binary_amounts = binary > 0 && 2 * binary >= samples;
         Ok(Box::new(Parquet {
             rows: rows(reader()?)?,
             row: 0,

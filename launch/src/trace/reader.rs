@@ -37,6 +37,7 @@ pub(super) struct Found {
     pub(super) evidence: Evidence,
     pub(super) tokens: Tokens,
     pub(super) times: Times,
+    /// Whole or broken.
     pub(super) has_address: bool,
     /// The first file's format and columns, and the first doubt about any.
     pub(super) layout: Option<String>,
@@ -81,10 +82,7 @@ impl Reader {
         };
         let Some(record) = records.next()? else { return Ok(None) };
         found.rows += 1;
-        let outcome = transfer(&record, self.notation, found).and_then(|row| {
-            if !found.tokens.takes(&record, reading.token.as_deref()) {
-                return Err(Skip::OtherToken);
-            }
+        let outcome = transfer(&record, (self.notation, reading), found).and_then(|row| {
             found.total_amount =
                 found.total_amount.checked_add(row.amount).ok_or(Skip::Overflow)?;
             Ok(row)
@@ -96,7 +94,11 @@ impl Reader {
     }
 }
 
-fn transfer(record: &Record, notation: Notation, found: &mut Found) -> Result<Row, Skip> {
+fn transfer(
+    record: &Record,
+    (notation, reading): (Notation, &Reading),
+    found: &mut Found,
+) -> Result<Row, Skip> {
     if let Some(defect) = record.defect {
         return Err(defect);
     }
@@ -107,11 +109,17 @@ fn transfer(record: &Record, notation: Notation, found: &mut Found) -> Result<Ro
         }
         None if cell::is_missing(cell) => Err(missing),
         None if notation.names => Ok(cell::address_of_name(cell::trim(&decode(cell)))),
-        None => Err(bad),
+        None => {
+            found.has_address |= cell::is_broken_address(cell);
+            Err(bad)
+        }
     };
     let from = account(record.from, Skip::NoSender, Skip::BadSender);
     let to = account(record.to, Skip::NoRecipient, Skip::BadRecipient);
     let (from, to, evidence) = (from?, to?, &mut found.evidence);
+    if !found.tokens.takes(record, reading.token.as_deref()) {
+        return Err(Skip::OtherToken);
+    }
     let mut read = |cell| {
         let amount = Amount::parse(cell)?;
         evidence.add(record.line, cell, amount, record.header_unit);

@@ -120,13 +120,15 @@ impl Survey {
             }
         }
         let (found, named) = (reader.found, || name.to_owned());
-        let has_names =
-            transfers == 0 && !found.has_address && skipped.contains_key(&Skip::BadSender);
+        let has_names = transfers == 0
+            && !found.has_address
+            && found.doubt.is_none()
+            && skipped.contains_key(&Skip::BadSender);
         let (guess, names) = (notation, notation.names || has_names);
         let concluded =
             found.evidence.conclude(Notation { names, ..guess }, !found.point_is_unusual);
         let (notation, unit, unit_reason) = concluded.with_context(named)?;
-        // Under a wrong guess, rows of some tokens may have been skipped.
+        // Under a wrong guess, no row may have got as far as its token.
         let token = (notation == guess).then(|| found.tokens.conclude(reading.token.as_deref()));
         let token = token.transpose().with_context(named)?.flatten();
         let mut accounts: Vec<_> = sent.into_iter().collect();
@@ -156,6 +158,10 @@ impl Survey {
             vec![format!("amounts are read as {}, because {}", self.unit, self.unit_reason)];
         notes.extend(self.notation.names.then(|| "accounts are read as names".to_owned()));
         notes.extend(self.token.clone());
+        let length = |(end, _): &(Duration, u64)| {
+            humantime::format_duration(Duration::from_secs(end.as_secs()))
+        };
+        notes.extend(self.due.last().map(|last| format!("the replay takes {}", length(last))));
         notes.extend(self.skips().map(|skip| format!("skipped {skip}")));
         notes.extend(self.doubt.clone());
         notes

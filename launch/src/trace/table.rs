@@ -153,6 +153,14 @@ impl Table {
     /// Whether the current row, which has no address, is blank, a comment or a sum of the others.
     fn is_decoration(&self) -> bool {
         let Some(first) = self.cells.iter().find(|cell| !cell::is_blank(cell)) else { return true };
+        if self.has_amount()
+            && self
+                .columns
+                .used()
+                .all(|at| self.cells.get(at).is_some_and(|cell| !cell::is_blank(cell)))
+        {
+            return false;
+        }
         first.starts_with(b"#")
             || first.starts_with(b"```")
             || ["total", "totals", "grandtotal", "sum"].contains(&fold(first).as_str())

@@ -25,7 +25,10 @@ impl Times {
         ensure!(!cell::is_missing(cell), "it has no time; name that column with --trace-time");
         let text = decode(cell);
         self.last = seconds(cell::trim(&text)).with_context(|| {
-            format!("{} is neither a Unix time nor one like 2024-05-31 23:59:00", excerpt(&text))
+            format!(
+                "{} is neither a Unix time nor one in UTC like 2024-05-31 23:59:00",
+                excerpt(&text)
+            )
         })?;
         let since = (self.last - *self.first.get_or_insert(self.last)).max(0.0) / speed;
         let at =
@@ -55,6 +58,8 @@ fn seconds(text: &str) -> Option<f64> {
     let Some(mut number) = hex.map(|number| number as f64).or(text.parse().ok()) else {
         let ends = [" UTC", "+00:00", "+00"];
         let bare = ends.iter().find_map(|end| text.strip_suffix(end)).unwrap_or(text);
+        // The parser would pass over an offset behind a fraction.
+        bare.get(19..).filter(|rest| !rest.contains(['+', '-']))?;
         let time = humantime::parse_rfc3339_weak(bare).ok()?;
         return Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64());
     };
@@ -64,5 +69,6 @@ fn seconds(text: &str) -> Option<f64> {
     while number >= 1e11 {
         number /= 1000.0;
     }
-    Some(number)
+    // A later year is rather a date written as digits.
+    (number < 7e9).then_some(number)
 }

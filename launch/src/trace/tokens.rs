@@ -12,6 +12,8 @@ use crate::input::{decode, excerpt};
 const MOST_TOKENS: usize = 1000;
 const LISTED: usize = 8;
 const ALL: &str = "all";
+/// Stands for the rows that name no token.
+const NONE: &str = "none";
 
 #[derive(Default)]
 pub(super) struct Tokens {
@@ -23,19 +25,27 @@ impl Tokens {
     /// Whether a row is of the chosen token. Without a choice all are.
     pub(super) fn takes(&mut self, record: &Record, choice: Option<&str>) -> bool {
         let choice = choice.filter(|choice| !choice.eq_ignore_ascii_case(ALL));
-        if record.token.iter().all(|cell| cell.is_empty()) {
-            return choice.is_none();
+        if record.token.iter().all(|cell| cell.is_empty())
+            && choice.is_none()
+            && let Some(none) = self.seen.get_mut(NONE)
+        {
+            none.1 += 1;
+            return true;
         }
-        let [contract, symbol] = record.token.map(|cell| match cell::is_missing(cell) {
+        let [mut contract, mut symbol] = record.token.map(|cell| match cell::is_missing(cell) {
             true => String::new(),
             false => cell::trim(&decode(cell)).chars().take(100).collect(),
         });
+        // An explorer names there the contract that a transfer of ether creates.
+        if symbol.is_empty() && (contract.is_empty() || record.token[0] == record.to) {
+            (contract, symbol) = (String::new(), NONE.to_owned());
+        }
         let is_taken = choice.is_none_or(|choice| {
             [&contract, &symbol].iter().any(|name| name.eq_ignore_ascii_case(choice))
         });
         let key = if contract.is_empty() { &symbol } else { &contract }.to_lowercase();
         let room = MOST_TOKENS + if is_taken { MOST_TOKENS } else { 0 };
-        if !key.is_empty() && (self.seen.len() < room || self.seen.contains_key(&key)) {
+        if self.seen.len() < room || self.seen.contains_key(&key) {
             self.seen.entry(key).or_insert((symbol, 0, is_taken)).1 += 1;
         }
         is_taken
@@ -53,11 +63,17 @@ impl Tokens {
                  --trace-token SYMBOL or CONTRACT, or give --trace-token all",
                 self.list(true)
             ),
-            (Some(choice), 0) if !choice.eq_ignore_ascii_case(ALL) => match self.seen.is_empty() {
-                true => bail!("--trace-token: no column names a token"),
-                false => bail!("it has no token {}, only {}", excerpt(choice), self.list(false)),
-            },
-            (_, 1) => Ok(Some(format!("the token is {}", self.list(true)))),
+            (Some(choice), 0) if !choice.eq_ignore_ascii_case(ALL) => {
+                match self.seen.keys().all(|key| key == NONE) {
+                    true => bail!("--trace-token: no column names a token"),
+                    false => {
+                        bail!("it has no token {}, only {}", excerpt(choice), self.list(false))
+                    }
+                }
+            }
+            (_, 1) if self.seen.keys().any(|key| key != NONE) => {
+                Ok(Some(format!("the token is {}", self.list(true))))
+            }
             _ => Ok(None),
         }
     }

@@ -43,7 +43,13 @@ pub(super) fn open(path: &Path, reading: &Arc<Reading>) -> Result<Box<dyn Record
             let text =
                 table(&mut book, &name).with_context(|| format!("sheet {}", excerpt(&name)))?;
             let is_empty = text.is_empty();
-            match (layout::open(Box::new(Cursor::new(text)), reading), &mut found) {
+            let text: Arc<[u8]> = text.into_bytes().into();
+            let open = || layout::open(Box::new(Cursor::new(text.clone())), reading);
+            let rows = open().and_then(|mut rows| {
+                ensure!(rows.next()?.is_some(), "there are no rows, only a header");
+                open()
+            });
+            match (rows, &mut found) {
                 (Ok(rows), None) => found = Some(Sheet { name, rows, other: None }),
                 (Ok(_), Some(sheet)) => _ = sheet.other.get_or_insert(name),
                 (Err(_), _) if is_empty => {}

@@ -80,6 +80,8 @@ struct Pace {
 struct Schedule {
     shape: RateShape,
     due: Arc<[(Duration, u64)]>,
+    /// How far into those moments a resumed replay begins.
+    start: Duration,
 }
 
 impl Schedule {
@@ -87,7 +89,7 @@ impl Schedule {
     fn due_by(&self, config: &LoadConfig, time: Duration) -> Option<u64> {
         if !self.due.is_empty() {
             return Some(
-                self.due[..self.due.partition_point(|(at, _)| *at <= time)]
+                self.due[..self.due.partition_point(|(at, _)| *at <= time + self.start)]
                     .last()
                     .map_or(0, |last| last.1),
             );
@@ -103,7 +105,7 @@ impl Schedule {
             _ if !self.due.is_empty() => self
                 .due
                 .get(self.due.partition_point(|(_, count)| *count < turn))
-                .map_or(now, |one| one.0),
+                .map_or(now, |one| one.0.saturating_sub(self.start)),
             Rate::Max => now,
             Rate::PerSecond(rate) if self.shape == RateShape::Even => {
                 Duration::from_micros((u128::from(turn) * 1_000_000 / u128::from(rate)) as u64)
@@ -189,7 +191,8 @@ impl Feed {
     }
 
     pub fn follow(&mut self, pattern: &Pattern) {
-        self.schedule = Schedule { shape: pattern.shape, due: pattern.due.clone() };
+        self.schedule =
+            Schedule { shape: pattern.shape, due: pattern.due.clone(), start: Duration::ZERO };
         if let Kind::Synthetic(lanes) = &mut self.kind {
             self.skew = Skew::of(pattern, lanes.len(), self.nonces.len());
             if let Some(skew) = &self.skew {
@@ -213,6 +216,24 @@ impl Feed {
         matches!(self.kind, Kind::Trace(_))
     }
 
+    /// A resumed replay at a trace's own times begins at the first row that is still to come.
+    fn pass_applied_rows(&mut self, config: &LoadConfig, accounts: &Accounts) {
+        let Kind::Trace(Replay { rows, read, pace }) = &mut self.kind else { return };
+        if self.schedule.due.is_empty() || pace.used > 0 {
+            return;
+        }
+        while let Some(sender) =
+            rows.peek().and_then(|row| accounts.stand_in(&row.as_ref().ok()?.from))
+            && read[sender] < self.nonces[sender]
+        {
+            (read[sender], pace.used) = (read[sender] + 1, pace.used + 1);
+            rows.next();
+        }
+        if pace.used > 0 {
+            self.schedule.start = self.schedule.time_of(config, pace.used + 1, Duration::ZERO);
+        }
+    }
+
     /// Adds new transfers to `drafts`, by shard and each with when it fell due. Returns whether the source has more.
     pub fn draw(
         &mut self,
@@ -221,6 +242,7 @@ impl Feed {
         mut room: Room,
         drafts: &mut [Vec<(Draft, Duration)>],
     ) -> Result<bool, String> {
+        self.pass_applied_rows(config, accounts);
         let (shards, plan, skew) = (drafts.len(), (&self.schedule, config), self.skew.as_ref());
         match &mut self.kind {
             Kind::Synthetic(lanes) => {
@@ -277,6 +299,8 @@ impl Feed {
                         let draft = Draft { sender, recipient, amount, nonce };
                         drafts.push((draft, pace.take(plan, now)));
                         open -= 1;
+                    } else if !plan.0.due.is_empty() {
+                        (pace.used, open) = (pace.used + 1, open.saturating_sub(1));
                     }
                     read[sender] += 1;
                     rows.next();
