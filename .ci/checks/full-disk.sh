@@ -19,11 +19,17 @@ await() {
     done
 }
 has_problem() { "$cluster" status disk/run --json | grep -q "$1"; }
+# It takes what pruning frees.
+is_full() {
+    head -c 1M /dev/zero >>disk/ballast 2>/dev/null || true
+    has_problem "the disk takes no writes.*is full"
+}
 is_saved() { [ -n "$(find disk/run/hosts/0/store/ledger -type f -newer freed)" ]; }
 mkdir disk
 mount -t tmpfs -o size=1g tmpfs disk
+# Blocks are pruned only below a checkpoint, so without frequent ones a fast machine fills the disk for good.
 "$cluster" --dir disk/run --nodes 6 --shards 2 --processes 3 --epoch-blocks 0 --rate max --duration forever \
-    --set accounts=20000 --set store_budget_mb=48 --set log_transfers=false --json >summary.json 2>progress.txt &
+    --set accounts=20000 --set store_budget_mb=48 --set checkpoint_blocks=8 --set log_transfers=false --json >summary.json 2>progress.txt &
 launcher=$!
 "$cluster" status disk/run --wait 2m >/dev/null
 
@@ -31,7 +37,7 @@ launcher=$!
 for left in 0 12M; do
     cat /dev/zero >disk/ballast 2>/dev/null || true
     truncate --size "-$left" disk/ballast
-    await has_problem "the disk takes no writes.*is full"
+    await is_full
     "$cluster" fault disk/run kill host:2 >/dev/null
     await has_problem '"up": false'
     rm disk/ballast
