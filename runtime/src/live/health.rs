@@ -133,7 +133,11 @@ impl Engine {
         let round = timing.round_deadline(Round(0), 0) + timing.interval;
         let connected = status.peers.iter().filter(|peer| peer.connected);
         let connected: BTreeSet<_> = connected.map(|peer| peer.id).collect();
-        let remote = committee.members().iter().filter(|one| connected.contains(&one.host));
+        // A vote that came just before a cut is still in the round's tally, so silence counts too.
+        let stall = limits::STALL.max(round * limits::STALL_ROUNDS);
+        let is_gone = |host| self.heard.get(host).is_some_and(|at| at.elapsed() > stall);
+        let members = committee.members().iter();
+        let remote = members.filter(|one| connected.contains(&one.host) && !is_gone(&one.host));
         let overdue = held.waiting.filter(|waiting| waiting.round >= held.round && lag == 0);
         let voters =
             (held.local_voting + remote.count()).min(overdue.map_or(usize::MAX, |one| one.heard));
@@ -145,7 +149,7 @@ impl Engine {
             return Some((Kind::NoQuorum, message));
         }
         let age = match self.reporter.seen(shard).applied_at {
-            Some(at) if at.elapsed() <= limits::STALL.max(round * limits::STALL_ROUNDS) => {
+            Some(at) if at.elapsed() <= stall => {
                 return None;
             }
             Some(at) => format!("for {} s", at.elapsed().as_secs()),
