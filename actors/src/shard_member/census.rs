@@ -6,10 +6,13 @@
 //! through h + 1, for which it may have proposed early. Until then it only seconds what half of the
 //! shard has signed.
 //!
+//! An answer stays good in later epochs: it shows what that member held after the loss. So the count
+//! goes on across them, and is read against the committee of the two heights after the ledger's.
+//!
 //! If fewer than half answer, no rule is safe: the others and the forgetful nodes are a quorum, and
 //! may have decided any number of blocks. Only an operator can know that they have not.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,13 +37,12 @@ pub(super) struct Census {
     count: Option<Count>,
 }
 
-/// The answers of one epoch's committee.
 struct Count {
-    epoch: Epoch,
     token: Height,
     started: Duration,
-    /// Each is at least 2Δ after the last. Unlike the clock, it comes after what has arrived.
-    ticks: u32,
+    /// At how many ticks each was a member. A tick is at least 2Δ after the last, and unlike the
+    /// clock it comes after what has arrived.
+    asked: BTreeMap<NodeId, u32>,
     answered: BTreeSet<NodeId>,
     highest: Height,
 }
@@ -74,9 +76,7 @@ impl Census {
         let Some(count) = self.count.as_mut().filter(|count| count.token == token) else { return };
         let Some(Part::Headers(heads)) = part else { return };
         let (host, shard) = (context.host(), replica.state().shard());
-        let member =
-            host.tables().committee(count.epoch, shard).is_ok_and(|one| one.place(from).is_some());
-        if !member || count.answered.contains(&from) {
+        if !count.asked.contains_key(&from) || count.answered.contains(&from) {
             return;
         }
         // A head that the ledger has reached changes nothing, whoever signed it.
@@ -104,29 +104,35 @@ impl Census {
         if committee.place(context.me()).is_none() || !self.binds(committee.epoch) || stranded {
             return false;
         }
-        let (shard, epoch, state) = (committee.shard, committee.epoch, replica.state());
-        self.count.take_if(|count| count.epoch != epoch);
+        let (shard, state) = (committee.shard, replica.state());
         let count = self.count.get_or_insert_with(|| Count {
-            epoch,
             token: Height(context.host().token()),
             started: context.now,
-            ticks: 0,
+            asked: BTreeMap::new(),
             answered: BTreeSet::new(),
             highest: Height(0),
         });
         let delta = context.verifier().params().timing(state.book().delta_ms).delta;
-        count.ticks = count.ticks.saturating_add(1);
-        // During a handover the next committee could be far ahead of all who answered.
-        let conclusive = count.answered.len() > committee.size() - committee.quorum()
-            && count.ticks > recap::WAIT_DELTAS.div_ceil(2)
+        let members = committee.ids();
+        for node in members.iter() {
+            let ticks = count.asked.entry(*node).or_default();
+            *ticks = ticks.saturating_add(1);
+        }
+        let heard = members.iter().filter(|node| count.answered.contains(node)).count();
+        let quorum = committee.size() - committee.quorum() + 1;
+        let had_time = |node| {
+            count.answered.contains(node) || count.asked[node] > recap::WAIT_DELTAS.div_ceil(2)
+        };
+        // Past the end of its epoch, the next committee could be far ahead of all who answered.
+        let conclusive = heard >= quorum
+            && members.iter().all(had_time)
             && state.height() >= count.highest
-            && state.book().handover.is_none();
+            && !state.book().may_end_epoch(state.height().next());
         if !conclusive {
-            let (heard, quorum) = (count.answered.len(), committee.size() - committee.quorum() + 1);
             if heard < quorum && context.now >= count.started + delta * PATIENCE_DELTAS {
                 context.event(Event::Waiting { at: state.position(Round(0)), heard, quorum });
             }
-            let silent = committee.ids().iter().filter(|node| !count.answered.contains(node));
+            let silent = members.iter().filter(|node| !count.answered.contains(node));
             let question = Message::GetPart { shard, height: count.token, index: HEAD_PART };
             context.send_all(silent.copied().collect(), question);
             return false;

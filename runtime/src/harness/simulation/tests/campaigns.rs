@@ -45,6 +45,13 @@ fn the_byzantine_campaign_passes_across_epochs() {
 }
 
 #[test]
+fn a_member_that_lost_its_records_votes_again_although_epochs_are_shorter_than_its_census() {
+    for seed in [12_418, 14_874, 16_674] {
+        assert_eq!(Campaign::Timing.trial(seed, None).failure(), None, "seed {seed}");
+    }
+}
+
+#[test]
 fn neither_threads_nor_a_trace_change_a_result() {
     assert_eq!(Campaign::Timing.run(0..=5, 1, |_| {}), Campaign::Timing.run(0..=5, 3, |_| {}));
     let traced = Campaign::Byzantine.trial(3, Some(Box::new(std::io::sink())));
