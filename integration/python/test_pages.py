@@ -182,3 +182,50 @@ def test_hostile_text_stays_text_in_every_label(browser, tmp_path):
         page.locator("#throughput svg").hover()
         for label in ("#events", "#notes", "#verdict", "#throughput .tip"):
             expect(page.locator(label)).to_contain_text(HOSTILE)
+
+
+def follow_a_transfer(page, account):
+    """Searches for an account, and follows one of its transfers to the block that credits it."""
+    page.locator("#query").fill(account)
+    page.locator("#query").press("Enter")
+    expect(page.locator("#about")).to_contain_text(account.lower())
+    page.locator("#transfers tbody tr").last.locator("a").first.click()
+    credited = page.locator("#way tr", has_text="Credited").locator("a")
+    expect(credited).to_be_visible()
+    expect(page.locator("#proof")).to_contain_text("path leads to the root")
+    expect(page.locator("#way tr", has_text="Accepted")).to_contain_text("node")
+    batch = re.search(r"batch \d+", page.locator("#way").inner_text())[0]
+    debit = page.locator("#way tr", has_text="Debited").locator("a").inner_text()
+    block = credited.inner_text()
+    credited.click()
+    expect(page.locator("#about h2")).to_have_text(block.capitalize())
+    expect(page.locator("#batches tr", has_text=f"{batch} from")).to_contain_text(debit)
+    return debit, block
+
+
+def test_a_transfer_is_followed_to_its_credit_live_and_after_the_run(browser, tmp_path):
+    sender, recipient = f"0x{0xAB:040X}".replace("0X", "0x"), f"0x{2:040x}"
+    rows = [f"{sender},{recipient},7\n"] + [f"{HOSTILE[:29]},{recipient},1\n"] * 5_000
+    (tmp_path / "t.csv").write_text("from,to,value\n" + "".join(rows))
+    flags = ["--dir", "run", *SMALL, "--trace", "t.csv", "--trace-names", "--rate", "50"]
+    with serving(tmp_path, *flags) as (cluster, url), visit(browser, url) as page:
+        expect(tile(page, "Completed")).to_have_text(re.compile(r"\d{3}"))
+        live = follow_a_transfer(page, sender)
+        expect(page.locator("#mode")).to_have_text("live")
+        cluster.send_signal(signal.SIGINT)
+        assert cluster.wait(timeout=120) in (0, 1)
+
+    with serving(tmp_path, "dashboard", "run") as (_, url), visit(browser, url) as page:
+        assert follow_a_transfer(page, sender) == live
+        expect(page.locator("#mode")).to_have_text("stopped")
+        page.locator("#rounds a").last.click()
+        expect(page.locator("#tree li")).to_have_count(7)
+        page.get_by_role("link", name="epoch 0:").click()
+        expect(page.locator("#moves")).to_contain_text("Nobody")
+        page.locator("#query").fill(HOSTILE[:29])
+        page.locator("#query").press("Enter")
+        expect(page.locator("#about")).to_contain_text(HOSTILE[:29])
+        first = page.locator("#transfers tbody tr").first.inner_text()
+        page.get_by_role("link", name="Next page").click()
+        expect(page.locator("#transfers")).to_contain_text("Page 2 of")
+        assert page.locator("#transfers tbody tr").first.inner_text() != first

@@ -56,7 +56,7 @@ enum Command {
     Client(ClientCommand),
     /// Show the logs of a run, merged over its hosts in time order
     Logs(logs::LogsArgs),
-    /// Serve the dashboard of a cluster that runs elsewhere
+    /// Serve the dashboard and the explorer of a cluster that runs elsewhere, or of a run that has ended
     Dashboard(crate::web::command::DashboardArgs),
     /// Inject one fault into a running cluster
     Fault(commands::fault::FaultArgs),

@@ -20,6 +20,7 @@ mod config;
 mod deploy;
 mod drive;
 mod error;
+mod explorer;
 mod export;
 mod folder;
 mod input;

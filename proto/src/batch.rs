@@ -27,10 +27,12 @@ impl Receipt {
 
 /// A block's receipts by destination, each list in order of transfer id.
 pub(crate) fn receipts_by_destination(transfers: &[Transfer], shards: u32) -> Vec<Vec<Receipt>> {
+    by_destination(transfers.iter().map(Transfer::receipt), shards)
+}
+
+fn by_destination(receipts: impl Iterator<Item = Receipt>, shards: u32) -> Vec<Vec<Receipt>> {
     let mut lists = vec![Vec::new(); shards as usize];
-    for transfer in transfers {
-        lists[transfer.recipient.shard(shards).index()].push(transfer.receipt());
-    }
+    receipts.for_each(|receipt| lists[receipt.recipient.shard(shards).index()].push(receipt));
     lists.iter_mut().for_each(|list| list.sort_unstable_by_key(|receipt| receipt.transfer));
     lists
 }
@@ -104,7 +106,17 @@ impl ReceiptProof {
     /// From the block that debited the transfer.
     pub fn from_block(block: &Block, transfer: Hash) -> Option<Self> {
         let shards = block.header().sent.len() as u32;
-        let lists = receipts_by_destination(&block.body().transfers, shards);
+        Self::among(block.body().transfers.iter().map(Transfer::receipt), shards, transfer)
+    }
+
+    /// From all receipts of that block.
+    #[doc(hidden)]
+    pub fn among(
+        receipts: impl Iterator<Item = Receipt>,
+        shards: u32,
+        transfer: Hash,
+    ) -> Option<Self> {
+        let lists = by_destination(receipts, shards);
         let roots: Vec<_> = lists.iter().map(|list| subtree(list).root()).collect();
         ShardId::all(shards)
             .find_map(|shard| Self::within(&lists[shard.index()], shard, &roots, transfer))

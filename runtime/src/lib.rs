@@ -1,7 +1,7 @@
 //! What the actors run on.
 //!
 //! Imports point down only: the `harness`, then the drivers [`live`] and [`sim`], then the `host`
-//! core, then `fault` and [`units`].
+//! core, then `fault`, `topology` and [`units`].
 
 #[doc(hidden)]
 pub mod anchor;
@@ -17,6 +17,8 @@ pub mod net;
 pub mod sim;
 pub mod store;
 pub mod testnet;
+#[doc(hidden)]
+pub mod topology;
 pub mod units;
 
 pub use harness::{byzantine, load, scenario, summary, timeline};

@@ -40,11 +40,14 @@ pub(super) struct Census {
 struct Count {
     token: Height,
     started: Duration,
-    /// At how many ticks each was a member. A tick is at least 2Δ after the last, and unlike the
-    /// clock it comes after what has arrived.
-    asked: BTreeMap<NodeId, u32>,
+    /// How long each has had to answer, by the ticks' nominal lengths: unlike the clock, a tick
+    /// comes after what has arrived.
+    asked: BTreeMap<NodeId, Duration>,
+    /// The least time from the last tick to the next.
+    stride: Duration,
     answered: BTreeSet<NodeId>,
-    highest: Height,
+    /// The epoch comes first, so that a head which old keys have forged holds it up no longer than theirs.
+    highest: (Epoch, Height),
 }
 
 impl Census {
@@ -92,7 +95,7 @@ impl Census {
             if head.header.shard != shard {
                 return;
             }
-            count.highest = count.highest.max(head.header.height);
+            count.highest = count.highest.max((head.header.epoch, head.header.height));
         }
         count.answered.insert(from);
     }
@@ -110,31 +113,36 @@ impl Census {
             started: context.now,
             asked: BTreeMap::new(),
             answered: BTreeSet::new(),
-            highest: Height(0),
+            stride: Duration::ZERO,
+            highest: (Epoch(0), Height(0)),
         });
-        let delta = context.verifier().params().timing(state.book().delta_ms).delta;
-        let members = committee.ids();
-        for node in members.iter() {
-            let ticks = count.asked.entry(*node).or_default();
-            *ticks = ticks.saturating_add(1);
-        }
-        let heard = members.iter().filter(|node| count.answered.contains(node)).count();
+        let (params, book) = (context.verifier().params(), state.book());
+        let (delta, newest) =
+            (params.timing(book.delta_ms).delta, context.host().tables().latest().clone());
+        // The shard may be in the next epoch already, with other members and a larger Δ.
+        let coming = newest.committee(shard).into_iter().flat_map(|one| one.ids().iter());
+        let waited =
+            |node| count.asked.get(node).map_or(Duration::ZERO, |so_far| *so_far + count.stride);
+        count.asked =
+            committee.ids().iter().chain(coming).map(|node| (*node, waited(node))).collect();
+        count.stride = delta * 2;
+        let largest_ms =
+            if newest.epoch > book.epoch { params.bound_delta(u32::MAX) } else { book.delta_ms };
+        let wait = params.timing(largest_ms).delta * recap::WAIT_DELTAS;
+        let silent = || count.asked.iter().filter(|(node, _)| !count.answered.contains(node));
+        let heard = committee.ids().iter().filter(|node| count.answered.contains(node)).count();
         let quorum = committee.size() - committee.quorum() + 1;
-        let had_time = |node| {
-            count.answered.contains(node) || count.asked[node] > recap::WAIT_DELTAS.div_ceil(2)
-        };
         // Past the end of its epoch, the next committee could be far ahead of all who answered.
         let conclusive = heard >= quorum
-            && members.iter().all(had_time)
-            && state.height() >= count.highest
-            && !state.book().may_end_epoch(state.height().next());
+            && silent().all(|(_, waited)| *waited >= wait)
+            && (book.epoch, state.height()) >= count.highest
+            && !book.may_end_epoch(state.height().next());
         if !conclusive {
             if heard < quorum && context.now >= count.started + delta * PATIENCE_DELTAS {
                 context.event(Event::Waiting { at: state.position(Round(0)), heard, quorum });
             }
-            let silent = members.iter().filter(|node| !count.answered.contains(node));
             let question = Message::GetPart { shard, height: count.token, index: HEAD_PART };
-            context.send_all(silent.copied().collect(), question);
+            context.send_all(silent().map(|(node, _)| *node).collect(), question);
             return false;
         }
         let through = state.height().plus(SILENT_HEIGHTS);

@@ -19,7 +19,7 @@ fn commands_on_a_stopped_run_do_not_reach_its_running_copy() {
         let stderr = command.finish().exited(1).stderr;
         assert!(stderr.contains("does not run from first"), "{stderr}");
     }
-    scratch.command("dashboard first").refused("this run has ended");
+    scratch.spawn("dashboard first").wait_for_text("this run has ended");
     scratch.command("fault first kill host:0").refused("not running");
     let account = scratch.command("balance run test:0 --json").succeeded().json();
     assert_eq!(account["accounts"][0]["nonce"], 0);

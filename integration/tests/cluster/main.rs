@@ -11,6 +11,7 @@ mod clients;
 mod commands;
 mod deployment;
 mod disk;
+mod explorer;
 mod faults;
 mod folders;
 mod forgetting;

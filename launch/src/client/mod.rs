@@ -137,6 +137,11 @@ impl Client {
         self.get(&format!("/v1/shards/{shard}/blocks/{height}"))
     }
 
+    /// With its whole transfers.
+    pub fn whole_block(&self, shard: ShardId, height: Height) -> Result<BlockView> {
+        self.get(&format!("/v1/shards/{shard}/blocks/{height}?transfers=true"))
+    }
+
     pub fn head(&self, shard: ShardId) -> Result<BlockView> {
         self.get(&format!("/v1/shards/{shard}/blocks/latest"))
     }

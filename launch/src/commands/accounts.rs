@@ -11,7 +11,7 @@ use crate::deploy::Operator;
 use crate::folder::{LABELS, RunFolder};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum AccountName {
+pub(crate) enum AccountName {
     Test(u32),
     /// The stand-in of this address of the run's trace.
     Trace(Address),

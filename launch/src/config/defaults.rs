@@ -13,6 +13,7 @@ use spchain_runtime::units::{Bandwidth, Latency};
 use super::Mode;
 
 pub(super) const NODES: u32 = 20;
+pub(super) const MOST_PROCESSES: u32 = 32;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
 pub(super) const EXPORT_TRANSFERS: u64 = 500_000;
 pub(super) const STORE_BUDGET_MB: u32 = (StoreConfig::DEFAULT_BUDGET_BYTES / 1_000_000) as u32;
@@ -58,7 +59,7 @@ pub(super) fn processes(mode: Mode, nodes: u32, shards: u32) -> u32 {
     let Mode::Live { cores } = mode else { return nodes.min(3) };
     let has_shards_of_four = [nodes / shards, nodes.div_ceil(shards)].contains(&4);
     let least = if has_shards_of_four { 4 } else { 3 };
-    cores.min(nodes / 250).clamp(least, 32).min(nodes)
+    cores.min(nodes / 250).clamp(least, MOST_PROCESSES).min(nodes)
 }
 
 pub(super) fn drain(params: &Params) -> Duration {
@@ -145,6 +146,10 @@ impl Shape {
     /// Enough senders that a leader finds some that are not in the block being voted on.
     pub(super) fn accounts(&self) -> u32 {
         (Accounts::DEFAULT_PER_SHARD * self.shards).min(100_000)
+    }
+
+    pub(super) fn hosts(&self) -> u32 {
+        if self.mode == Mode::Sim && !self.share_hosts { self.nodes } else { self.processes }
     }
 
     fn members(&self) -> u32 {

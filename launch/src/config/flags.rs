@@ -9,6 +9,7 @@ use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
+use super::places::{Classes, Regions};
 use super::{Funding, Layers, Length, LogLevel, Rate, Settings};
 use crate::trace::{Paths, Reading};
 
@@ -81,6 +82,12 @@ pub(crate) struct RunFlags {
     /// The link of each node [default: no limit; in sim, 20Mbps]
     #[arg(long, value_name = "20Mbps")]
     bandwidth: Option<Bandwidth>,
+    /// Deal the hosts to regions, with a delay between each two; continents:N is that preset's first N
+    #[arg(long, value_name = "FILE|continents[:N]", value_hint = ValueHint::FilePath)]
+    regions: Option<PathBuf>,
+    /// Deal the hosts to classes of bandwidth, in these shares
+    #[arg(long, value_name = "3:20Mbps+1:100Mbps")]
+    bandwidth_classes: Option<Classes>,
     /// Serve the dashboard on this port, and host N on the port N + 1 above it [default: free ones]
     #[arg(long, value_name = "PORT")]
     port: Option<u16>,
@@ -144,6 +151,8 @@ impl RunFlags {
             chaos: self.chaos.then_some(true),
             latency: self.latency,
             bandwidth: self.bandwidth,
+            regions: self.regions.map(Regions::Named),
+            bandwidth_classes: self.bandwidth_classes,
             log_level: self.log_level,
             port: self.port,
             fund: Some(self.fund).filter(|all| !all.is_empty()),

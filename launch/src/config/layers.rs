@@ -1,15 +1,19 @@
 //! The sources of settings laid over each other, remembering where each value was written.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use super::places::Regions;
 use super::{Config, Settings};
 use crate::input::{self, escape_controls, excerpt, nearest};
 use crate::trace::{Paths, Reading};
 
 const DEFAULT_FILE: &str = "cluster.toml";
+/// What a resumed run may be given anew.
+const CHANGEABLE: [&str; 7] =
+    ["latency", "bandwidth", "regions", "bandwidth_classes", "store_budget_mb", "port", "cors"];
 
 #[derive(Clone, Debug)]
 struct Origin {
@@ -91,10 +95,14 @@ impl Layers {
         let (mut settings, line_of) = input::load_toml::<Settings>(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
         settings.trace = settings.trace.map(|trace| trace.map(|path| folder.join(path)));
-        settings.scenario = settings.scenario.map(|scenario| {
-            let is_name = scenario.extension().is_none() && !folder.join(&scenario).exists();
-            if is_name { scenario } else { folder.join(scenario) }
-        });
+        let from_folder = |word: PathBuf| {
+            let is_name = word.extension().is_none() && !folder.join(&word).exists();
+            if is_name { word } else { folder.join(word) }
+        };
+        settings.scenario = settings.scenario.map(from_folder);
+        if let Some(Regions::Named(word)) = &mut settings.regions {
+            *word = from_folder(std::mem::take(word));
+        }
         self.add(settings, was_asked_for, |key| match line_of(key) {
             Some(line) => format!("{}:{line}", path.display()),
             None => path.display().to_string(),
@@ -130,6 +138,7 @@ impl Layers {
             (None, Some(true)) => self.settings.scenario = None,
             _ => {}
         }
+        self.settings.yield_links_to(&layer);
         self.settings = layer.over(std::mem::take(&mut self.settings));
         Ok(())
     }
@@ -140,10 +149,7 @@ impl Layers {
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.
-        let may_change = |key: &str| {
-            ["latency", "bandwidth", "store_budget_mb", "port", "cors"].contains(&key)
-                || key.starts_with("trace")
-        };
+        let may_change = |key: &str| CHANGEABLE.contains(&key) || key.starts_with("trace");
         for (key, value) in asked.iter().filter(|(key, _)| self.given(key)) {
             let then = began.get(key).map(String::as_str);
             let then = then.or(["byzantine", "fund"].contains(key).then_some("none"));
@@ -156,18 +162,15 @@ impl Layers {
                 return Err(self.error_at(key, &problem));
             }
         }
-        let mut kept = kept.clone();
-        let now = &self.settings;
-        kept.latency = now.latency.filter(|_| self.given("latency")).or(kept.latency);
-        kept.bandwidth = now.bandwidth.filter(|_| self.given("bandwidth")).or(kept.bandwidth);
-        let budget = now.store_budget_mb.filter(|_| self.given("store_budget_mb"));
-        kept.store_budget_mb = budget.or(kept.store_budget_mb);
+        let (now, mut kept) = (&self.settings, kept.clone());
+        let changed = now.only(|key| CHANGEABLE.contains(&key) && self.given(key));
+        kept.yield_links_to(&changed);
+        kept = changed.over(kept);
         if Settings::KEYS.iter().any(|key| key.starts_with("trace_") && self.given(key)) {
             kept = Settings::from_reading(now.reading()).over(kept);
         }
-        kept.port = now.port.filter(|_| self.given("port")).or(kept.port);
-        kept.cors = now.cors.clone().filter(|_| self.given("cors")).or(kept.cors);
         let trace = now.trace.clone().filter(|_| self.given("trace")).or(kept.trace.take());
+        self.settings.yield_links_to(&kept);
         let (byzantine, fund) = (kept.byzantine.take(), kept.fund.take());
         self.settings = Settings { trace, byzantine, fund, ..kept.over(self.settings.clone()) };
         Ok(())
@@ -219,6 +222,11 @@ impl Config {
             byzantine: self.byzantine,
             latency: self.latency,
             bandwidth: self.bandwidth,
+            regions: self
+                .topology
+                .delays()
+                .map(|_| Regions::Listed(self.topology.regions().into())),
+            bandwidth_classes: self.bandwidth_classes.clone(),
             port: self.port,
             fund: Some(self.fund.clone()).filter(|all| !all.is_empty()),
             cors: Some(self.cors.clone()).filter(|all| !all.is_empty()),

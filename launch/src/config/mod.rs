@@ -3,6 +3,7 @@
 mod defaults;
 mod flags;
 mod layers;
+mod places;
 pub(crate) mod plan;
 mod resolve;
 mod settings;
@@ -18,6 +19,7 @@ use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::{Pattern, RateShape};
 use spchain_runtime::scenario::Scenario;
+use spchain_runtime::topology::Topology;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
 pub(crate) use flags::RunFlags;
@@ -47,6 +49,8 @@ pub(crate) struct Config {
     pub(crate) nodes: u32,
     pub(crate) shards: u32,
     pub(crate) processes: u32,
+    /// The processes, or in a simulation that shares none, the nodes.
+    hosts: u32,
     /// Whether a simulation runs on so many hosts, as a live run always does.
     pub(crate) share_hosts: bool,
     pub(crate) seed: u64,
@@ -68,6 +72,9 @@ pub(crate) struct Config {
     pub(crate) chaos: bool,
     pub(crate) latency: Option<Latency>,
     pub(crate) bandwidth: Option<Bandwidth>,
+    /// Its delays and bandwidths count in place of those two.
+    pub(crate) topology: Topology,
+    bandwidth_classes: Option<places::Classes>,
     pub(crate) log_level: LogLevel,
     pub(crate) log_transfers: bool,
     /// For the blocks that each host keeps.
@@ -160,6 +167,8 @@ impl Config {
                 lines.push(format!("{name:<10}{}", parts.join(", ")));
             }
         }
+        let places = self.topology.describe(self.hosts);
+        lines.extend(places.into_iter().map(|sentence| format!("places    {sentence}")));
         let risk = plan::risk_note(*nodes, sizing::failure_probability(*nodes, *shards));
         lines.extend(risk.map(|note| format!("note      {note}")));
         lines

@@ -6,6 +6,8 @@ use anyhow::{Context, Result};
 use spchain_proto::{Genesis, Params};
 use spchain_runtime::load::{LoadConfig, Pattern, RateShape};
 use spchain_runtime::scenario::Scenario;
+use spchain_runtime::topology::Topology;
+use spchain_runtime::units::Latency;
 
 use super::defaults::{self, Shape};
 use super::{Config, Layers, Length, Mode, Rate, Settings};
@@ -36,7 +38,8 @@ pub(super) fn check_size(nodes: u32, shards: Option<u32>) -> Result<u32, (&'stat
 impl Layers {
     pub(crate) fn resolve(&self, mode: Mode) -> Result<Config> {
         let settings = &self.settings;
-        let shape = self.shape(mode)?;
+        let topology = self.topology()?;
+        let shape = self.shape(mode, &topology)?;
         let params = self.params(&shape)?;
         let seed = settings.seed.unwrap_or_else(|| defaults::seed(mode));
         let length = settings.duration.unwrap_or(match settings.trace {
@@ -104,8 +107,11 @@ impl Layers {
             scenario: self.scenario(&shape, seed, length)?,
             scenario_name: settings.scenario.clone(),
             chaos: settings.chaos.unwrap_or(false),
-            latency: shape.latency,
-            bandwidth: shape.bandwidth,
+            hosts: shape.hosts(),
+            latency: shape.latency.filter(|_| topology.delays().is_none()),
+            bandwidth: shape.bandwidth.filter(|_| topology.slowest().is_none()),
+            bandwidth_classes: settings.bandwidth_classes.clone(),
+            topology,
             log_level: settings.log_level.unwrap_or_default(),
             log_transfers: settings.log_transfers.unwrap_or(true),
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
@@ -165,13 +171,21 @@ impl Layers {
         Ok(pattern)
     }
 
-    fn shape(&self, mode: Mode) -> Result<Shape> {
+    fn shape(&self, mode: Mode, topology: &Topology) -> Result<Shape> {
         let settings = &self.settings;
         let nodes = settings.nodes.unwrap_or(defaults::NODES);
         let shards = check_size(nodes, settings.shards)
             .map_err(|(key, problem)| self.error_at(key, &problem))?;
-        let processes =
-            settings.processes.unwrap_or_else(|| defaults::processes(mode, nodes, shards));
+        let share_hosts = settings.share_hosts.unwrap_or(false);
+        let least = topology.least_hosts();
+        let processes = settings.processes.unwrap_or_else(|| {
+            let needed = if mode == Mode::Sim && !share_hosts {
+                1
+            } else {
+                least.min(defaults::MOST_PROCESSES)
+            };
+            defaults::processes(mode, nodes, shards).max(needed.min(nodes))
+        });
         if !(1..=nodes).contains(&processes) {
             let problem =
                 format!("processes is {processes}, and must be from 1 to the {nodes} nodes");
@@ -179,8 +193,20 @@ impl Layers {
         }
         let (latency, bandwidth) = defaults::links(mode);
         let (latency, bandwidth) = (settings.latency.or(latency), settings.bandwidth.or(bandwidth));
-        let share_hosts = settings.share_hosts.unwrap_or(false);
-        Ok(Shape { mode, nodes, shards, processes, share_hosts, latency, bandwidth })
+        // Waits are for the farthest pair of hosts, on the slowest link.
+        let latency = topology.delays().map(|all| Latency::fixed(all.max)).or(latency);
+        let bandwidth = topology.slowest().or(bandwidth);
+        let shape = Shape { mode, nodes, shards, processes, share_hosts, latency, bandwidth };
+        if shape.hosts() < least {
+            let key = if topology.delays().is_some() { "regions" } else { "bandwidth_classes" };
+            let flag = if nodes < least { "--nodes" } else { "--processes" };
+            let problem = format!(
+                "each host is in one region and one class, and it takes {least} hosts to leave none empty; there are {}, so raise {flag}",
+                shape.hosts()
+            );
+            return Err(self.error_at(key, &problem));
+        }
+        Ok(shape)
     }
 
     fn params(&self, shape: &Shape) -> Result<Params> {

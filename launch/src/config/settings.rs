@@ -10,6 +10,7 @@ use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
+use super::places::{Classes, Regions};
 use super::{Funding, Length, LogLevel, Rate};
 use crate::deploy::Machine;
 use crate::trace::{Paths, Reading, Unit};
@@ -42,6 +43,14 @@ macro_rules! settings {
                     $($run: self.$run.or(below.$run),)+
                     $($duration: self.$duration.or(below.$duration),)+
                     $($param: self.$param.or(below.$param),)+
+                }
+            }
+
+            pub(super) fn only(&self, wanted: impl Fn(&str) -> bool) -> Self {
+                Self {
+                    $($run: self.$run.clone().filter(|_| wanted(stringify!($run))),)+
+                    $($duration: self.$duration.filter(|_| wanted(stringify!($duration))),)+
+                    $($param: self.$param.filter(|_| wanted(stringify!($param))),)+
                 }
             }
 
@@ -110,6 +119,8 @@ settings! {
         chaos: bool,
         latency: Latency,
         bandwidth: Bandwidth,
+        regions: Regions,
+        bandwidth_classes: Classes,
         log_level: LogLevel,
         log_transfers: bool,
         store_budget_mb: u32,

@@ -175,3 +175,36 @@ fn plan_gives_the_papers_formula() {
     assert_eq!(found, ["4.60", "8.24", "5.42", "5.11", "8.83", "6.03", "2.18", "10.56"]);
     assert_eq!(plan::as_json(10_000, 40)["within_bound"], false);
 }
+
+#[test]
+fn the_waits_follow_the_farthest_regions_and_the_slowest_class() {
+    for mode in [TWO_CORES, Mode::Sim] {
+        let params = |words| layers(words).unwrap().resolve(mode).unwrap().params;
+        assert_eq!(
+            params("--regions continents --bandwidth-classes 1:50Mbps+3:5Mbps"),
+            params("--latency 164ms --bandwidth 5Mbps --processes 5")
+        );
+        assert_eq!(params("--regions continents:2"), params("--latency 45500us"));
+    }
+}
+
+#[test]
+fn regions_replace_a_lower_latency_and_bad_ones_are_refused() {
+    let listed = |trips| format!("regions = [{{ name = \"a\", round_trips = {trips} }}]");
+    let config = with_file("latency = \"1s\"", "--regions continents:2").unwrap();
+    assert_eq!((config.latency, config.topology.regions().len()), (None, 2));
+    assert!(with_file(&listed("[\"2ms\"]"), "--latency 1s").unwrap().topology.is_plain());
+    for (file, words, cause) in [
+        (listed("[]"), "", "my.toml:1: `a` has 0 round trips, and needs 1"),
+        (listed("[2]"), "", "a latency in quotes"),
+        (String::new(), "--regions continents --latency 1s", "not both"),
+        (String::new(), "--regions continents:6", "continents:1 to continents:5"),
+        (String::new(), "--regions continent", "the preset is `continents`"),
+        (String::new(), "--regions continents --processes 3", "it takes 5 hosts"),
+        (String::new(), "--bandwidth-classes 0:1Mbps", "above 0"),
+        (String::new(), "--bandwidth-classes 20Mbps", "write shares and bandwidths"),
+    ] {
+        let error = format!("{:#}", with_file(&file, words).unwrap_err());
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -151,7 +151,7 @@ impl<'a> Load<'a> {
         );
         drive::resume(&roster, &accounts, &mut workload)?;
 
-        let pages = web::router(timeline.clone());
+        let pages = web::router(timeline.clone(), &operator.dir);
         let url = control.serve(args.dashboard, &operator.token, injector.clone(), pages)?;
         let dir = &match &args.out {
             Some(out) => RunFolder::claim(Some(out))?,

@@ -37,6 +37,10 @@ impl Plan {
         let machines = layers.settings().machine.clone().unwrap_or_default();
         let counts = fit_machines(&mut layers, &machines)?;
         let config = layers.resolve(super::MODE)?;
+        anyhow::ensure!(
+            config.topology.is_plain(),
+            "`regions` and `bandwidth_classes` are for local and simulated runs; a deployment's machines have their own links"
+        );
         let material = Material::open(&config)?;
         let accounts_secret = OsRng.r#gen();
         let accounts =

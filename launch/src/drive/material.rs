@@ -9,6 +9,7 @@ use spchain_runtime::testnet::{Accounts, Seeds};
 use spchain_runtime::timeline::Timeline;
 
 use crate::config::{Config, Length, Rate};
+use crate::folder::{LABELS, NAMES, RunFolder, json_bytes};
 use crate::trace::{Row, Trace};
 
 pub(crate) struct Material {
@@ -56,6 +57,17 @@ impl Material {
             }
             None => Accounts::synthetic(seeds, scheme, config.shards, config.accounts),
         }
+    }
+
+    /// Says what the trace calls each stand-in.
+    pub(crate) fn write_labels(&self, accounts: &Accounts, dir: &RunFolder) -> Result<()> {
+        self.label_files(accounts).into_iter().try_for_each(|(name, bytes)| dir.write(name, bytes))
+    }
+
+    pub(crate) fn label_files(&self, accounts: &Accounts) -> Vec<(&'static str, Vec<u8>)> {
+        let Some(Trace { survey, .. }) = &self.trace else { return Vec::new() };
+        let names = (!survey.names.is_empty()).then(|| (NAMES, json_bytes(&survey.names)));
+        [(LABELS, accounts.labels_csv().into())].into_iter().chain(names).collect()
     }
 
     pub(crate) fn pattern(&self, config: &Config) -> Pattern {

@@ -8,9 +8,11 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-pub(crate) use recorded::Recorder;
+pub(crate) use recorded::{Recorder, events};
 use rows::Credits;
+pub(crate) use rows::evidence_line;
 use serde_json::Value;
+pub(crate) use stored::block_at;
 
 use crate::audit::Stores;
 use crate::folder::RunFolder;
@@ -57,19 +59,38 @@ pub(crate) fn run(args: &ExportArgs) -> Result<()> {
 
 type Emit<'a> = &'a mut dyn FnMut(Value) -> Result<()>;
 
+/// The chain of a run that has ended.
+pub(crate) enum Ended {
+    Stored(Stores),
+    Simulated(PathBuf),
+}
+
+impl Ended {
+    pub(crate) fn is_simulated(dir: &Path) -> bool {
+        dir.join(recorded::FOLDER).exists() && !dir.join(crate::folder::GENESIS).exists()
+    }
+
+    pub(crate) fn open(dir: &Path) -> Result<Self> {
+        if Self::is_simulated(dir) {
+            return Ok(Self::Simulated(dir.into()));
+        }
+        let stores = Stores::open(dir)?;
+        stores.damage().for_each(|damage| say(format_args!("warning: {damage}")));
+        Ok(Self::Stored(stores))
+    }
+
+    /// A transfer's row has only what its own block tells.
+    pub(crate) fn rows(&self, labels: &rows::Labels, what: Subject, emit: Emit) -> Result<()> {
+        match self {
+            Self::Stored(stores) => stored::rows(stores, labels, what, emit),
+            Self::Simulated(dir) => recorded::rows(&recorded::path(dir, what), emit),
+        }
+    }
+}
+
 pub(crate) fn export(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
-    let run = RunFolder::from(dir);
-    let is_simulated = run.has(recorded::FOLDER) && !run.has(crate::folder::GENESIS);
-    let stores = (!is_simulated).then(|| Stores::open(dir)).transpose()?;
-    stores
-        .iter()
-        .flat_map(Stores::damage)
-        .for_each(|damage| say(format_args!("warning: {damage}")));
-    let labels = run.labels()?;
-    let rows = |what, emit: Emit| match &stores {
-        Some(stores) => stored::rows(stores, &labels, what, emit),
-        None => recorded::rows(dir, what, emit),
-    };
+    let (chain, labels) = (Ended::open(dir)?, RunFolder::from(dir).named_labels()?);
+    let rows = |what, emit: Emit| chain.rows(&labels, what, emit);
     let Subject::Transfers = what else { return rows(what, emit) };
     let (mut credits, mut all, mut given) = (Credits::default(), 0, 0);
     rows(Subject::Blocks, &mut |block| {

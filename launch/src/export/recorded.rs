@@ -1,7 +1,7 @@
 //! A simulation has no stores, so it writes the rows of an export as it runs.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use serde_json::Value;
+use serde_json::{Value, json};
 use spchain_actors::Event;
-use spchain_proto::{Final, Ledger, ShardId, Tables, Verifier};
+use spchain_proto::{Epoch, Final, Height, Ledger, NodeId, Round, ShardId, Tables, Verifier};
 use spchain_runtime::sim::Simulation;
 
 use super::rows::{self, Labels};
@@ -23,14 +23,23 @@ use crate::folder::RunFolder;
 
 pub(super) const FOLDER: &str = "chain";
 
-fn path(dir: &Path, what: Subject) -> PathBuf {
+const EVENTS: &str = "events.jsonl.zst";
+/// Of skipped rounds, evidence and what supervisors did.
+const MOST_EVENTS: u64 = 500_000;
+
+pub(super) fn path(dir: &Path, what: Subject) -> PathBuf {
     dir.join(FOLDER).join(format!("{what:?}.jsonl.zst").to_lowercase())
 }
 
-pub(super) fn rows(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
-    let path = path(dir, what);
+/// What a live run would have logged, as far as the explorer shows it, with `at_ms` for the time.
+pub(crate) fn events(dir: &Path, emit: Emit) -> Result<()> {
+    let path = dir.join(FOLDER).join(EVENTS);
+    if path.exists() { rows(&path, emit) } else { Ok(()) }
+}
+
+pub(super) fn rows(path: &Path, emit: Emit) -> Result<()> {
     let damaged = || format!("{} is missing or cut short; did the simulation end?", path.display());
-    let text = File::open(&path).and_then(zstd::Decoder::new).with_context(damaged)?;
+    let text = File::open(path).and_then(zstd::Decoder::new).with_context(damaged)?;
     for line in BufReader::new(text).lines() {
         let row: Value =
             serde_json::from_str(&line.with_context(damaged)?).with_context(damaged)?;
@@ -43,13 +52,18 @@ pub(super) fn rows(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
 pub(crate) struct Recorder(Rc<RefCell<Record>>);
 
 struct Record {
-    /// By subject.
+    /// By subject, and last that of the events.
     files: Vec<BufWriter<zstd::Encoder<'static, File>>>,
     verifier: Verifier,
     tables: Tables,
     labels: Labels,
     ledgers: BTreeMap<ShardId, Arc<Ledger>>,
     transfers_left: u64,
+    pooled_left: u64,
+    events_left: u64,
+    /// By shard: the last skipped round that was written. Every host reports each.
+    skipped: BTreeMap<ShardId, (Height, Round)>,
+    culprits: BTreeSet<(NodeId, Epoch)>,
     outcome: Result<()>,
 }
 
@@ -59,31 +73,44 @@ impl Recorder {
         dir: &RunFolder,
         transfers: u64,
     ) -> Result<Self> {
-        let create = |what: &Subject| {
+        let create = |path: PathBuf| {
             fs::create_dir_all(dir.join(FOLDER))?;
-            zstd::Encoder::new(File::create(path(dir, *what))?, 1).map(BufWriter::new)
+            zstd::Encoder::new(File::create(path)?, 1).map(BufWriter::new)
         };
-        let files = Subject::value_variants().iter().map(create).collect::<Result<_, _>>();
+        let paths = Subject::value_variants().iter().map(|what| path(dir, *what));
+        let files =
+            paths.chain([dir.join(FOLDER).join(EVENTS)]).map(create).collect::<Result<_, _>>();
         let verifier = Verifier::new(simulation.genesis().clone());
         let mut record = Record {
             files: files.with_context(|| format!("cannot write in {}", dir.display()))?,
             tables: Tables::new(&verifier),
-            labels: dir.labels()?,
+            labels: dir.named_labels()?,
             ledgers: ShardId::all(verifier.shards())
                 .map(|shard| (shard, verifier.genesis_ledger(shard)))
                 .collect(),
             verifier,
             transfers_left: transfers,
+            pooled_left: transfers,
+            events_left: MOST_EVENTS,
+            skipped: BTreeMap::new(),
+            culprits: BTreeSet::new(),
             outcome: Ok(()),
         };
         write(&mut record.files, Subject::Epochs, rows::epoch(record.tables.latest(), None))?;
         let record = Rc::new(RefCell::new(record));
-        let shared = record.clone();
-        simulation.watch(move |now, _, event| {
-            if let (Event::Final(done), record) = (event, &mut *shared.borrow_mut())
-                && record.outcome.is_ok()
-            {
-                record.outcome = record.enter(now, done);
+        let [for_actors, for_supervisors] = [record.clone(), record.clone()];
+        simulation.watch(move |now, station, event| {
+            let record = &mut *for_actors.borrow_mut();
+            if record.outcome.is_ok() {
+                record.outcome = record.see(now, station.0, event);
+            }
+        });
+        simulation.watch_supervisors(move |now, event, node, role| {
+            let record = &mut *for_supervisors.borrow_mut();
+            if record.outcome.is_ok() {
+                let line =
+                    json!({"event": event, "node": node, "actor": role.map(|role| role.name())});
+                record.outcome = record.note_bounded(now, line);
             }
         });
         Ok(Self(record))
@@ -107,6 +134,43 @@ impl Recorder {
 }
 
 impl Record {
+    fn see(&mut self, now: Duration, node: u32, event: &Event) -> Result<()> {
+        match event {
+            Event::Final(done) => self.enter(now, done),
+            Event::Pooled { transfers, .. } if self.pooled_left > 0 => {
+                self.pooled_left = self.pooled_left.saturating_sub(transfers.len() as u64);
+                let ids = Vec::from_iter(transfers.iter().map(|one| one.id()));
+                self.note(now, json!({"event": "transfers_pooled", "node": node, "transfers": ids}))
+            }
+            Event::Skipped { at, leader, .. }
+                if self.skipped.get(&at.shard) < Some(&(at.height, at.round)) =>
+            {
+                self.skipped.insert(at.shard, (at.height, at.round));
+                self.note_bounded(now, json!({
+                    "event": "round_skipped", "shard": at.shard, "height": at.height, "round": at.round,
+                    "leader": leader,
+                }))
+            }
+            Event::Evidence(evidence)
+                if self.culprits.insert((evidence.culprit(), evidence.at().epoch)) =>
+            {
+                self.note_bounded(now, super::evidence_line(evidence))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn note_bounded(&mut self, now: Duration, line: Value) -> Result<()> {
+        let Some(left) = self.events_left.checked_sub(1) else { return Ok(()) };
+        self.events_left = left;
+        self.note(now, line)
+    }
+
+    fn note(&mut self, now: Duration, mut line: Value) -> Result<()> {
+        line["at_ms"] = (now.as_millis() as u64).into();
+        Ok(writeln!(self.files[Subject::value_variants().len()], "{line}")?)
+    }
+
     /// The first node to have a block final gives its time.
     fn enter(&mut self, now: Duration, done: &Final) -> Result<()> {
         let header = done.block.header();

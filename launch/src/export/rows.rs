@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use spchain_proto::{Account, Address, Block, Certificate, Decision, State, Table, wire};
+use spchain_proto::{Account, Address, Block, Certificate, Decision, Evidence, State, Table, wire};
 
 pub(super) type Labels = HashMap<Address, String>;
 
@@ -68,6 +68,19 @@ pub(super) fn epoch(table: &Table, decision: Option<&Decision>) -> Value {
         "table": table.hash(),
         "joins": decision.iter().flat_map(|one| &one.joins).map(|join| join.node).collect::<Vec<_>>(),
         "leaves": decision.iter().flat_map(|one| &one.leaves).collect::<Vec<_>>(),
+    })
+}
+
+/// As a host logs it.
+pub(crate) fn evidence_line(evidence: &Evidence) -> Value {
+    let at = evidence.at();
+    json!({
+        "event": "double_signing",
+        "culprit": evidence.culprit(),
+        "shard": at.shard,
+        "epoch": at.epoch,
+        "height": at.height,
+        "round": at.round,
     })
 }
 

@@ -37,7 +37,11 @@ pub(super) fn rows(stores: &Stores, labels: &Labels, what: Subject, emit: Emit) 
     }
 }
 
-fn block_at(stores: &Stores, shard: ShardId, height: Height) -> Result<(Block, Arc<Certificate>)> {
+pub(crate) fn block_at(
+    stores: &Stores,
+    shard: ShardId,
+    height: Height,
+) -> Result<(Block, Arc<Certificate>)> {
     let place = || format!("shard {shard}, height {height}");
     let copy = stores
         .copies(shard, height)

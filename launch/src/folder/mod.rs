@@ -28,6 +28,7 @@ pub(crate) const RUN: &str = "run.json";
 pub(crate) const GENESIS: &str = "genesis.json";
 pub(crate) const TOKEN: &str = "token";
 pub(crate) const LABELS: &str = "labels.csv";
+pub(crate) const NAMES: &str = "names.json";
 pub(crate) const SCENARIO: &str = "scenario.toml";
 pub(crate) const HOST_LIST: &str = "hosts.json";
 pub(crate) const HOSTS: &str = "hosts";
@@ -244,6 +245,20 @@ impl RunFolder {
         ensure!(text.ends_with('\n'), damaged(&path, "its last line has no end"));
         let rows = csv::Reader::from_reader(text.as_bytes()).into_deserialize();
         rows.collect::<Result<_, _>>().map_err(|cause| damaged(&path, cause))
+    }
+
+    /// Like [`Self::labels`], with the name where the trace has one in place of an address.
+    pub(crate) fn named_labels(&self) -> Result<HashMap<Address, String>> {
+        let mut labels = self.labels()?;
+        if self.has(NAMES) {
+            let mut names: HashMap<Address, String> = read_json(&self.join(NAMES))?;
+            for label in labels.values_mut() {
+                if let Some(name) = label.parse().ok().and_then(|address| names.remove(&address)) {
+                    *label = name;
+                }
+            }
+        }
+        Ok(labels)
     }
 
     /// At least one.

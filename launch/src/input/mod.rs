@@ -2,6 +2,7 @@
 
 mod archive;
 pub(crate) mod machine;
+mod regions;
 mod scenario;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -15,6 +16,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 pub(crate) use archive::check_growth;
+pub(crate) use regions::load_regions;
 pub(crate) use scenario::load_scenario_for;
 pub(crate) use text::{decode, escape_controls, excerpt};
 pub(crate) use toml_file::{load_toml, nearest};

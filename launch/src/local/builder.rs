@@ -20,7 +20,7 @@ use crate::folder::{HostEntry, RunFolder};
 use crate::run::{self, Prepared};
 
 /// They steer the load, faults and logs of the `cluster` command, and would do nothing here.
-const COMMAND_KEYS: [&str; 10] = [
+const COMMAND_KEYS: [&str; 12] = [
     "duration",
     "rate",
     "drain",
@@ -31,6 +31,8 @@ const COMMAND_KEYS: [&str; 10] = [
     "chaos",
     "log_level",
     "machine",
+    "regions",
+    "bandwidth_classes",
 ];
 
 /// What is not set has the default of the `cluster` command. No config file is read.

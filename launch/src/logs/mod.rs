@@ -6,6 +6,7 @@ mod follow;
 mod merge;
 mod render;
 mod series;
+mod tail;
 #[cfg(test)]
 mod tests;
 
@@ -22,6 +23,7 @@ use crate::output::say;
 use filter::Filter;
 use merge::{Merge, Until};
 use render::Style;
+pub(crate) use tail::Tail;
 
 /// How often a follower looks for new lines.
 const POLL: Duration = Duration::from_millis(100);

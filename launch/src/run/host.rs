@@ -118,13 +118,9 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
         std::env::set_current_dir(&run_folder).context("cannot enter the run's folder")?;
         data = RunFolder::from("").home(bundle.id);
         // A host starts again even while that file is damaged.
-        origins.extend(
-            RunFolder::from(".")
-                .run_file()
-                .ok()
-                .and_then(|run| run.settings.cors)
-                .unwrap_or_default(),
-        );
+        let kept = RunFolder::from(".").run_file().map(|run| run.settings).unwrap_or_default();
+        options.topology = kept.topology().unwrap_or_default();
+        origins.extend(kept.cors.unwrap_or_default());
     }
     logging::init(LogConfig {
         level: bundle.log_level,

@@ -150,7 +150,7 @@ impl Launch {
         }
         let address = (Ipv4Addr::LOCALHOST, config.port.unwrap_or(0)).into();
         let url =
-            control.serve(address, &token, injector.clone(), web::router(timeline.clone()))?;
+            control.serve(address, &token, injector.clone(), web::router(timeline.clone(), dir))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
         warn_of(dir.write_json(RUN, &run_file));
@@ -223,6 +223,7 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     notes.extend(config.bandwidth.map(|bandwidth| {
         format!("Each process had one link, of {bandwidth} for each of its nodes.")
     }));
+    notes.extend(config.topology.describe(processes));
     let (mode, delta_ms) = (summary::Mode::Live, config.params.delta_ms());
     Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes }
 }

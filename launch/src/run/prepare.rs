@@ -12,8 +12,7 @@ use super::Ports;
 use crate::config::Config;
 use crate::drive::Material;
 use crate::folder::{
-    BUNDLE, GENESIS, LABELS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, SETTINGS, STORE, TOKEN,
-    json_bytes,
+    BUNDLE, GENESIS, RESULTS, RUN, RunFile, RunFolder, SCENARIO, SETTINGS, STORE, TOKEN, json_bytes,
 };
 
 pub(crate) struct Prepared {
@@ -53,9 +52,7 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     dir.write_json(RUN, &run_file)?;
     dir.write_json(GENESIS, &genesis)?;
     dir.write(TOKEN, format!("{token}\n"))?;
-    if config.trace.is_some() {
-        dir.write(LABELS, accounts.labels_csv())?;
-    }
+    material.write_labels(&accounts, dir)?;
     let earlier_hosts = dir.hosts().unwrap_or_default();
     for (id, bundle) in &bundles {
         if earlier_hosts.iter().any(|host| host.id == *id) && !dir.home(*id).join(BUNDLE).exists() {

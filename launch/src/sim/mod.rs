@@ -15,8 +15,10 @@ use spchain_runtime::testnet::Seeds;
 use crate::config::{Config, Length, Mode, RunFlags};
 use crate::drive::Material;
 use crate::export::Recorder;
-use crate::folder::{LABELS, RunFolder, SCENARIO, SETTINGS, SUMMARY};
+use crate::folder::{RunFolder, SCENARIO, SETTINGS, SUMMARY};
 use crate::output::{self, say};
+
+type Files = Vec<(&'static str, Vec<u8>)>;
 
 /// The virtual time between two looks at the real clock.
 const STRIDE: Duration = Duration::from_millis(100);
@@ -75,9 +77,7 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         simulation.trace(BufWriter::new(io::stderr()));
     }
 
-    if config.trace.is_some() {
-        folder.write(LABELS, labels)?;
-    }
+    labels.into_iter().try_for_each(|(name, bytes)| folder.write(name, bytes))?;
     folder.write_json(SETTINGS, &config.all())?;
     let recorder = Recorder::watch(&mut simulation, &folder, config.export_transfers)?;
 
@@ -112,7 +112,10 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
     Ok(Settings {
         processes: config.processes,
         params: config.params.clone(),
-        links: Links::or_paper(config.latency, config.bandwidth),
+        links: Links::or_paper(
+            config.topology.delays().or(config.latency),
+            config.topology.slowest().or(config.bandwidth),
+        ),
         rate: config.rate,
         accounts: config.accounts,
         transfer_bytes: config.transfer_bytes as usize,
@@ -124,17 +127,18 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
 }
 
 /// A simulation with the configuration's load and adversary, ready to run; and its accounts' labels.
-fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, String)> {
+fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, Files)> {
     let material = Material::open(config)?;
     material.notes().iter().for_each(|note| say(format_args!("trace     {note}")));
     let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
     let (name, pattern) = (config.workload(), material.pattern(config));
-    let labels = accounts.labels_csv();
+    let labels = material.label_files(&accounts);
     let load = Some((accounts, material.into_source(), &*name));
     let amend = |genesis: &mut Genesis| config.amend(genesis).map_err(|why| why.to_string());
     let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
     simulation.follow(&pattern);
+    simulation.place(&config.topology);
     if config.chaos {
         simulation.keep_faults_bearable();
     }

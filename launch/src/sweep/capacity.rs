@@ -1,13 +1,12 @@
 //! `cluster capacity`: the highest rate that stays under a latency, by doubling and then halving.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use spchain_runtime::units::HumanDuration;
 
-use super::{Point, arguments, plot, resolve, results, run_once};
+use super::{Point, Runs, arguments, resolve, results, run_once, write_results};
 use crate::config::Rate;
 use crate::folder::RunFolder;
 use crate::input::escape_controls;
@@ -25,18 +24,8 @@ pub(crate) struct CapacityArgs {
     /// Which figure of that time is bounded
     #[arg(long, value_name = "FIGURE", default_value = "mean", value_parser = ["mean", "p50", "p99"])]
     of: String,
-    /// Run live clusters, not the simulator
-    #[arg(long)]
-    live: bool,
-    /// Where the results go; runs that it holds already are not repeated [default: under runs/]
-    #[arg(long, value_name = "DIR")]
-    out: Option<PathBuf>,
-    /// Print one JSON document
-    #[arg(long)]
-    json: bool,
-    /// Flags for every run, as in `-- --nodes 40 --duration 20s`; the search starts at their rate
-    #[arg(last = true, value_name = "FLAGS")]
-    flags: Vec<String>,
+    #[command(flatten)]
+    runs: Runs,
 }
 
 /// The next rate to try, given the highest that held and the lowest that did not.
@@ -51,7 +40,7 @@ fn next(held: Option<u64>, failed: Option<u64>) -> Option<u64> {
 }
 
 pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
-    let Rate::PerSecond(first @ 1..) = resolve(&args.flags, args.live)?.rate else {
+    let Rate::PerSecond(first @ 1..) = resolve(&args.runs.flags, args.runs.live)?.rate else {
         anyhow::bail!("the search starts at a rate above 0; leave --rate and --trace-speed out");
     };
     let point = |rate: u64| Point {
@@ -63,12 +52,12 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
         published: Default::default(),
         seeds: 1,
     };
-    arguments(&point(first), 1, &args.flags, args.live)?;
+    arguments(&point(first), 1, &args.runs.flags, args.runs.live)?;
     let (folder, bound_ms) =
-        (RunFolder::claim(args.out.as_deref())?, args.under.0.as_secs_f64() * 1e3);
+        (RunFolder::claim(args.runs.out.as_deref())?, args.under.0.as_secs_f64() * 1e3);
     let (mut rate, mut held, mut failed, mut rows) = (Some(first), None, None, Vec::new());
     while let Some(now) = rate.filter(|_| rows.len() < MOST_RUNS) {
-        let command = arguments(&point(now), 1, &args.flags, args.live)?;
+        let command = arguments(&point(now), 1, &args.runs.flags, args.runs.live)?;
         say(format_args!(
             "run {}: cluster {}",
             rows.len() + 1,
@@ -91,12 +80,11 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
         rate = next(held, failed);
         rows.push(results::row(&point(now), &name, &summary));
         rows.sort_by_key(|row| row["rate"].as_u64());
-        folder.write("sweep.csv", results::csv(&rows)?)?;
-        folder.write("sweep.html", plot::page(&rows))?;
+        write_results(&folder, &rows)?;
     }
     say(format_args!("sweep.csv and sweep.html are in {}", folder.display()));
     let (mode, CapacityArgs { under, of, .. }) =
-        (if args.live { "live" } else { "simulated" }, args);
+        (if args.runs.live { "live" } else { "simulated" }, args);
     let answer = match (held, failed) {
         (None, _) => format!("no rate keeps the {of} latency under {under} ({mode})"),
         (Some(low), None) => {
@@ -108,7 +96,7 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
             )
         }
     };
-    let text = match args.json {
+    let text = match args.runs.json {
         true => {
             let runs = Vec::from_iter(rows.into_iter().map(Value::Object));
             format!(

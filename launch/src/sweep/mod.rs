@@ -36,13 +36,20 @@ pub(crate) struct SweepArgs {
     /// Only the preset's runs of this study, or this one run, as in scale or scale:4000
     #[arg(long, value_name = "STUDY[:X]", requires = "preset")]
     only: Vec<String>,
+    #[command(flatten)]
+    runs: Runs,
+}
+
+/// What all commands that make many runs take.
+#[derive(clap::Args)]
+struct Runs {
     /// Run live clusters, not the simulator
     #[arg(long)]
     live: bool,
     /// Where the results go; runs that it holds already are not repeated [default: under runs/]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Print the rows as one JSON document
+    /// Print one JSON document
     #[arg(long)]
     json: bool,
     /// Flags for every run, as in `-- --nodes 40 --duration 20s`
@@ -75,7 +82,8 @@ struct Checked {
 pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
     let points = if args.preset.is_some() { paper::points(&args.only)? } else { grid(&args.vary)? };
     let commands = points.iter().map(|point| {
-        let runs = (1..=point.seeds).map(|seed| arguments(point, seed, &args.flags, args.live));
+        let runs =
+            (1..=point.seeds).map(|seed| arguments(point, seed, &args.runs.flags, args.runs.live));
         let mut runs = runs
             .collect::<Result<Vec<_>>>()
             .with_context(|| escape_controls(&point.settings.join(" ")).to_string())?;
@@ -84,7 +92,7 @@ pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
     });
     let commands = commands.collect::<Result<Vec<_>>>()?;
     let (mut number, total) = (0, commands.iter().flatten().count());
-    let folder = RunFolder::claim(args.out.as_deref())?;
+    let folder = RunFolder::claim(args.runs.out.as_deref())?;
     let dir = folder.path();
 
     let (mut rows, mut passed) = (Vec::new(), true);
@@ -99,12 +107,18 @@ pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
             runs.push(results::row(point, &name, &summary));
         }
         rows.push(results::over_seeds(&runs));
-        folder.write("sweep.csv", results::csv(&rows)?)?;
-        folder.write("sweep.html", plot::page(&rows))?;
+        write_results(&folder, &rows)?;
     }
     say(format_args!("sweep.csv and sweep.html are in {}", dir.display()));
-    let text = if args.json { serde_json::to_string_pretty(&rows)? } else { results::text(&rows) };
+    let text =
+        if args.runs.json { serde_json::to_string_pretty(&rows)? } else { results::text(&rows) };
     Ok(output::print_verdict(text, passed))
+}
+
+fn write_results(folder: &RunFolder, rows: &[results::Row]) -> Result<()> {
+    folder.write("sweep.csv", results::csv(rows)?)?;
+    folder.write("sweep.html", plot::page(rows))?;
+    plot::pictures(rows).into_iter().try_for_each(|(name, svg)| folder.write(&name, svg))
 }
 
 /// Every combination of the varied keys' values.

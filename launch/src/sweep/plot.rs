@@ -1,4 +1,4 @@
-//! `sweep.html`: grouped bars for each study, in one file with no script.
+//! `sweep.html`: grouped bars for each study, in one file with no script; and each plot as SVG.
 
 use super::results::{Row, cell};
 
@@ -39,6 +39,9 @@ pub(super) const COLOURS: [&str; 6] =
     ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"];
 const BAR: f64 = 44.0;
 const HEIGHT: f64 = 170.0;
+/// Of a line of text, and about that of a letter.
+const LINE: f64 = 16.0;
+const LETTER: f64 = 6.5;
 
 pub(super) fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
@@ -54,16 +57,29 @@ fn distinct(rows: &[&Row], column: &str) -> Vec<String> {
     values
 }
 
+/// Each study's throughput and latency, with their files' names.
+pub(super) fn pictures(rows: &[Row]) -> Vec<(String, String)> {
+    let (all, mut files) = (Vec::from_iter(rows), Vec::new());
+    for study in distinct(&all, "study") {
+        let rows: Vec<_> = rows.iter().filter(|row| cell(row, "study") == study).collect();
+        let stem = study.to_lowercase().replace(|one: char| !one.is_ascii_alphanumeric(), "-");
+        for (name, (title, columns)) in ["throughput", "latency"].into_iter().zip(CHARTS) {
+            files.extend(
+                chart(title, columns, &rows).map(|svg| (format!("{stem}-{name}.svg"), svg + "\n")),
+            );
+        }
+    }
+    files
+}
+
 pub(super) fn page(rows: &[Row]) -> String {
     let all: Vec<_> = rows.iter().collect();
-    let mut body = String::from(
-        "<p>Every figure is in sweep.csv. A bar marked * is one where the offered load, not the \
-         cluster, was the limit.</p>",
-    );
+    let mut body = String::from("<p>Every figure is in sweep.csv.</p>");
     for study in distinct(&all, "study") {
         let rows: Vec<_> = rows.iter().filter(|row| cell(row, "study") == study).collect();
         body += &format!("<h2>By {}</h2>", escape(&study));
-        body.extend(CHARTS.iter().filter_map(|(title, columns)| chart(title, columns, &rows)));
+        let charts = CHARTS.iter().filter_map(|(title, columns)| chart(title, columns, &rows));
+        body.extend(charts.map(|svg| format!("<figure>{svg}</figure>")));
         for row in rows.iter().filter(|row| row["verdict"] != "pass") {
             let words = ["x", "series", "verdict", "reason"].map(|column| cell(row, column));
             body += &format!("<p><b>Failed:</b> {}</p>", escape(&words.join(" ")));
@@ -77,7 +93,7 @@ pub(super) fn document(title: &str, body: &str) -> String {
         "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><title>SP-Chain {title}</title>\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
          <style>body{{font:15px system-ui;margin:2em}}figure{{display:inline-block;margin:0 2em 2em 0;vertical-align:top}}\
-         svg{{max-width:100%}}text{{font-size:11px;text-anchor:middle}}span{{margin-right:1em;font-size:13px}}</style>\
+         svg{{max-width:100%}}svg:not(.bars) text{{font-size:11px;text-anchor:middle}}span{{margin-right:1em;font-size:13px}}</style>\
          <h1>SP-Chain {title}</h1>{body}</html>\n"
     )
 }
@@ -105,11 +121,20 @@ fn chart(title: &str, columns: &[(&str, &str)], rows: &[&Row]) -> Option<String>
     }
     let values = lines.iter().flat_map(|(_, bars)| bars).flatten().map(|(value, _)| *value);
     let highest = values.reduce(f64::max)?.max(1.0);
-    let group = (BAR * lines.len() as f64 + 16.0).max(100.0);
+    let longest = xs.iter().map(|x| x.chars().count()).max()? as f64;
+    let group = (BAR * lines.len() as f64).max(LETTER * longest).max(64.0) + 16.0;
+    let title = format!("{title}, by {}", cell(rows[0], "study"));
+    let is_marked =
+        lines.iter().flat_map(|(_, bars)| bars).flatten().any(|(_, is_marked)| *is_marked);
+    let footnote = if is_marked { "* The offered load was the limit." } else { "" };
     let (mut shapes, mut legend) = (String::new(), String::new());
     for (line, (label, bars)) in lines.iter().enumerate() {
         let colour = if label == PAPER { "#888" } else { COLOURS[line % COLOURS.len()] };
-        legend += &format!("<span><b style=\"color:{colour}\">■</b> {}</span>", escape(label));
+        legend += &format!(
+            "<text x=\"8\" y=\"{}\"><tspan fill=\"{colour}\">■</tspan> {}</text>",
+            LINE * (line as f64 + 2.3),
+            escape(label.trim_end())
+        );
         for (place, bar) in bars.iter().enumerate() {
             let Some((value, load_limited)) = bar else { continue };
             let middle =
@@ -126,9 +151,14 @@ fn chart(title: &str, columns: &[(&str, &str)], rows: &[&Row]) -> Option<String>
         let (middle, bottom) = (group * (place as f64 + 0.5), HEIGHT + 32.0);
         shapes += &format!("<text x=\"{middle}\" y=\"{bottom}\">{}</text>", escape(x));
     }
-    let (width, height) = (group * xs.len() as f64, HEIGHT + 40.0);
+    let (above, title) = (LINE * (lines.len() as f64 + 2.0), escape(&title));
+    let (width, height) = ((group * xs.len() as f64).max(380.0), above + HEIGHT + 40.0 + LINE);
     Some(format!(
-        "<figure><figcaption><b>{title}</b><br>{legend}</figcaption>\
-         <svg role=\"img\" width=\"{width}\" viewBox=\"0 0 {width} {height}\">{shapes}</svg></figure>"
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" role=\"img\" width=\"{width}\" viewBox=\"0 0 {width} {height}\" \
+         font-family=\"sans-serif\" font-size=\"11\" class=\"bars\"><title>{title}</title>\
+         <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\
+         <text x=\"8\" y=\"18\" font-weight=\"bold\">{title}</text>{legend}\
+         <g transform=\"translate(0 {above})\" text-anchor=\"middle\">{shapes}</g>\
+         <text x=\"8\" y=\"{height}\" dy=\"-6\">{footnote}</text></svg>"
     ))
 }

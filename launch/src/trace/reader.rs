@@ -1,8 +1,10 @@
 //! Decides of each record whether it is a transfer.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use spchain_proto::Address;
 
 use super::amount::Amount;
 use super::notation::{Evidence, Notation};
@@ -11,6 +13,9 @@ use super::times::Times;
 use super::tokens::Tokens;
 use super::{Reading, Row, cell};
 use crate::input::decode;
+
+/// So much of an account's name is kept for showing.
+const NAME_CHARS: usize = 200;
 
 /// A file's name, and a way to open it.
 pub(super) type Part =
@@ -37,6 +42,8 @@ pub(super) struct Found {
     pub(super) evidence: Evidence,
     pub(super) tokens: Tokens,
     pub(super) times: Times,
+    /// By the address that stands for each, if they are to be kept.
+    pub(super) names: Option<BTreeMap<Address, String>>,
     /// Whole or broken.
     pub(super) has_address: bool,
     /// The first file's format and columns, and the first doubt about any.
@@ -108,7 +115,16 @@ fn transfer(
             Ok(address)
         }
         None if cell::is_missing(cell) => Err(missing),
-        None if notation.names => Ok(cell::address_of_name(cell::trim(&decode(cell)))),
+        None if notation.names => {
+            let text = decode(cell);
+            let (name, address) = (cell::trim(&text), cell::address_of_name(cell::trim(&text)));
+            if let Some(names) = &mut found.names {
+                names
+                    .entry(Address(address))
+                    .or_insert_with(|| name.chars().take(NAME_CHARS).collect());
+            }
+            Ok(address)
+        }
         None => {
             found.has_address |= cell::is_broken_address(cell);
             Err(bad)

@@ -28,6 +28,8 @@ pub(crate) struct Survey {
     pub(crate) unit: Unit,
     /// Every sender and recipient with the sum that it sends, sorted by address.
     pub(crate) accounts: Vec<([u8; 20], u128)>,
+    /// The accounts that are names, by the address that stands for each.
+    pub(crate) names: BTreeMap<Address, String>,
     /// For a replay at the trace's own times: each moment, and the transfers due by then.
     pub(crate) due: Vec<(Duration, u64)>,
     pub(super) files: Vec<String>,
@@ -96,6 +98,7 @@ impl Survey {
         notation: Notation,
     ) -> Result<Self> {
         let mut reader = Reader::new(parts.to_vec(), reading.clone(), notation);
+        reader.found.names = Some(BTreeMap::new());
         let (mut transfers, mut cross_shard) = (0, 0);
         let mut skipped = BTreeMap::new();
         let mut fingerprint = Fingerprint::default();
@@ -141,6 +144,7 @@ impl Survey {
             cross_shard,
             unit,
             accounts,
+            names: found.names.unwrap_or_default(),
             unit_reason,
             due: found.times.finish().with_context(named)?,
             files: parts.iter().map(|(name, _)| name.clone()).collect(),

@@ -1,4 +1,4 @@
-//! `cluster dashboard`: the dashboard of a cluster that runs elsewhere.
+//! `cluster dashboard`: the dashboard of a cluster that runs elsewhere, or the explorer of a run that has ended.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,7 +13,9 @@ use tokio::net::TcpListener;
 
 use crate::client::{Client, ClientError, Wait, contacts};
 use crate::drive;
-use crate::folder::{REPORT, RunFolder};
+use crate::explorer::Explorer;
+use crate::export::Ended;
+use crate::folder::{GENESIS, HOST_LIST, RunFolder, STORE};
 use crate::output::say;
 
 /// A paused host accepts connections and never answers.
@@ -21,7 +23,7 @@ const HOST_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(crate) struct DashboardArgs {
-    /// A folder whose hosts.json lists the cluster's hosts
+    /// A folder whose hosts.json lists the cluster's hosts, or a stopped or a simulated run
     #[arg(value_hint = ValueHint::DirPath)]
     dir: RunFolder,
     /// Where to serve the page, which asks for no token; port 0 takes a free one
@@ -34,15 +36,33 @@ pub(crate) struct DashboardArgs {
 /// Serves until it is interrupted.
 pub(crate) fn run(DashboardArgs { dir, listen, wait }: &DashboardArgs) -> Result<()> {
     wait.until_ready(dir)?;
-    let setup = ask_setup(dir)?;
-    let (shards, timeline) = (setup.shards, Timeline::watching(setup));
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    let listener = runtime.block_on(TcpListener::bind(listen));
-    let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
-    say(format_args!("dashboard http://{}/", listener.local_addr()?));
-    runtime.spawn(api::serve_routes(listener, super::router(timeline.clone())));
-    drive::watch(&timeline, shards, dir)
+    let serve = |pages| -> Result<_> {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let listener = runtime.block_on(TcpListener::bind(listen));
+        let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
+        say(format_args!("dashboard http://{}/", listener.local_addr()?));
+        Ok((runtime.spawn(api::serve_routes(listener, pages)), runtime))
+    };
+    match ask_setup(dir) {
+        Ok(setup) => {
+            let (shards, timeline) = (setup.shards, Timeline::watching(setup));
+            let _serving = serve(super::router(timeline.clone(), dir))?;
+            drive::watch(&timeline, shards, dir)
+        }
+        Err(_) if has_ended(dir) => {
+            say("this run has ended; reading its chain");
+            let (serving, runtime) = serve(super::router_after(dir, Explorer::ended(dir)?))?;
+            Ok(runtime.block_on(serving)?)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn has_ended(dir: &RunFolder) -> bool {
+    let has_stores =
+        || dir.has(GENESIS) && (!dir.hosts_with(STORE).is_empty() || !dir.has(HOST_LIST));
+    !dir.is_in_use() && (Ended::is_simulated(dir) || has_stores())
 }
 
 fn ask_setup(dir: &RunFolder) -> Result<Setup> {
@@ -68,9 +88,5 @@ fn ask_setup(dir: &RunFolder) -> Result<Setup> {
             Err(error) => cause = error.to_string(),
         }
     }
-    let report = dir.join(REPORT);
-    Err(match report.exists() {
-        true => anyhow!("this run has ended; its plots are in {}", report.display()),
-        false => anyhow!("no host of {} answers; is the cluster running? {cause}", dir.display()),
-    })
+    Err(anyhow!("no host of {} answers; is the cluster running? {cause}", dir.display()))
 }

@@ -1,4 +1,4 @@
-//! The two pages around the shared script. A run's text reaches them only as JSON.
+//! The pages around their scripts. A run's text reaches them only as JSON.
 
 use serde::Serialize;
 use spchain_runtime::timeline::{ShardLoad, Timeline, View};
@@ -7,6 +7,13 @@ const BODY: &str = include_str!("assets/body.html");
 pub(super) const STYLE: &str = include_str!("assets/style.css");
 pub(super) const SCRIPT: &str =
     concat!("\"use strict\";\n", include_str!("assets/draw.js"), include_str!("assets/views.js"));
+
+pub(super) const EXPLORER_SCRIPT: &str = concat!(
+    "\"use strict\";\n",
+    include_str!("assets/draw.js"),
+    include_str!("assets/explorer.js")
+);
+const STYLE_LINK: &str = r#"<link rel="stylesheet" href="dashboard/page.css">"#;
 
 pub(super) const DASHBOARD_POLICY: &str = "default-src 'none'; script-src 'self'; \
     style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
@@ -27,8 +34,12 @@ pub(super) fn data(timeline: &Timeline) -> String {
 }
 
 pub(super) fn dashboard() -> String {
-    let head = r#"<link rel="stylesheet" href="dashboard/page.css">"#;
-    document("dashboard", head, r#"<script src="dashboard/page.js"></script>"#)
+    document("dashboard", STYLE_LINK, BODY, r#"<script src="dashboard/page.js"></script>"#)
+}
+
+pub(super) fn explorer() -> String {
+    let script = r#"<script src="dashboard/explorer.js"></script>"#;
+    document("explorer", STYLE_LINK, include_str!("assets/explorer.html"), script)
 }
 
 pub(super) fn report(timeline: &Timeline) -> String {
@@ -45,10 +56,10 @@ pub(super) fn report(timeline: &Timeline) -> String {
         "<script id=\"timeline\" type=\"application/json\">{data}</script>\n\
          <script nonce=\"{nonce}\">\n{SCRIPT}</script>"
     );
-    document("report", &head, &scripts)
+    document("report", &head, BODY, &scripts)
 }
 
-fn document(title: &str, head: &str, scripts: &str) -> String {
+fn document(title: &str, head: &str, body: &str, scripts: &str) -> String {
     format!(
         r#"<!doctype html>
 <html lang="en">
@@ -60,7 +71,7 @@ fn document(title: &str, head: &str, scripts: &str) -> String {
 <link rel="icon" href="data:,">
 </head>
 <body>
-{BODY}{scripts}
+{body}{scripts}
 </body>
 </html>
 "#

@@ -71,7 +71,7 @@ fn every_route_answers_under_the_policy() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let base = format!("http://{}", listener.local_addr().unwrap());
-    runtime.spawn(axum::serve(listener, router(timeline())).into_future());
+    runtime.spawn(axum::serve(listener, router(timeline(), &"".into())).into_future());
     let agent = ureq::Agent::config_builder().proxy(None).build().new_agent();
     for (path, content) in [
         ("/", "dashboard/page.js"),

@@ -29,6 +29,7 @@ use crate::host::{Core, Homes, Runners};
 use crate::net::{self, Listen, NetConfig, Network, Shaping};
 use crate::store::journal::DiskSwitch;
 use crate::store::{DiskStore, StoreConfig};
+use crate::topology::Topology;
 use crate::units::Bandwidth;
 
 /// What the actor thread makes its engine of.
@@ -84,7 +85,7 @@ impl Parts {
         let Troupe { mut casts, count_acts } = casting(&keys);
         let nodes = keys.into_iter().map(|(id, key)| (id, key, casts.remove(&id)));
         let mut core = Core::new((bundle.id, host), nodes, Homes::default(), rand::random());
-        core.latency = bundle.latency;
+        core.latency = options.topology.delay(bundle.id, bundle.id).or(bundle.latency);
         let peers = engine::peers(&core, &bundle.peers);
         let config = NetConfig {
             id: bundle.id.0,
@@ -96,7 +97,7 @@ impl Parts {
         };
         let (network, inbound) =
             Network::start_with(config, identity.clone(), &io).map_err(StartError::Net)?;
-        let uplink = shape(&network, &bundle);
+        let uplink = shape(&network, &bundle, &options.topology);
         let (probed, address_failure) = watch::channel(None);
         let listed = peers.into_iter().find(|peer| peer.id == bundle.id.0);
         if let Some(address) = bundle.advertised.clone().or(listed.map(|own| own.address)) {
@@ -174,12 +175,17 @@ fn keys(
 }
 
 /// Returns the speed of the host's link.
-fn shape(network: &Network, bundle: &Bundle) -> Option<Bandwidth> {
+fn shape(network: &Network, bundle: &Bundle, topology: &Topology) -> Option<Bandwidth> {
     let nodes = bundle.nodes.len() as u64;
-    let speed = bundle.bandwidth.map(|each| each.bits_per_second.saturating_mul(nodes));
+    let latency = topology.delays().or(bundle.latency);
+    network.place(bundle.id, topology.clone());
+    let speed = topology
+        .bandwidth(bundle.id)
+        .or(bundle.bandwidth)
+        .map(|each| each.bits_per_second.saturating_mul(nodes));
     network.set_shaping(Shaping {
-        delay: bundle.latency.map_or(Duration::ZERO, |range| range.min),
-        jitter: bundle.latency.map_or(Duration::ZERO, |range| range.max.saturating_sub(range.min)),
+        delay: latency.map_or(Duration::ZERO, |range| range.min),
+        jitter: latency.map_or(Duration::ZERO, |range| range.max.saturating_sub(range.min)),
         egress_bits_per_second: speed.and_then(NonZeroU64::new),
         ingress_bits_per_second: speed.and_then(NonZeroU64::new),
     });

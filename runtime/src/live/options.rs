@@ -14,6 +14,9 @@ pub struct Options {
     pub vouch: bool,
     /// The beacon's decisions, oldest first, as a host that the operator trusts has them.
     pub trusted: Vec<Arc<CertifiedDecision>>,
+    /// Its delays and bandwidths count in place of the bundle's.
+    #[doc(hidden)]
+    pub topology: crate::topology::Topology,
     /// In place of [`super::limits::STEP_SECONDS`].
     pub(crate) step_seconds: Option<u32>,
 }

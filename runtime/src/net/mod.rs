@@ -223,7 +223,7 @@ impl Network {
         let peers = shared.peers();
         match peers.get(&host) {
             Some(peer) if frame.len() <= limits::frame_bytes(lane) => {
-                shared.shaper.send(peer.outbox(lane), frame)
+                shared.shaper.send(spchain_proto::HostId(host), peer.outbox(lane), frame)
             }
             Some(_) => {
                 shared.tally.lane(lane).dropped_oversized.add(1);
@@ -252,6 +252,11 @@ impl Network {
     /// Takes effect at once, except that frames which are already being delayed keep their time.
     pub fn set_shaping(&self, shaping: Shaping) {
         self.0.shared.shaper.set(shaping);
+    }
+
+    /// Gives each peer the delay of its region. The shaping's range must span them all.
+    pub(crate) fn place(&self, own: spchain_proto::HostId, topology: crate::topology::Topology) {
+        self.0.shared.shaper.place(own, topology);
     }
 
     /// Every peer, by id.

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use rand::Rng;
+use spchain_proto::HostId;
 use tokio::sync::Notify;
 
 use super::frame::HEADER_BYTES;
@@ -16,6 +17,8 @@ use super::inbox::{LaneSender, Received};
 use super::link::{self, Link};
 use super::outbox::Outbox;
 use super::{Lane, Shared, lock};
+use crate::topology::Topology;
+use crate::units::Latency;
 
 /// Longer delays are cut to this, which keeps the clock's arithmetic in range.
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
@@ -42,7 +45,10 @@ pub(super) struct Shaper {
 
 struct State {
     shaping: Shaping,
-    uplink: Link<Outgoing>,
+    /// This host's place. The topology's delays count in place of the shaping's, which must span them.
+    placed: Option<(HostId, Topology)>,
+    /// Each frame with its peer.
+    uplink: Link<(HostId, Outgoing)>,
     /// By time of release, then by order of arrival.
     delayed: BTreeMap<(Instant, u64), Outgoing>,
     arrivals: u64,
@@ -56,6 +62,7 @@ impl Default for Shaper {
         let now = Instant::now();
         let state = State {
             shaping: Shaping::default(),
+            placed: None,
             uplink: Link::new(now),
             delayed: BTreeMap::new(),
             arrivals: 0,
@@ -81,7 +88,11 @@ impl Shaper {
         self.sooner.notify_one();
     }
 
-    pub(super) fn send(&self, outbox: &Arc<Outbox>, frame: Bytes) -> bool {
+    pub(super) fn place(&self, own: HostId, topology: Topology) {
+        lock(&self.state).placed = Some((own, topology));
+    }
+
+    pub(super) fn send(&self, peer: HostId, outbox: &Arc<Outbox>, frame: Bytes) -> bool {
         if !outbox.reserve(&frame) {
             return false;
         }
@@ -92,7 +103,7 @@ impl Shaper {
                 outbox.lane,
                 bits(&frame),
                 Duration::ZERO,
-                (outbox.clone(), frame),
+                (peer, (outbox.clone(), frame)),
             );
             self.wake_if_sooner(&mut state);
         } else {
@@ -105,8 +116,14 @@ impl Shaper {
         if self.active.load(Ordering::Acquire) {
             let (mut state, now) = (lock(&self.state), Instant::now());
             let bits = bits(&received.frame);
-            // The sender is taken to be shaped like this host, and so to have spent this long on the frame.
-            let head_start = link::duration(bits, state.shaping.egress_bits_per_second);
+            // The sender is taken to be shaped like this host but for its class, and so to have
+            // spent this long on the frame.
+            let slower = state.placed.as_ref().and_then(|(own, topology)| {
+                let speed = |host| Some(topology.bandwidth(host)?.bits_per_second as f64);
+                Some(speed(*own)? / speed(HostId(received.from))?)
+            });
+            let head_start =
+                link::duration(bits * slower.unwrap_or(1.0), state.shaping.egress_bits_per_second);
             // Whoever feeds a downlink knows nothing of lanes.
             state.downlink.push(now, Lane::Bulk, bits, head_start, (lane, received));
             self.wake_if_sooner(&mut state);
@@ -144,11 +161,15 @@ impl Shaper {
 
 impl State {
     fn delay_what_has_left(&mut self, now: Instant) {
-        while let Some((left_at, outgoing)) = self.uplink.pop(now) {
-            let jitter = rand::thread_rng()
-                .gen_range(Duration::ZERO..=self.shaping.jitter.min(LONGEST_DELAY));
+        while let Some((left_at, (peer, outgoing))) = self.uplink.pop(now) {
+            let regional = self.placed.as_ref().and_then(|(own, all)| all.delay(*own, peer));
+            let (least, jitter) = match regional {
+                Some(Latency { min, max }) => (min.min(LONGEST_DELAY), max.saturating_sub(min)),
+                None => (self.least_delay(), self.shaping.jitter),
+            };
+            let jitter = rand::thread_rng().gen_range(Duration::ZERO..=jitter.min(LONGEST_DELAY));
             self.arrivals += 1;
-            self.delayed.insert((left_at + self.least_delay() + jitter, self.arrivals), outgoing);
+            self.delayed.insert((left_at + least + jitter, self.arrivals), outgoing);
         }
     }
 

@@ -27,6 +27,7 @@ pub(crate) struct Flight {
     pub lane: Lane,
     /// Of one copy, framing included.
     pub bytes: u64,
+    /// On its sender's link.
     pub link_time: Nanos,
     pub sent: Nanos,
     /// For an honest node's digest, vote or certificate.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{Lane, NodeId};
 
 use super::Station;
-use super::calendar::{Nanos, TICK};
+use super::calendar::{Nanos, TICK, nanos};
 use super::flight::Flight;
 use crate::units::{Bandwidth, Latency};
 
@@ -141,7 +141,8 @@ impl Uplink {
     }
 }
 
-/// Cut-through: a frame that finds the link idle has crossed it when its last byte arrives.
+/// Cut-through: a frame that finds the link idle has crossed it when its last byte arrives,
+/// unless it came from a faster link.
 #[derive(Default)]
 pub(super) struct Downlink {
     free_at: Nanos,
@@ -152,12 +153,20 @@ pub(super) struct Downlink {
 
 impl Downlink {
     /// Takes a frame that arrived in the tick that ends `now`. Returns whether there was room.
+    /// Without a `speed`, the link is as fast as the sender's.
     #[inline]
-    pub fn receive(&mut self, now: Nanos, flight: Rc<Flight>, inbox: &mut Vec<Rc<Flight>>) -> bool {
+    pub fn receive(
+        &mut self,
+        (now, speed): (Nanos, Option<Bandwidth>),
+        flight: Rc<Flight>,
+        inbox: &mut Vec<Rc<Flight>>,
+    ) -> bool {
         if self.waiting_bytes >= QUEUE_BYTES {
             return false;
         }
-        self.free_at = (self.free_at + flight.link_time).max(now.saturating_sub(TICK));
+        let time = speed.map_or(flight.link_time, |speed| nanos(speed.time_to_send(flight.bytes)));
+        let if_idle = now.saturating_sub(TICK) + time.saturating_sub(flight.link_time);
+        self.free_at = (self.free_at + time).max(if_idle);
         if self.free_at <= now && self.queue.is_empty() {
             inbox.push(flight);
         } else {

@@ -18,6 +18,8 @@ use super::link::{Copies, Destination, Downlink, Uplink};
 use super::traffic::Traffic;
 use super::{Links, Shape, Station};
 use crate::host;
+use crate::topology::Topology;
+use crate::units::Bandwidth;
 
 /// What may wait for a node that is paused or busy.
 const INBOX_MESSAGES: usize = 1 << 16;
@@ -79,6 +81,7 @@ struct Wires {
     next: Nanos,
     least_latency: Nanos,
     most_latency: Nanos,
+    topology: Topology,
     /// In force between computers of one node each.
     faults: host::Links,
     /// The second stations of nodes that have two.
@@ -95,24 +98,31 @@ impl Wires {
     }
 
     #[inline]
-    fn latency(&mut self) -> Nanos {
-        match self.least_latency == self.most_latency {
-            true => self.least_latency,
-            false => self.random.gen_range(self.least_latency..=self.most_latency),
-        }
+    fn latency(&mut self, from: Station, to: Station) -> Nanos {
+        let regional = (!self.topology.is_plain())
+            .then(|| self.topology.delay(self.host(from), self.host(to)));
+        let (least, most) = match regional.flatten() {
+            Some(range) => (nanos(range.min), nanos(range.max)),
+            None => (self.least_latency, self.most_latency),
+        };
+        if least == most { least } else { self.random.gen_range(least..=most) }
+    }
+
+    /// A twin has the id of its node's host, which is that of the node.
+    fn host(&self, station: Station) -> HostId {
+        let twin = self.twins.iter().find(|(_, second)| *second == station);
+        HostId(twin.map_or(station.0, |(node, _)| node.0))
     }
 
     #[inline]
     fn carry(&mut self, from: Station, left: Nanos, flight: &Rc<Flight>, to: Destination) {
-        let mut arrival = left + self.latency();
         let Destination::Station(to) = to else {
+            let arrival = left + self.latency(from, from);
             return self.answers.add(arrival.max(self.next), flight.clone());
         };
+        let mut arrival = left + self.latency(from, to);
         if !self.faults.are_sound() {
-            let node = |station: Station| {
-                let twin = self.twins.iter().find(|(_, second)| *second == station);
-                twin.map_or(NodeId(station.0), |(node, _)| *node)
-            };
+            let node = |station| NodeId(self.host(station).0);
             let passage = host::Passage { from: node(from), to: node(to), leaves_here: true };
             let Some(delay) = self.faults.fate(passage, &mut self.random) else { return };
             arrival += nanos(delay);
@@ -124,6 +134,8 @@ impl Wires {
 pub(crate) struct Network {
     links: Links,
     ports: Vec<Port>,
+    /// By host, if they differ.
+    speeds: Vec<Bandwidth>,
     wires: Wires,
     /// The most ticks in a stride.
     stride: u64,
@@ -145,12 +157,30 @@ impl Network {
             next: 0,
             least_latency: nanos(links.latency.min),
             most_latency: nanos(links.latency.max),
+            topology: Topology::default(),
             faults: host::Links::default(),
             twins: Vec::new(),
             random,
         };
-        let (ports, homes, traffic) = Default::default();
-        Self { links, ports, wires, stride: stride.max(1), homes, script: None, traffic }
+        let (ports, speeds, homes, traffic) = Default::default();
+        Self { links, ports, speeds, wires, stride: stride.max(1), homes, script: None, traffic }
+    }
+
+    /// The topology's delays must lie within the links' range of latencies.
+    pub fn place(&mut self, topology: Topology, speeds: Vec<Bandwidth>) {
+        (self.wires.topology, self.speeds) = (topology, speeds);
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.wires.topology
+    }
+
+    #[inline]
+    fn speed(&self, station: Station) -> Option<Bandwidth> {
+        self.speeds
+            .first()
+            .and_then(|_| self.speeds.get(self.wires.host(station).0 as usize))
+            .copied()
     }
 
     /// Adds a closed port for a node. One whose number is not the node's id is its twin.
@@ -189,12 +219,12 @@ impl Network {
 
     fn flight(
         &self,
-        (sent, to): (Nanos, NodeId),
+        (sent, over, to): (Nanos, Station, NodeId),
         payload: Payload,
         bound: Option<Bound>,
     ) -> Rc<Flight> {
         let bytes = payload.wire_bytes(to);
-        let link_time = nanos(self.links.bandwidth.time_to_send(bytes));
+        let link_time = nanos(self.speed(over).unwrap_or(self.links.bandwidth).time_to_send(bytes));
         Rc::new(Flight { lane: payload.lane(), bytes, link_time, sent, bound, payload })
     }
 
@@ -218,7 +248,7 @@ impl Network {
         let Some(last) = to.nodes().last().copied() else { return };
         let flight = |network: &Self, to| {
             let payload = Payload::Message { host, from: sender, to, message: message.clone() };
-            network.flight((now, last), payload, bound)
+            network.flight((now, from, last), payload, bound)
         };
         self.drain(from, now);
         if let (To::Group(nodes), Shape::HostPerNode) = (&to, shape)
@@ -290,17 +320,17 @@ impl Network {
         }
     }
 
-    /// From a client, whose own link is no limit, and whom the network's faults spare.
+    /// From a client in the node's region, whose own link is no limit, and whom the network's faults spare.
     pub fn call(&mut self, now: Nanos, node: NodeId, payload: Payload) {
-        let flight = self.flight((now, node), payload, None);
-        self.traffic.count(&flight, 1);
-        let arrival = now + flight.link_time + self.wires.latency();
         let computer = self.homes[node.0 as usize];
+        let flight = self.flight((now, computer, node), payload, None);
+        self.traffic.count(&flight, 1);
+        let arrival = now + flight.link_time + self.wires.latency(computer, computer);
         self.wires.add(computer, arrival, Entry::Arrival(computer, flight));
     }
 
     pub fn answer(&mut self, now: Nanos, from: Station, payload: Payload) {
-        let flight = self.flight((now, NodeId(from.0)), payload, None);
+        let flight = self.flight((now, from, NodeId(from.0)), payload, None);
         self.drain(from, now);
         self.push(from, &flight, Copies::One(Destination::Clients));
     }
@@ -355,6 +385,7 @@ impl Network {
                 Entry::Direct(station, flight) => (station, Some(flight), true),
                 Entry::Visit(station) => (station, None, false),
             };
+            let speed = self.speed(station);
             let Some(port) = self.ports.get_mut(station.index()).filter(|port| port.open) else {
                 continue;
             };
@@ -362,7 +393,7 @@ impl Network {
                 Some(_) if port.inbox.len() >= INBOX_MESSAGES => self.traffic.overflows += 1,
                 Some(flight) if direct => port.inbox.push(flight),
                 Some(flight) => {
-                    let taken = port.downlink.receive(now, flight, &mut port.inbox);
+                    let taken = port.downlink.receive((now, speed), flight, &mut port.inbox);
                     self.traffic.overflows += u64::from(!taken);
                 }
                 None => port.visit = port.visit.filter(|planned| *planned > now),

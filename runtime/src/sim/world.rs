@@ -1,5 +1,6 @@
 //! The computers of a run, the nodes that live on them, and their power.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use rand::{Rng, SeedableRng};
@@ -15,6 +16,8 @@ use super::process::{Desk, Process};
 use super::traffic::Delay;
 use super::{Costs, Links};
 use crate::host::{Cast, Core, Homes, Notice};
+use crate::topology::Topology;
+use crate::units::Bandwidth;
 
 /// How a simulation's nodes are dealt to hosts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -107,19 +110,23 @@ pub(crate) fn stream(seed: u64, number: u64) -> ChaCha8Rng {
     random
 }
 
+/// That of as many nodes as hosts have on average, less its keep-alives.
+fn host_speed(verifier: &Verifier, each_node: Bandwidth) -> Bandwidth {
+    let genesis = verifier.genesis();
+    let (nodes, hosts) = (genesis.shards.iter().flatten().count(), genesis.hosts.len());
+    let speed = each_node.bits_per_second.saturating_mul((nodes / hosts) as u64);
+    Bandwidth { bits_per_second: speed - (8 * keep_alive_bytes(hosts)).min(speed / 2) }
+}
+
 impl World {
-    /// `links` are each node's. A host has the bandwidth of as many nodes as hosts have on average,
-    /// less its keep-alives.
+    /// `links` are each node's.
     pub fn new(
         verifier: Rc<Verifier>,
         (shape, mut links, costs): (Shape, Links, Costs),
         seed: u64,
     ) -> Self {
-        let genesis = verifier.genesis();
-        let (nodes, hosts) = (genesis.shards.iter().flatten().count(), genesis.hosts.len());
-        let speed = &mut links.bandwidth.bits_per_second;
-        *speed = speed.saturating_mul((nodes / hosts) as u64);
-        *speed -= (8 * keep_alive_bytes(hosts)).min(*speed / 2);
+        let hosts = verifier.genesis().hosts.len();
+        links.bandwidth = host_speed(&verifier, links.bandwidth);
         Self {
             shape,
             network: Network::new(links, hosts as u32, stream(seed, 1)),
@@ -137,6 +144,15 @@ impl World {
             homes: Homes::default(),
             is_vouched: false,
         }
+    }
+
+    pub fn place(&mut self, topology: Topology) {
+        let classes = self.computers.iter().filter_map(|computer| topology.bandwidth(computer.id));
+        let (mut known, verifier) = (BTreeMap::new(), &self.verifier);
+        let speeds = classes
+            .map(|each| *known.entry(each).or_insert_with(|| host_speed(verifier, each)))
+            .collect();
+        self.network.place(topology, speeds);
     }
 
     /// It is down until [`Self::power_on`]. One whose number is not its host's id is a twin.
@@ -210,7 +226,10 @@ impl World {
         let nodes = residents.map(|one| (one.node, one.key.clone(), one.cast.clone()));
         let (homes, latency) = match self.shape {
             Shape::HostPerNode => (self.homes.clone(), None),
-            Shape::SharedHosts => (Homes::default(), Some(self.links.latency)),
+            Shape::SharedHosts => {
+                let regional = self.network.topology().delay(computer.id, computer.id);
+                (Homes::default(), regional.or(Some(self.links.latency)))
+            }
         };
         let mut core = Core::new((computer.id, host), nodes, homes, self.random.r#gen());
         (core.is_watched, core.latency, core.fuse) =

@@ -161,3 +161,13 @@ function addTooltip(frame, picture, { id, view, lines, format, x, box }) {
   };
   show();
 }
+
+/** The explorer keeps its search in the address, so that links and the way back work. */
+const fragment = (q, page = 0) => `#${new URLSearchParams(page ? { q, page } : { q })}`;
+
+function onSearch(go) {
+  byId("search").addEventListener("submit", (event) => {
+    event.preventDefault();
+    go(byId("query").value.trim());
+  });
+}

@@ -235,4 +235,8 @@ async function follow() {
 
 // A report carries its timeline; the dashboard asks for it.
 if (byId("timeline")) show(JSON.parse(byId("timeline").textContent));
-else follow();
+else {
+  byId("search").hidden = false;
+  onSearch((text) => { location.href = `explorer${fragment(text)}`; });
+  follow();
+}

@@ -40,6 +40,7 @@ use crate::sim::{Links, Passage, Route, Shape, Station, World, stream};
 use crate::summary::{Mode, Setup};
 use crate::testnet::{Accounts, Seeds, Testnet};
 use crate::timeline::Timeline;
+use crate::topology::Topology;
 
 /// What happens to the cluster from outside.
 enum Chore {
@@ -105,6 +106,16 @@ impl Simulation {
     /// Shapes the load. Call it before the first tick.
     pub fn follow(&mut self, pattern: &crate::load::Pattern) {
         self.observer.workload.follow(pattern);
+    }
+
+    /// Puts the hosts into regions and classes. Call it before the first tick. The settings' links
+    /// must have the topology's range of delays, and its slowest bandwidth.
+    #[doc(hidden)]
+    pub fn place(&mut self, topology: &Topology) {
+        for note in topology.describe(self.genesis().hosts.len() as u32) {
+            self.timeline().add_note(note);
+        }
+        self.world.place(topology.clone());
     }
 
     /// Like [`Self::shaped`], where these nodes of the genesis have chosen their own keys.
@@ -239,6 +250,15 @@ impl Simulation {
     /// be out of order by half the latency.
     pub fn watch(&mut self, watcher: impl FnMut(Duration, Station, &Event) + 'static) {
         self.observer.watchers.push(Box::new(watcher));
+    }
+
+    /// Shows `watcher` what supervisors do, under the names of their log events.
+    #[doc(hidden)]
+    pub fn watch_supervisors(
+        &mut self,
+        watcher: impl FnMut(Duration, &str, NodeId, Option<Role>) + 'static,
+    ) {
+        self.observer.supervisors_watcher = Some(Box::new(watcher));
     }
 
     /// Writes a line for every send, event and fault. It changes nothing in the run.

@@ -26,6 +26,7 @@ use crate::timeline::Restart;
 /// Clients take a member to be up if it signed one of so many last blocks.
 const RECENT_BLOCKS: usize = 4;
 
+type SupervisorsWatcher = Box<dyn FnMut(Duration, &str, NodeId, Option<spchain_actors::Role>)>;
 pub(super) type Watcher = Box<dyn FnMut(Duration, Station, &Event)>;
 
 struct Shard {
@@ -54,6 +55,7 @@ pub(crate) struct Observer {
     pub workload: Workload,
     pub decisions: Vec<Arc<CertifiedDecision>>,
     pub watchers: Vec<Watcher>,
+    pub(super) supervisors_watcher: Option<SupervisorsWatcher>,
     pub trace: Trace,
     pub proofs: Proofs,
     pub leaders: Leaders,
@@ -89,6 +91,7 @@ impl Observer {
             workload,
             decisions,
             watchers,
+            supervisors_watcher: None,
             trace,
             proofs,
             leaders: Leaders::default(),
@@ -184,6 +187,9 @@ impl Witness for Observer {
 
     fn notice(&mut self, now: Nanos, computer: Station, notice: Notice) {
         let Some((event, node, role)) = notice.supervision() else { return };
+        if let Some(watch) = &mut self.supervisors_watcher {
+            watch(Duration::from_nanos(now), event, node, role);
+        }
         let mut note = |event| {
             let actor = role.map_or(String::new(), |role| format!(" {}", role.name()));
             self.trace.line(now, format_args!("node {node} {event}{actor}"));

@@ -238,6 +238,10 @@ impl Timeline {
         self.record().summary = Some(summary.clone());
     }
 
+    pub(crate) fn add_note(&self, note: String) {
+        self.record().setup.notes.push(note);
+    }
+
     /// The chains do not start at their genesis.
     pub fn resume(&self, heights: &[Height]) {
         let record = &mut *self.record();

@@ -123,3 +123,19 @@ async fn control_overtakes_on_a_slow_uplink_and_waits_on_a_slow_downlink() {
         assert!(lanes.contains(&Lane::Block) && lanes.contains(&Lane::Control));
     }
 }
+
+#[tokio::test]
+async fn a_frame_waits_out_the_delay_to_its_peers_region() {
+    let [a, mut b, mut c] = connected().await;
+    let topology = crate::topology::Topology::of(&[&[0, 4000], &[4000, 0]], &[]);
+    a.network.place(spchain_proto::HostId(0), topology);
+    a.network.set_shaping(Shaping { jitter: Duration::from_secs(2), ..Shaping::default() });
+    let start = Instant::now();
+    assert!((1..=2).all(|peer| a.network.send(peer, Lane::Control, filled(0, 1))));
+    tokio::select! {
+        _ = b.next() => panic!("the far peer got its frame first"),
+        _ = c.next() => {}
+    }
+    b.next().await;
+    assert!(start.elapsed() >= Duration::from_secs(2));
+}

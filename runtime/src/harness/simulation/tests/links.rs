@@ -158,3 +158,21 @@ fn the_calendar_is_never_early_however_far_ahead() {
     }
     assert_eq!(taken, times.len());
 }
+
+#[test]
+fn a_copy_takes_the_delay_between_its_regions_and_the_time_of_the_slower_link() {
+    let mut network = network(4);
+    let topology = crate::topology::Topology::of(&[&[200, 600], &[400, 200]], &[]);
+    let speeds =
+        [80, 8, 80, 80].map(|megabits| Bandwidth { bits_per_second: megabits * 1_000_000 });
+    network.place(topology, speeds.into());
+    let (message, slow_ms) = (bulk(100), wire_ms(&bulk(100)));
+    let sends = [(0, 0, 2), (500, 0, 1), (1000, 1, 0), (1500, 3, 0)];
+    let found = deliveries(
+        &mut network,
+        &sends.map(|(at, from, to)| (at, from, node(to), message.clone())),
+    );
+    let expected = [100 + slow_ms / 10, 800 + slow_ms, 1200 + slow_ms, 1700 + slow_ms / 10];
+    assert_eq!(found.len(), 4);
+    found.iter().zip(expected).for_each(|((at, ..), expected)| assert_near(*at, expected));
+}

@@ -1,0 +1,91 @@
+//! The explorer: answers a search for a transfer, an account, a block, an epoch or a node.
+//!
+//! It does nothing until it is asked, so it costs a measured run nothing. It then reads the chain and
+//! the logs into memory, a slice of time for each question, and writes nothing.
+
+mod ended;
+mod events;
+mod index;
+mod live;
+mod query;
+mod recent;
+mod source;
+#[cfg(test)]
+mod tests;
+mod views;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use spchain_proto::Address;
+use spchain_runtime::store::StoreConfig;
+
+use crate::export::Ended;
+use crate::folder::{self, RunFolder, SETTINGS};
+use events::Events;
+use index::Index;
+use query::Query;
+use source::Source;
+
+/// For each of the chain and the logs.
+const SLICE: Duration = Duration::from_millis(750);
+/// The index of blocks, and that of the logs, each get one part in so many of a store's budget.
+const BUDGET_PARTS: u64 = 16;
+
+pub(crate) struct Explorer {
+    dir: RunFolder,
+    source: Box<dyn Source>,
+    index: Index,
+    events: Events,
+    labels: HashMap<Address, String>,
+}
+
+impl Explorer {
+    /// Over the hosts that `dir` lists.
+    pub(crate) fn live(dir: &RunFolder) -> Result<Self> {
+        Self::over(dir, |_| Ok(Box::new(live::Hosts::open(dir)?)))
+    }
+
+    /// No host can open the run's stores while this exists.
+    pub(crate) fn ended(dir: &RunFolder) -> Result<Self> {
+        Self::over(dir, |events| Ok(Box::new(ended::Remains::read(Ended::open(dir)?, events)?)))
+    }
+
+    fn over(
+        dir: &RunFolder,
+        open: impl FnOnce(&mut Events) -> Result<Box<dyn Source>>,
+    ) -> Result<Self> {
+        let settings: Value = folder::read_json(&dir.join(SETTINGS)).unwrap_or_default();
+        let budget = settings["store_budget_mb"].as_u64().map(|mb| mb.saturating_mul(1_000_000));
+        let budget = (budget.unwrap_or(StoreConfig::DEFAULT_BUDGET_BYTES) / BUDGET_PARTS) as usize;
+        let mut events = Events::new(dir, budget);
+        let source = open(&mut events)?;
+        let index = Index::new(source.shards(), budget);
+        Ok(Self { dir: dir.clone(), source, index, events, labels: dir.named_labels()? })
+    }
+
+    /// While `reading` is true, the same question may get a fuller answer.
+    pub(crate) fn answer(&mut self, text: &str, page: usize) -> Result<Value> {
+        let has_chain = self.index.extend(&mut *self.source, Instant::now() + SLICE)?;
+        let has_logs = self.events.extend(Instant::now() + SLICE)?;
+        let found = match Query::parse(text) {
+            Query::Overview => Some(self.overview()?),
+            Query::Hash(hash) => match self.index.place_of_block(hash) {
+                Some(place) => self.block(place, page)?,
+                None => self.transfer(hash)?,
+            },
+            Query::Block(place) => self.block(place, page)?,
+            Query::Epoch(epoch) => self.epoch(epoch)?,
+            Query::Node(node) => self.node(node)?,
+            Query::Account(name) => self.account(name, page)?,
+        };
+        let mut answer = found.unwrap_or_else(|| json!({"kind": "nothing"}));
+        answer["mode"] = self.source.mode().into();
+        answer["reading"] = (!(has_chain && has_logs)).into();
+        answer["blocks_read"] = self.index.blocks().into();
+        answer["whole"] = self.index.is_whole().into();
+        Ok(answer)
+    }
+}

@@ -1,0 +1,41 @@
+//! Every line of a run's logs once, in no order, a slice of time at a call.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::time::{Instant, SystemTime};
+
+use serde_json::{Map, Value};
+
+use super::series::{self, Series};
+
+pub(crate) struct Tail {
+    folder: PathBuf,
+    series: BTreeMap<String, Series>,
+}
+
+impl Tail {
+    pub(crate) fn new(folder: PathBuf) -> Self {
+        Self { folder, series: BTreeMap::new() }
+    }
+
+    /// Returns whether it has reached the end of every file.
+    pub(crate) fn read(
+        &mut self,
+        until: Instant,
+        mut take: impl FnMut(SystemTime, Map<String, Value>),
+    ) -> io::Result<bool> {
+        for (name, oldest) in series::list(&self.folder)? {
+            let series =
+                self.series.entry(name).or_insert_with_key(|name| Series::new(&self.folder, name));
+            series.oldest = oldest;
+            while let Some(entry) = series.next(false)? {
+                take(entry.time, entry.fields);
+                if Instant::now() >= until {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,181 @@
+// The explorer's view of each kind of answer.
+
+const link = (q, text, page) => fill(html("a", "", text ?? q), { href: fragment(q, page) }, []);
+const links = (items) => html("span", "links", items.length ? items : "none");
+const blockLink = ([shard, height]) => link(`block ${shard}:${height}`);
+const nodeLink = (node, text) => link(`node ${node}`, text);
+const epochLink = (epoch, text) => link(`epoch ${epoch}`, text);
+const nodeLinks = (nodes) => links(nodes.map((node) => nodeLink(node, `${node}`)));
+const partyLink = ({ address, label }) => link(address, html("bdi", "clipped", label ?? address));
+const amount = (digits) => whole(BigInt(digits));
+const note = (text) => html("p", "empty", text);
+
+const card = (id, title, ...children) =>
+  fill(html("section", "card", html("h2", "", title), ...children), { id }, []);
+const facts = (rows) =>
+  html("dl", "", rows.filter(Boolean).flatMap(([name, value]) => [html("dt", "", name), html("dd", "", value)]));
+const table = (names, rows, empty) => (rows.length === 0 ? note(empty) : html("table", "",
+  html("thead", "", html("tr", "", names.map((name) => html("th", "", name)))),
+  html("tbody", "", rows.map((row) => html("tr", "", row.map((cell) => html("td", "", cell)))))));
+
+function moment(view, ms) {
+  if (ms == null) return "–";
+  return view.mode === "simulated" ? `${(ms / 1000).toFixed(3)} s` : `${new Date(ms).toISOString().slice(0, 23).replace("T", " ")} UTC`;
+}
+
+const reached = (step, otherwise) => (step ? [blockLink(step.block), step.or_earlier && " or earlier"] : otherwise);
+
+function transfers(view, q, title) {
+  const { rows, page, pages, total } = view.transfers;
+  const cells = rows.map((row) => [
+    link(row.id, `${row.id.slice(0, 12)}…`), partyLink(row.sender), partyLink(row.recipient), amount(row.amount),
+    reached(row.debited), reached(row.credited, "not yet"), moment(view, row.debited.at_ms),
+  ]);
+  return card("transfers", [title, html("small", "", whole(total))],
+    table(["Transfer", "From", "To", "Amount", "Debited in", "Credited in", "Debited at"], cells, "None."),
+    pages > 1 && html("p", "links",
+      page > 0 && link(q, "Previous page", Math.min(page, pages) - 1),
+      html("span", "", `Page ${whole(page + 1)} of ${whole(pages)}`),
+      page + 1 < pages && link(q, "Next page", page + 1)),
+    view.unrecorded > 0 && note(`The simulation did not record ${whole(view.unrecorded)} more; see export_transfers.`));
+}
+
+const HELP = "Search for a transfer's id, an address, an address or a name of the trace, test:0, " +
+  "a block's hash, block 1:20, epoch 2 or node 7.";
+
+const VIEWS = {
+  nothing: (view) => [card("nothing", view.reading ? "Nothing found so far" : "Nothing found", note(HELP))],
+
+  overview: (view) => [card("latest", ["Latest blocks", html("small", "", "with their transfers")],
+    table(["Shard", "Blocks"], view.shards.map((blocks, shard) => [`${shard}`,
+      links(blocks.map(({ block, transfers: count }) => link(`block ${block.join(":")}`, `${block[1]} (${whole(count)})`)))])),
+    html("p", "", "The latest member table is that of ", epochLink(view.epoch), "."), note(HELP))],
+
+  transfer(view) {
+    const { accepted, debited, batched, credited, proof } = view;
+    const first = accepted?.at_ms ?? debited?.at_ms;
+    const step = (name, where, ms) => [name, where, moment(view, ms), ms == null || first == null ? "–" : `+${millis(Math.max(0, ms - first))}`];
+    const party = (one) => [partyLink(one), ` in shard ${one.shard}`];
+    return [
+      card("about", "Transfer", facts([
+        ["Id", view.id],
+        ...(debited ? [["From", party(view.sender)], ["To", party(view.recipient)], ["Amount", amount(view.amount)], ["Nonce", whole(view.nonce)]] : []),
+      ])),
+      card("way", "Its way", table(["Step", "Where", "When", "After"], [
+        step("Accepted", accepted ? nodeLink(accepted.node) : "not logged", accepted?.at_ms),
+        step("Debited", reached(debited, "in no block that was read"), debited?.at_ms),
+        ...(debited ? [
+          step("Batched", batched
+            ? `batch ${batched.number} to shard ${view.recipient.shard}${batched.receipts ? `, of ${counted(batched.receipts, "receipt")}` : ""}`
+            : "no batch: it stays in its shard", batched && debited.at_ms),
+          step("Credited", reached(credited, "not yet"), credited?.at_ms),
+        ] : []),
+      ])),
+      debited && card("proof", "Proof", !proof ? note("The simulation did not record all transfers of its block.") : [
+        html("p", proof.leads_to_root ? "" : "violation key", proof.leads_to_root
+          ? `Its receipt's Merkle path leads to the root in the debiting header, which has ${counted(proof.debit.signers.length, "signer")}.`
+          : "Its receipt's Merkle path does NOT lead to the root in the debiting header."),
+        proof.credit && html("p", "", `The crediting header counts its batch, and has ${counted(proof.credit.signers.length, "signer")}.`),
+        note("This page checks no signature; cluster audit does."),
+        html("details", "", html("summary", "", "The proof as JSON"), html("pre", "", JSON.stringify(proof, null, 1))),
+      ]),
+    ];
+  },
+
+  account: (view) => [
+    card("about", "Account", facts([
+      view.account.label != null && ["In the trace", html("bdi", "", view.account.label)],
+      ["Address", view.account.address], ["Shard", `${view.account.shard}`],
+      ["Balance", amount(view.balance)], ["Transfers sent", whole(view.nonce)],
+    ])),
+    transfers(view, view.account.address, "History"),
+  ],
+
+  block(view) {
+    const [shard, height] = view.block;
+    const rounds = view.skipped.map((one) => [`${one.round}`, "skipped", one.leader == null ? "not logged" : nodeLink(one.leader), moment(view, one.at_ms)]);
+    const batches = [
+      ...(view.credits ?? []).map((one) => ["credits", `batch ${one.number} from shard ${one.shard}`, ["sent by ", reached(one.other, "a block not read yet")].flat()]),
+      ...view.sends.map((one) => ["sends", `batch ${one.number} to shard ${one.shard}, of ${counted(one.receipts, "receipt")}`,
+        one.other ? ["credited in ", reached(one.other)].flat() : "not credited yet"]),
+    ];
+    return [
+      card("about", `Block ${shard}:${height}`, facts([
+        ["Hash", view.hash], ["Final", moment(view, view.at_ms)],
+        ["Epoch", [epochLink(view.epoch), view.ends_epoch && ", which it ends"]],
+        ["Leader", [nodeLink(view.leader), `, in slot ${view.slot}`]],
+        [`Signers, ${view.signers.length}${view.members ? ` of ${view.members}` : ""}`, nodeLinks(view.signers)],
+        ["Neighbours", links([height > 1 && blockLink([shard, height - 1]), view.has_next && blockLink([shard, height + 1])].filter(Boolean))],
+      ])),
+      card("rounds", "Rounds", table(["Round", "Outcome", "Proposer", "When"],
+        [...rounds, [`${view.round}`, "final", nodeLink(view.leader), moment(view, view.at_ms)]])),
+      card("batches", "Batches", table(["It", "Batch", "The other end"], batches, "None."),
+        !view.credits && note("Its parent is not kept, so what it credits is not known.")),
+      transfers(view, `block ${shard}:${height}`, "Transfers that it debits"),
+    ];
+  },
+
+  epoch: (view) => [
+    card("about", `Epoch ${view.epoch}`, facts([
+      ["Randomness", view.randomness],
+      ["Neighbours", links([view.epoch > 0 && epochLink(view.epoch - 1), view.has_next && epochLink(view.epoch + 1)].filter(Boolean))],
+    ])),
+    card("moves", ["Who moved", html("small", "", whole(view.moves.length))], table(["Node", "From", "To"], view.moves.map(({ node, from, to }) =>
+      [nodeLink(node), from == null ? "joined" : `shard ${from}`, to == null ? "left" : `shard ${to}`]), "Nobody.")),
+    card("seats", "Shards", facts(view.shards.map(({ members, first, last }, shard) => [`Shard ${shard}`, [
+      html("p", "", first ? [blockLink(first), " to ", blockLink(last)] : "no block"),
+      html("details", "", html("summary", "", counted(members.length, "member")), nodeLinks(members)),
+    ]]))),
+  ],
+
+  node(view) {
+    const branch = (name, restarts, ...below) =>
+      html("ul", "", html("li", "", name, html("span", restarts ? "restart key" : "empty", ` ${counted(restarts, "restart")}`), below));
+    const tree = branch(`node ${view.node} `, view.restarts, ...view.actors.map((actor) => branch(`${actor.name} `, actor.restarts)));
+    const unlogged = !view.has_logs && "This folder has no logs; they are on the hosts' machines.";
+    return [
+      card("about", `Node ${view.node}`, facts([
+        view.state && ["State", view.state], view.byzantine && ["Byzantine", view.byzantine],
+        ["Seats", links(view.seats.map(({ epoch, shard }) => epochLink(epoch, `epoch ${epoch}: ${shard == null ? "none" : `shard ${shard}`}`)))],
+        [`Led ${counted(view.led, "block")}`, links(view.led_last.map(blockLink))],
+      ])),
+      card("tree", "Supervision", view.host == null ? tree : branch(`host ${view.host} `, view.host_restarts, tree)),
+      card("restarts", "Failures and restarts", table(["When", "Event", "Actor", "Reason"],
+        view.events.map((one) => [moment(view, one.at_ms), one.event, one.actor ?? "", `${one.reason ?? ""}`]), unlogged || "None.")),
+      card("evidence", "Evidence of double signing", table(["Found", "Epoch", "At", "Round"], view.evidence.map((one) =>
+        [moment(view, one.at_ms), epochLink(one.epoch), blockLink([one.shard, one.height]), `${one.round}`]), unlogged || "None.")),
+    ];
+  },
+};
+
+let searches = 0;
+
+/** Asks again while the server is reading, and while a live transfer is on its way. */
+async function search() {
+  const [own, words] = [++searches, new URLSearchParams(location.hash.slice(1))];
+  const say = (text, kind = "") => fill(byId("status"), { class: kind }, []).replaceChildren(text);
+  byId("query").value = words.get("q") ?? "";
+  say("searching");
+  for (let shown = null; ;) {
+    const view = await fetch(`dashboard/find.json?${words}`).then((response) => response.json())
+      .catch(() => ({ error: "no answer: if the run has ended, use cluster dashboard DIR" }));
+    if (own !== searches) return;
+    if (view.error) {
+      if (shown == null) byId("found").replaceChildren();
+      return say(view.error, "lost");
+    }
+    fill(byId("mode"), { class: `badge ${view.mode}` }, []).replaceChildren(view.mode);
+    byId("plots").href = view.mode === "live" ? "./" : "report.html";
+    byId("mode").hidden = byId("plots").hidden = false;
+    say(`${counted(view.blocks_read, "block")}${view.reading ? " so far; reading" : view.whole ? "" : "; older ones are not searched"}`);
+    const text = JSON.stringify({ ...view, blocks_read: 0 });
+    if (text !== shown) byId("found").replaceChildren(...VIEWS[view.kind](view).filter(Boolean));
+    shown = text;
+    if (!view.reading && !(view.mode === "live" && view.kind === "transfer" && !view.credited)) return;
+    await new Promise((resolve) => setTimeout(resolve, view.reading ? 100 : 1000));
+  }
+}
+
+onSearch((text) => (location.hash === fragment(text) ? search() : (location.hash = fragment(text))));
+window.addEventListener("hashchange", search);
+search();
