@@ -524,6 +524,39 @@ fn a_census_counts_no_answer_from_before_the_loss() {
 }
 
 #[test]
+fn a_forged_head_holds_a_census_up_only_until_its_epoch_is_over() {
+    let mut settings = Settings { duration: seconds(60), ..Settings::new(5, 1, 1) };
+    settings.params.epoch_blocks = 24;
+    let mut simulation = Simulation::new(&settings).unwrap();
+    let (log, token) = (Log::of(&mut simulation), Rc::new(RefCell::new(None)));
+    let ears = token.clone();
+    simulation.script(move |passage| match passage.message {
+        Message::GetPart { height, index: u32::MAX, .. } if passage.recipient == NodeId(1) => {
+            ears.replace(Some(*height));
+            Route::Lose
+        }
+        _ => Route::Link,
+    });
+    simulation.inject(fault(seconds(1), Action::Damage, Target::Node(0), millis(20)));
+    let height = loop {
+        simulation.run_until(simulation.now() + millis(10));
+        if let Some(token) = token.take() {
+            break token;
+        }
+    };
+    let forge = Forge::new(&simulation);
+    let head = forge.chain(forge.0.genesis_ledger(SHARD), 500).pop().unwrap().head.clone();
+    let part = Some(Arc::new(Part::Headers(vec![head])));
+    whisper(&mut simulation, [1], Message::Part { shard: SHARD, height, index: u32::MAX, part });
+    simulation.run_until(seconds(30));
+    let floors = log.all(|_, _, event| match event {
+        Event::Abstaining { through, .. } => Some(through.0),
+        _ => None,
+    });
+    assert!(matches!(floors[..], [20..200]), "{floors:?}");
+}
+
+#[test]
 fn a_member_whose_committee_has_long_handed_over_syncs_on_a_later_ones_word() {
     let mut settings = Settings { duration: seconds(30), ..Settings::new(5, 1, 1) };
     settings.params.epoch_blocks = 1;
