@@ -87,6 +87,10 @@ fn check_against_the_export(scratch: &Scratch, mode: &str) -> Vec<Value> {
     for nothing in ["nobody", "node 10", "epoch 999", "block 2:1", "0:0", &"f".repeat(64)] {
         assert_eq!(find(&pages, nothing)["kind"], "nothing", "{nothing}");
     }
+    assert_ne!(find(&pages, "test:0")["balance"].as_str().unwrap(), "0");
+    if mode == "stopped" {
+        scratch.run("").refused("is reading the stores");
+    }
     assert!(pages.get("/report.html").text.contains("SP-Chain report"));
     rows
 }
@@ -117,9 +121,10 @@ fn a_simulated_run_is_explored_with_its_skipped_rounds_and_its_evidence() {
     scratch.command(&format!("sim --dir run --json {flags}")).passed();
     check_against_the_export(&scratch, "simulated");
 
-    scratch.command("sim --dir bad --json --nodes 5 --duration 20s --epoch-blocks 0 --byzantine 0.4:equivocate").passed();
+    scratch.command("sim --dir bad --json --nodes 5 --duration 20s --epoch-blocks 0 --byzantine 0.4:equivocate --rate 10 --set export_transfers=150").passed();
     let mut dashboard = scratch.spawn("dashboard bad");
     let pages = pages(&mut dashboard);
+    assert_eq!(find(&pages, "")["unrecorded"], 50);
     let is_blamed = |node: &u64| find(&pages, &format!("node {node}"))["evidence"] != json!([]);
     let culprits = Vec::from_iter((0..5).filter(is_blamed));
     assert_eq!(culprits.len(), 2);

@@ -81,6 +81,23 @@ fn the_search_for_a_capacity_ends_between_a_rate_that_holds_and_one_that_does_no
 }
 
 #[test]
+fn a_sweep_over_regions_plots_them_and_lets_no_latency_replace_them() {
+    let scratch = Scratch::new();
+    let sweep = "sweep --out out --json --vary regions=continents:1,continents:3";
+    scratch
+        .command(&format!("{sweep} --vary latency=1ms"))
+        .refused("`latency` would replace `regions`");
+    let rows = scratch
+        .command(&format!("{sweep} -- --nodes 6 --duration 3s --rate 20"))
+        .succeeded()
+        .json();
+    let [near, far] = [0, 1].map(|row| rows[row]["vote_mean_ms"].as_f64().unwrap());
+    // Of a member's five peers, one is in its region, and the others 68 ms away on average.
+    assert!(near < 5.0 && (50.0..62.0).contains(&far), "{near} {far}");
+    assert!(scratch.read("out/regions-latency.svg").contains(">continents:3<"));
+}
+
+#[test]
 fn a_run_keeps_the_ports_and_the_origins_that_it_was_given() {
     let scratch = Scratch::new();
     let bind = |port| TcpListener::bind(("127.0.0.1", port));

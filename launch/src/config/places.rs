@@ -12,6 +12,8 @@ use spchain_runtime::units::Bandwidth;
 use super::{Layers, Settings};
 use crate::input::{excerpt, load_regions};
 
+const NONE: &str = "none";
+
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
 pub(crate) enum Regions {
@@ -54,6 +56,9 @@ impl FromStr for Classes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim().eq_ignore_ascii_case(NONE) {
+            return Ok(Self(Vec::new()));
+        }
         let form =
             || format!("{}: write shares and bandwidths, as in 3:20Mbps+1:100Mbps", excerpt(text));
         let class = |part: &str| {
@@ -78,7 +83,8 @@ impl TryFrom<String> for Classes {
 
 impl From<Classes> for String {
     fn from(Classes(classes): Classes) -> Self {
-        Vec::from_iter(classes.iter().map(|(share, speed)| format!("{share}:{speed}"))).join("+")
+        let all = Vec::from_iter(classes.iter().map(|(share, speed)| format!("{share}:{speed}")));
+        if all.is_empty() { NONE.to_owned() } else { all.join("+") }
     }
 }
 
@@ -95,9 +101,11 @@ impl Settings {
 
     /// Each way to give the delays, or the bandwidths, replaces the other one of a lower layer.
     pub(super) fn yield_links_to(&mut self, upper: &Self) {
-        self.latency.take_if(|_| upper.regions.is_some());
+        let is_none = |word: &Regions| matches!(word, Regions::Named(name) if name.as_os_str().eq_ignore_ascii_case(NONE));
+        self.latency.take_if(|_| upper.regions.as_ref().is_some_and(|regions| !is_none(regions)));
         self.regions.take_if(|_| upper.latency.is_some());
-        self.bandwidth.take_if(|_| upper.bandwidth_classes.is_some());
+        self.bandwidth
+            .take_if(|_| upper.bandwidth_classes.as_ref().is_some_and(|all| !all.0.is_empty()));
         self.bandwidth_classes.take_if(|_| upper.bandwidth.is_some());
     }
 }

@@ -110,7 +110,10 @@ impl Layers {
             hosts: shape.hosts(),
             latency: shape.latency.filter(|_| topology.delays().is_none()),
             bandwidth: shape.bandwidth.filter(|_| topology.slowest().is_none()),
-            bandwidth_classes: settings.bandwidth_classes.clone(),
+            bandwidth_classes: settings
+                .bandwidth_classes
+                .clone()
+                .filter(|_| topology.slowest().is_some()),
             topology,
             log_level: settings.log_level.unwrap_or_default(),
             log_transfers: settings.log_transfers.unwrap_or(true),

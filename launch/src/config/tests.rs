@@ -194,6 +194,12 @@ fn regions_replace_a_lower_latency_and_bad_ones_are_refused() {
     let config = with_file("latency = \"1s\"", "--regions continents:2").unwrap();
     assert_eq!((config.latency, config.topology.regions().len()), (None, 2));
     assert!(with_file(&listed("[\"2ms\"]"), "--latency 1s").unwrap().topology.is_plain());
+    let config = with_file(
+        "latency = \"1s\"\nbandwidth = \"1Mbps\"",
+        "--regions none --bandwidth-classes none",
+    )
+    .unwrap();
+    assert!(config.latency.is_some() && config.bandwidth.is_some());
     for (file, words, cause) in [
         (listed("[]"), "", "my.toml:1: `a` has 0 round trips, and needs 1"),
         (listed("[2]"), "", "a latency in quotes"),

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
+use serde::Serialize;
 use serde_json::Value;
 use spchain_proto::{Hash, Height, NodeId, ShardId};
 
@@ -17,7 +18,11 @@ use crate::logs::Tail;
 const LINES: usize = 50;
 /// The most that an entry takes in a map that has just grown.
 const SMALL_ENTRY_BYTES: usize = 80;
-const STORY_BYTES: usize = LINES * 1000;
+const LINES_BYTES: usize = LINES * 1000;
+/// The latest epochs of which a node's evidence is kept.
+const EVIDENCE: usize = 8;
+const STORY_BYTES: usize = 1000;
+const LEAST_STORIES: usize = 1000;
 
 /// Times are in milliseconds: since 1970, or virtual.
 pub(super) struct Events {
@@ -28,6 +33,7 @@ pub(super) struct Events {
     /// By a transfer's mark: when a node first had it, and which.
     accepted: Recent<u64, (u64, u64)>,
     stories: Recent<Subject, Story>,
+    lines: Recent<Subject, VecDeque<Value>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -38,11 +44,18 @@ pub(super) enum Subject {
 
 #[derive(Default)]
 pub(super) struct Story {
-    pub lines: VecDeque<Value>,
     /// By actor, and the whole's under the empty name.
     pub restarts: BTreeMap<&'static str, u64>,
-    /// By epoch.
-    pub evidence: BTreeMap<u64, Value>,
+    /// One for each epoch, in their order.
+    pub evidence: Vec<Offence>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Offence {
+    epoch: u64,
+    block: Place,
+    round: u64,
+    at_ms: Option<u64>,
 }
 
 impl Events {
@@ -52,7 +65,8 @@ impl Events {
             finals: Recent::new(budget / 8 / SMALL_ENTRY_BYTES),
             skips: Recent::new(budget / 8 / SMALL_ENTRY_BYTES),
             accepted: Recent::new(budget / 2 / SMALL_ENTRY_BYTES),
-            stories: Recent::new(budget / 4 / STORY_BYTES),
+            stories: Recent::new((budget / 8 / STORY_BYTES).max(LEAST_STORIES)),
+            lines: Recent::new((budget / 8 / LINES_BYTES).max(LINES)),
         }
     }
 
@@ -97,12 +111,20 @@ impl Events {
                 return None;
             }
             "double_signing" => {
-                let (epoch, story) = (
-                    number("epoch")?,
-                    self.stories.get_or(Subject::Node(number("culprit")?), Story::default),
-                );
-                story.evidence.insert(epoch, dated(at_ms, line));
-                return (story.evidence.len() > LINES).then(|| _ = story.evidence.pop_first());
+                let new = Offence {
+                    epoch: number("epoch")?,
+                    block: place()?,
+                    round: number("round")?,
+                    at_ms,
+                };
+                let all = &mut self
+                    .stories
+                    .get_or(Subject::Node(number("culprit")?), Story::default)
+                    .evidence;
+                all.push(new);
+                all.sort_by_key(|one| (one.epoch, one.at_ms.unwrap_or(u64::MAX)));
+                all.dedup_by_key(|one| one.epoch);
+                return (all.len() > EVIDENCE).then(|| _ = all.remove(0));
             }
             "actor_failed" | "actor_restarted" | "node_escalated" | "node_restarted"
             | "host_escalated" | "node_abstains" => Subject::Node(number("node")?),
@@ -117,8 +139,9 @@ impl Events {
                 .find(|name| line["actor"] == *name);
             *story.restarts.entry(actor.unwrap_or_default()).or_default() += 1;
         }
-        story.lines.push_back(dated(at_ms, line));
-        (story.lines.len() > LINES).then(|| _ = story.lines.pop_front())
+        let lines = self.lines.get_or(subject, VecDeque::new);
+        lines.push_back(dated(at_ms, line));
+        (lines.len() > LINES).then(|| _ = lines.pop_front())
     }
 
     pub fn final_at(&self, place: Place) -> Option<u64> {
@@ -133,6 +156,10 @@ impl Events {
         self.accepted.get(&mark(&transfer.0)).map(|(at_ms, node)| (*at_ms, NodeId(*node as u32)))
     }
 
+    pub fn lines(&self, subject: Subject) -> impl Iterator<Item = &Value> {
+        self.lines.get(&subject).into_iter().flatten()
+    }
+
     pub fn story(&self, subject: Subject) -> Option<&Story> {
         self.stories.get(&subject)
     }
@@ -140,7 +167,7 @@ impl Events {
 
 /// Only what a page shows of a line.
 fn dated(at_ms: Option<u64>, line: Value) -> Value {
-    let keys = ["event", "actor", "reason", "shard", "epoch", "height", "round"];
+    let keys = ["event", "actor", "reason"];
     let short = |value: &Value| {
         value
             .as_str()

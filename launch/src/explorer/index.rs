@@ -68,7 +68,9 @@ impl Entry {
 struct Chain {
     /// Of consecutive heights.
     entries: VecDeque<Entry>,
-    /// Nobody keeps the block before the first, or there is no room for it.
+    /// No host gave the block before the first. One that was down may do so the next time.
+    is_refused: bool,
+    /// There is no room for that block.
     is_cut: bool,
 }
 
@@ -90,6 +92,10 @@ impl Index {
         let mut open = shards
             .map(|shard| Ok((shard, source.height(shard)?)))
             .collect::<Result<VecDeque<_>>>()?;
+        self.chains
+            .iter_mut()
+            .zip(&open)
+            .for_each(|(chain, (_, head))| chain.is_refused = head.0 == 0);
         let first_turn = open.len();
         for steps in 0.. {
             let Some(head) = open.pop_front() else { break };
@@ -110,7 +116,9 @@ impl Index {
         let (height, is_newer) = match ends.map(|(first, last)| (first.place.1, last.place.1)) {
             None if head.0 > 0 => (head, true),
             Some((_, last)) if last < head => (last.next(), true),
-            Some((first, _)) if first.0 > 1 && !chain.is_cut => (Height(first.0 - 1), false),
+            Some((first, _)) if first.0 > 1 && !chain.is_cut && !chain.is_refused => {
+                (Height(first.0 - 1), false)
+            }
             _ => return Ok(false),
         };
         match source.block((shard, height))?.map(|sheet| Entry::of(&sheet)) {
@@ -122,7 +130,7 @@ impl Index {
                     chain.entries.push_front(entry)
                 }
             }
-            None if !is_newer => chain.is_cut = true,
+            None if !is_newer => chain.is_refused = true,
             None if height == head => return Ok(false),
             // It was pruned while nobody asked.
             None => {
@@ -144,6 +152,20 @@ impl Index {
         }
     }
 
+    /// For a block that has turned out to be pruned.
+    pub fn forget_through(&mut self, (shard, height): Place) {
+        let chain = &mut self.chains[shard.index()];
+        while let Some(oldest) = chain.entries.pop_front_if(|entry| entry.place.1 <= height) {
+            self.bytes -= oldest.bytes();
+        }
+        chain.is_refused = true;
+    }
+
+    /// The transfers that a simulation did not record.
+    pub fn unrecorded(&self) -> usize {
+        self.all().map(|entry| entry.transfers.saturating_sub(entry.ids.len())).sum()
+    }
+
     pub fn entries(&self, shard: ShardId) -> impl DoubleEndedIterator<Item = &Entry> {
         self.chains.get(shard.index()).into_iter().flat_map(|chain| &chain.entries)
     }
@@ -158,7 +180,7 @@ impl Index {
 
     /// Whether it goes back to the genesis, once all is read.
     pub fn is_whole(&self) -> bool {
-        self.chains.iter().all(|chain| !chain.is_cut)
+        self.chains.iter().all(|chain| !chain.is_cut && !chain.is_refused)
     }
 
     pub fn place_of_block(&self, hash: Hash) -> Option<Place> {

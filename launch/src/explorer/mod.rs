@@ -40,6 +40,8 @@ pub(crate) struct Explorer {
     index: Index,
     events: Events,
     labels: HashMap<Address, String>,
+    /// Of a run on one machine.
+    seed: Option<u64>,
 }
 
 impl Explorer {
@@ -63,7 +65,14 @@ impl Explorer {
         let mut events = Events::new(dir, budget);
         let source = open(&mut events)?;
         let index = Index::new(source.shards(), budget);
-        Ok(Self { dir: dir.clone(), source, index, events, labels: dir.named_labels()? })
+        Ok(Self {
+            dir: dir.clone(),
+            source,
+            index,
+            events,
+            labels: dir.named_labels()?,
+            seed: settings["seed"].as_u64(),
+        })
     }
 
     /// While `reading` is true, the same question may get a fuller answer.
@@ -86,6 +95,7 @@ impl Explorer {
         answer["reading"] = (!(has_chain && has_logs)).into();
         answer["blocks_read"] = self.index.blocks().into();
         answer["whole"] = self.index.is_whole().into();
+        answer["unrecorded"] = self.index.unrecorded().into();
         Ok(answer)
     }
 }

@@ -6,10 +6,13 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde_json::{Value, json};
 use spchain_actors::Role;
-use spchain_proto::{Address, Epoch, Hash, Height, NodeId, Receipt, ReceiptProof, ShardId, wire};
+use spchain_proto::{
+    Address, Epoch, Hash, Height, NodeId, Receipt, ReceiptProof, Scheme, ShardId, wire,
+};
+use spchain_runtime::testnet::{Seeds, test_account};
 
 use super::Explorer;
-use super::events::Subject;
+use super::events::{Story, Subject};
 use super::index::Reached;
 use super::source::{Debit, Place, Sheet};
 use crate::commands::accounts::AccountName;
@@ -112,7 +115,7 @@ impl Explorer {
     }
 
     /// An address of the trace means its stand-in. One that nothing mentions is an empty account.
-    fn address(&self, text: &str) -> Option<Address> {
+    fn address(&mut self, text: &str) -> Option<Address> {
         let plain = text.to_lowercase().parse::<Address>().ok();
         let label = plain.map_or(text.to_owned(), |address| format!("0x{address}"));
         let labelled =
@@ -120,7 +123,20 @@ impl Explorer {
         let named = |text: &str| {
             text.parse::<AccountName>().ok()?.address(&self.dir, self.source.shards()).ok()
         };
-        labelled.or(plain).or_else(|| named(text)).or_else(|| named(&format!("trace:{text}")))
+        let found =
+            labelled.or(plain).or_else(|| named(text)).or_else(|| named(&format!("trace:{text}")));
+        found.or_else(|| self.simulated_test_account(text))
+    }
+
+    /// A simulation's keys are of either scheme, and only those that it used have funds.
+    fn simulated_test_account(&mut self, text: &str) -> Option<Address> {
+        let AccountName::Test(index) = text.parse().ok()? else { return None };
+        let (seeds, shards) = (Seeds::from_number(self.seed?), self.source.shards());
+        let addresses = [Scheme::StandIn, Scheme::Real]
+            .map(|scheme| test_account(seeds, scheme, shards, index).address());
+        addresses
+            .into_iter()
+            .find(|address| self.source.account(*address).is_ok_and(|one| one.balance > 0))
     }
 
     /// Newest first, by the height at which the account's own shard took each transfer in.
@@ -141,21 +157,22 @@ impl Explorer {
         }));
         blocks.sort_unstable_by_key(|block| Reverse(*block));
         let total: usize = blocks.iter().map(|(.., count)| count).sum();
-        let (mut passed, mut rows) = (page.saturating_mul(PAGE), Vec::new());
+        let (mut passed, mut room, mut rows) = (page.saturating_mul(PAGE), PAGE, Vec::new());
         for (.., place, count) in blocks {
-            if passed < count
-                && rows.len() < PAGE
-                && let Some(sheet) = self.source.block(place)?
-            {
-                let own = sheet
-                    .debits
-                    .iter()
-                    .rev()
-                    .filter(|one| [one.sender, one.recipient].contains(&address));
-                let room = PAGE - rows.len();
-                rows.extend(own.skip(passed).take(room).map(|debit| self.row(&sheet, debit)));
+            let wanted = count.saturating_sub(passed).min(room);
+            match (wanted > 0).then(|| self.source.block(place)).transpose()? {
+                Some(Some(sheet)) => {
+                    let own = sheet
+                        .debits
+                        .iter()
+                        .rev()
+                        .filter(|one| [one.sender, one.recipient].contains(&address));
+                    rows.extend(own.skip(passed).take(wanted).map(|debit| self.row(&sheet, debit)));
+                }
+                Some(None) => self.index.forget_through(place),
+                None => {}
             }
-            passed = passed.saturating_sub(count);
+            (passed, room) = (passed.saturating_sub(count), room - wanted);
         }
         Ok(Some(json!({
             "kind": "account",
@@ -174,13 +191,15 @@ impl Explorer {
             .source
             .seating(header.epoch)?
             .and_then(|all| Some(all.members.get(shard.index())?.len()));
-        let credited_before = match height.0 {
-            1 => Some(vec![0; shards as usize]),
+        let before = match height.0 {
+            1 => Some([(); 2].map(|()| vec![0; shards as usize])),
             _ => self
                 .source
                 .block((shard, Height(height.0.saturating_sub(1))))?
-                .map(|parent| parent.header.credited.clone()),
+                .map(|parent| [parent.header.credited.clone(), parent.header.sent.clone()]),
         };
+        let (credited_before, sent_before) =
+            before.map(|[credited, sent]| (credited, sent)).unzip();
         let counts =
             ShardId::all(shards).zip(credited_before.iter().flatten().zip(&header.credited));
         let numbers = counts.flat_map(|(source, (before, now))| {
@@ -194,7 +213,15 @@ impl Explorer {
             .debits
             .iter()
             .for_each(|one| *receipts.entry(self.shard_of(one.recipient)).or_default() += 1);
+        for (other, (before, now)) in
+            ShardId::all(shards).zip(sent_before.iter().flatten().zip(&header.sent))
+        {
+            if now > before {
+                receipts.entry(other).or_default();
+            }
+        }
         let sends = receipts.into_iter().filter(|(other, _)| *other != shard).map(|(other, receipts)| {
+            let receipts = (sheet.debits.len() == sheet.transfers).then_some(receipts);
             let credit = self.step(other, self.credit(place, &header.sent, other));
             json!({"shard": other, "number": header.sent.get(other.index()), "receipts": receipts, "other": credit})
         });
@@ -223,7 +250,7 @@ impl Explorer {
             "members": members,
             "credits": credited_before.is_some().then(|| Vec::from_iter(credits)),
             "sends": Vec::from_iter(sends),
-            "unrecorded": sheet.transfers.saturating_sub(sheet.debits.len()),
+            "debits": sheet.transfers,
             "transfers": paged(rows.collect(), page, sheet.debits.len()),
             "has_next": self.index.entries(shard).next_back().is_some_and(|last| last.place > place),
         })))
@@ -282,10 +309,13 @@ impl Explorer {
             return Ok(None);
         }
         let status = self.source.status(node).unwrap_or_default();
-        let own = self.events.story(Subject::Node(node.0.into()));
-        let of_host = host.and_then(|host| self.events.story(Subject::Host(host.0.into())));
+        let (own, of_host) =
+            (Some(Subject::Node(node.0.into())), host.map(|host| Subject::Host(host.0.into())));
+        let mut lines =
+            Vec::from_iter(own.into_iter().chain(of_host).flat_map(|one| self.events.lines(one)));
+        let [own, of_host] = [own, of_host].map(|subject| self.events.story(subject?));
         // The logs go back past the host's last start, and the host needs no logs.
-        let restarts = |story: Option<&super::events::Story>, name: &str, reported: &Value| {
+        let restarts = |story: Option<&Story>, name: &str, reported: &Value| {
             story
                 .and_then(|story| story.restarts.get(name).copied())
                 .max(reported.as_u64())
@@ -294,7 +324,6 @@ impl Explorer {
         let actors = Role::ALL.iter().enumerate().map(|(place, role)| {
             json!({"name": role.name(), "restarts": restarts(own, role.name(), &status["actor_restarts"][place])})
         });
-        let mut lines = Vec::from_iter(own.iter().chain(&of_host).flat_map(|story| &story.lines));
         lines.sort_by_key(|line| Reverse(line["at_ms"].as_u64()));
         led.sort_unstable_by_key(|one| Reverse(*one));
         Ok(Some(json!({
@@ -307,7 +336,7 @@ impl Explorer {
             "restarts": restarts(own, "", &status["restarts"]),
             "actors": Vec::from_iter(actors),
             "events": lines,
-            "evidence": Vec::from_iter(own.iter().flat_map(|story| story.evidence.values())),
+            "evidence": own.map_or(&[][..], |story| &story.evidence),
             "has_logs": self.dir.has("logs") || self.source.mode() != "live",
             "seats": seats,
             "led": led.len(),

@@ -180,6 +180,23 @@ impl RunFolder {
         Ok(())
     }
 
+    /// A host holds its store alone, and readers share it.
+    pub(crate) fn refuse_readers(&self) -> Result<()> {
+        let is_read = |host: &HostId| {
+            File::open(self.home(*host).join(STORE)).map(Lock).is_ok_and(|store| {
+                store.take(true, anchor::A_LOOK).is_err()
+                    && store.0.try_lock_shared().is_ok()
+                    && store.0.try_lock().is_err()
+            })
+        };
+        ensure!(
+            !self.hosts_with(STORE).first().is_some_and(is_read),
+            "`cluster dashboard`, an audit or an export is reading the stores in {}; end it first",
+            self.display()
+        );
+        Ok(())
+    }
+
     pub(crate) fn is_blank(&self) -> bool {
         !self.exists() || self.read_dir().is_ok_and(|mut entries| entries.next().is_none())
     }

@@ -1,6 +1,6 @@
-//! Every line of a run's logs once, in no order, a slice of time at a call.
+//! Every line of a run's logs once, roughly in order, a slice of time at a call.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
@@ -8,6 +8,9 @@ use std::time::{Instant, SystemTime};
 use serde_json::{Map, Value};
 
 use super::series::{self, Series};
+
+/// The files take turns of so many lines, and so move on at about the same pace.
+const TURN_LINES: usize = 64;
 
 pub(crate) struct Tail {
     folder: PathBuf,
@@ -29,12 +32,17 @@ impl Tail {
             let series =
                 self.series.entry(name).or_insert_with_key(|name| Series::new(&self.folder, name));
             series.oldest = oldest;
-            while let Some(entry) = series.next(false)? {
+        }
+        let mut open = VecDeque::from_iter(self.series.values_mut());
+        'turns: while let Some(series) = open.pop_front() {
+            for _ in 0..TURN_LINES {
+                let Some(entry) = series.next(false)? else { continue 'turns };
                 take(entry.time, entry.fields);
-                if Instant::now() >= until {
-                    return Ok(false);
-                }
             }
+            if Instant::now() >= until {
+                return Ok(false);
+            }
+            open.push_back(series);
         }
         Ok(true)
     }

@@ -79,6 +79,7 @@ impl Launch {
         if let Some(dir) = &claimed
             && let Some(mut earlier) = dir.earlier_run()?
         {
+            dir.refuse_readers()?;
             dir.forget_processes(&mut earlier)?;
             layers.resume(&earlier.settings, dir)?;
             is_resumed = true;

@@ -91,6 +91,17 @@ impl Run {
     }
 }
 
+/// A long list ends in a hash, so that two which differ still look so.
+fn short_cell(value: &Value) -> String {
+    let text = cell(value);
+    match text.char_indices().nth(40).filter(|_| value.is_array()) {
+        Some((end, _)) => {
+            format!("{}… #{}", &text[..end], &blake3::hash(text.as_bytes()).to_hex()[..6])
+        }
+        None => text,
+    }
+}
+
 pub(crate) fn run(args: &CompareArgs) -> Result<()> {
     let runs = args.dirs.iter().map(|dir| Run::read(dir)).collect::<Result<Vec<_>>>()?;
     let across = |value: &dyn Fn(&Run) -> Option<&Value>| {
@@ -110,7 +121,7 @@ pub(crate) fn run(args: &CompareArgs) -> Result<()> {
     let heads = [("figure", &figures), ("differing setting", &settings)];
     let tables = heads.map(|(title, rows)| {
         let line = |(name, values): &(&str, Vec<Value>)| {
-            Vec::from_iter([escape_controls(name)].into_iter().chain(values.iter().map(cell)))
+            Vec::from_iter([escape_controls(name)].into_iter().chain(values.iter().map(short_cell)))
         };
         Vec::from_iter([(title, names.clone())].iter().chain(rows).map(line))
     });

@@ -155,6 +155,18 @@ fn arguments(point: &Point, seed: u64, words: &[String], live: bool) -> Result<V
     let given = common.layers()?;
     let is_given =
         |setting: &&String| setting.split('=').next().is_some_and(|key| given.given(key));
+    let sets = |key: &str| {
+        point
+            .settings
+            .iter()
+            .any(|one| one.split('=').next().is_some_and(|word| word.replace('-', "_") == key))
+    };
+    for (plain, varying) in [("latency", "regions"), ("bandwidth", "bandwidth_classes")] {
+        ensure!(
+            !(sets(plain) && (sets(varying) || given.given(varying))),
+            "`{plain}` would replace `{varying}`; choose one"
+        );
+    }
     // The simulator's default seed is 1.
     let seed = (seed > 1).then(|| format!("seed={seed}"));
     let defaults = point.defaults.iter().chain(&seed).filter(|setting| !is_given(setting));

@@ -37,7 +37,7 @@ function transfers(view, q, title) {
       page > 0 && link(q, "Previous page", Math.min(page, pages) - 1),
       html("span", "", `Page ${whole(page + 1)} of ${whole(pages)}`),
       page + 1 < pages && link(q, "Next page", page + 1)),
-    view.unrecorded > 0 && note(`The simulation did not record ${whole(view.unrecorded)} more; see export_transfers.`));
+    view.debits > total && note(`${whole(view.debits - total)} more were not recorded.`));
 }
 
 const HELP = "Search for a transfer's id, an address, an address or a name of the trace, test:0, " +
@@ -96,7 +96,7 @@ const VIEWS = {
     const rounds = view.skipped.map((one) => [`${one.round}`, "skipped", one.leader == null ? "not logged" : nodeLink(one.leader), moment(view, one.at_ms)]);
     const batches = [
       ...(view.credits ?? []).map((one) => ["credits", `batch ${one.number} from shard ${one.shard}`, ["sent by ", reached(one.other, "a block not read yet")].flat()]),
-      ...view.sends.map((one) => ["sends", `batch ${one.number} to shard ${one.shard}, of ${counted(one.receipts, "receipt")}`,
+      ...view.sends.map((one) => ["sends", `batch ${one.number} to shard ${one.shard}${one.receipts == null ? "" : `, of ${counted(one.receipts, "receipt")}`}`,
         one.other ? ["credited in ", reached(one.other)].flat() : "not credited yet"]),
     ];
     return [
@@ -143,7 +143,7 @@ const VIEWS = {
       card("restarts", "Failures and restarts", table(["When", "Event", "Actor", "Reason"],
         view.events.map((one) => [moment(view, one.at_ms), one.event, one.actor ?? "", `${one.reason ?? ""}`]), unlogged || "None.")),
       card("evidence", "Evidence of double signing", table(["Found", "Epoch", "At", "Round"], view.evidence.map((one) =>
-        [moment(view, one.at_ms), epochLink(one.epoch), blockLink([one.shard, one.height]), `${one.round}`]), unlogged || "None.")),
+        [moment(view, one.at_ms), epochLink(one.epoch), blockLink(one.block), `${one.round}`]), unlogged || "None.")),
     ];
   },
 };
@@ -167,9 +167,11 @@ async function search() {
     fill(byId("mode"), { class: `badge ${view.mode}` }, []).replaceChildren(view.mode);
     byId("plots").href = view.mode === "live" ? "./" : "report.html";
     byId("mode").hidden = byId("plots").hidden = false;
-    say(`${counted(view.blocks_read, "block")}${view.reading ? " so far; reading" : view.whole ? "" : "; older ones are not searched"}`);
+    say(`${counted(view.blocks_read, "block")}${view.reading ? " so far; reading" : view.whole ? "" : "; the others are not searched"}`);
     const text = JSON.stringify({ ...view, blocks_read: 0 });
-    if (text !== shown) byId("found").replaceChildren(...VIEWS[view.kind](view).filter(Boolean));
+    const warning = view.unrecorded > 0 && html("p", "key skipped",
+      `The simulation's last ${counted(view.unrecorded, "transfer")} were not recorded, and are in no search or history; see export_transfers.`);
+    if (text !== shown) byId("found").replaceChildren(...[warning, ...VIEWS[view.kind](view)].filter(Boolean));
     shown = text;
     if (!view.reading && !(view.mode === "live" && view.kind === "transfer" && !view.credited)) return;
     await new Promise((resolve) => setTimeout(resolve, view.reading ? 100 : 1000));

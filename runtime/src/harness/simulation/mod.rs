@@ -112,9 +112,13 @@ impl Simulation {
     /// must have the topology's range of delays, and its slowest bandwidth.
     #[doc(hidden)]
     pub fn place(&mut self, topology: &Topology) {
-        for note in topology.describe(self.genesis().hosts.len() as u32) {
-            self.timeline().add_note(note);
-        }
+        let sentences = topology.describe(self.genesis().hosts.len() as u32);
+        self.timeline().amend_notes(|notes| {
+            if topology.slowest().is_some() {
+                notes[0] += " That is the slowest class.";
+            }
+            notes.extend(sentences);
+        });
         self.world.place(topology.clone());
     }
 

@@ -238,8 +238,8 @@ impl Timeline {
         self.record().summary = Some(summary.clone());
     }
 
-    pub(crate) fn add_note(&self, note: String) {
-        self.record().setup.notes.push(note);
+    pub(crate) fn amend_notes(&self, amend: impl FnOnce(&mut Vec<String>)) {
+        amend(&mut self.record().setup.notes);
     }
 
     /// The chains do not start at their genesis.
