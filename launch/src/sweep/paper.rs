@@ -38,8 +38,12 @@ impl Point {
     }
 
     /// For a run that only sets a figure beside another.
-    fn halved(mut self) -> Self {
-        self.defaults.push("duration=30s".to_owned());
+    fn brief(self) -> Self {
+        self.lasting(20)
+    }
+
+    fn lasting(mut self, seconds: u32) -> Self {
+        self.defaults.push(format!("duration={seconds}s"));
         self
     }
 }
@@ -89,7 +93,7 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         };
         let figures = Published { deltas_ms: Some(deltas), ..figures };
         let run = point("scale", &(shards * members).to_string(), (shards, members), &[], figures);
-        points.push(if (shards, members) == full { run.of_three_seeds() } else { run.halved() });
+        points.push(if (shards, members) == full { run.of_three_seeds() } else { run.brief() });
     }
     let targeted = "byzantine=0.333:target-leader";
     let rate = |each: u32| format!("rate={}", full.0 * each);
@@ -112,13 +116,13 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
         point("delay", "100ms..1s", full, &slow, published(8900, Some(9600))).of_three_seeds(),
         point("adversary", "silent", full, &[], whole).of_three_seeds(),
         point("adversary", "no-proposal", full, &mute, whole).of_three_seeds(),
-        point("adversary", "grab-slots", full, &grabbing, Published::default()).halved(),
+        point("adversary", "grab-slots", full, &grabbing, Published::default()).lasting(30),
         point("ablation", "none", full, &[], whole).of_three_seeds(),
         point("ablation", "serial", full, &["concurrent_voting=false"], published(8612, None))
-            .halved(),
-        point("ablation", "uniform", full, &uniform, Published::default()).halved(),
+            .brief(),
+        point("ablation", "uniform", full, &uniform, Published::default()).brief(),
         point("ablation", "reshuffles", full, &["epoch_blocks=20"], Published::default()),
-        point("ablation", "targeted", full, &[targeted], Published::default()).halved(),
+        point("ablation", "targeted", full, &[targeted], Published::default()).brief(),
         point(
             "ablation",
             "fixed-leader",
@@ -126,8 +130,8 @@ pub(super) fn points(only: &[String]) -> Result<Vec<Point>> {
             &[targeted, "rotate_leaders=false"],
             published(7692, None),
         )
-        .halved(),
-        point("ablation", "fixed-waits", full, &fixed_waits, Published::default()).halved(),
+        .brief(),
+        point("ablation", "fixed-waits", full, &fixed_waits, Published::default()).lasting(30),
     ]);
 
     let names = |point: &Point| [point.study.clone(), format!("{}:{}", point.study, point.x)];

@@ -107,7 +107,7 @@ function showPlots(view) {
     axis: compact, format: rate, height: 200, empty: "no transfers",
   });
   plot(byId("latency"), view, {
-    title: "Latency", unit: "from the first attempt to the credit",
+    title: "Latency", unit: "from when it was due to the credit",
     lines: [line("mean", "mean", samples(view, "latency_mean_ms"), true), line("slowest", "slowest", samples(view, "latency_max_ms"))],
     axis: millis, format: millis, height: 200, empty: "nothing completed",
   });

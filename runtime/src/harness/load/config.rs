@@ -19,6 +19,8 @@ pub struct LoadConfig {
     pub debit_target: Duration,
     /// That window at the start. A large one can swamp a machine that all nodes share.
     pub(crate) first_window: usize,
+    /// That window never grows past this. Simulated clients know no other congestion control.
+    pub(crate) largest_window: usize,
     /// The shortest wait before an accepted transfer is sent again.
     pub least_timeout: Duration,
     pub(super) block_transfers: usize,
@@ -47,6 +49,7 @@ impl LoadConfig {
             transfer_bytes: Self::TRANSFER_BYTES,
             debit_target: slot * 2 + Duration::from_secs(1),
             first_window: params.block_transfers as usize / 16,
+            largest_window: usize::MAX,
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
             block_transfers: params.block_transfers.max(1) as usize,
             pool_transfers: params.pool_transfers as usize,
@@ -58,7 +61,7 @@ impl LoadConfig {
         let busy_at = (self.pool_transfers / 2).max(1);
         match self.rate {
             // One block in the vote, one being packed, and one spreading to the pools.
-            Rate::Max => busy_at.min(3 * self.block_transfers),
+            Rate::Max => busy_at.min(3 * self.block_transfers).min(self.largest_window),
             // Past the point where hosts push back, so that it is they who set the limit.
             Rate::PerSecond(_) => busy_at + self.block_transfers,
         }

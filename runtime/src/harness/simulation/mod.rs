@@ -42,6 +42,9 @@ use crate::testnet::{Accounts, Seeds, Testnet};
 use crate::timeline::Timeline;
 use crate::topology::Topology;
 
+/// At the highest rate, a shard is offered at once at most what a link carries in this time.
+const WINDOW_TIME: Duration = Duration::from_secs(3);
+
 /// What happens to the cluster from outside.
 enum Chore {
     Boot,
@@ -166,7 +169,12 @@ impl Simulation {
         let duration = (duration < Duration::MAX).then_some(duration);
         let mut load = LoadConfig::new(verifier.chain(), params, seed, rate, duration);
         load.transfer_bytes = settings.transfer_bytes;
-        load.first_window = params.block_transfers as usize / 2;
+        let each = settings
+            .links
+            .bandwidth
+            .time_to_send(settings.transfer_bytes.max(Transfer::OVERHEAD_BYTES) as u64);
+        load.largest_window = (WINDOW_TIME.div_duration_f64(each) as usize).max(1);
+        load.first_window = (params.block_transfers as usize / 2).min(load.largest_window / 6);
         let workload = Workload::new(load, Arc::new(accounts), source, Timeline::new(setup));
         let roots = ShardId::all(shards).map(|shard| verifier.genesis_ledger(shard).state().hash());
         let checker = Checker::new(&genesis, Tables::new(&verifier).latest().clone(), roots);

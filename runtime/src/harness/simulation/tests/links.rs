@@ -176,3 +176,20 @@ fn a_copy_takes_the_delay_between_its_regions_and_the_time_of_the_slower_link() 
     assert_eq!(found.len(), 4);
     found.iter().zip(expected).for_each(|((at, ..), expected)| assert_near(*at, expected));
 }
+
+#[test]
+fn the_highest_rate_does_not_drown_a_slow_link() {
+    let links = Links { bandwidth: Bandwidth { bits_per_second: 1_000_000 }, ..Links::PAPER };
+    let params = spchain_proto::Params { epoch_blocks: 0, ..links.params(5, 1) };
+    let settings = Settings {
+        links,
+        params,
+        rate: Rate::Max,
+        accounts: 1024,
+        duration: seconds(30),
+        ..Settings::new(5, 1, 1)
+    };
+    let summary = Simulation::new(&settings).unwrap().finish().summary;
+    // The link carries 244 a second.
+    assert!(summary.verdict == Verdict::Pass && summary.throughput_tps > 100.0, "{summary}");
+}
