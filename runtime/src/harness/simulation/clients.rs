@@ -98,6 +98,11 @@ impl Clients {
         let crowded_bytes =
             (links.bandwidth.bits_per_second / 8000).saturating_mul(queue_time / TICK);
         let fitting = (crowded_bytes / 3 + each_bytes / 2) / each_bytes;
+        // At the highest rate the clients fill the links themselves, and repeats would drown those.
+        let window_bytes = 3 * u64::from(params.block_transfers) * (each_bytes / members);
+        let own_queue = links.bandwidth.time_to_send(window_bytes).min(super::WINDOW_TIME);
+        let patience =
+            if settings.rate == load::Rate::Max { own_queue.as_secs() * 1000 * TICK } else { 0 };
         Self {
             groups: FxHashMap::default(),
             deadlines: BinaryHeap::new(),
@@ -106,8 +111,8 @@ impl Clients {
             group_transfers: fitting.clamp(1, LARGEST_GROUP) as usize,
             crowded_bytes,
             queue_time,
-            answer_time: 3 * delta + queue_time,
-            spread_time: delta + 2 * queue_time,
+            answer_time: 3 * delta + queue_time + patience,
+            spread_time: delta + 2 * queue_time + patience,
             random,
             rerouted: 0,
         }
