@@ -64,6 +64,10 @@ impl Hand<'_> {
 
     /// Leaves a message as it is, or changes some fields, and then mostly signs it again.
     pub fn tamper(&mut self, mut message: Message) -> Message {
+        if self.reckless && self.random.gen_bool(0.3) {
+            self.wrong = true;
+            return self.mutator.flood(message, &mut self.retired, self.random);
+        }
         if self.random.gen_bool(0.55) {
             return message;
         }

@@ -32,11 +32,24 @@ impl Mutator {
         retired: &mut Retired,
         random: &mut ChaCha8Rng,
     ) -> T {
-        let bytes = wire::encoded_len(&value);
-        let tree = (bytes <= LARGEST_BYTES).then(|| serde_json::to_value(&value).ok());
-        let Some(mut tree) = tree.flatten() else { return value };
-        self.descend(&mut tree, REPEATED_BYTES / bytes.max(1), retired, random);
-        serde_json::from_value(tree).unwrap_or(value)
+        as_tree(value, |tree, most_copies| self.descend(tree, most_copies, retired, random))
+    }
+
+    /// Fills one of its lists with copies of an item that it has changed: what one bad item costs
+    /// its reader, many may cost many times.
+    pub fn flood<T: Serialize + DeserializeOwned>(
+        &mut self,
+        value: T,
+        retired: &mut Retired,
+        random: &mut ChaCha8Rng,
+    ) -> T {
+        as_tree(value, |tree, most_copies| {
+            let Some(items) = some_list(tree, random) else { return };
+            let mut item = items[random.gen_range(0..items.len() as u32) as usize].clone();
+            self.descend(&mut item, 1, retired, random);
+            let copies = [3, 12, 60, 60].choose(random).map_or(1, |one| *one);
+            items.extend(vec![item; most_copies.min(copies)]);
+        })
     }
 
     fn descend(
@@ -105,6 +118,28 @@ impl Mutator {
             },
             _ => {}
         }
+    }
+}
+
+/// `change` also gets how many copies of the whole would still fit.
+fn as_tree<T: Serialize + DeserializeOwned>(value: T, change: impl FnOnce(&mut Value, usize)) -> T {
+    let bytes = wire::encoded_len(&value);
+    let tree = (bytes <= LARGEST_BYTES).then(|| serde_json::to_value(&value).ok());
+    let Some(mut tree) = tree.flatten() else { return value };
+    change(&mut tree, REPEATED_BYTES / bytes.max(1));
+    serde_json::from_value(tree).unwrap_or(value)
+}
+
+/// One that is not empty, and is inside no other.
+fn some_list<'a>(value: &'a mut Value, random: &mut ChaCha8Rng) -> Option<&'a mut Vec<Value>> {
+    match value {
+        Value::Array(items) => (!items.is_empty()).then_some(items),
+        Value::Object(fields) => {
+            let mut fields = Vec::from_iter(fields.values_mut());
+            fields.shuffle(random);
+            fields.into_iter().find_map(|field| some_list(field, random))
+        }
+        _ => None,
     }
 }
 
