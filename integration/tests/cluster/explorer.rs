@@ -101,7 +101,9 @@ fn a_run_across_regions_shows_the_same_history_live_and_after_it_has_stopped() {
     let flags = format!("{} --regions continents:2", prepare(&scratch));
     let summary = scratch.run(&flags).passed();
     assert!(summary["notes"].to_string().contains("in Frankfurt, 1 in Washington"), "{summary}");
-    let mut cluster = scratch.spawn("--dir run --json --rate 0 --duration forever");
+    // Its trace is used up, and a run waits for its faults.
+    scratch.write("late.toml", FAULT.replace("1s", "1h"));
+    let mut cluster = scratch.spawn("--dir run --json --scenario late.toml");
     let pages = pages(&mut cluster);
     assert!(cluster.stderr().contains("in Frankfurt"));
     wait_for("an epoch", || (number(&find(&pages, ""), "epoch") > 0).then_some(()));
