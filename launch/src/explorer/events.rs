@@ -11,7 +11,6 @@ use spchain_proto::{Hash, Height, NodeId, ShardId};
 use super::index::mark;
 use super::recent::Recent;
 use super::source::Place;
-use crate::folder::RunFolder;
 use crate::logs::Tail;
 
 /// The latest lines that are kept of each node and of each host.
@@ -26,7 +25,6 @@ const LEAST_STORIES: usize = 1000;
 
 /// Times are in milliseconds: since 1970, or virtual.
 pub(super) struct Events {
-    tail: Tail,
     finals: Recent<Place, u64>,
     /// By round: its leader, and when it was skipped.
     skips: Recent<(Place, u32), (u64, u64)>,
@@ -59,9 +57,8 @@ pub(super) struct Offence {
 }
 
 impl Events {
-    pub fn new(dir: &RunFolder, budget: usize) -> Self {
+    pub fn new(budget: usize) -> Self {
         Self {
-            tail: Tail::new(dir.join("logs")),
             finals: Recent::new(budget / 8 / SMALL_ENTRY_BYTES),
             skips: Recent::new(budget / 8 / SMALL_ENTRY_BYTES),
             accepted: Recent::new(budget / 2 / SMALL_ENTRY_BYTES),
@@ -71,13 +68,11 @@ impl Events {
     }
 
     /// Returns whether there is nothing more to read.
-    pub fn extend(&mut self, until: Instant) -> Result<bool> {
-        let mut tail = std::mem::replace(&mut self.tail, Tail::new(Default::default()));
+    pub fn extend(&mut self, tail: &mut Tail, until: Instant) -> Result<bool> {
         let is_done = tail.read(until, |time, line| {
             let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
             self.take(Some(since.as_millis() as u64), line.into());
         });
-        self.tail = tail;
         is_done.context("cannot read the run's logs")
     }
 

@@ -24,6 +24,7 @@ use spchain_runtime::store::StoreConfig;
 
 use crate::export::Ended;
 use crate::folder::{self, RunFolder, SETTINGS};
+use crate::logs::Tail;
 use events::Events;
 use index::Index;
 use query::Query;
@@ -38,6 +39,7 @@ pub(crate) struct Explorer {
     dir: RunFolder,
     source: Box<dyn Source>,
     index: Index,
+    logs: Tail,
     events: Events,
     labels: HashMap<Address, String>,
     /// Of a run on one machine.
@@ -62,13 +64,14 @@ impl Explorer {
         let settings: Value = folder::read_json(&dir.join(SETTINGS)).unwrap_or_default();
         let budget = settings["store_budget_mb"].as_u64().map(|mb| mb.saturating_mul(1_000_000));
         let budget = (budget.unwrap_or(StoreConfig::DEFAULT_BUDGET_BYTES) / BUDGET_PARTS) as usize;
-        let mut events = Events::new(dir, budget);
+        let mut events = Events::new(budget);
         let source = open(&mut events)?;
         let index = Index::new(source.shards(), budget);
         Ok(Self {
             dir: dir.clone(),
             source,
             index,
+            logs: Tail::new(dir.join("logs")),
             events,
             labels: dir.named_labels()?,
             seed: settings["seed"].as_u64(),
@@ -78,7 +81,7 @@ impl Explorer {
     /// While `reading` is true, the same question may get a fuller answer.
     pub(crate) fn answer(&mut self, text: &str, page: usize) -> Result<Value> {
         let has_chain = self.index.extend(&mut *self.source, Instant::now() + SLICE)?;
-        let has_logs = self.events.extend(Instant::now() + SLICE)?;
+        let has_logs = self.events.extend(&mut self.logs, Instant::now() + SLICE)?;
         let found = match Query::parse(text) {
             Query::Overview => Some(self.overview()?),
             Query::Hash(hash) => match self.index.place_of_block(hash) {

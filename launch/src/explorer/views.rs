@@ -191,15 +191,14 @@ impl Explorer {
             .source
             .seating(header.epoch)?
             .and_then(|all| Some(all.members.get(shard.index())?.len()));
-        let before = match height.0 {
-            1 => Some([(); 2].map(|()| vec![0; shards as usize])),
+        let (credited_before, sent_before) = match height.0 {
+            1 => Some((vec![0; shards as usize], vec![0; shards as usize])),
             _ => self
                 .source
                 .block((shard, Height(height.0.saturating_sub(1))))?
-                .map(|parent| [parent.header.credited.clone(), parent.header.sent.clone()]),
-        };
-        let (credited_before, sent_before) =
-            before.map(|[credited, sent]| (credited, sent)).unzip();
+                .map(|parent| (parent.header.credited.clone(), parent.header.sent.clone())),
+        }
+        .unzip();
         let counts =
             ShardId::all(shards).zip(credited_before.iter().flatten().zip(&header.credited));
         let numbers = counts.flat_map(|(source, (before, now))| {
