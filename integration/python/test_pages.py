@@ -94,7 +94,8 @@ def write_trace(folder, rows):
 
 
 def tile(page, name):
-    return page.locator(".tile", has_text=name).locator("b")
+    """The figure of the tile whose title begins with `name`. Other tiles may use the word too."""
+    return page.locator(".tile", has_text=re.compile(f"^{name}")).locator("b")
 
 
 def test_the_dashboard_follows_a_live_run_and_its_report_tells_the_same(browser, tmp_path):
