@@ -27,6 +27,11 @@ impl Format {
         self.0 >= 2
     }
 
+    /// A snapshot's accounts are hashed as a tree, so that a checkpoint hashes only what has changed.
+    pub fn hashes_accounts_by_page(self) -> bool {
+        self.0 >= 2
+    }
+
     /// A block that rests on a retired committee's word is invalid. In format 1 it is valid, since
     /// the chain may hold one, and only gets no honest vote.
     pub fn refuses_retired_keys(self) -> bool {

@@ -87,7 +87,8 @@ impl Genesis {
             return Err(format!("a shard needs from 1 to {} members", Self::MAX_SHARD_MEMBERS));
         }
         let members = || self.shards.iter().flatten();
-        let hosts = distinct("host id", self.hosts.iter().map(|host| host.id))?;
+        let hosts: BTreeSet<_> = self.hosts.iter().map(|host| host.id).collect();
+        distinct("host id", self.hosts.iter().map(|host| host.id))?;
         distinct("host key", self.hosts.iter().map(|host| host.key))?;
         distinct("node id", members().map(|member| member.id))?;
         distinct("node key", members().map(|member| member.key.as_bytes()))?;
@@ -99,12 +100,9 @@ impl Genesis {
     }
 }
 
-fn distinct<T: Ord>(what: &str, items: impl Iterator<Item = T>) -> Result<BTreeSet<T>, String> {
-    let mut seen = BTreeSet::new();
-    for (place, item) in items.enumerate() {
-        if !seen.insert(item) {
-            return Err(format!("the {what} of entry {place} stands twice"));
-        }
-    }
-    Ok(seen)
+fn distinct<T: Ord>(what: &str, items: impl Iterator<Item = T>) -> Result<(), String> {
+    let mut all: Vec<_> = items.zip(0u32..).collect();
+    all.sort_unstable();
+    let repeats = all.windows(2).filter(|pair| pair[0].0 == pair[1].0).map(|pair| pair[1].1);
+    repeats.min().map_or(Ok(()), |place| Err(format!("the {what} of entry {place} stands twice")))
 }

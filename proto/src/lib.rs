@@ -16,6 +16,7 @@ mod format;
 mod genesis;
 mod hash;
 mod ids;
+mod joint;
 mod ledger;
 pub mod merkle;
 mod message;
@@ -53,6 +54,8 @@ pub use ledger::{
     Account, BeaconBook, Book, Executed, Final, Handover, Ledger, Link, Manifest, Part, Rules,
     Snapshot, State,
 };
+#[doc(hidden)]
+pub use ledger::{Checkpoint, Page, Pager, Shelf};
 pub use message::{Chunks, Lane, Message, Parcel, Pull};
 pub use params::{Params, Timing};
 pub use roll::Roll;

@@ -209,7 +209,10 @@ pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut Context)
     let voted_on = replica.bodies.child_of(head.hash()).filter(|_| !leads_if_it_fails);
     let (book, inbox) = (voted_on.map_or(head, |child| child.state()).book(), &replica.inbox);
     let credited = book.links[source.index()].credited;
-    let after_batch = credited + inbox.batches(source, credited).count() as u64;
+    let held = inbox.batches(source, credited).count() as u64;
+    // More than its block can credit would only queue up before the votes on its link.
+    let has_enough = held > 0 && inbox.receipts_after(book) >= params.block_receipts();
+    let after_batch = if has_enough { u64::MAX } else { credited + held };
     let after_header = match book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()]) {
         Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
         None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),

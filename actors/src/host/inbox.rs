@@ -83,6 +83,13 @@ impl Inbox {
         self.newest.get(&source)
     }
 
+    /// Those that a child of this book could credit.
+    pub fn receipts_after(&self, book: &Book) -> usize {
+        let sources = (0..).map(ShardId).zip(&book.links);
+        let waiting = sources.flat_map(|(source, link)| self.batches(source, link.credited));
+        waiting.map(|one| one.batch.receipts.len()).sum()
+    }
+
     /// A source's batches after a number, up to the first gap.
     pub fn batches(&self, source: ShardId, after: u64) -> impl Iterator<Item = &Waiting> {
         (after + 1..).map_while(move |number| self.batches.get(&(source, number)))

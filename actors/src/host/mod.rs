@@ -4,6 +4,7 @@ mod admission;
 mod allowance;
 mod bodies;
 mod inbox;
+mod joint_votes;
 mod pool;
 mod presence;
 mod recovery;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
+use rustc_hash::FxHashMap;
 use spchain_proto::{
     Block, CertifiedDecision, Epoch, Evidence, Invalid, Ledger, NodeId, NodeKey, ShardId, ShortId,
     Table, Tables, Timing, Verifier,
@@ -66,6 +68,8 @@ pub struct Host {
     store: Rc<dyn Store>,
     tables: RefCell<Tables>,
     nodes: RefCell<BTreeSet<NodeId>>,
+    /// Of the nodes whose votes it signs together.
+    signing_keys: RefCell<FxHashMap<NodeId, NodeKey>>,
     replicas: RefCell<BTreeMap<ShardId, Shared>>,
     /// The nodes that have missed no message, until their ShardMember has started.
     punctual: RefCell<BTreeSet<NodeId>>,
@@ -104,6 +108,7 @@ impl Host {
             store,
             tables: tables.into(),
             nodes: RefCell::default(),
+            signing_keys: RefCell::default(),
             replicas: RefCell::default(),
             punctual: RefCell::default(),
             fuse: Cell::default(),

@@ -4,10 +4,11 @@
 //! Digests, votes and certificates go to everybody regardless, so a member that comes back signs
 //! something within a round, and is served again from then on.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
-use spchain_proto::{Committee, Epoch, Height, NodeId, Statement, Votes};
+use spchain_proto::{Committee, Epoch, Height, NodeId, Statement, Tables, Votes};
 
 use crate::vote_collector::Tally;
 
@@ -16,11 +17,14 @@ const ABSENT_AFTER_HEIGHTS: u64 = 3;
 /// The heights whose votes a leader chooses from, and the most tallies of them.
 const KEPT_HEIGHTS: u64 = 2;
 const KEPT_TALLIES: usize = 6;
+const KEPT_JOINT: usize = 16;
 
 #[derive(Default)]
 pub(crate) struct Presence {
     heard: FxHashMap<NodeId, Heard>,
     lists: Option<Lists>,
+    /// The last messages with joint votes. Each reaches all nodes of the host, and is read once.
+    joint: VecDeque<Weak<Votes>>,
     /// The yes and commit votes of the last final heights, for a leader to record.
     pub votes: Vec<(Statement, Tally)>,
 }
@@ -58,17 +62,31 @@ pub(crate) struct Lists {
 
 impl Presence {
     /// The signatures need not be right: the runtime vouches for who sent them.
-    pub fn hear(&mut self, votes: &Votes, height: Height) {
+    pub fn hear(&mut self, votes: &Arc<Votes>, height: Height, tables: &Tables) {
+        let (at, shared) = (votes.statement.at, Arc::as_ptr(votes));
         // A member that lags is up all the same, and one cannot sign in for the future.
-        let voted = votes.statement.at.height.clamp(height, height.plus(2));
-        for (voter, _) in &votes.signatures {
-            let Some(heard) = self.heard.get_mut(voter) else { continue };
-            if heard.is_absent(height) {
-                self.lists = None;
-            }
-            let (Heard::Voted(since) | Heard::Awaited(since)) = *heard;
-            *heard = Heard::Voted(voted.max(since));
+        let voted = at.height.clamp(height, height.plus(2));
+        votes.signatures.iter().for_each(|(voter, _)| self.hear_one(*voter, voted, height));
+        let mut joint = votes.signatures.iter().filter(|one| one.1.is_joint()).peekable();
+        if joint.peek().is_some()
+            && self.joint.iter().all(|known| known.as_ptr() != shared)
+            && let Ok(committee) = tables.committee(at.epoch, at.shard)
+        {
+            self.joint.truncate(KEPT_JOINT - 1);
+            self.joint.push_front(Arc::downgrade(votes));
+            let voters =
+                joint.filter_map(|(voter, one)| committee.voters(committee.place(*voter)?, one));
+            voters.flatten().for_each(|place| self.hear_one(committee.ids()[place], voted, height));
         }
+    }
+
+    fn hear_one(&mut self, voter: NodeId, voted: Height, height: Height) {
+        let Some(heard) = self.heard.get_mut(&voter) else { return };
+        if heard.is_absent(height) {
+            self.lists = None;
+        }
+        let (Heard::Voted(since) | Heard::Awaited(since)) = *heard;
+        *heard = Heard::Voted(voted.max(since));
     }
 
     /// Keeps a final height's votes, unless another node of the host has left more of them.

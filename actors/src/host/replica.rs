@@ -194,7 +194,7 @@ impl Replica {
 
     /// Jumps to a later checkpoint whose parts are all verified.
     pub fn install(&mut self, snapshot: Snapshot, context: &mut Context) {
-        let ledger = Arc::new(snapshot.ledger());
+        let ledger = Arc::new(snapshot.paged_ledger(context.verifier().pager()));
         context.host().store.write(Write::Install(Arc::new(snapshot), ledger.clone()));
         context.host().pass_point();
         self.pool.sweep(ledger.state(), context.now);

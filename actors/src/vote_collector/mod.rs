@@ -108,7 +108,7 @@ impl VoteCollector {
         let statement = votes.statement;
         let Some(replica) = context.host().replica(statement.at.shard) else { return };
         let height = replica.read().state().height();
-        replica.change().presence.hear(votes, height);
+        replica.change().presence.hear(votes, height, &context.host().tables());
         if !self.tallies.contains_key(&statement) && !self.open(votes, context) {
             // Commit votes go on coming after the block is final.
             let kept = &mut replica.change().presence.votes;
@@ -171,22 +171,33 @@ impl VoteCollector {
         let statement = votes.statement;
         let rivals = self.at(statement.at).filter(|(other, _)| other.contradicts(&statement));
         for (other, tally) in rivals {
-            for (voter, signature) in &votes.signatures {
-                let Some((place, earlier)) = tally.vote_of(*voter) else { continue };
-                let pair = [(*other, *earlier), (statement, *signature)];
-                let signed = |(statement, signature): &(Statement, _)| {
-                    context
-                        .verifier()
-                        .combine(&tally.committee, *statement, &[(place, signature)])
-                        .is_ok()
-                };
-                let host = context.host();
-                if host.has_blamed(*voter, statement.at.epoch) || host.is_faulty(*voter, "vote") {
-                    continue;
-                } else if pair.iter().all(signed) {
-                    context.keep_evidence(Evidence::Votes { voter: *voter, votes: Box::new(pair) });
-                } else if !weaken::is_open(Hole::UnboundedVotes) {
-                    context.refuse("vote", *voter, Invalid::Signature);
+            let (committee, host) = (&tally.committee, context.host());
+            for (sender, signature) in &votes.signatures {
+                let own = committee.place(*sender).filter(|_| !host.is_faulty(*sender, "vote"));
+                let Some(own) = own else { continue };
+                for place in committee.voters(own, signature).unwrap_or_else(|| vec![own]) {
+                    let voter = committee.ids()[place];
+                    if host.has_blamed(voter, statement.at.epoch) {
+                        continue;
+                    }
+                    let Some((other_sender, earlier)) = tally.vote_of(place) else { continue };
+                    let senders = [committee.ids()[other_sender], *sender];
+                    if senders.iter().any(|one| host.is_faulty(*one, "vote")) {
+                        continue;
+                    }
+                    let pair = [(*other, *earlier), (statement, *signature)];
+                    let is_wrong = |(statement, signature): &(Statement, _)| {
+                        host.verifier()
+                            .combine(committee, *statement, &[(place, signature)])
+                            .is_err()
+                    };
+                    match pair.iter().position(is_wrong) {
+                        None => {
+                            context.keep_evidence(Evidence::Votes { voter, votes: Box::new(pair) })
+                        }
+                        Some(_) if weaken::is_open(Hole::UnboundedVotes) => {}
+                        Some(which) => context.refuse("vote", senders[which], Invalid::Signature),
+                    }
                 }
             }
         }

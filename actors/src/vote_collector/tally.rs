@@ -19,24 +19,37 @@ pub(crate) struct Tally {
     /// When a node that lost its records last sent its own vote for this statement.
     pub seconded: Option<Duration>,
     votes: Vec<Vote>,
+    /// The members that those stand for.
+    voters: usize,
     /// The messages that the votes point into. They are shared with the host's other nodes.
     messages: Vec<Arc<Votes>>,
 }
 
 struct Vote {
-    place: u32,
+    /// That of the member who sent it, and how many have signed it.
+    place: u16,
+    voters: u16,
     message: u32,
     entry: u32,
 }
 
 impl Tally {
     pub fn new(committee: Arc<Committee>, opened_by: NodeId) -> Self {
-        let (heard, votes, messages) = Default::default();
-        Self { committee, opened_by, heard, certificate: None, seconded: None, votes, messages }
+        let (heard, votes, voters, messages) = Default::default();
+        Self {
+            committee,
+            opened_by,
+            heard,
+            certificate: None,
+            seconded: None,
+            votes,
+            voters,
+            messages,
+        }
     }
 
     pub fn has_quorum(&self) -> bool {
-        self.votes.len() >= self.committee.quorum()
+        self.voters >= self.committee.quorum()
     }
 
     fn is_ripe(&self) -> bool {
@@ -45,25 +58,50 @@ impl Tally {
 
     /// Whether exactly half of the shard has voted, which is one short of a quorum.
     pub fn is_half(&self) -> bool {
-        2 * self.votes.len() == self.committee.size()
+        2 * self.voters == self.committee.size()
     }
 
     /// Returns whether these votes complete a quorum.
     pub fn add(&mut self, votes: &Arc<Votes>, host: &Host) -> bool {
         let (was_ripe, before, message) =
             (self.is_ripe(), self.votes.len(), self.messages.len() as u32);
-        for (entry, (voter, _)) in (0..).zip(&votes.signatures) {
+        for (entry, (voter, signature)) in (0..).zip(&votes.signatures) {
             if let Some(place) = self.committee.place(*voter)
                 && !host.is_faulty(*voter, "vote")
-                && self.heard.insert(place)
+                && let Some(voters) = self.hear(place, signature)
             {
-                self.votes.push(Vote { place: place as u32, message, entry });
+                self.votes.push(Vote {
+                    place: place as u16,
+                    voters: voters as u16,
+                    message,
+                    entry,
+                });
+                self.voters += voters;
             }
         }
         if self.votes.len() > before {
             self.messages.push(votes.clone());
         }
         !was_ripe && self.is_ripe()
+    }
+
+    /// Returns for how many members a vote counts. A joint one counts only if all its signers are
+    /// new, and one that cannot be right counts as its sender's, until it is checked.
+    fn hear(&mut self, place: usize, signature: &VoteSignature) -> Option<usize> {
+        let is_new = |place: &usize| !self.heard.contains(*place);
+        let is_joint = signature.is_joint() && is_new(&place);
+        let Some(all) = is_joint.then(|| self.committee.voters(place, signature)).flatten() else {
+            return self.heard.insert(place).then_some(1);
+        };
+        all.iter()
+            .all(is_new)
+            .then(|| all.into_iter().filter(|one| self.heard.insert(*one)).count())
+    }
+
+    /// The places of those that a vote stands for.
+    fn voters_of(&self, vote: &Vote) -> Vec<usize> {
+        let (place, signature) = self.signed(vote);
+        self.committee.voters(place, signature).unwrap_or_else(|| vec![place])
     }
 
     fn signed(&self, vote: &Vote) -> (usize, &VoteSignature) {
@@ -73,9 +111,16 @@ impl Tally {
         )
     }
 
-    pub fn vote_of(&self, voter: NodeId) -> Option<(usize, &VoteSignature)> {
-        let place = self.committee.place(voter).filter(|place| self.heard.contains(*place))?;
-        self.votes.iter().find(|vote| vote.place as usize == place).map(|vote| self.signed(vote))
+    /// The vote that stands for the member at this place, with the place of its sender.
+    pub fn vote_of(&self, place: usize) -> Option<(usize, &VoteSignature)> {
+        let holds = |vote: &&Vote| {
+            vote.place as usize == place
+                || (vote.voters > 1 && self.voters_of(vote).contains(&place))
+        };
+        self.heard
+            .contains(place)
+            .then(|| self.votes.iter().find(holds))?
+            .map(|vote| self.signed(vote))
     }
 
     /// Makes the certificate if a quorum of the signatures is right. Returns the wrong ones' voters.
@@ -117,8 +162,17 @@ impl Tally {
         sum.map(|_| true).map_err(|wrong| self.strike(&wrong))
     }
 
+    /// Only its sender answers for a wrong joint vote. The others that it names may still vote.
     fn strike(&mut self, wrong: &[usize]) -> Vec<NodeId> {
-        self.votes.retain(|vote| !wrong.contains(&(vote.place as usize)));
+        let struck =
+            Vec::from_iter(self.votes.extract_if(.., |vote| wrong.contains(&vote.place.into())));
+        let named: Signers = struck.iter().flat_map(|vote| self.voters_of(vote)).collect();
+        self.voters -= named.count();
+        self.heard = self
+            .heard
+            .places()
+            .filter(|one| !named.contains(*one) || wrong.contains(one))
+            .collect();
         wrong.iter().map(|place| self.committee.ids()[*place]).collect()
     }
 }

@@ -44,6 +44,15 @@ fn every_balance_is_the_sum_received() {
 }
 
 #[test]
+fn ledgers_that_do_not_fit_their_memory_give_the_same_balances() {
+    let scratch = Scratch::new();
+    let received = write_trace(&scratch);
+    scratch.run("--nodes 9 --shards 3 --trace trace.csv --set ledger_memory_mb=0").passed();
+    assert!(scratch.read("run/logs/host-0.jsonl").contains("ledgers_overflow"));
+    assert_eq!(balances(&scratch), received);
+}
+
+#[test]
 fn a_resumed_trace_goes_on_where_it_stopped() {
     let scratch = Scratch::new();
     let received = write_trace(&scratch);

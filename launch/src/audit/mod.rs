@@ -30,6 +30,7 @@ pub(crate) use stores::Stores;
 use tally::{Kind, Tally};
 
 use crate::folder::{FETCHED, RUN, RunFolder};
+use crate::output;
 
 /// Each worker holds a few blocks, and past this many the replay is what limits the speed.
 const MOST_WORKERS: usize = 8;
@@ -81,7 +82,11 @@ pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport
             checked
         };
         let checked: Vec<_> = (0..workers).map(start).collect();
-        let mut turns = checked.iter().cycle();
+        let all = jobs().count();
+        let mut turns = checked.iter().cycle().zip(0..).map(|(turn, done)| {
+            output::show(|| format!("auditing  {done} of {all} blocks"));
+            turn
+        });
         shards().try_for_each(|shard| {
             let turns = stores.heights(shard).zip(turns.by_ref());
             replay.shard(shard, turns.map(|(_, turn)| turn.recv().context("a worker stopped")?))

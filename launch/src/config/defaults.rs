@@ -10,13 +10,15 @@ use spchain_runtime::store::StoreConfig;
 use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::{Bandwidth, Latency};
 
-use super::Mode;
+use super::{Mode, Rate};
 
 pub(super) const NODES: u32 = 20;
 pub(super) const MOST_PROCESSES: u32 = 32;
 pub(super) const DURATION: Duration = Duration::from_secs(60);
 pub(super) const EXPORT_TRANSFERS: u64 = 500_000;
 pub(super) const STORE_BUDGET_MB: u32 = (StoreConfig::DEFAULT_BUDGET_BYTES / 1_000_000) as u32;
+pub(crate) const LEDGER_MEMORY_MB: u32 =
+    (StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES / 1_000_000) as u32;
 
 // CPU time, in milliseconds.
 /// Signing and counting, for each node and height.
@@ -32,6 +34,9 @@ const CONSENSUS_SHARE: f64 = 0.25;
 const TRANSFER_SHARE: f64 = 0.25;
 /// Δ in a live run covers this much scheduling and disk delay, and a burst of signing.
 const LIVE_SLACK_MS: f64 = 50.0;
+
+const STALL_SECONDS: u64 = 24;
+const LARGEST_POOL: u64 = 131_072;
 
 pub(super) const TRANSFER_BYTES: u64 = LoadConfig::TRANSFER_BYTES as u64;
 /// What a member sends to each other member in a step: an echo, or a vote and a certificate.
@@ -77,6 +82,7 @@ pub(super) struct Shape {
     pub(super) share_hosts: bool,
     pub(super) latency: Option<Latency>,
     pub(super) bandwidth: Option<Bandwidth>,
+    pub(super) asked_rate: Option<Rate>,
 }
 
 impl Shape {
@@ -120,8 +126,19 @@ impl Shape {
             block_interval_ms: round(interval_ms),
             settle_ms: round(f64::min(settle_ms, 10_000.0)),
             epoch_blocks: epoch_blocks(slot_ms),
+            pool_transfers: base.pool_transfers.max(self.stall_pool()),
             ..base
         }
+    }
+
+    /// A pool that takes the load through a run of skipped slots. Clients that were turned away come
+    /// back all at once, and fill the simulated links that the votes need.
+    fn stall_pool(&self) -> u32 {
+        let (Mode::Sim, Some(Rate::PerSecond(rate))) = (self.mode, self.asked_rate) else {
+            return 0;
+        };
+        // Hosts are busy at half of it.
+        (rate / u64::from(self.shards)).saturating_mul(2 * STALL_SECONDS).min(LARGEST_POOL) as u32
     }
 
     /// Transfers a second: within the CPU's share, and at most half of what blocks and links carry.

@@ -12,8 +12,16 @@ use crate::trace::{Paths, Reading};
 
 const DEFAULT_FILE: &str = "cluster.toml";
 /// What a resumed run may be given anew.
-const CHANGEABLE: [&str; 7] =
-    ["latency", "bandwidth", "regions", "bandwidth_classes", "store_budget_mb", "port", "cors"];
+const CHANGEABLE: [&str; 8] = [
+    "latency",
+    "bandwidth",
+    "regions",
+    "bandwidth_classes",
+    "store_budget_mb",
+    "ledger_memory_mb",
+    "port",
+    "cors",
+];
 
 #[derive(Clone, Debug)]
 struct Origin {
@@ -144,7 +152,7 @@ impl Layers {
     }
 
     /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
-    /// with it, but for the links, the stores' budget, the ports and the origins.
+    /// with it, but for the links, the stores' budgets, the ports and the origins.
     pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
@@ -218,6 +226,7 @@ impl Config {
             accounts: Some(self.accounts),
             transfer_bytes: Some(self.transfer_bytes),
             store_budget_mb: Some((self.store_budget_bytes / 1_000_000) as u32),
+            ledger_memory_mb: Some(self.ledger_memory_mb),
             trace: self.trace.as_ref().map(|trace| trace.map(absolute)),
             byzantine: self.byzantine,
             latency: self.latency,

@@ -22,6 +22,7 @@ use spchain_runtime::scenario::Scenario;
 use spchain_runtime::topology::Topology;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
+pub(crate) use defaults::LEDGER_MEMORY_MB;
 pub(crate) use flags::RunFlags;
 pub(crate) use layers::Layers;
 pub(crate) use settings::Settings;
@@ -79,6 +80,8 @@ pub(crate) struct Config {
     pub(crate) log_transfers: bool,
     /// For the blocks that each host keeps.
     pub(crate) store_budget_bytes: u64,
+    /// For the accounts that each host keeps in memory.
+    pub(crate) ledger_memory_mb: u32,
     /// Whether leaders are drawn from all members, as in the paper.
     pub(crate) uniform_leaders: bool,
     /// The most transfers that a simulation records for `cluster export`.

@@ -118,6 +118,7 @@ impl Layers {
             log_level: settings.log_level.unwrap_or_default(),
             log_transfers: settings.log_transfers.unwrap_or(true),
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
+            ledger_memory_mb: settings.ledger_memory_mb.unwrap_or(defaults::LEDGER_MEMORY_MB),
             uniform_leaders: settings.uniform_leaders.unwrap_or(false),
             export_transfers: settings.export_transfers.unwrap_or(defaults::EXPORT_TRANSFERS),
             port: settings.port,
@@ -199,7 +200,16 @@ impl Layers {
         // Waits are for the farthest pair of hosts, on the slowest link.
         let latency = topology.delays().map(|all| Latency::fixed(all.max)).or(latency);
         let bandwidth = topology.slowest().or(bandwidth);
-        let shape = Shape { mode, nodes, shards, processes, share_hosts, latency, bandwidth };
+        let shape = Shape {
+            mode,
+            nodes,
+            shards,
+            processes,
+            share_hosts,
+            latency,
+            bandwidth,
+            asked_rate: settings.rate,
+        };
         if shape.hosts() < least {
             let key = if topology.delays().is_some() { "regions" } else { "bandwidth_classes" };
             let flag = if nodes < least { "--nodes" } else { "--processes" };

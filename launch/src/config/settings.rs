@@ -124,6 +124,7 @@ settings! {
         log_level: LogLevel,
         log_transfers: bool,
         store_budget_mb: u32,
+        ledger_memory_mb: u32,
         export_transfers: u64,
         port: u16,
         fund: Vec<Funding>,

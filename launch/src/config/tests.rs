@@ -55,6 +55,13 @@ fn the_shipped_file_has_every_key_with_a_valid_example() {
 }
 
 #[test]
+fn a_simulated_pool_holds_a_stall_at_the_given_rate() {
+    let pool = |words| layers(words).unwrap().resolve(Mode::Sim).unwrap().params.pool_transfers;
+    let asked = ["", "--rate 100", "--rate 8000", "--rate 999999", "--rate 8000 --set pool_transfers=9"];
+    assert_eq!(asked.map(pool), [32_768, 32_768, 96_000, 131_072, 9]);
+}
+
+#[test]
 fn flags_override_the_file_and_set_overrides_both() {
     let file = "nodes = 30\nshards = 2\nrate = 5\ndelta_vote = \"70ms\"\nevictions = 3";
     let config = with_file(file, "--nodes 40 --rate 6 --delta 90ms --set rate=max").unwrap();

@@ -61,6 +61,11 @@ impl Plan {
             let note = "`port` and `cors` are for local runs; give a machine its `port`, and `cluster host` its --cors";
             notes.push(note.to_owned());
         }
+        if config.ledger_memory_mb != crate::config::LEDGER_MEMORY_MB {
+            let note =
+                "`ledger_memory_mb` is for local runs; give `cluster host` its --ledger-memory-mb";
+            notes.push(note.to_owned());
+        }
         notes.extend(weakest_point(&machines, &genesis));
         Ok(Self { config, machines, genesis, bundles, accounts, accounts_secret, token, notes })
     }

@@ -10,6 +10,7 @@ use spchain_runtime::timeline::Timeline;
 
 use crate::config::{Config, Length, Rate};
 use crate::folder::{LABELS, NAMES, RunFolder, json_bytes};
+use crate::output;
 use crate::trace::{Row, Trace};
 
 pub(crate) struct Material {
@@ -51,11 +52,11 @@ impl Material {
     }
 
     pub(crate) fn accounts(&self, config: &Config, seeds: Seeds, scheme: Scheme) -> Accounts {
+        let (keys, all) = ((seeds, scheme, config.shards), self.account_count(config));
+        let report = |made| output::show(|| format!("funding   {made} of {all} accounts"));
         match &self.trace {
-            Some(trace) => {
-                Accounts::for_trace(seeds, scheme, config.shards, &trace.survey.accounts)
-            }
-            None => Accounts::synthetic(seeds, scheme, config.shards, config.accounts),
+            Some(trace) => Accounts::for_trace_reporting(keys, &trace.survey.accounts, &report),
+            None => Accounts::synthetic_reporting(keys, config.accounts, &report),
         }
     }
 

@@ -47,6 +47,9 @@ pub(crate) struct HostArgs {
     /// Let scripts of this web origin call the API; may be repeated [default: none]
     #[arg(long, value_name = "ORIGIN")]
     cors: Vec<api::Origin>,
+    /// The megabytes of accounts that it keeps in memory; sled holds the rest [default: 256]
+    #[arg(long, value_name = "MB")]
+    ledger_memory_mb: Option<u32>,
     /// Log to the run's folder, and end when standard input does
     #[arg(long, hide = true)]
     supervised: bool,
@@ -111,7 +114,7 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
     if let Some(source) = &args.trust {
         options.trusted = trust::decisions(source).with_context(|| format!("--trust {source}"))?;
     }
-    let mut origins = args.cors.clone();
+    let (mut origins, mut ledger_memory_mb) = (args.cors.clone(), args.ledger_memory_mb);
     let mut data = args.data.as_deref().unwrap_or(beside).to_owned();
     if args.supervised {
         // From here on its paths lead into this very folder, whatever takes that folder's name.
@@ -121,7 +124,9 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
         let kept = RunFolder::from(".").run_file().map(|run| run.settings).unwrap_or_default();
         options.topology = kept.topology().unwrap_or_default();
         origins.extend(kept.cors.unwrap_or_default());
+        ledger_memory_mb = kept.ledger_memory_mb;
     }
+    options.ledger_memory_bytes = ledger_memory_mb.map(|mb| u64::from(mb) * 1_000_000);
     logging::init(LogConfig {
         level: bundle.log_level,
         host: Some(bundle.id.0),

@@ -27,7 +27,7 @@ use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
 pub(crate) use control::{Control, FAULT_ROUTE};
-use fit::Amounts;
+use fit::{Amounts, Reserve};
 pub(crate) use ports::Ports;
 pub(crate) use prepare::{Prepared, prepare};
 use supervisor::Supervisor;
@@ -98,7 +98,7 @@ impl Launch {
 
     fn run(self) -> Result<Summary> {
         let Self { folder, config, material, is_resumed, vouch } = self;
-        let dir = &folder;
+        let (dir, reserve) = (&folder, Reserve::new());
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
         let Prepared {
@@ -143,6 +143,7 @@ impl Launch {
         let patience = START_PATIENCE + START_PATIENCE_PER_HOST * config.processes;
         drive::wait_until_ready(&roster, patience, || {
             ensure!(control.interrupts() == 0, "interrupted while the hosts were starting");
+            reserve.check()?;
             supervisor.check()
         })?;
         supervisor.stop_vouching();
@@ -160,8 +161,13 @@ impl Launch {
 
         let driver =
             Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
-        let Ending { mut outcome, completed, failed_faults } = driver
-            .run(&mut workload, || dir.require_run().map_or(u32::MAX, |()| control.interrupts()));
+        let shortage = std::cell::OnceCell::new();
+        let Ending { mut outcome, completed, failed_faults } = driver.run(&mut workload, || {
+            let has_memory =
+                reserve.check().map_err(|error| shortage.set(error.to_string())).is_ok();
+            if has_memory && dir.require_run().is_ok() { control.interrupts() } else { u32::MAX }
+        });
+        outcome.problem = shortage.into_inner().or(outcome.problem);
         say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
         dir.require_run().context("the hosts were stopped")?;
@@ -211,8 +217,9 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     let workload = config.workload();
     let mut notes = vec![place.to_owned()];
     if processes < nodes {
-        let shared = "Each node signed with its own key. The nodes of a process shared its \
-                      connections, ledgers, pools and checks.";
+        let shared = "Each node decided and recorded its own votes. The nodes of a process shared its \
+                      connections, ledgers, pools and checks, and it signed their votes together, \
+                      under the sum of their keys.";
         notes.push(shared.to_owned());
     }
     if !spchain_proto::TRANSFER_SIGNATURES {

@@ -27,7 +27,7 @@ const SIZES: [(u32, u32, [u32; 3]); 7] = [
 /// The load on each shard: near the most that links carry at low latency, without and with a third
 /// of the slots wasted; and with long delays, a little over the paper's.
 const RATE_PER_SHARD: u32 = 2600;
-const RATE_PER_SHARD_WITH_SKIPS: u32 = 1960;
+const RATE_PER_SHARD_WITH_SKIPS: u32 = 2000;
 const RATE_PER_SHARD_WITH_DELAYS: u32 = 570;
 /// The headline figures are the mean of so many seeds, and the others are of the first.
 const SEEDS: u64 = 3;

@@ -14,6 +14,10 @@ use super::notation::Notation;
 use super::reader::{Part, Reader};
 use super::record::Skip;
 use super::{Reading, Row};
+use crate::output;
+
+/// Between two looks at the clock, for the line that shows the progress.
+const ROWS_PER_LOOK: u64 = 16_384;
 
 #[derive(Debug)]
 pub(crate) struct Survey {
@@ -104,6 +108,10 @@ impl Survey {
         let mut fingerprint = Fingerprint::default();
         let mut sent: HashMap<[u8; 20], u128> = HashMap::new();
         while let Some(((first_file, first_line), outcome)) = reader.next()? {
+            if reader.found.rows.is_multiple_of(ROWS_PER_LOOK) {
+                let (rows, accounts) = (reader.found.rows, sent.len());
+                output::show(|| format!("reading   {rows} rows so far, among {accounts} accounts"));
+            }
             match outcome {
                 Ok(row) => {
                     transfers += 1;

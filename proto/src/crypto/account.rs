@@ -1,13 +1,15 @@
 //! Ed25519 under ZIP-215, whose single and batch checks agree on every input.
 //!
-//! ring makes the same signatures as ed25519-zebra in half the time, so it does the signing.
+//! ed25519-dalek signs, since it can take a public key that is known. Deriving one costs as much as a
+//! signature, and most accounts of a trace sign once or twice.
 
 use std::sync::Arc;
 
+use ed25519_dalek::hazmat::{self, ExpandedSecretKey};
+use ed25519_dalek::{Sha512, VerifyingKey};
 use ed25519_zebra::{VerificationKey, VerificationKeyBytes, batch};
 use rand::SeedableRng;
 use rand_chacha::ChaCha20Rng;
-use ring::signature::{Ed25519KeyPair, KeyPair};
 
 use super::{Scheme, stand_in};
 use crate::bytes::byte_string;
@@ -23,7 +25,7 @@ byte_string!(EdSignature, 64);
 /// The secret key of an account or a host.
 #[derive(Clone)]
 pub struct AccountKey {
-    real: Option<Arc<Ed25519KeyPair>>,
+    real: Option<Arc<(ExpandedSecretKey, VerifyingKey)>>,
     public: EdPublicKey,
 }
 
@@ -31,12 +33,26 @@ impl AccountKey {
     pub fn from_seed(scheme: Scheme, seed: &[u8; 32]) -> Self {
         match scheme {
             Scheme::Real => {
-                let key = Ed25519KeyPair::from_seed_unchecked(seed).expect("a seed has 32 bytes");
-                let public = key.public_key().as_ref().try_into().expect("so has a public key");
-                Self { real: Some(Arc::new(key)), public: EdPublicKey(public) }
+                let secret = ExpandedSecretKey::from(seed);
+                let public = VerifyingKey::from(&secret);
+                Self {
+                    public: EdPublicKey(public.to_bytes()),
+                    real: Some(Arc::new((secret, public))),
+                }
             }
             Scheme::StandIn => Self { real: None, public: EdPublicKey(stand_in::public(seed)) },
         }
+    }
+
+    /// [`Self::from_seed`] again, given the public key that it gave. Signatures under any other
+    /// would give the secret away.
+    #[doc(hidden)]
+    pub fn again(scheme: Scheme, seed: &[u8; 32], public: EdPublicKey) -> Self {
+        let real = (scheme == Scheme::Real).then(|| {
+            let point = VerifyingKey::from_bytes(&public.0).expect("a derived key is a point");
+            Arc::new((ExpandedSecretKey::from(seed), point))
+        });
+        Self { real, public }
     }
 
     pub fn public(&self) -> EdPublicKey {
@@ -48,8 +64,10 @@ impl AccountKey {
     }
 
     pub(crate) fn sign(&self, message: Hash) -> EdSignature {
-        EdSignature(match &self.real {
-            Some(key) => key.sign(&message.0).as_ref().try_into().expect("it has 64 bytes"),
+        EdSignature(match self.real.as_deref() {
+            Some((secret, public)) => {
+                hazmat::raw_sign::<Sha512>(secret, &message.0, public).to_bytes()
+            }
             None => stand_in::write(stand_in::tag(&self.public.0, &message)),
         })
     }

@@ -3,6 +3,8 @@
 use blst::min_sig::{AggregateSignature, PublicKey, SecretKey, Signature};
 use blst::{BLST_ERROR, blst_p1, blst_scalar};
 
+use super::VoteSignature;
+
 /// The IETF proof-of-possession ciphersuite with signatures in G1.
 pub(super) const SIGNATURE_DOMAIN: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
 pub(super) const POSSESSION_DOMAIN: &[u8] = b"BLS_POP_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
@@ -43,14 +45,30 @@ pub(super) fn verify(signature: &[u8], message: &[u8], domain: &[u8], keys: &[&P
     })
 }
 
-/// Adds uncompressed signatures. Only the sum is subgroup-checked, when it is verified.
-pub(super) fn add<'a>(mut signatures: impl Iterator<Item = &'a [u8; 96]>) -> Option<[u8; 48]> {
-    let first = Signature::deserialize(signatures.next()?).ok()?;
+/// Only the sum is subgroup-checked, when it is verified.
+pub(super) fn add<'a>(signatures: impl Iterator<Item = &'a VoteSignature>) -> Option<[u8; 48]> {
+    let mut signatures = signatures.map(|one| match one.joint_sum() {
+        Some(sum) => Signature::uncompress(&sum),
+        None => Signature::deserialize(&one.0),
+    });
+    let first = signatures.next()?.ok()?;
     let mut sum = AggregateSignature::from_signature(&first);
     for signature in signatures {
-        sum.add_signature(&Signature::deserialize(signature).ok()?, false).ok()?;
+        sum.add_signature(&signature.ok()?, false).ok()?;
     }
     Some(sum.to_signature().compress())
+}
+
+/// The key whose signatures are the sums of these keys'. None if they add up to zero.
+#[allow(unsafe_code)]
+pub(super) fn add_keys<'a>(keys: impl Iterator<Item = &'a SecretKey>) -> Option<SecretKey> {
+    let sum = keys.fold(blst_scalar::default(), |before, key| {
+        let mut sum = blst_scalar::default();
+        // SAFETY: all pointers are to live scalars.
+        unsafe { blst::blst_sk_add_n_check(&mut sum, &before, <&blst_scalar>::from(key)) };
+        sum
+    });
+    <&SecretKey>::try_from(&sum).ok().cloned()
 }
 
 #[allow(unsafe_code)]

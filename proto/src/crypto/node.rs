@@ -16,6 +16,7 @@ byte_string!(
 );
 byte_string!(
     /// A vote's signature, uncompressed: a host reads thousands a height, and this is 35 times faster.
+    /// Or a [joint](Self::is_joint) one.
     VoteSignature,
     96
 );
@@ -135,6 +136,25 @@ impl NodeKey {
     }
 }
 
+/// The [`aggregate`] of these keys' votes. None if the keys add up to zero.
+pub(crate) fn sign_jointly(
+    scheme: Scheme,
+    keys: &[&NodeKey],
+    message: &Prepared,
+) -> Option<Signature> {
+    if scheme == Scheme::StandIn {
+        return aggregate(
+            scheme,
+            Vec::from_iter(keys.iter().map(|key| key.sign_vote(message))).iter(),
+        );
+    }
+    let real = keys.iter().filter_map(|key| match &key.0 {
+        Secret::Real(key) => Some(key),
+        Secret::StandIn(_) => None,
+    });
+    Some(Signature(bls::sign_point(&bls::add_keys(real)?, message.point()).compress()))
+}
+
 fn stand_in_possession(key: &PublicKey) -> Hash {
     Hash::of("possession", key)
 }
@@ -177,9 +197,11 @@ pub(crate) fn aggregate<'a>(
     signatures: impl Iterator<Item = &'a VoteSignature>,
 ) -> Option<Signature> {
     match scheme {
-        Scheme::Real => bls::add(signatures.map(|signature| &signature.0)),
+        Scheme::Real => bls::add(signatures),
         Scheme::StandIn => signatures
-            .map(|signature| stand_in::read(&signature.0))
+            .map(|one| {
+                one.joint_sum().map_or_else(|| stand_in::read(&one.0), |sum| stand_in::read(&sum))
+            })
             .reduce(u128::wrapping_add)
             .map(stand_in::write),
     }

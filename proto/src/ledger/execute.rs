@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-use imbl::OrdMap;
-
+use super::accounts::Accounts;
 use super::owed::Owed;
 use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
@@ -57,10 +56,8 @@ impl Rules<'_> {
     ) -> Result<Arc<Executed>, Invalid> {
         self.count(&body);
         // A leader packs what its host has verified, so these checks are answered from the memo.
-        let work = self.verifier.take_work();
-        let outcome = self.apply(parent, (slot, leader, seed), &body, body.hash());
-        self.verifier.count(|counted| *counted = work);
-        let outcome = outcome?;
+        let apply = || self.apply(parent, (slot, leader, seed), &body, body.hash());
+        let outcome = self.verifier.uncounted(apply)?;
         let block = Arc::new(Block::sealed(outcome.header.clone(), body));
         Ok(self.keep(block, outcome))
     }
@@ -145,8 +142,7 @@ impl Rules<'_> {
             }
         }
         let subtree_roots: Arc<[Hash]> = receipts.iter().map(|list| subtree(list).root()).collect();
-        let mut accounts = parent.accounts.clone();
-        accounts.extend(changed.iter().copied());
+        let accounts = parent.accounts.with(&changed);
 
         let (delays, votes) = body.extras.split_reports();
         let mut header = Header {
@@ -377,7 +373,7 @@ struct Outcome {
     header: Header,
     book: Book,
     owed: Owed,
-    accounts: OrdMap<Address, Account>,
+    accounts: Accounts,
     receipts: Vec<Vec<Receipt>>,
     subtree_roots: Arc<[Hash]>,
     changed: Vec<(Address, Account)>,

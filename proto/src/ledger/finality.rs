@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use imbl::OrdMap;
 
+use super::accounts::Accounts;
 use super::owed::{Owed, forget_what_was_taken};
 use crate::{
     Account, Address, Batch, Block, Book, Certificate, CertifiedDecision, CertifiedHeader, Checked,
-    Executed, FinalBlock, Genesis, Hash, Height, ShardId, Snapshot, State,
+    Executed, FinalBlock, Genesis, Hash, Height, Pager, ShardId, Snapshot, State,
 };
 
 /// A shard's final state, with what other shards have yet to take from it. Immutable.
@@ -34,7 +35,8 @@ pub struct Final {
     pub batches: Vec<Arc<Batch>>,
     /// The decision that the block made or took in.
     pub decision: Option<Arc<CertifiedDecision>>,
-    /// At a checkpoint.
+    /// At a checkpoint. A live host makes none of more than one part of accounts: its store cuts the
+    /// parts from the ledger as they are needed.
     pub snapshot: Option<Arc<Snapshot>>,
 }
 
@@ -45,8 +47,8 @@ impl Final {
 }
 
 impl Ledger {
-    pub(crate) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId) -> Self {
-        let state = Arc::new(State::genesis(genesis, chain, shard));
+    pub(crate) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId, pager: &Pager) -> Self {
+        let state = Arc::new(State::genesis(genesis, chain, shard, pager));
         Self { state, head: None, outbox: OrdMap::new(), unrecorded: OrdMap::new() }
     }
 
@@ -54,6 +56,17 @@ impl Ledger {
     pub fn restore(
         head: Arc<CertifiedHeader>,
         book: Book,
+        accounts: impl IntoIterator<Item = (Address, Account)>,
+        outbox: impl IntoIterator<Item = Arc<Batch>>,
+        unrecorded: impl IntoIterator<Item = Arc<CertifiedHeader>>,
+    ) -> Self {
+        Self::restore_paged(&Pager::default(), (head, book), accounts, outbox, unrecorded)
+    }
+
+    #[doc(hidden)]
+    pub fn restore_paged(
+        pager: &Pager,
+        (head, book): (Arc<CertifiedHeader>, Book),
         accounts: impl IntoIterator<Item = (Address, Account)>,
         outbox: impl IntoIterator<Item = Arc<Batch>>,
         unrecorded: impl IntoIterator<Item = Arc<CertifiedHeader>>,
@@ -67,7 +80,7 @@ impl Ledger {
             owed.add_batch(*key, &batch.source.header, batch.source.header.hash());
         }
         unrecorded.values().for_each(|one| owed.add_unrecorded(&one.header, one.header.hash()));
-        let state = State::new(head.header.clone(), book, accounts.into_iter().collect(), owed);
+        let state = State::new(head.header.clone(), book, Accounts::new(pager, accounts), owed);
         Self { state: Arc::new(state), head: Some(head), outbox, unrecorded }
     }
 
@@ -124,13 +137,15 @@ impl Ledger {
         ledger.outbox.extend(batches.iter().cloned().map(keyed));
         forget_what_was_taken(child.state().book(), &mut ledger.outbox, &mut ledger.unrecorded);
 
+        let ledger = Arc::new(ledger);
+
         let made = child.decision.clone();
         let made =
             made.map(|decision| Arc::new(CertifiedDecision { decision, proof: head.clone() }));
         Final {
             decision: made.or_else(|| block.body().extras.decision.clone()),
-            snapshot: head.header.state_root.map(|_| Arc::new(Snapshot::of(&ledger, &head))),
-            ledger: Arc::new(ledger),
+            snapshot: Snapshot::unless_large(&ledger),
+            ledger,
             changed: child.changed.clone(),
             block,
             head,

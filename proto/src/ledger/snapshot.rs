@@ -1,19 +1,19 @@
 //! A ledger at a checkpoint, cut into parts that can each be checked alone.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::accounts::{self, Accounts};
 use super::owed::Owed;
 use super::vouch::UNPINNED_EPOCHS;
 use crate::error::require;
 use crate::format::Format;
 use crate::weaken::{self, Hole};
 use crate::{
-    Account, Address, Batch, Book, CertifiedHeader, Hash, Header, Height, Invalid, Ledger, Rules,
-    ShardId,
+    Account, Address, Batch, Book, CertifiedHeader, Hash, Header, Height, Invalid, Ledger, Pager,
+    Rules, ShardId,
 };
 
 /// Each keeps a part to a few megabytes at most. They are part of the format.
@@ -53,13 +53,26 @@ enum Wanted {
     Headers(RangeInclusive<u64>),
 }
 
-fn account_parts(accounts: &OrdMap<Address, Account>) -> Vec<Part> {
-    let all: Vec<_> = accounts.iter().map(|(address, account)| (*address, *account)).collect();
-    all.chunks(PART_ACCOUNTS).map(|accounts| Part::Accounts(accounts.to_vec())).collect()
+/// The places of each part's accounts, in the order of addresses.
+fn account_parts(accounts: &Accounts) -> impl Iterator<Item = Range<usize>> + use<> {
+    let count = accounts.len();
+    (0..count).step_by(PART_ACCOUNTS).map(move |start| start..count.min(start + PART_ACCOUNTS))
 }
 
-fn part_hash(part: &Part) -> Hash {
-    Hash::of("part", part)
+fn account_hashes(head: &Header, accounts: &Accounts) -> Vec<Hash> {
+    let hash = |places| match Format(head.version).hashes_accounts_by_page() {
+        true => accounts.hash_between(places),
+        false => Hash::of("part", &Part::Accounts(accounts.between(places))),
+    };
+    account_parts(accounts).map(hash).collect()
+}
+
+fn part_hash(head: &Header, part: &Part) -> Option<Hash> {
+    match part {
+        _ if !Format(head.version).hashes_accounts_by_page() => Some(Hash::of("part", part)),
+        Part::Accounts(all) if all.len() <= PART_ACCOUNTS => accounts::hash_of(all),
+        _ => None,
+    }
 }
 
 fn root_of(book: &Book, account_parts: &[Hash]) -> Hash {
@@ -71,13 +84,8 @@ fn headers_hash(headers: &[Hash]) -> Hash {
 }
 
 /// In `owed`, the checkpoint's header is [`OWN_HEADER`].
-pub(super) fn state_root(
-    head: &Header,
-    book: &Book,
-    accounts: &OrdMap<Address, Account>,
-    owed: &Owed,
-) -> Hash {
-    let mut hashes: Vec<_> = account_parts(accounts).iter().map(part_hash).collect();
+pub(super) fn state_root(head: &Header, book: &Book, accounts: &Accounts, owed: &Owed) -> Hash {
+    let mut hashes = account_hashes(head, accounts);
     if Format(head.version).pins_what_is_owed() {
         hashes.extend(wanted(book, head.height).map(|part| match part {
             Wanted::Batches(shard, numbers) => headers_hash(&owed.batches(shard, &numbers)),
@@ -159,7 +167,10 @@ impl Manifest {
         let wrong = Invalid::Snapshot("a part is not the one asked for");
         let (index, Rules { verifier, tables }) = (index as usize, rules);
         let Some(other) = index.checked_sub(self.account_part_count()) else {
-            return require(part_hash(part) == self.account_parts[index], wrong);
+            return require(
+                part_hash(&self.head.header, part) == Some(self.account_parts[index]),
+                wrong,
+            );
         };
         match (self.wanted().nth(other), part) {
             (Some(Wanted::Batches(destination, numbers)), Part::Batches(batches)) => {
@@ -202,10 +213,20 @@ impl Manifest {
     }
 }
 
-impl Snapshot {
-    pub(super) fn of(ledger: &Ledger, head: &Arc<CertifiedHeader>) -> Self {
-        let (state, mut parts) = (ledger.state(), account_parts(&ledger.state().accounts));
-        let mut hashes: Vec<_> = parts.iter().map(part_hash).collect();
+/// A snapshot whose accounts stay in their ledger until a part is asked for.
+pub struct Checkpoint {
+    manifest: Arc<Manifest>,
+    accounts: Accounts,
+    /// The parts after those of the accounts.
+    others: Vec<Arc<Part>>,
+}
+
+impl Checkpoint {
+    /// None unless the ledger's head is a checkpoint.
+    pub fn of(ledger: &Ledger) -> Option<Self> {
+        let head = ledger.head().filter(|head| head.header.state_root.is_some())?;
+        let (state, mut others) = (ledger.state(), Vec::new());
+        let mut hashes = account_hashes(&head.header, &state.accounts);
         for wanted in wanted(state.book(), state.height()) {
             let part = match wanted {
                 Wanted::Batches(destination, numbers) => {
@@ -220,24 +241,61 @@ impl Snapshot {
             if state.format().pins_what_is_owed() {
                 hashes.push(part.headers_hash(&head.header));
             }
-            parts.push(part);
+            others.push(Arc::new(part));
         }
         let manifest =
             Manifest { head: head.clone(), book: state.book().clone(), account_parts: hashes };
-        Self { manifest: Arc::new(manifest), parts: parts.into_iter().map(Arc::new).collect() }
+        Some(Self { manifest: Arc::new(manifest), accounts: state.accounts.clone(), others })
+    }
+
+    pub fn manifest(&self) -> &Arc<Manifest> {
+        &self.manifest
+    }
+
+    pub fn part(&self, index: usize) -> Option<Arc<Part>> {
+        match account_parts(&self.accounts).nth(index) {
+            Some(places) => Some(Arc::new(Part::Accounts(self.accounts.between(places)))),
+            None => self.others.get(index - account_parts(&self.accounts).count()).cloned(),
+        }
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = Arc<Part>> {
+        (0..).map_while(|index| self.part(index))
+    }
+}
+
+impl Snapshot {
+    /// At a checkpoint. A ledger that is paged to bound its memory is not copied for it.
+    pub(super) fn unless_large(ledger: &Ledger) -> Option<Arc<Self>> {
+        let accounts = &ledger.state().accounts;
+        let is_large = accounts.is_paged() && accounts.len() > PART_ACCOUNTS;
+        let checkpoint = (!is_large).then(|| Checkpoint::of(ledger))??;
+        Some(Arc::new(Self { parts: checkpoint.parts().collect(), manifest: checkpoint.manifest }))
     }
 
     /// The ledger that checked parts make.
     pub fn ledger(&self) -> Ledger {
+        self.paged_ledger(&Pager::default())
+    }
+
+    #[doc(hidden)]
+    pub fn paged_ledger(&self, pager: &Pager) -> Ledger {
         let (mut accounts, mut batches, mut headers) = (Vec::new(), Vec::new(), Vec::new());
         for part in &self.parts {
             match &**part {
-                Part::Accounts(some) => accounts.extend_from_slice(some),
+                Part::Accounts(some) => accounts.push(some),
                 Part::Batches(some) => batches.extend_from_slice(some),
                 Part::Headers(some) => headers.extend_from_slice(some),
             }
         }
-        let Manifest { head, book, .. } = &*self.manifest;
-        Ledger::restore(head.clone(), book.clone(), accounts, batches, headers)
+        let (Manifest { head, book, .. }, accounts) =
+            (&*self.manifest, accounts.into_iter().flatten());
+        Ledger::restore_paged(
+            pager,
+            (head.clone(), book.clone()),
+            accounts.copied(),
+            batches,
+            headers,
+        )
     }
 }

@@ -2,13 +2,13 @@
 
 use std::sync::OnceLock;
 
-use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::accounts::{Accounts, Page};
 use super::owed::{Owed, Pins};
 use crate::bytes::amount;
 use crate::{
-    Address, Book, Epoch, Genesis, Hash, Header, Height, NodeId, Position, Round, ShardId,
+    Address, Book, Epoch, Genesis, Hash, Header, Height, NodeId, Pager, Position, Round, ShardId,
     Signature, Slot,
 };
 
@@ -27,18 +27,13 @@ pub struct State {
     head: Header,
     hash: Hash,
     book: Book,
-    pub(super) accounts: OrdMap<Address, Account>,
+    pub(super) accounts: Accounts,
     pub(super) owed: Owed,
     pins: OnceLock<Pins>,
 }
 
 impl State {
-    pub(super) fn new(
-        head: Header,
-        book: Book,
-        accounts: OrdMap<Address, Account>,
-        owed: Owed,
-    ) -> Self {
+    pub(super) fn new(head: Header, book: Book, accounts: Accounts, owed: Owed) -> Self {
         Self { hash: head.hash(), head, book, accounts, owed, pins: OnceLock::new() }
     }
 
@@ -47,7 +42,7 @@ impl State {
         self.pins.get_or_init(|| self.owed.pins(self.head.epoch, self.head.sent.len()))
     }
 
-    pub(super) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId) -> Self {
+    pub(super) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId, pager: &Pager) -> Self {
         let zeros = vec![0; genesis.shards.len()];
         let head = Header {
             chain,
@@ -70,9 +65,11 @@ impl State {
             decision: None,
             epoch_end: None,
         };
-        let funded = genesis.accounts_of(shard);
-        let accounts = funded.map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
-        Self::new(head, Book::genesis(genesis, shard), accounts.collect(), Owed::default())
+        let mut funded = Vec::from_iter(genesis.accounts_of(shard).copied());
+        funded.sort_unstable_by_key(|one| one.address);
+        let all =
+            funded.iter().map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
+        Self::new(head, Book::genesis(genesis, shard), Accounts::new(pager, all), Owed::default())
     }
 
     /// The header of the last block.
@@ -98,12 +95,17 @@ impl State {
 
     /// An address that was never used holds nothing.
     pub fn account(&self, address: &Address) -> Account {
-        self.accounts.get(address).copied().unwrap_or_default()
+        self.accounts.get(address).unwrap_or_default()
     }
 
     /// In order of address.
     pub fn accounts(&self) -> impl Iterator<Item = (Address, Account)> {
-        self.accounts.iter().map(|(address, account)| (*address, *account))
+        self.pages().flat_map(|page| Page::accounts_in(&page.bytes()))
+    }
+
+    #[doc(hidden)]
+    pub fn pages(&self) -> impl Iterator<Item = Page<'_>> {
+        self.accounts.pages()
     }
 
     /// A round of the next height.

@@ -3,10 +3,10 @@
 mod cache;
 mod signatures;
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use cache::Cache;
 
@@ -16,7 +16,8 @@ use crate::format::Format;
 use crate::weaken::{self, Weakness};
 use crate::{
     Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, Decision, Executed, Genesis, Hash,
-    Invalid, Ledger, Outline, Params, Scheme, ShardId, Signature, Table, Tables, Transfer, wire,
+    Invalid, Ledger, Outline, Pager, Params, Scheme, ShardId, Signature, Table, Tables, Transfer,
+    wire,
 };
 
 /// Each certificate for a block takes its own copy of the block's batches and snapshot. So in a
@@ -72,7 +73,9 @@ pub struct Verifier {
     genesis: Arc<Genesis>,
     chain: Hash,
     table: Arc<Table>,
-    ledgers: Vec<OnceCell<Arc<Ledger>>>,
+    /// Those of the genesis, while anybody holds them.
+    ledgers: RefCell<Vec<Weak<Ledger>>>,
+    pager: Pager,
     work: Cell<Work>,
     counts_repeats: bool,
     prepared: Cache<Hash, Rc<Prepared>>,
@@ -100,12 +103,24 @@ impl Verifier {
         Self { counts_repeats: false, ..self }
     }
 
+    /// Its ledgers, and all that follow from them, keep their accounts there.
+    #[doc(hidden)]
+    pub fn paging(self, pager: Pager) -> Self {
+        Self { pager, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn pager(&self) -> &Pager {
+        &self.pager
+    }
+
     fn remembering(genesis: Arc<Genesis>, blocks: usize) -> Self {
         let chain = genesis.chain_id();
         Self {
             chain,
             table: Arc::new(Table::genesis(&genesis, chain)),
-            ledgers: vec![OnceCell::new(); genesis.shards.len()],
+            ledgers: vec![Weak::new(); genesis.shards.len()].into(),
+            pager: Pager::default(),
             work: Cell::default(),
             counts_repeats: true,
             prepared: Cache::new(256),
@@ -148,13 +163,25 @@ impl Verifier {
 
     /// A shard's ledger before its first block. The shard must exist.
     pub fn genesis_ledger(&self, shard: ShardId) -> Arc<Ledger> {
-        let build = || Arc::new(Ledger::genesis(&self.genesis, self.chain, shard));
-        self.ledgers[shard.index()].get_or_init(build).clone()
+        let known = &mut self.ledgers.borrow_mut()[shard.index()];
+        known.upgrade().unwrap_or_else(|| {
+            let ledger = Arc::new(Ledger::genesis(&self.genesis, self.chain, shard, &self.pager));
+            *known = Arc::downgrade(&ledger);
+            ledger
+        })
     }
 
     /// The work since the last call.
     pub fn take_work(&self) -> Work {
         self.work.take()
+    }
+
+    /// Leaves what `call` asks for out of the work.
+    #[doc(hidden)]
+    pub fn uncounted<T>(&self, call: impl FnOnce() -> T) -> T {
+        let (work, result) = (self.work.get(), call());
+        self.work.set(work);
+        result
     }
 
     pub(crate) fn count(&self, add: impl FnOnce(&mut Work)) {

@@ -8,19 +8,56 @@ use crate::crypto::{self, Prepared};
 use crate::election::seed_message;
 use crate::error::require;
 use crate::{
-    Certificate, Committee, Digest, Epoch, Hash, Header, Invalid, NodeId, NodeKey, Position,
-    PublicKey, Scheme, ShardId, Signature, Slot, Statement, VoteSignature,
+    Certificate, Committee, Digest, Epoch, Hash, Header, Invalid, Kind, NodeId, NodeKey, Position,
+    PublicKey, Scheme, ShardId, Signature, Signers, Slot, Statement, VoteSignature,
 };
 
 /// Over the largest outline that the limits on a body allow with few shards; with very many, the
 /// leader packs fewer batches and headers.
 const MAX_OUTLINE_BYTES: u32 = 4 << 20;
 
+/// A delay report is never joint: a state block must be able to take each member's alone.
+fn signers(
+    committee: &Committee,
+    statement: &Statement,
+    votes: &[(usize, &VoteSignature)],
+) -> Option<Signers> {
+    let mut signers = Signers::default();
+    for (place, vote) in votes {
+        match (vote.is_joint(), statement.kind) {
+            (false, _) => _ = signers.insert(*place),
+            (true, Kind::Delay(_)) => return None,
+            (true, _) => {
+                committee.voters(*place, vote)?.into_iter().for_each(|one| _ = signers.insert(one))
+            }
+        }
+    }
+    Some(signers)
+}
+
 impl Verifier {
     pub fn sign_vote(&self, key: &NodeKey, statement: &Statement) -> VoteSignature {
+        key.sign_vote(&self.prepare(statement))
+    }
+
+    /// One vote for the members of one host at these distinct places. None if their keys add up to
+    /// zero, or they are not in one run of [`VoteSignature::JOINT_PLACES`].
+    #[doc(hidden)]
+    pub fn sign_jointly(
+        &self,
+        signers: &[(usize, &NodeKey)],
+        statement: &Statement,
+    ) -> Option<VoteSignature> {
+        let keys = Vec::from_iter(signers.iter().map(|(_, key)| *key));
+        let sum = crypto::sign_jointly(self.scheme(), &keys, &self.prepare(statement))?;
+        VoteSignature::joint(sum, signers.iter().map(|(place, _)| *place))
+    }
+
+    /// For one signature.
+    fn prepare(&self, statement: &Statement) -> Rc<Prepared> {
         self.count(|work| work.bls_signatures += 1);
         let message = statement.message(self.chain);
-        key.sign_vote(&self.prepared.remember(message, || Rc::new(Prepared::new(message))))
+        self.prepared.remember(message, || Rc::new(Prepared::new(message)))
     }
 
     pub fn sign_seed(&self, key: &NodeKey, shard: ShardId, epoch: Epoch, slot: Slot) -> Signature {
@@ -92,15 +129,17 @@ impl Verifier {
 
     /// Adds up votes, given by distinct places in the committee, and verifies the sum. If that
     /// fails, it finds the places of wrong signatures by bisection. It finds none if all are right
-    /// and their keys add up to zero, which those of a quorum with an honest member never do.
+    /// and their keys add up to zero, which those of a quorum with an honest member never do. A joint
+    /// vote stands at one of its signers' places, and no other vote may share a signer with it.
     pub fn combine(
         &self,
         committee: &Committee,
         statement: Statement,
         votes: &[(usize, &VoteSignature)],
     ) -> Result<Arc<Certificate>, Vec<usize>> {
-        if let Some(signature) = self.sum(votes) {
-            let signers = votes.iter().map(|(place, _)| *place).collect();
+        if let Some(signers) = signers(committee, &statement, votes)
+            && let Some(signature) = self.sum(votes)
+        {
             let certificate = Certificate { statement, signers, signature };
             if self.aggregate(committee, &certificate).is_ok() {
                 return Ok(Arc::new(certificate));

@@ -117,6 +117,8 @@ impl Core {
     ) -> Self {
         let supervise = |(node, key, cast)| Supervisor::new(Node::new(&host, node, key), cast);
         let supervisors: Vec<_> = nodes.into_iter().map(supervise).collect();
+        let honest = supervisors.iter().filter(|one| one.is_honest() && supervisors.len() > 1);
+        honest.for_each(|one| host.sign_votes_for(&one.node));
         let (table, ids) = (host.tables().latest().clone(), supervisors.iter().map(Supervisor::id));
         Self {
             room: Room::new(id, table.hosts().len()),
@@ -307,7 +309,11 @@ impl Core {
                     let node = self.nodes.at(actor.place);
                     let (from, folds) = (node.id(), node.is_honest() && self.nodes.count() > 1);
                     if self.is_watched {
-                        let (to, message) = (to.clone(), message.clone());
+                        // Whoever watches sees each node's own signature.
+                        let (to, mut message) = (to.clone(), message.clone());
+                        if folds {
+                            self.host.verifier().uncounted(|| self.host.sign_votes(&mut message));
+                        }
                         self.outputs.push_back(Output::Spoke { from, to, message });
                     }
                     let class = self.links.class(from).filter(|_| folds);
@@ -321,7 +327,12 @@ impl Core {
                 Effect::Tell(..) | Effect::Wake(_) => unreachable!("these are never held"),
             }
         }
-        sends.sends.into_iter().for_each(|send| self.send(send, now));
+        for mut send in sends.sends {
+            if self.directory.place_of(send.from).is_some_and(|at| self.nodes.at(at).is_honest()) {
+                self.host.sign_votes(&mut send.message);
+            }
+            self.send(send, now);
+        }
     }
 
     /// Timers count from when the sends before them have left. Equal ones ring together, and so fold.

@@ -50,7 +50,7 @@ impl Parts {
     pub fn assemble(self) -> Result<(Engine, Wires, HostHandle), RunError> {
         let Self { bundle, genesis, folder, socket, started, io, stop, options, casting, pulse } =
             self;
-        let verifier = Rc::new(Verifier::new(genesis.clone()));
+        let verifier = Verifier::new(genesis.clone());
         let (chain, marker) = (verifier.chain(), folder.join(Started::FILE));
         let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
         let (disk_switch, path) = (DiskSwitch::default(), folder.join("store"));
@@ -61,14 +61,18 @@ impl Parts {
         let identity = Identity::open(&folder, &bundle.seed, chain, ran_before || holds_store);
         let identity = Arc::new(identity.map_err(unwritable)?);
         let store = Rc::new(
-            DiskStore::open(StoreConfig {
-                budget_bytes: bundle.store_budget_bytes,
-                switch: disk_switch.clone(),
-                ran_before,
-                ..StoreConfig::new(path, chain, ids.clone())
-            })
+            DiskStore::open_within(
+                StoreConfig {
+                    budget_bytes: bundle.store_budget_bytes,
+                    switch: disk_switch.clone(),
+                    ran_before,
+                    ..StoreConfig::new(path, chain, ids.clone())
+                },
+                options.ledger_memory_bytes.unwrap_or(StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES),
+            )
             .map_err(StartError::Store)?,
         );
+        let verifier = Rc::new(verifier.paging(store.pager()));
         let host = Host::new(verifier, store.clone(), rand::random());
         let host = host.map_err(StartError::StoredDecision)?;
         for certified in &bundle.decisions {

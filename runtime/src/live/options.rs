@@ -17,6 +17,8 @@ pub struct Options {
     /// Its delays and bandwidths count in place of the bundle's.
     #[doc(hidden)]
     pub topology: crate::topology::Topology,
+    /// The bytes of accounts that it keeps in memory; sled holds the rest. The default is 256 MB.
+    pub ledger_memory_bytes: Option<u64>,
     /// In place of [`super::limits::STEP_SECONDS`].
     pub(crate) step_seconds: Option<u32>,
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, ShardId, Snapshot,
+    Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
 };
 
 use super::error::{At, Damage, Result, damaged};
@@ -129,7 +129,9 @@ fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
     copy_folder(&original, copy.path())?;
     let loaded = Ledgers::open(copy.path()).and_then(|ledgers| {
         for shard in ledgers.shards()? {
-            all.extend(ledgers.load(shard)?.map(|ledger| (shard, Arc::new(ledger))));
+            all.extend(
+                ledgers.load(shard, &Pager::default())?.map(|ledger| (shard, Arc::new(ledger))),
+            );
         }
         Ok(all)
     });

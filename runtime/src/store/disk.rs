@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use spchain_actors::{Record, RecordKey, Store, Write};
 use spchain_proto::{
-    Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Manifest, Part, ShardId,
+    Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Manifest, Pager, Part, ShardId,
 };
 use tokio::sync::watch;
 
@@ -55,7 +55,13 @@ impl DiskStore {
     /// Opens or creates a store, and sets aside what is damaged. One of a newer format or another
     /// chain is refused and left untouched.
     pub fn open(config: StoreConfig) -> Result<Self, StoreError> {
-        let Opened { folder, lock, recovery, fresh, catalog, ledgers, writer } = open(&config)?;
+        Self::open_within(config, StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES)
+    }
+
+    /// Ledgers that use its [`Self::pager`] keep at most so many bytes of accounts in memory.
+    pub(crate) fn open_within(config: StoreConfig, memory_bytes: u64) -> Result<Self, StoreError> {
+        let Opened { folder, lock, recovery, fresh, catalog, ledgers, pager, writer } =
+            open(&config, usize::try_from(memory_bytes).unwrap_or(usize::MAX))?;
         let shared = Arc::new(Shared {
             folder,
             budget_bytes: config.budget_bytes,
@@ -64,6 +70,7 @@ impl DiskStore {
             for_waiters: Condvar::new(),
             catalog: catalog.into(),
             ledgers: Some(ledgers).into(),
+            pager,
             durable: AtomicU64::new(0),
             notice: watch::Sender::default(),
             disk_bytes: AtomicU64::new(0),
@@ -80,6 +87,10 @@ impl DiskStore {
 
     fn shared(&self) -> &Shared {
         &self.reader.0
+    }
+
+    pub(crate) fn pager(&self) -> Pager {
+        self.shared().pager.clone()
     }
 
     pub fn recovery(&self) -> &Recovery {
@@ -184,17 +195,16 @@ impl Store for DiskStore {
 
     fn manifest(&self, shard: ShardId) -> Option<Arc<Manifest>> {
         let fresh =
-            self.fresh(shard, |fresh| Some(fresh.snapshots.values().last()?.manifest.clone()));
+            self.fresh(shard, |fresh| Some(fresh.snapshots.values().last()?.manifest().clone()));
         let filed = |files: &ShardFiles| Some(files.snapshots.values().last()?.manifest.clone());
         fresh.into_iter().chain(self.shared().files(shard, filed)).max_by_key(|one| one.height())
     }
 
     fn part(&self, shard: ShardId, height: Height, index: u32) -> Option<Arc<Part>> {
-        let fresh = self.fresh(shard, |fresh| {
-            let whole = fresh.snapshots.get(&height).and_then(|one| one.parts.get(index as usize));
-            whole.or_else(|| fresh.loose.get(&height)?.get(&index)).cloned()
-        });
-        fresh.or_else(|| self.reader.part(shard, height, index))
+        let whole = self.fresh(shard, |fresh| fresh.snapshots.get(&height).cloned());
+        (whole.and_then(|whole| whole.part(index as usize)))
+            .or_else(|| self.fresh(shard, |fresh| fresh.loose.get(&height)?.get(&index).cloned()))
+            .or_else(|| self.reader.part(shard, height, index))
     }
 
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>> {
@@ -212,6 +222,7 @@ pub(super) struct Shared {
     catalog: RwLock<Catalog>,
     /// None after an error, until the keeper has opened it again, and once the store is closed.
     pub ledgers: Mutex<Option<Ledgers>>,
+    pub pager: Pager,
     durable: AtomicU64,
     notice: watch::Sender<Durability>,
     pub disk_bytes: AtomicU64,

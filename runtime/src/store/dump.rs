@@ -17,8 +17,9 @@ use super::error::{At, Result, damaged};
 use super::folder::{Folder, Kind, entries};
 use super::journal::{DiskSwitch, folder_of};
 use super::ledgers::Ledgers;
-use super::{STORE_FORMAT, StoreError, StoreReader};
+use super::{StoreError, StoreReader};
 
+const DUMP_FORMAT: u32 = 1;
 const PIECE_BYTES: u64 = 1 << 20;
 
 /// Each is preceded by its length. No path travels, so a dump cannot write outside its folder.
@@ -121,7 +122,7 @@ impl StoreReader {
     /// Writes what an audit needs, for [`unpack`], while the host goes on.
     pub fn dump(&self, out: impl Write) -> std::result::Result<(), StoreError> {
         let mut dumper = Dumper { folder: &self.0.folder, out };
-        dumper.put(&Item::Start { format: STORE_FORMAT, chain: self.0.folder.chain })?;
+        dumper.put(&Item::Start { format: DUMP_FORMAT, chain: self.0.folder.chain })?;
         let shards: Vec<_> = self.0.catalog().keys().copied().collect();
         for shard in shards {
             // Each is taken before what it rests on: the ledger, then blocks, then decisions.
@@ -164,7 +165,7 @@ pub fn unpack(
     }
     let folder = Folder::new(path, chain, DiskSwitch::default());
     match next_item(&mut dump)? {
-        Item::Start { format: STORE_FORMAT, chain } => folder.check_chain(chain)?,
+        Item::Start { format: DUMP_FORMAT, chain } => folder.check_chain(chain)?,
         Item::Start { format: found, .. } => {
             return Err(StoreError::NewerFormat { path: path.into(), found });
         }

@@ -69,6 +69,10 @@ impl Folder {
         self.root.join("ledger")
     }
 
+    pub fn overflow(&self) -> PathBuf {
+        self.root.join("overflow")
+    }
+
     pub fn shard(&self, shard: ShardId) -> PathBuf {
         self.root.join("shards").join(shard.to_string())
     }
@@ -88,8 +92,8 @@ impl Folder {
         Ok(numbered(&self.shard(shard), kind.extension())?.into_iter().map(Height).collect())
     }
 
-    /// Whether there is a format file. Changes nothing.
-    pub fn check_format(&self) -> Result<bool> {
+    /// That of the format file, if there is one. Changes nothing.
+    pub fn check_format(&self) -> Result<Option<u32>> {
         /// Every format to come keeps this field.
         #[derive(Deserialize)]
         struct Versioned {
@@ -101,7 +105,7 @@ impl Folder {
         }
         let path = self.root.join(FORMAT_FILE);
         let bytes = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             other => other.at(&path)?,
         };
         let unreadable = |error| damaged(&path, error);
@@ -110,7 +114,7 @@ impl Folder {
             return Err(StoreError::NewerFormat { path: self.root.clone(), found: format });
         }
         let Chained { chain } = serde_json::from_slice(&bytes).map_err(unreadable)?;
-        self.check_chain(chain).map(|()| true)
+        self.check_chain(chain).map(|()| Some(format))
     }
 
     pub fn check_chain(&self, found: Hash) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use spchain_actors::{Record, Write};
 use spchain_proto::{
-    Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Part, ShardId, Snapshot,
+    Block, CertifiedDecision, Checkpoint, FinalBlock, Hash, Height, Ledger, Part, ShardId,
 };
 
 use super::snapshots::NEWEST_KEPT;
@@ -28,7 +28,7 @@ pub(super) struct FreshShard {
     pub ledger: Option<Arc<Ledger>>,
     pub blocks: HashMap<Hash, Arc<Block>>,
     pub finals: BTreeMap<Height, FinalBlock>,
-    pub snapshots: BTreeMap<Height, Arc<Snapshot>>,
+    pub snapshots: BTreeMap<Height, Arc<Checkpoint>>,
     /// By the height of the snapshot that is being fetched.
     pub loose: BTreeMap<Height, HashMap<u32, Arc<Part>>>,
 }
@@ -47,16 +47,14 @@ impl Fresh {
             Write::Final(done) => {
                 let shard = self.shard(done.head.header.shard);
                 shard.finals.insert(done.head.header.height, done.final_block());
-                shard.advance(&done.ledger, done.snapshot.as_ref());
+                shard.advance(&done.ledger);
             }
             Write::Part { shard, height, index, part } => {
                 let loose = &mut self.shard(*shard).loose;
                 loose.entry(*height).or_default().insert(*index, part.clone());
                 keep_newest(loose);
             }
-            Write::Install(snapshot, ledger) => {
-                self.shard(snapshot.manifest.shard()).advance(ledger, Some(snapshot));
-            }
+            Write::Install(_, ledger) => self.shard(ledger.state().shard()).advance(ledger),
             Write::Decision(decision) => self.decisions.push(decision.clone()),
             Write::Evidence(_) | Write::Fork(_) => {}
         }
@@ -82,11 +80,11 @@ impl Fresh {
 }
 
 impl FreshShard {
-    fn advance(&mut self, ledger: &Arc<Ledger>, snapshot: Option<&Arc<Snapshot>>) {
+    fn advance(&mut self, ledger: &Arc<Ledger>) {
         let height = ledger.state().height();
         self.ledger = Some(ledger.clone());
         self.loose.retain(|of, _| *of > height);
-        self.snapshots.extend(snapshot.map(|snapshot| (height, snapshot.clone())));
+        self.snapshots.extend(Checkpoint::of(ledger).map(|one| (height, Arc::new(one))));
         keep_newest(&mut self.snapshots);
     }
 }

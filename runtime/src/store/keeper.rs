@@ -73,7 +73,7 @@ impl Keeper<'_> {
             fresh.shards.values().flat_map(|one| one.snapshots.values()).cloned().collect();
         drop(fresh);
         for snapshot in all {
-            let (shard, height) = (snapshot.manifest.shard(), snapshot.manifest.height());
+            let (shard, height) = (snapshot.manifest().shard(), snapshot.manifest().height());
             let known = self.shared.files(shard, |files| {
                 (files.height() >= height).then(|| files.snapshots.contains_key(&height))
             });
@@ -81,7 +81,8 @@ impl Keeper<'_> {
                 None => continue,
                 Some(true) => {}
                 Some(false) => {
-                    let file = SnapshotFile::write(&self.folder, &snapshot)?;
+                    let file =
+                        SnapshotFile::write(&self.folder, snapshot.manifest(), snapshot.parts())?;
                     self.shared
                         .catalog_mut()
                         .entry(shard)

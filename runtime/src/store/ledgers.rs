@@ -1,23 +1,26 @@
 //! Every shard's ledger, in one sled database.
 //!
-//! A key is the shard, a tag, and the address, batch number or height. The head's entry carries a
-//! checksum of all the shard's other entries, so a ledger that sled recovers wrongly is noticed.
+//! A key is the shard, a tag, and a page's first address, a batch number or a height. The head's entry
+//! carries a checksum of all the shard's other entries, so a ledger that sled recovers wrongly is noticed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use rustix::io::Errno;
-use spchain_proto::{Account, Address, Book, CertifiedHeader, Height, Ledger, ShardId, wire};
+use serde::de::DeserializeOwned;
+use spchain_proto::{
+    Address, Book, CertifiedHeader, Hash, Height, Ledger, Page, Pager, ShardId, wire,
+};
 
 use super::StoreError;
 use super::error::{At, Result, damaged};
 
-/// Ledgers are read whole and seldom, so the cache only has to serve writes.
-const CACHE_BYTES: u64 = 16 << 20;
+/// What is read often is in memory as pages, so the cache only has to serve writes.
+pub(super) const CACHE_BYTES: u64 = 16 << 20;
 /// sled's own threads let go of its lock some time after the last handle is dropped.
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
 /// sled may hang if a write finds the disk full, so it is given none without this much room, and
@@ -28,10 +31,13 @@ const ROOM_PER_BYTE: u64 = 8;
 const READY_FILE: &str = "ready";
 
 const HEAD: u8 = b'h';
+const PAGE: u8 = b'p';
+/// In format 1 each account has an entry. A shard's first save replaces them.
 const ACCOUNT: u8 = b'a';
 const BATCH: u8 = b'b';
 const UNRECORDED: u8 = b'u';
 
+type Entry = (sled::IVec, sled::IVec);
 type Head = (Arc<CertifiedHeader>, Book, u32);
 
 fn key(shard: ShardId, tag: u8, rest: &[u8]) -> Vec<u8> {
@@ -42,7 +48,31 @@ pub(super) struct Ledgers {
     path: PathBuf,
     db: sled::Db,
     /// What the database holds for the shards that were saved lately.
-    saved: HashMap<ShardId, Arc<Ledger>>,
+    saved: HashMap<ShardId, Saved>,
+}
+
+/// Enough to tell what has changed, without keeping an old ledger's accounts alive.
+#[derive(Default)]
+struct Saved {
+    ledger: Weak<Ledger>,
+    /// By first address, each with its part of the checksum.
+    pages: HashMap<Address, (Hash, Sum)>,
+    /// The keys of all other entries.
+    others: BTreeSet<Vec<u8>>,
+}
+
+/// The CRC-32 and the length of some bytes.
+#[derive(Clone, Copy)]
+struct Sum(u32, u32);
+
+impl Sum {
+    fn of(bytes: &[u8]) -> Self {
+        Self(crc32fast::hash(bytes), bytes.len() as u32)
+    }
+
+    fn add_to(self, all: &mut crc32fast::Hasher) {
+        all.combine(&crc32fast::Hasher::new_with_initial_len(self.0, self.1.into()));
+    }
 }
 
 impl Ledgers {
@@ -87,37 +117,51 @@ impl Ledgers {
         Ok(shards)
     }
 
-    pub fn load(&self, shard: ShardId) -> Result<Option<Ledger>> {
-        let (path, entries) = (&self.path, self.entries(shard)?);
-        let (mut accounts, mut batches, mut headers) = (Vec::new(), Vec::new(), Vec::new());
-        let mut head = None::<Head>;
-        for (key, value) in &entries {
-            match (key.get(4).copied(), key.last_chunk()) {
-                (Some(HEAD), _) => head = Some(wire::decode(value).at(path)?),
-                (Some(BATCH), _) => batches.push(wire::decode(value).at(path)?),
-                (Some(UNRECORDED), _) => headers.push(wire::decode(value).at(path)?),
-                (Some(ACCOUNT), Some(address)) => {
-                    accounts.push((Address(*address), wire::decode(value).at(path)?));
-                }
-                _ => return Err(damaged(path, format!("shard {shard} has an unknown key"))),
-            }
-        }
-        let ledger = head.map(|(head, book, sum)| {
-            (Ledger::restore(head, book, accounts, batches, headers), sum)
+    pub fn load(&self, shard: ShardId, pager: &Pager) -> Result<Option<Ledger>> {
+        let (path, mut sum, mut failure) =
+            (&self.path, crc32fast::Hasher::new(), None::<StoreError>);
+        let Some((head, book, expected)) = self.decoded::<Head>(shard, HEAD)?.pop() else {
+            return match self.entries(&shard.0.to_be_bytes()).next().transpose()? {
+                Some(_) => Err(damaged(path, format!("the ledger of shard {shard} has no head"))),
+                None => Ok(None),
+            };
+        };
+        let single = |entry: Result<Entry>| {
+            let (key, value) = entry?;
+            let address = key.last_chunk().ok_or_else(|| damaged(path, "a key is short"))?;
+            Ok(Page::bytes_of(Address(*address), wire::decode(&value).at(path)?).into())
+        };
+        let pages = self.entries(&key(shard, PAGE, &[])).map(|entry| Ok(entry?.1));
+        let pages = self.entries(&key(shard, ACCOUNT, &[])).map(single).chain(pages);
+        let pages =
+            pages.map_while(|page: Result<_>| page.map_err(|error| failure = Some(error)).ok());
+        let accounts = pages.flat_map(|page: sled::IVec| {
+            sum.update(&page);
+            Page::accounts_in(&page)
         });
-        match ledger {
-            None if entries.is_empty() => Ok(None),
-            Some((ledger, sum)) if sum == checksum(&ledger) => Ok(Some(ledger)),
-            _ => Err(damaged(path, format!("the ledger of shard {shard} fails its checksum"))),
+        let (batches, headers) = (self.decoded(shard, BATCH)?, self.decoded(shard, UNRECORDED)?);
+        let ledger = Ledger::restore_paged(pager, (head, book), accounts, batches, headers);
+        failure.map_or(Ok(()), Err)?;
+        owed(&ledger).keys().for_each(|key| sum.update(key));
+        match sum.finalize() == expected {
+            true => Ok(Some(ledger)),
+            false => Err(damaged(path, format!("the ledger of shard {shard} fails its checksum"))),
         }
     }
 
-    fn entries(&self, shard: ShardId) -> Result<Vec<(sled::IVec, sled::IVec)>> {
-        guarded(&self.path, || self.db.scan_prefix(shard.0.to_be_bytes()).collect())
+    fn entries(&self, prefix: &[u8]) -> impl Iterator<Item = Result<Entry>> + use<'_> {
+        let mut scan = self.db.scan_prefix(prefix);
+        std::iter::from_fn(move || guarded(&self.path, || scan.next().transpose()).transpose())
+    }
+
+    fn decoded<T: DeserializeOwned>(&self, shard: ShardId, tag: u8) -> Result<Vec<T>> {
+        let entries = self.entries(&key(shard, tag, &[]));
+        entries.map(|entry| wire::decode(&entry?.1).at(&self.path)).collect()
     }
 
     pub fn holds(&self, ledger: &Arc<Ledger>) -> bool {
-        self.saved.get(&ledger.state().shard()).is_some_and(|saved| Arc::ptr_eq(saved, ledger))
+        let saved = self.saved.get(&ledger.state().shard());
+        saved.is_some_and(|saved| saved.ledger.as_ptr() == Arc::as_ptr(ledger))
     }
 
     /// Frees the memory of a shard that is not expected to change.
@@ -125,52 +169,69 @@ impl Ledgers {
         self.saved.remove(&shard);
     }
 
+    /// For a shard that was not saved lately. All but its pages is marked for removal.
+    fn survey(&self, shard: ShardId, batch: &mut Changes) -> Result<Saved> {
+        let mut saved = Saved::default();
+        for entry in self.entries(&shard.0.to_be_bytes()) {
+            let (found, page) = entry?;
+            match found.last_chunk().filter(|first| found == key(shard, PAGE, *first)) {
+                Some(first) => {
+                    saved.pages.insert(Address(*first), (Page::hash_of(&page), Sum::of(&page)));
+                }
+                None => batch.remove(found),
+            }
+        }
+        Ok(saved)
+    }
+
     /// Moves a shard's ledger on by any number of whole blocks, in one atomic batch that holds only
     /// the difference.
     pub fn save(&mut self, ledger: &Arc<Ledger>) -> Result<()> {
         let (state, shard) = (ledger.state(), ledger.state().shard());
         let Some(head) = ledger.head() else { return Ok(()) };
-        let mut batch = Changes::default();
-        let before = self.saved.remove(&shard).or_else(|| self.load(shard).ok()?.map(Arc::new));
-        if before.is_none() {
-            self.entries(shard)?.into_iter().for_each(|(key, _)| batch.remove(key));
+        let (mut batch, mut sum) = (Changes::default(), crc32fast::Hasher::new());
+        let mut old =
+            self.saved.remove(&shard).map_or_else(|| self.survey(shard, &mut batch), Ok)?;
+        let mut new = Saved { ledger: Arc::downgrade(ledger), ..Saved::default() };
+        for page in state.pages() {
+            let same = old.pages.remove(&page.first()).filter(|(hash, _)| *hash == page.hash());
+            let (hash, part) = same.unwrap_or_else(|| {
+                let bytes = page.bytes();
+                batch.insert(key(shard, PAGE, &page.first().0), &bytes);
+                (page.hash(), Sum::of(&bytes))
+            });
+            part.add_to(&mut sum);
+            new.pages.insert(page.first(), (hash, part));
         }
-        let mut old = before.iter().flat_map(|before| before.state().accounts()).peekable();
-        for (address, account) in state.accounts() {
-            while let Some((gone, _)) = old.next_if(|(old, _)| *old < address) {
-                batch.remove(key(shard, ACCOUNT, &gone.0));
-            }
-            if old.next_if(|(old, _)| *old == address) != Some((address, account)) {
-                batch.insert(key(shard, ACCOUNT, &address.0), wire::encode(&account));
-            }
-        }
-        old.for_each(|(gone, _)| batch.remove(key(shard, ACCOUNT, &gone.0)));
-        let mut old = before.as_deref().map(owed).unwrap_or_default();
+        old.pages.into_keys().for_each(|gone| batch.remove(key(shard, PAGE, &gone.0)));
         for (key, encode) in owed(ledger) {
-            if old.remove(&key).is_none() {
-                batch.insert(key, encode());
+            sum.update(&key);
+            if !old.others.remove(&key) {
+                batch.insert(key.clone(), &encode());
             }
+            new.others.insert(key);
         }
-        old.into_keys().for_each(|key| batch.remove(key));
-        batch.insert(key(shard, HEAD, &[]), wire::encode(&(head, state.book(), checksum(ledger))));
-        self.require_room(batch.bytes)?;
+        old.others.into_iter().for_each(|key| batch.remove(key));
+        batch.insert(key(shard, HEAD, &[]), &wire::encode(&(head, state.book(), sum.finalize())));
+        require_room(&self.path, batch.bytes)?;
         guarded(&self.path, || self.db.apply_batch(batch.all))?;
-        self.saved.insert(shard, ledger.clone());
+        self.saved.insert(shard, new);
         Ok(())
-    }
-
-    fn require_room(&self, bytes: u64) -> Result<()> {
-        let disk = rustix::fs::statvfs(&self.path).map_err(io::Error::from).at(&self.path)?;
-        // Some file systems do not count their blocks.
-        let free = if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail * disk.f_frsize };
-        match free < LEAST_ROOM_BYTES + ROOM_PER_BYTE * bytes {
-            true => Err(io::Error::from(Errno::NOSPC)).at(&self.path),
-            false => Ok(()),
-        }
     }
 
     pub fn flush(&self) -> Result<()> {
         guarded(&self.path, || self.db.flush()).map(drop)
+    }
+}
+
+/// Before sled is given so many bytes.
+pub(super) fn require_room(path: &Path, bytes: u64) -> Result<()> {
+    let disk = rustix::fs::statvfs(path).map_err(io::Error::from).at(path)?;
+    // Some file systems do not count their blocks.
+    let free = if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail * disk.f_frsize };
+    match free < LEAST_ROOM_BYTES + ROOM_PER_BYTE * bytes {
+        true => Err(io::Error::from(Errno::NOSPC)).at(path),
+        false => Ok(()),
     }
 }
 
@@ -182,7 +243,7 @@ struct Changes {
 }
 
 impl Changes {
-    fn insert(&mut self, key: Vec<u8>, value: Vec<u8>) {
+    fn insert(&mut self, key: Vec<u8>, value: &[u8]) {
         self.bytes += (key.len() + value.len()) as u64;
         self.all.insert(key, value);
     }
@@ -211,21 +272,8 @@ fn owed(ledger: &Ledger) -> BTreeMap<Vec<u8>, Encode<'_>> {
     all
 }
 
-fn checksum(ledger: &Ledger) -> u32 {
-    let mut sum = crc32fast::Hasher::new();
-    for (address, Account { balance, nonce }) in ledger.state().accounts() {
-        let mut bytes = [0; 44];
-        bytes[..20].copy_from_slice(&address.0);
-        bytes[20..36].copy_from_slice(&balance.to_le_bytes());
-        bytes[36..].copy_from_slice(&nonce.to_le_bytes());
-        sum.update(&bytes);
-    }
-    owed(ledger).keys().for_each(|key| sum.update(key));
-    sum.finalize()
-}
-
 /// sled meets some damage with a panic, and reports other damage as an I/O error of its own making.
-fn guarded<T>(path: &Path, call: impl FnOnce() -> sled::Result<T>) -> Result<T> {
+pub(super) fn guarded<T>(path: &Path, call: impl FnOnce() -> sled::Result<T>) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(sled::Error::Io(error))) if error.to_string().contains("could not acquire lock") => {

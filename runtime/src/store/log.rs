@@ -12,12 +12,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use spchain_proto::wire;
 
-use super::STORE_FORMAT;
 use super::error::{At, Result, damaged};
 use super::folder::Folder;
 
 /// The header is the magic, the format, the chain id, and the note with its checksum.
 const MAGIC: &[u8; 8] = b"SPCHAIN\0";
+const LOG_FORMAT: u32 = 1;
 const NOTE_OFFSET: usize = 44;
 const HEADER_BYTES: usize = NOTE_OFFSET + 12;
 /// A frame is its payload's length, a checksum of its offset and payload, and the payload.
@@ -26,7 +26,7 @@ const FRAME_HEAD_BYTES: usize = 8;
 fn header(folder: &Folder, length: u64) -> Vec<u8> {
     let length = length.to_le_bytes();
     let checksum = crc32fast::hash(&length).to_le_bytes();
-    [&MAGIC[..], &STORE_FORMAT.to_le_bytes(), &folder.chain.0, &length, &checksum].concat()
+    [&MAGIC[..], &LOG_FORMAT.to_le_bytes(), &folder.chain.0, &length, &checksum].concat()
 }
 
 fn frame_head(offset: u64, payload: &[u8]) -> [u8; FRAME_HEAD_BYTES] {

@@ -22,6 +22,7 @@ mod reader;
 #[doc(hidden)]
 pub mod sample;
 mod segment;
+mod shelf;
 mod snapshots;
 mod survey;
 #[cfg(test)]
@@ -36,5 +37,5 @@ pub use error::StoreError;
 pub use open::{Recovery, StoreConfig};
 pub use reader::{StoreReader, Whereabouts};
 
-/// The version of a store's layout and of every file in it but the journal, which has its own.
-pub const STORE_FORMAT: u32 = 1;
+/// The version of a store's layout. The journal and the other logs have their own.
+pub const STORE_FORMAT: u32 = 2;

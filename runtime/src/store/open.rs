@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{Block, Hash, Height, NodeId, Part, ShardId};
+use spchain_proto::{Block, Hash, Height, NodeId, Pager, Part, ShardId};
 
+use super::STORE_FORMAT;
 use super::catalog::{Catalog, ShardFiles};
 use super::error::{At, Damage, Result};
 use super::folder::{self, Attic, Folder, Kind};
@@ -16,6 +17,7 @@ use super::journal::{DiskSwitch, create_folder};
 use super::ledgers::Ledgers;
 use super::log::{self, Log};
 use super::segment;
+use super::shelf::Overflow;
 use super::survey::{self, Survey};
 use super::votes::Votes;
 use super::writer::Writer;
@@ -39,6 +41,8 @@ pub struct StoreConfig {
 
 impl StoreConfig {
     pub const DEFAULT_BUDGET_BYTES: u64 = 4_000_000_000;
+    /// For the accounts of all shards: over five million.
+    pub const DEFAULT_LEDGER_MEMORY_BYTES: u64 = 256_000_000;
 
     pub fn new(path: impl Into<PathBuf>, chain: Hash, nodes: Vec<NodeId>) -> Self {
         let (path, budget_bytes) = (path.into(), Self::DEFAULT_BUDGET_BYTES);
@@ -62,10 +66,11 @@ pub(super) struct Opened {
     pub fresh: Fresh,
     pub catalog: Catalog,
     pub ledgers: Ledgers,
+    pub pager: Pager,
     pub writer: Writer,
 }
 
-pub(super) fn open(config: &StoreConfig) -> Result<Opened> {
+pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> {
     let folder = Folder::new(&config.path, config.chain, config.switch.clone());
     create_folder(&folder.root).at(&folder.root)?;
     let lock = folder.lock(true, LOCK_PATIENCE)?;
@@ -73,14 +78,15 @@ pub(super) fn open(config: &StoreConfig) -> Result<Opened> {
     let formatted = damage.note(folder.check_format())?;
     let remains = [folder.ledger(), folder.root.join("shards"), folder.root.join("damaged")];
     let used =
-        config.ran_before || formatted != Some(false) || remains.iter().any(|one| one.exists());
+        config.ran_before || formatted != Some(None) || remains.iter().any(|one| one.exists());
     let (votes, records, amnesia) = Votes::open(&folder, &mut attic, &config.nodes, used)?;
     if amnesia {
         tracing::error!(event = "votes_lost", path = %folder.votes().display());
     }
 
     let mut survey = Survey::of(&folder, &mut damage)?;
-    let ledgers = damage.note(checked_ledgers(&folder, &survey.catalog))?;
+    let pager = Pager::new(memory_bytes, Overflow::new(folder.overflow(), config.switch.clone()));
+    let ledgers = damage.note(checked_ledgers(&folder, &survey.catalog, &pager))?;
     let mut fresh =
         Fresh { records, decisions: survey.decisions.values.clone(), ..Fresh::default() };
     let mut loose = BTreeMap::new();
@@ -91,19 +97,19 @@ pub(super) fn open(config: &StoreConfig) -> Result<Opened> {
     }
     attic.take(damage)?;
     attic.trim(config.budget_bytes / 4)?;
-    if formatted != Some(true) {
+    if formatted != Some(Some(STORE_FORMAT)) {
         folder.write_format()?;
     }
     let ledgers = ledgers.map_or_else(|| Ledgers::open(&folder.ledger()), Ok)?;
     let writer = Writer::new(&folder, votes, &survey, loose)?;
     let recovery = Recovery { set_aside: attic.moved, amnesia };
-    Ok(Opened { folder, lock, recovery, fresh, catalog: survey.catalog, ledgers, writer })
+    Ok(Opened { folder, lock, recovery, fresh, catalog: survey.catalog, ledgers, pager, writer })
 }
 
-fn checked_ledgers(folder: &Folder, catalog: &Catalog) -> Result<Ledgers> {
+fn checked_ledgers(folder: &Folder, catalog: &Catalog, pager: &Pager) -> Result<Ledgers> {
     let ledgers = Ledgers::open(&folder.ledger())?;
     for shard in ledgers.shards()? {
-        if let Some(ledger) = ledgers.load(shard)? {
+        if let Some(ledger) = ledgers.load(shard, pager)? {
             survey::check_backed(folder, catalog, &ledger)?;
         }
     }

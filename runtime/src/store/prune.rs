@@ -2,7 +2,7 @@
 //!
 //! The oldest segment of any shard goes first, but only if a kept snapshot is at or past its end.
 //! Of the snapshots, the newest stay, and for each segment the one that a replay would start from
-//! if all before that segment were gone.
+//! if all before that segment were gone, as long as the blocks between them outweigh them.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -17,9 +17,13 @@ use super::folder::{self, Folder, Kind, bytes_under};
 use super::segment;
 use super::snapshots::NEWEST_KEPT;
 
+/// An old snapshot stays only if the blocks since the one before it take so many times its bytes.
+const BLOCKS_PER_SNAPSHOT: u64 = 4;
+
 pub(super) fn run(shared: &Shared) -> Result<()> {
     let folder = &shared.folder;
-    let others = [folder.ledger(), folder.votes(), folder.decisions(), folder.proofs()];
+    let others =
+        [folder.ledger(), folder.overflow(), folder.votes(), folder.decisions(), folder.proofs()];
     let other_bytes: u64 = others.iter().map(|path| bytes_under(path)).sum();
     let (mut catalog, mut doomed) = (shared.catalog_mut(), Vec::new());
     // Short segments count for more than their size, which bounds the number of files.
@@ -75,11 +79,18 @@ fn drop_snapshots(
     files: &mut ShardFiles,
     doomed: &mut Vec<PathBuf>,
 ) {
-    let after_genesis = files.segments.keys().filter(|first| first.0 > 1);
-    let starts =
-        after_genesis.filter_map(|first| files.snapshots.range(Height(first.0 - 1)..).next());
-    let newest = files.snapshots.iter().rev().take(NEWEST_KEPT);
-    let kept: BTreeSet<_> = starts.chain(newest).map(|(height, _)| *height).collect();
+    let mut kept: BTreeSet<_> = files.snapshots.keys().rev().take(NEWEST_KEPT).copied().collect();
+    let mut blocks_since = None::<u64>;
+    for (first, segment) in &files.segments {
+        let start = files.snapshots.range(Height(first.0.saturating_sub(1))..).next();
+        if let Some((height, file)) = start.filter(|_| first.0 > 1)
+            && blocks_since.is_none_or(|bytes| bytes >= BLOCKS_PER_SNAPSHOT * file.bytes)
+            && kept.insert(*height)
+        {
+            blocks_since = Some(0);
+        }
+        blocks_since = blocks_since.map(|bytes| bytes + segment.bytes);
+    }
     let dropped = files.snapshots.extract_if(.., |height, _| !kept.contains(height));
     doomed.extend(dropped.map(|(height, _)| folder.file(shard, height, Kind::Snapshot)));
 }

@@ -104,11 +104,12 @@ impl StoreReader {
         if let Some((ledger, _)) = held {
             return Some(ledger);
         }
-        let saved = lock(&self.0.ledgers).as_ref().and_then(|all| found(all.load(shard))?);
+        let saved =
+            lock(&self.0.ledgers).as_ref().and_then(|all| found(all.load(shard, &self.0.pager))?);
         let height = saved.as_ref().map(|ledger| ledger.state().height());
         let later = snapshot.filter(|file| Some(file.manifest.height()) > height);
         let later = later.and_then(|file| found(file.read(&self.0.folder)));
-        later.map(|snapshot| snapshot.ledger()).or(saved).map(Arc::new)
+        later.map(|snapshot| snapshot.paged_ledger(&self.0.pager)).or(saved).map(Arc::new)
     }
 
     pub(super) fn waiting_block(&self, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {

@@ -41,10 +41,15 @@ impl SampleChain {
     }
 
     pub fn in_format(version: u16, scheme: Scheme, params: Params) -> Self {
+        Self::of_accounts(version, scheme, params, 2)
+    }
+
+    /// With so many accounts that no block touches.
+    pub(crate) fn of_accounts(version: u16, scheme: Scheme, params: Params, idle: u32) -> Self {
         let seeds = Seeds::from_number(1);
         let testnet = Testnet { seeds, scheme, nodes: 6, shards: 2, hosts: 2, params };
         let genesis =
-            testnet.genesis(&Accounts::synthetic(seeds, scheme, 2, 2), |_| "localhost:1".into());
+            testnet.genesis(&Accounts::synthetic(seeds, scheme, 2, idle), |_| "localhost:1".into());
         let verifier = Verifier::new(Arc::new(Genesis {
             version,
             ..genesis.expect("the sample's shape is valid")

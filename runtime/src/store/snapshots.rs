@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use spchain_proto::{Height, Manifest, ShardId, Snapshot, wire};
+use spchain_proto::{Height, Manifest, Part, ShardId, Snapshot, wire};
 
 use super::error::{At, Result, damaged};
 use super::folder::{Folder, Kind};
@@ -21,11 +21,15 @@ pub(super) struct SnapshotFile {
 }
 
 impl SnapshotFile {
-    pub fn write(folder: &Folder, Snapshot { manifest, parts }: &Snapshot) -> Result<Self> {
+    pub fn write(
+        folder: &Folder,
+        manifest: &Arc<Manifest>,
+        parts: impl Iterator<Item = Arc<Part>>,
+    ) -> Result<Self> {
         let path = folder.file(manifest.shard(), manifest.height(), Kind::Snapshot);
         let mut log = Log::new(folder, path);
         log.append(manifest);
-        let part_offsets = parts.iter().map(|part| log.append(part)).collect();
+        let part_offsets = parts.map(|part| log.append(&part)).collect();
         log.sync(folder)?;
         Ok(Self { manifest: manifest.clone(), part_offsets, bytes: log.length() })
     }

@@ -1,9 +1,11 @@
 //! The accounts that a test cluster starts with.
 
+use std::collections::VecDeque;
 use std::fmt::Write;
-use std::sync::OnceLock;
+use std::ops::Range;
+use std::thread;
 
-use spchain_proto::{AccountKey, Address, GenesisAccount, Scheme, ShardId};
+use spchain_proto::{AccountKey, Address, EdPublicKey, GenesisAccount, Scheme, ShardId};
 
 use super::Seeds;
 
@@ -12,6 +14,9 @@ pub const TEST_ACCOUNTS: u32 = 8;
 /// A million ether in wei: no run spends it.
 const FUNDS: u128 = 10u128.pow(24);
 const WORKLOAD: &str = "testnet/account";
+/// Keys are made so many at a time at most, and on all cores if each gets at least the second number.
+const KEYS_AT_ONCE: usize = 16_384;
+const KEYS_PER_THREAD: u64 = 1024;
 
 /// The key of a test account. Account `index` lives in shard `index % shards`.
 pub fn test_account(seeds: Seeds, scheme: Scheme, shards: u32, index: u32) -> AccountKey {
@@ -39,12 +44,28 @@ pub struct Accounts {
     labels: Vec<[u8; 20]>,
 }
 
+/// An expanded key is large, so it is made again for each run of transfers that it signs.
 struct Entry {
-    address: Address,
+    public: EdPublicKey,
     balance: u128,
     candidate: u64,
-    /// Made again on first use: an expanded key is large, and most of a trace's never sign.
-    key: OnceLock<AccountKey>,
+}
+
+fn public_keys(seeds: Seeds, scheme: Scheme, Range { start, end }: Range<u64>) -> Vec<EdPublicKey> {
+    let public =
+        |candidate| AccountKey::from_seed(scheme, &seeds.derive(WORKLOAD, candidate)).public();
+    if end - start < 2 * KEYS_PER_THREAD {
+        return (start..end).map(public).collect();
+    }
+    let cores = thread::available_parallelism().map_or(1, usize::from) as u64;
+    let share = (end - start).div_ceil(cores).max(KEYS_PER_THREAD);
+    thread::scope(|scope| {
+        let make = |first| {
+            scope.spawn(move || Vec::from_iter((first..end.min(first + share)).map(public)))
+        };
+        let threads: Vec<_> = (start..end).step_by(share as usize).map(make).collect();
+        threads.into_iter().flat_map(|one| one.join().expect("any seed makes a key")).collect()
+    })
 }
 
 impl Accounts {
@@ -52,44 +73,69 @@ impl Accounts {
 
     /// Account `n` is in shard `n % shards`. `count` is rounded up to the same number in each.
     pub fn synthetic(seeds: Seeds, scheme: Scheme, shards: u32, count: u32) -> Self {
+        Self::synthetic_reporting((seeds, scheme, shards), count, &|_| {})
+    }
+
+    /// `report` is told now and then how many accounts have their key.
+    #[doc(hidden)]
+    pub fn synthetic_reporting(
+        (seeds, scheme, shards): (Seeds, Scheme, u32),
+        count: u32,
+        report: &dyn Fn(usize),
+    ) -> Self {
         let shards = shards.max(1);
         let rounds = 0..count.div_ceil(shards).max(1);
         let wanted = rounds.flat_map(|_| ShardId::all(shards)).map(|shard| (shard, FUNDS));
-        Self::grind(seeds, scheme, shards, wanted.collect())
+        Self::grind((seeds, scheme, shards), wanted.collect(), report)
     }
 
     /// A stand-in for each distinct address, in that address's shard, funded with what it sends.
     pub fn for_trace(seeds: Seeds, scheme: Scheme, shards: u32, sent: &[([u8; 20], u128)]) -> Self {
-        let (shards, mut sent) = (shards.max(1), sent.to_vec());
+        Self::for_trace_reporting((seeds, scheme, shards), sent, &|_| {})
+    }
+
+    #[doc(hidden)]
+    pub fn for_trace_reporting(
+        (seeds, scheme, shards): (Seeds, Scheme, u32),
+        sent: &[([u8; 20], u128)],
+        report: &dyn Fn(usize),
+    ) -> Self {
+        let (shards, mut sent) = (shards.max(1), Vec::from_iter(sent));
         sent.sort_unstable();
         let wanted = sent.iter().map(|(label, sum)| (Address(*label).shard(shards), *sum));
-        let accounts = Self::grind(seeds, scheme, shards, wanted.collect());
-        Self { labels: sent.into_iter().map(|(label, _)| label).collect(), ..accounts }
+        let accounts = Self::grind((seeds, scheme, shards), wanted.collect(), report);
+        Self { labels: sent.iter().map(|(label, _)| *label).collect(), ..accounts }
     }
 
     /// Each candidate key goes to the next account that wants its shard, so that an account costs
     /// about one key and not one per shard.
-    fn grind(seeds: Seeds, scheme: Scheme, shards: u32, wanted: Vec<(ShardId, u128)>) -> Self {
-        let mut spare = vec![std::collections::VecDeque::new(); shards as usize];
-        let mut missing = vec![0usize; shards as usize];
-        wanted.iter().for_each(|(shard, _)| missing[shard.index()] += 1);
-        let mut candidate = 0;
-        let entries = wanted.into_iter().map(|(shard, balance)| {
-            loop {
-                if let Some((candidate, address)) = spare[shard.index()].pop_front() {
-                    return Entry { address, balance, candidate, key: OnceLock::new() };
+    fn grind(
+        (seeds, scheme, shards): (Seeds, Scheme, u32),
+        wanted: Vec<(ShardId, u128)>,
+        report: &dyn Fn(usize),
+    ) -> Self {
+        let (mut places, mut entries) =
+            (vec![VecDeque::new(); shards as usize], Vec::with_capacity(wanted.len()));
+        for (shard, balance) in wanted {
+            places[shard.index()].push_back(entries.len());
+            entries.push(Entry { public: EdPublicKey::ZERO, balance, candidate: 0 });
+        }
+        let (mut missing, mut next) = (entries.len(), 0);
+        while missing > 0 {
+            let candidates = next..next + missing.min(KEYS_AT_ONCE) as u64;
+            next = candidates.end;
+            for (candidate, public) in
+                candidates.clone().zip(public_keys(seeds, scheme, candidates))
+            {
+                if let Some(place) = places[Address::of(&public).shard(shards).index()].pop_front()
+                {
+                    entries[place] = Entry { public, candidate, ..entries[place] };
+                    missing -= 1;
                 }
-                let key = AccountKey::from_seed(scheme, &seeds.derive(WORKLOAD, candidate));
-                let address = key.address();
-                let home = address.shard(shards).index();
-                if missing[home] > 0 {
-                    missing[home] -= 1;
-                    spare[home].push_back((candidate, address));
-                }
-                candidate += 1;
             }
-        });
-        Self { seeds, scheme, shards, entries: entries.collect(), labels: Vec::new() }
+            report(entries.len() - missing);
+        }
+        Self { seeds, scheme, shards, entries, labels: Vec::new() }
     }
 
     pub fn shards(&self) -> u32 {
@@ -97,7 +143,7 @@ impl Accounts {
     }
 
     pub fn addresses(&self) -> impl ExactSizeIterator<Item = Address> {
-        self.entries.iter().map(|entry| entry.address)
+        self.entries.iter().map(|entry| Address::of(&entry.public))
     }
 
     /// Each stand-in with the trace's address that it stands for.
@@ -118,13 +164,12 @@ impl Accounts {
     }
 
     pub(crate) fn address(&self, account: usize) -> Address {
-        self.entries[account].address
+        Address::of(&self.entries[account].public)
     }
 
-    pub(crate) fn key(&self, account: usize) -> &AccountKey {
-        let Entry { key, candidate, .. } = &self.entries[account];
-        let seed = || self.seeds.derive(WORKLOAD, *candidate);
-        key.get_or_init(|| AccountKey::from_seed(self.scheme, &seed()))
+    pub(crate) fn key(&self, account: usize) -> AccountKey {
+        let Entry { public, candidate, .. } = self.entries[account];
+        AccountKey::again(self.scheme, &self.seeds.derive(WORKLOAD, candidate), public)
     }
 
     pub(crate) fn stand_in(&self, label: &[u8; 20]) -> Option<usize> {
@@ -141,7 +186,7 @@ impl Accounts {
             .map(|index| test_account(self.seeds, self.scheme, self.shards, index).address())
             .map(|address| GenesisAccount { address, balance });
         let own = self.entries.iter();
-        own.map(|one| GenesisAccount { address: one.address, balance: one.balance })
+        own.map(|one| GenesisAccount { address: Address::of(&one.public), balance: one.balance })
             .chain(tests)
             .collect()
     }

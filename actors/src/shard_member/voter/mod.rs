@@ -439,8 +439,9 @@ impl Voter {
     fn cast(&mut self, kind: Kind, context: &mut Context) {
         self.has_voted = true;
         self.save(context);
-        context.event(Event::Voted(Statement { at: self.at(), kind }));
-        let vote = self.signed(kind, context);
+        let statement = Statement { at: self.at(), kind };
+        context.event(Event::Voted(statement));
+        let vote = context.leave_to_host(statement).unwrap_or_else(|| self.signed(kind, context));
         context.broadcast(&self.committee, vote);
     }
 

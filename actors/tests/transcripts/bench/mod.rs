@@ -28,6 +28,10 @@ pub struct Bench {
 pub struct Lines(Vec<String>);
 
 impl Lines {
+    pub fn into_lines(self) -> Vec<String> {
+        self.0
+    }
+
     #[track_caller]
     pub fn gives(self, expected: &[&str]) {
         assert_eq!(self.0, expected);

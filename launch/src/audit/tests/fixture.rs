@@ -25,8 +25,10 @@ fn fixtures() -> PathBuf {
 }
 
 fn store_file(chain_format: u16) -> PathBuf {
-    let chain = if chain_format == 1 { String::new() } else { format!("-chain-{chain_format}") };
-    fixtures().join(format!("store-{STORE_FORMAT}{chain}.zip"))
+    match chain_format {
+        1 => fixtures().join("store-1.zip"),
+        _ => fixtures().join(format!("store-{STORE_FORMAT}-chain-{chain_format}.zip")),
+    }
 }
 
 fn wire_file() -> PathBuf {

@@ -173,7 +173,8 @@ impl<'a> Agent<'a> {
             return None;
         }
         let overheard = round.overheard(statement.kind)?;
-        if overheard.len() + self.allies(&committee).len() < committee.quorum() {
+        let voters = overheard.iter().filter_map(|(place, vote)| committee.voters(*place, vote));
+        if voters.flatten().count() + self.allies(&committee).len() < committee.quorum() {
             return None;
         }
         match self.aggregate(&committee, statement, overheard.clone()) {

@@ -56,6 +56,11 @@ impl LoadConfig {
         }
     }
 
+    /// The most of one sender: hosts take no nonce that is further ahead.
+    pub(super) fn sender_limit(&self) -> usize {
+        (self.pool_transfers / 4).max(1)
+    }
+
     /// The most transfers of one shard that wait for their debit.
     pub(super) fn window_limit(&self) -> usize {
         let busy_at = (self.pool_transfers / 2).max(1);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 use spchain_proto::{Hash, ShardId, Transfer};
 
 use super::source::Draft;
@@ -27,9 +28,14 @@ pub(super) struct Signer {
 }
 
 impl Signer {
-    pub fn sign(&self, draft: &Draft) -> Transfer {
-        let (key, to) = (self.accounts.key(draft.sender), self.accounts.address(draft.recipient));
-        Transfer::sign(key, self.chain, to, draft.amount, draft.nonce, self.payload.clone())
+    pub fn sign(&self, drafts: &[Draft]) -> Vec<Transfer> {
+        let mut keys = FxHashMap::default();
+        let sign = |draft: &Draft| {
+            let key = keys.entry(draft.sender).or_insert_with(|| self.accounts.key(draft.sender));
+            let to = self.accounts.address(draft.recipient);
+            Transfer::sign(key, self.chain, to, draft.amount, draft.nonce, self.payload.clone())
+        };
+        drafts.iter().map(sign).collect()
     }
 }
 
@@ -37,9 +43,7 @@ impl Order {
     /// The costly step, which any thread may take.
     pub fn sign(self) -> Submission {
         let (attempt, transfers) = match self.content {
-            Content::New { signer, drafts } => {
-                (0, drafts.iter().map(|draft| signer.sign(draft)).collect())
-            }
+            Content::New { signer, drafts } => (0, signer.sign(&drafts)),
             Content::Again { attempt, transfers } => (attempt, transfers),
         };
         Submission { shard: self.shard, attempt, transfers }

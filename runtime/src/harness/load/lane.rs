@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use spchain_proto::{ShortId, Transfer};
+use spchain_proto::{Address, ShortId, Transfer};
 
 use super::window::Window;
 use super::{BlockReport, LoadConfig};
@@ -89,9 +89,10 @@ impl Lane {
         self.next_number
     }
 
-    pub fn remove(&mut self, number: u64) {
-        self.waiting.remove(&number);
+    /// Returns the transfer's sender.
+    pub fn remove(&mut self, number: u64) -> Option<Address> {
         self.again.remove(&number);
+        self.waiting.remove(&number).map(|flight| flight.transfer.sender())
     }
 
     pub fn accepted(&mut self, now: Duration) {

@@ -243,7 +243,7 @@ impl Workload {
     /// Returns when the transfer was first sent, if this debit is news.
     fn debit(&mut self, now: Duration, id: &ShortId) -> Option<Duration> {
         let open = self.open.get_mut(id)?;
-        self.lanes[open.source.index()].remove(open.number.take()?);
+        self.feed.release(self.lanes[open.source.index()].remove(open.number.take()?));
         self.counts.accepted += u64::from(!std::mem::replace(&mut open.accepted, true));
         self.meter.debited.record(now.saturating_sub(open.due_at));
         Some(open.first_sent_at)
@@ -267,7 +267,7 @@ impl Workload {
             && !self.seen[shard.index()].has_gap()
             && let Some(Open { number: Some(number), accepted, .. }) = self.open.remove(&id)
         {
-            self.lanes[shard.index()].remove(number);
+            self.feed.release(self.lanes[shard.index()].remove(number));
             self.counts.accepted -= u64::from(accepted);
             self.counts.superseded += 1;
         }
@@ -338,8 +338,8 @@ fn padding(bare: &Signer, transfer_bytes: usize) -> Bytes {
     if bare.accounts.count() == 0 {
         return Bytes::new();
     }
-    let sample = bare.sign(&Draft { sender: 0, recipient: 0, amount: 1_000, nonce: 0 });
-    let missing = transfer_bytes.saturating_sub(wire::encode(&sample).len());
+    let sample = bare.sign(&[Draft { sender: 0, recipient: 0, amount: 1_000, nonce: 0 }]);
+    let missing = transfer_bytes.saturating_sub(wire::encoded_len(&sample[0]));
     // From 128 bytes on, the payload's length takes a second byte.
     let length = missing - usize::from(missing > 128);
     vec![0; length.min(Transfer::MAX_PAYLOAD_BYTES)].into()

@@ -1,8 +1,10 @@
 //! Where new transfers come from, and how many of them the rate allows.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use spchain_proto::{Address, Hash, ShardId};
 
 use super::pattern::Skew;
@@ -58,6 +60,8 @@ struct Replay {
     rows: std::iter::Peekable<Rows>,
     /// By account: its rows read so far.
     read: Vec<u64>,
+    /// By sender: its transfers that wait for their debit, if any.
+    waiting: FxHashMap<Address, usize>,
     pace: Pace,
 }
 
@@ -184,7 +188,12 @@ impl Feed {
             }
             Source::Trace(rows) => {
                 let (rows, read) = (rows.peekable(), nonces.clone());
-                Kind::Trace(Replay { rows, read, pace: Pace::new(0, 1) })
+                Kind::Trace(Replay {
+                    rows,
+                    read,
+                    waiting: FxHashMap::default(),
+                    pace: Pace::new(0, 1),
+                })
             }
         };
         Self { nonces, held_back: 0, kind, schedule: Schedule::default(), skew: None }
@@ -212,13 +221,25 @@ impl Feed {
         lanes[shard].due.saturating_sub(lanes[shard].used)
     }
 
+    /// One of this sender's transfers waits no longer.
+    pub fn release(&mut self, sender: Option<Address>) {
+        if let (Kind::Trace(replay), Some(sender)) = (&mut self.kind, sender)
+            && let Entry::Occupied(mut own) = replay.waiting.entry(sender)
+        {
+            *own.get_mut() -= 1;
+            if *own.get() == 0 {
+                own.remove();
+            }
+        }
+    }
+
     pub fn is_trace(&self) -> bool {
         matches!(self.kind, Kind::Trace(_))
     }
 
     /// A resumed replay at a trace's own times begins at the first row that is still to come.
     fn pass_applied_rows(&mut self, config: &LoadConfig, accounts: &Accounts) {
-        let Kind::Trace(Replay { rows, read, pace }) = &mut self.kind else { return };
+        let Kind::Trace(Replay { rows, read, pace, .. }) = &mut self.kind else { return };
         if self.schedule.due.is_empty() || pace.used > 0 {
             return;
         }
@@ -282,7 +303,7 @@ impl Feed {
                 }
                 Ok(true)
             }
-            Kind::Trace(Replay { rows, read, pace }) => {
+            Kind::Trace(Replay { rows, read, waiting, pace }) => {
                 let (open, late) = pace.open(plan, now);
                 let mut open = open.min(room.total);
                 self.held_back += late;
@@ -296,6 +317,11 @@ impl Feed {
                         if open == 0 || drafts.len() >= room.by_shard[shard as usize] {
                             return Ok(true);
                         }
+                        let own = waiting.entry(accounts.address(sender)).or_default();
+                        if *own >= config.sender_limit() {
+                            return Ok(true);
+                        }
+                        *own += 1;
                         let draft = Draft { sender, recipient, amount, nonce };
                         drafts.push((draft, pace.take(plan, now)));
                         open -= 1;

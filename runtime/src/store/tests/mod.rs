@@ -1,6 +1,7 @@
 mod crashes;
 mod damage;
 mod keeping;
+mod paging;
 mod pruning;
 
 use std::collections::BTreeMap;

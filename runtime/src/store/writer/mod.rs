@@ -167,7 +167,11 @@ impl Writer {
         self.decisions.sync(folder)?;
         self.proofs.sync(folder)?;
         for (snapshot, file) in self.installs.iter_mut().filter(|(_, file)| file.is_none()) {
-            *file = Some(SnapshotFile::write(folder, snapshot)?);
+            *file = Some(SnapshotFile::write(
+                folder,
+                &snapshot.manifest,
+                snapshot.parts.iter().cloned(),
+            )?);
         }
         self.loose.values_mut().try_for_each(|log| log.sync(folder))?;
         self.tips.values_mut().try_for_each(|tip| tip.flush(folder, &mut self.votes))?;
@@ -186,7 +190,7 @@ impl Writer {
         }
         for write in group {
             let (ledger, checkpoint) = match write {
-                Write::Final(done) => (&done.ledger, done.snapshot.is_some()),
+                Write::Final(done) => (&done.ledger, done.head.header.state_root.is_some()),
                 Write::Install(_, ledger) => (ledger, true),
                 _ => continue,
             };

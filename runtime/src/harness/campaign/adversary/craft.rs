@@ -91,7 +91,8 @@ impl Hand<'_> {
             Sort::Chunks => self.proposal()?[1].clone(),
             Sort::Votes => {
                 let statement = self.statement()?;
-                Message::Votes(self.own_votes(statement, 1))
+                let joint = self.joint_votes(statement);
+                Message::Votes(joint.unwrap_or_else(|| self.own_votes(statement, 1)))
             }
             Sort::Certificate => {
                 let statement = self.statement()?;

@@ -8,8 +8,8 @@ use rand::seq::IteratorRandom;
 use spchain_proto::merkle::{self, Tree};
 use spchain_proto::{
     Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Committee, Digest, Epoch,
-    FinalBlock, Hash, Header, Kind, Manifest, Message, NodeId, NodeKey, Parcel, Part, Position,
-    ShardId, Signature, Statement, Votes,
+    FinalBlock, Hash, Header, Kind, Manifest, Member, Message, NodeId, NodeKey, Parcel, Part,
+    Position, ShardId, Signature, Statement, Votes,
 };
 
 use super::craft::Hand;
@@ -191,6 +191,26 @@ impl Hand<'_> {
         });
         let key = self.key(leader.unwrap_or(self.sender), &digest.at);
         Arc::new(self.verifier.sign_digest(&key, digest))
+    }
+
+    /// Now and then, where the sender has housemates: one vote for some of them, honest ones too.
+    pub fn joint_votes(&mut self, statement: Statement) -> Option<Arc<Votes>> {
+        let committee = self.committee(&statement.at)?;
+        let (sender, reckless) = (committee.member(self.sender)?, self.reckless);
+        let is_named = |one: &&Arc<Member>| {
+            one.host == sender.host && (reckless || self.byzantine.contains(&one.id))
+        };
+        let mut named =
+            Vec::from_iter(committee.members().iter().filter(is_named).map(|one| one.id));
+        if named.len() < 2 || self.random.gen_bool(0.5) {
+            return None;
+        }
+        named.retain(|node| *node == self.sender || self.random.gen_bool(0.7));
+        let keys = Vec::from_iter(named.iter().map(|node| self.key(*node, &statement.at)));
+        let signers =
+            Vec::from_iter(named.iter().filter_map(|node| committee.place(*node)).zip(&keys));
+        let signature = self.verifier.sign_jointly(&signers, &statement)?;
+        Some(Arc::new(Votes { statement, signatures: vec![(self.sender, signature)] }))
     }
 
     pub fn own_votes(&self, statement: Statement, copies: usize) -> Arc<Votes> {
