@@ -29,7 +29,11 @@ struct Bench {
 impl Bench {
     fn new() -> Self {
         let member = |id| Member { id: NodeId(id), host: HostId(id / 3), key: key(id).public() };
-        let host = |id| HostInfo { id: HostId(id), key: EdPublicKey([id as u8; 32]), address: String::new() };
+        let host = |id| HostInfo {
+            id: HostId(id),
+            key: EdPublicKey([id as u8; 32]),
+            address: String::new(),
+        };
         let verifier = Verifier::new(Arc::new(Genesis {
             version: FORMAT_VERSION,
             scheme: Scheme::Real,
@@ -55,17 +59,26 @@ impl Bench {
         let host = Host::new(verifier.into(), Rc::new(MemoryStore::default()), 1).unwrap();
         voters.iter().for_each(|id| host.sign_votes_for(&Node::new(&host, NodeId(*id), key(*id))));
         let signatures = voters.iter().map(|id| (NodeId(*id), VoteSignature::ZERO)).collect();
-        let mut message = Message::Votes(Votes { statement: self.statement(kind), signatures }.into());
+        let mut message =
+            Message::Votes(Votes { statement: self.statement(kind), signatures }.into());
         host.sign_votes(&mut message);
         let Message::Votes(votes) = message else { unreachable!() };
         votes.signatures.clone()
     }
 
     /// In the name of `sender`, for these places, made with these nodes' keys.
-    fn forged(&self, sender: u32, signers: &[(usize, u32)], kind: Kind) -> Vec<(NodeId, VoteSignature)> {
+    fn forged(
+        &self,
+        sender: u32,
+        signers: &[(usize, u32)],
+        kind: Kind,
+    ) -> Vec<(NodeId, VoteSignature)> {
         let keys: Vec<_> = signers.iter().map(|(_, id)| key(*id)).collect();
         let signers: Vec<_> = signers.iter().map(|(place, _)| *place).zip(&keys).collect();
-        vec![(NodeId(sender), self.host.verifier().sign_jointly(&signers, &self.statement(kind)).unwrap())]
+        vec![(
+            NodeId(sender),
+            self.host.verifier().sign_jointly(&signers, &self.statement(kind)).unwrap(),
+        )]
     }
 
     fn hear(&mut self, signatures: Vec<(NodeId, VoteSignature)>, kind: Kind) -> Vec<String> {
@@ -79,7 +92,9 @@ impl Bench {
                 format!("certified by {:?}", Vec::from_iter(one.signers.places()))
             }
             Effect::Event(Event::Refused { from, .. }) => format!("refused {from}"),
-            Effect::Event(Event::Evidence(evidence)) => format!("evidence against {}", evidence.culprit()),
+            Effect::Event(Event::Evidence(evidence)) => {
+                format!("evidence against {}", evidence.culprit())
+            }
             other => panic!("{other:?}"),
         };
         effects.into_iter().map(line).collect()

@@ -1,7 +1,7 @@
 //! One signature for the votes of several nodes of a host: the sum of theirs, made once under the
 //! sum of their keys. It names its signers, so it can stand wherever one member's vote does.
 
-use crate::{Committee, Signature, VoteSignature};
+use crate::{Committee, Signature, Signers, VoteSignature};
 
 /// No uncompressed point begins with it. The sum follows, then the number of a run of places in the
 /// committee, and a bit for each place of that run.
@@ -36,27 +36,23 @@ impl VoteSignature {
         self.is_joint().then(|| std::array::from_fn(|index| self.0[1 + index]))
     }
 
-    fn joint_places(&self) -> impl Iterator<Item = usize> {
-        let first = usize::from(self.0[RUN]) * Self::JOINT_PLACES;
-        (first..).step_by(8).zip(&self.0[BITS..]).flat_map(|(first, byte)| {
-            let rest = std::iter::successors(Some(*byte), |bits| Some(bits & bits.wrapping_sub(1)));
-            rest.take_while(|bits| *bits != 0)
-                .map(move |bits| first + bits.trailing_zeros() as usize)
-        })
+    /// Whether it is joint, and has this place among its signers.
+    pub fn names(&self, place: usize) -> bool {
+        let (run, bit) = (place / Self::JOINT_PLACES, place % Self::JOINT_PLACES);
+        self.is_joint() && run == self.0[RUN].into() && self.0[BITS + bit / 8] >> (bit % 8) & 1 == 1
     }
 }
 
 impl Committee {
-    /// The places of all who have signed, if a signature of the member at `place` is right. None
-    /// for a joint one that leaves this member out, or speaks for a node of another host.
-    pub fn voters(&self, place: usize, signature: &VoteSignature) -> Option<Vec<usize>> {
-        let host = self.members().get(place)?.host;
+    /// All who have signed, if a signature of the member at `place` is right. None for a joint one
+    /// that leaves this member out, or speaks for a node of another host.
+    pub fn voters(&self, place: usize, signature: &VoteSignature) -> Option<Signers> {
         if !signature.is_joint() {
-            return Some(vec![place]);
+            return Some(Signers::from_iter([place]));
         }
-        let mut places = Vec::with_capacity(self.size().min(VoteSignature::JOINT_PLACES));
-        places.extend(signature.joint_places());
-        let is_housemate = |one: &usize| self.members().get(*one).is_some_and(|it| it.host == host);
-        (places.contains(&place) && places.iter().all(is_housemate)).then_some(places)
+        let housemates = self.housemates(place).filter(|_| signature.names(place))?;
+        let all =
+            Signers::of_bits(usize::from(signature.0[RUN]) * (96 - BITS), &signature.0[BITS..]);
+        (all.shared_with(housemates) == all.count()).then_some(all)
     }
 }

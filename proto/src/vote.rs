@@ -115,7 +115,27 @@ impl Signers {
     }
 
     pub fn places(&self) -> impl Iterator<Item = usize> {
-        (0..self.0.len() * 8).filter(|place| self.contains(*place))
+        (0..).step_by(8).zip(&self.0).flat_map(|(first, byte)| {
+            let rest = std::iter::successors(Some(*byte), |bits| Some(bits & bits.wrapping_sub(1)));
+            rest.take_while(|bits| *bits != 0)
+                .map(move |bits| first + bits.trailing_zeros() as usize)
+        })
+    }
+
+    /// How many places both have.
+    pub fn shared_with(&self, other: &Self) -> usize {
+        self.0.iter().zip(&other.0).map(|(one, two)| (one & two).count_ones() as usize).sum()
+    }
+
+    pub fn insert_all(&mut self, other: &Self) {
+        self.0.resize(self.0.len().max(other.0.len()), 0);
+        self.0.iter_mut().zip(&other.0).for_each(|(own, more)| *own |= more);
+    }
+
+    /// The places of these bits, which begin after so many bytes.
+    pub(crate) fn of_bits(bytes_before: usize, bits: &[u8]) -> Self {
+        let used = bits.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+        Self(std::iter::repeat_n(0, bytes_before).chain(bits[..used].iter().copied()).collect())
     }
 
     pub(crate) fn fits(&self, members: usize) -> bool {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
-use spchain_proto::{Committee, Epoch, Height, NodeId, Statement, Tables, Votes};
+use spchain_proto::{Committee, Epoch, Height, NodeId, Signers, Statement, Tables, Votes};
 
 use crate::vote_collector::Tally;
 
@@ -70,13 +70,16 @@ impl Presence {
         let mut joint = votes.signatures.iter().filter(|one| one.1.is_joint()).peekable();
         if joint.peek().is_some()
             && self.joint.iter().all(|known| known.as_ptr() != shared)
+            && at.epoch.next() >= tables.latest().epoch
             && let Ok(committee) = tables.committee(at.epoch, at.shard)
         {
             self.joint.truncate(KEPT_JOINT - 1);
             self.joint.push_front(Arc::downgrade(votes));
+            let mut all = Signers::default();
             let voters =
                 joint.filter_map(|(voter, one)| committee.voters(committee.place(*voter)?, one));
-            voters.flatten().for_each(|place| self.hear_one(committee.ids()[place], voted, height));
+            voters.for_each(|some| all.insert_all(&some));
+            all.places().for_each(|place| self.hear_one(committee.ids()[place], voted, height));
         }
     }
 

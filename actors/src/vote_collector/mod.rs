@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Evidence, Hash, Height, Invalid, Kind, Message, Position, Round, ShardId, Signers, Statement,
-    Votes,
+    Committee, Evidence, Hash, Height, Invalid, Kind, Message, NodeId, Position, Round, ShardId,
+    Signers, Statement, VoteSignature, Votes,
 };
 pub(crate) use tally::Tally;
 
@@ -93,6 +93,23 @@ fn second(tally: &mut Tally, statement: Statement, context: &mut Context) {
     }
 }
 
+/// Each member that a message speaks for, once: its place, and the sender and signature that name it.
+fn each_voter<'a>(
+    votes: &'a Votes,
+    committee: &Committee,
+) -> Vec<(usize, NodeId, &'a VoteSignature)> {
+    let (mut seen, mut all) = (Signers::default(), Vec::new());
+    for (sender, signature) in &votes.signatures {
+        let Some(own) = committee.place(*sender) else { continue };
+        let voters = committee.voters(own, signature).unwrap_or_else(|| Signers::from_iter([own]));
+        if seen.shared_with(&voters) == 0 || weaken::is_open(Hole::UnboundedVotes) {
+            seen.insert_all(&voters);
+            all.extend(voters.places().map(|place| (place, *sender, signature)));
+        }
+    }
+    all
+}
+
 impl VoteCollector {
     /// Votes count for the height being decided, from the round before the member's on, and for
     /// the height after it.
@@ -168,35 +185,32 @@ impl VoteCollector {
     }
 
     fn look_for_double_signing(&self, votes: &Votes, context: &mut Context) {
-        let statement = votes.statement;
+        let (statement, host) = (votes.statement, context.host());
         let rivals = self.at(statement.at).filter(|(other, _)| other.contradicts(&statement));
+        let mut voters = None;
         for (other, tally) in rivals {
-            let (committee, host) = (&tally.committee, context.host());
-            for (sender, signature) in &votes.signatures {
-                let own = committee.place(*sender).filter(|_| !host.is_faulty(*sender, "vote"));
-                let Some(own) = own else { continue };
-                for place in committee.voters(own, signature).unwrap_or_else(|| vec![own]) {
-                    let voter = committee.ids()[place];
-                    if host.has_blamed(voter, statement.at.epoch) {
-                        continue;
-                    }
-                    let Some((other_sender, earlier)) = tally.vote_of(place) else { continue };
-                    let senders = [committee.ids()[other_sender], *sender];
-                    if senders.iter().any(|one| host.is_faulty(*one, "vote")) {
-                        continue;
-                    }
-                    let pair = [(*other, *earlier), (statement, *signature)];
-                    let is_wrong = |(statement, signature): &(Statement, _)| {
-                        host.verifier()
-                            .combine(committee, *statement, &[(place, signature)])
-                            .is_err()
-                    };
-                    match pair.iter().position(is_wrong) {
-                        None => {
-                            context.keep_evidence(Evidence::Votes { voter, votes: Box::new(pair) })
-                        }
-                        Some(_) if weaken::is_open(Hole::UnboundedVotes) => {}
-                        Some(which) => context.refuse("vote", senders[which], Invalid::Signature),
+            let committee = &tally.committee;
+            for (place, sender, signature) in
+                &*voters.get_or_insert_with(|| each_voter(votes, committee))
+            {
+                let voter = committee.ids()[*place];
+                if host.has_blamed(voter, statement.at.epoch) || host.is_faulty(*sender, "vote") {
+                    continue;
+                }
+                let earlier = tally.vote_of(*place).map(|(at, one)| (committee.ids()[at], one));
+                let Some(earlier) = earlier.filter(|(sender, _)| !host.is_faulty(*sender, "vote"))
+                else {
+                    continue;
+                };
+                let pair = [(*other, *earlier.1), (statement, **signature)];
+                let is_wrong = |(statement, signature): &(Statement, _)| {
+                    host.verifier().combine(committee, *statement, &[(*place, signature)]).is_err()
+                };
+                match pair.iter().position(is_wrong) {
+                    None => context.keep_evidence(Evidence::Votes { voter, votes: Box::new(pair) }),
+                    Some(_) if weaken::is_open(Hole::UnboundedVotes) => {}
+                    Some(which) => {
+                        context.refuse("vote", [earlier.0, *sender][which], Invalid::Signature)
                     }
                 }
             }

@@ -88,20 +88,14 @@ impl Tally {
     /// Returns for how many members a vote counts. A joint one counts only if all its signers are
     /// new, and one that cannot be right counts as its sender's, until it is checked.
     fn hear(&mut self, place: usize, signature: &VoteSignature) -> Option<usize> {
-        let is_new = |place: &usize| !self.heard.contains(*place);
-        let is_joint = signature.is_joint() && is_new(&place);
+        let is_joint = signature.is_joint() && !self.heard.contains(place);
         let Some(all) = is_joint.then(|| self.committee.voters(place, signature)).flatten() else {
             return self.heard.insert(place).then_some(1);
         };
-        all.iter()
-            .all(is_new)
-            .then(|| all.into_iter().filter(|one| self.heard.insert(*one)).count())
-    }
-
-    /// The places of those that a vote stands for.
-    fn voters_of(&self, vote: &Vote) -> Vec<usize> {
-        let (place, signature) = self.signed(vote);
-        self.committee.voters(place, signature).unwrap_or_else(|| vec![place])
+        (self.heard.shared_with(&all) == 0).then(|| {
+            self.heard.insert_all(&all);
+            all.count()
+        })
     }
 
     fn signed(&self, vote: &Vote) -> (usize, &VoteSignature) {
@@ -114,8 +108,7 @@ impl Tally {
     /// The vote that stands for the member at this place, with the place of its sender.
     pub fn vote_of(&self, place: usize) -> Option<(usize, &VoteSignature)> {
         let holds = |vote: &&Vote| {
-            vote.place as usize == place
-                || (vote.voters > 1 && self.voters_of(vote).contains(&place))
+            vote.place as usize == place || (vote.voters > 1 && self.signed(vote).1.names(place))
         };
         self.heard
             .contains(place)
@@ -166,7 +159,12 @@ impl Tally {
     fn strike(&mut self, wrong: &[usize]) -> Vec<NodeId> {
         let struck =
             Vec::from_iter(self.votes.extract_if(.., |vote| wrong.contains(&vote.place.into())));
-        let named: Signers = struck.iter().flat_map(|vote| self.voters_of(vote)).collect();
+        let mut named: Signers = wrong.iter().copied().collect();
+        let all = struck
+            .iter()
+            .map(|vote| self.signed(vote))
+            .filter_map(|(at, one)| self.committee.voters(at, one));
+        all.for_each(|voters| named.insert_all(&voters));
         self.voters -= named.count();
         self.heard = self
             .heard

@@ -62,7 +62,9 @@ fn a_true_batch_goes_on_to_the_coming_leaders_once_and_is_not_pulled() {
 fn a_leader_pulls_no_more_than_its_block_can_credit() {
     let mut bench = Bench::started(Role::CrossShardRouter, 0);
     let everything = format!("batches after {}?", u64::MAX);
-    for (nonce, asks) in (0..).zip(["batches after 1?", "batches after 2?", "batches after 3?", &everything]) {
+    for (nonce, asks) in
+        (0..).zip(["batches after 1?", "batches after 2?", "batches after 3?", &everything])
+    {
         let batch = pay(&mut bench, nonce).batches[0].clone();
         _ = bench.hear(3, pushed(batch));
         let asked = bench.tell(Note::Gather(ShardId(0))).into_lines();

@@ -21,8 +21,8 @@ pub(crate) const LEDGER_MEMORY_MB: u32 =
     (StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES / 1_000_000) as u32;
 
 // CPU time, in milliseconds.
-/// Signing and counting, for each node and height.
-const NODE_MS: f64 = 0.35;
+/// The actors' steps, for each node and height.
+const NODE_MS: f64 = 0.14;
 /// Checking a height's certificates, on each host that holds the shard.
 const HOST_SHARD_MS: f64 = 8.0;
 /// A transfer, on each host that holds its shard.
@@ -32,8 +32,15 @@ const TRANSFER_SIGNING_MS: f64 = 0.03;
 /// The shares of the CPU for consensus and for transfers. The rest absorbs bursts.
 const CONSENSUS_SHARE: f64 = 0.25;
 const TRANSFER_SHARE: f64 = 0.25;
-/// Δ in a live run covers this much scheduling and disk delay, and a burst of signing.
+/// Where that share would put blocks further apart than this, consensus gets a larger one, unless
+/// the load is to have all that it can.
+const LONG_INTERVAL_MS: f64 = 1000.0;
+const LARGEST_CONSENSUS_SHARE: f64 = 0.4;
+/// Δ in a live run covers this much scheduling and disk delay, and a burst: one height's work. Of a
+/// longer burst than the second number it covers a part, since its steps are far apart.
 const LIVE_SLACK_MS: f64 = 50.0;
+const LONG_BURST_MS: f64 = 250.0;
+const LONG_BURST_SHARE: f64 = 0.6;
 
 const STALL_SECONDS: u64 = 24;
 const LARGEST_POOL: u64 = 131_072;
@@ -94,9 +101,22 @@ impl Shape {
         let (fitted_ms, interval_ms, settle_ms, pack_ms) = match self.threads() {
             Some(threads) => {
                 let (burst_ms, link_ms) = (self.height_ms() / threads, hop_ms + step_ms);
-                let fitted_ms = round(LIVE_SLACK_MS + burst_ms + link_ms);
-                let pack_ms = round(delta.map_or(fitted_ms.into(), millis) / 2.0).max(base.pack_ms);
-                (fitted_ms, burst_ms / CONSENSUS_SHARE, burst_ms / 4.0 + link_ms, pack_ms)
+                let covered_ms = burst_ms.min(LONG_BURST_MS.max(burst_ms * LONG_BURST_SHARE));
+                let fitted_ms = round(LIVE_SLACK_MS + covered_ms + link_ms);
+                // A deadline and not a wait, so it allows for busy cores.
+                let pack_ms =
+                    delta.map_or(fitted_ms.into(), millis) / 2.0 + 5.0 * (burst_ms - covered_ms);
+                let longest_ms = match self.asked_rate {
+                    Some(Rate::Max) => f64::MAX,
+                    _ => LONG_INTERVAL_MS.max(burst_ms / LARGEST_CONSENSUS_SHARE),
+                };
+                let interval_ms = longest_ms.min(burst_ms / CONSENSUS_SHARE);
+                (
+                    fitted_ms,
+                    interval_ms,
+                    covered_ms / 4.0 + link_ms,
+                    round(pack_ms).max(base.pack_ms),
+                )
             }
             None => {
                 let fitted =
@@ -189,7 +209,8 @@ impl Shape {
         f64::from(self.nodes) * NODE_MS + f64::from(self.shards) * self.holders() * HOST_SHARD_MS
     }
 
-    /// The same for one simulated host: two votes a node, and the certificates of each shard.
+    /// The same for one simulated host: two votes a node, as when all send theirs again, and the
+    /// certificates of each shard.
     fn simulated_burst_ms(&self) -> f64 {
         let Costs { bls_signature_ns, bls_verification_ns, .. } = Costs::default();
         let signatures = 2.0 * f64::from(self.nodes.div_ceil(self.processes));

@@ -57,7 +57,8 @@ fn the_shipped_file_has_every_key_with_a_valid_example() {
 #[test]
 fn a_simulated_pool_holds_a_stall_at_the_given_rate() {
     let pool = |words| layers(words).unwrap().resolve(Mode::Sim).unwrap().params.pool_transfers;
-    let asked = ["", "--rate 100", "--rate 8000", "--rate 999999", "--rate 8000 --set pool_transfers=9"];
+    let asked =
+        ["", "--rate 100", "--rate 8000", "--rate 999999", "--rate 8000 --set pool_transfers=9"];
     assert_eq!(asked.map(pool), [32_768, 32_768, 96_000, 131_072, 9]);
 }
 

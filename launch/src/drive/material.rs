@@ -90,7 +90,8 @@ impl Material {
         timeline: Timeline,
     ) -> Workload {
         let duration = if let Length::For(time) = config.length { Some(time) } else { None };
-        let mut load = LoadConfig::new(chain, &config.params, config.seed, config.rate, duration);
+        let mut load = LoadConfig::new(chain, &config.params, config.seed, config.rate, duration)
+            .paced_by_blocks(&config.params);
         load.transfer_bytes = config.transfer_bytes as usize;
         let pattern = self.pattern(config);
         let mut workload = Workload::new(load, accounts, self.source, timeline);

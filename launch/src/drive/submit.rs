@@ -32,6 +32,8 @@ struct Shared {
     /// Orders that are queued or being sent.
     open: AtomicUsize,
     calls: Mutex<Calls>,
+    /// Holds one for each thread that signs. More of them than cores would starve the hosts' actors.
+    signing: (SyncSender<()>, Mutex<Receiver<()>>),
 }
 
 #[derive(Default)]
@@ -50,7 +52,11 @@ impl Submitter {
     ) -> Self {
         let (orders, queue) = mpsc::channel();
         let (open, calls) = Default::default();
-        let shared = Arc::new(Shared { roster, clock, news, orders: queue.into(), open, calls });
+        let (enter, leave) =
+            mpsc::sync_channel(thread::available_parallelism().map_or(1, usize::from));
+        let (orders_queue, signing) = (queue.into(), (enter, leave.into()));
+        let shared =
+            Arc::new(Shared { roster, clock, news, orders: orders_queue, open, calls, signing });
         let threads = (2 * shards as usize).clamp(8, MOST_THREADS);
         for _ in 0..threads {
             let shared = shared.clone();
@@ -74,7 +80,9 @@ impl Shared {
     /// `None` once the driver is gone.
     fn send_next(&self) -> Option<()> {
         let order = lock(&self.orders).recv().ok()?;
+        self.signing.0.send(()).ok()?;
         let submission = order.sign();
+        lock(&self.signing.1).recv().ok()?;
         self.news.send(News::Sent { at: self.clock.now(), submission: submission.clone() }).ok()?;
         for part in submission.transfers.chunks(MAX_TRANSFERS) {
             let answers = self.call(submission.shard, part);

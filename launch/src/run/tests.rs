@@ -36,7 +36,8 @@ fn an_endless_load_needs_no_more_disk_than_the_stores_budget() {
 
 #[test]
 fn accounts_count_against_the_memory_only_up_to_what_hosts_keep_there() {
-    let needed = |megabytes: &str| Amounts::needed(&config(&[megabytes]), 10_000_000, 0).memory_bytes;
+    let needed =
+        |megabytes: &str| Amounts::needed(&config(&[megabytes]), 10_000_000, 0).memory_bytes;
     assert_eq!(needed("ledger_memory_mb=110") - needed("ledger_memory_mb=10"), 300_000_000);
     assert_eq!(needed("ledger_memory_mb=1000"), needed("ledger_memory_mb=2000"));
 }

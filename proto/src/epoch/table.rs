@@ -1,7 +1,7 @@
 //! Who is in which shard in one epoch.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +38,7 @@ pub struct Committee {
     pub(crate) table: Hash,
     ids: Arc<[NodeId]>,
     members: Vec<Arc<Member>>,
+    by_host: OnceLock<BTreeMap<HostId, Signers>>,
 }
 
 impl Committee {
@@ -63,6 +64,19 @@ impl Committee {
 
     pub fn member(&self, node: NodeId) -> Option<&Arc<Member>> {
         self.place(node).map(|place| &self.members[place])
+    }
+
+    /// The members on the host of the one at this place, that one too.
+    pub(crate) fn housemates(&self, place: usize) -> Option<&Signers> {
+        let sort = || {
+            let mut all = BTreeMap::<_, Signers>::new();
+            self.members
+                .iter()
+                .zip(0..)
+                .for_each(|(one, at)| _ = all.entry(one.host).or_default().insert(at));
+            all
+        };
+        self.by_host.get_or_init(sort).get(&self.members.get(place)?.host)
     }
 
     pub fn signers(&self, signers: &Signers) -> Vec<NodeId> {
@@ -108,6 +122,8 @@ pub struct Table {
     /// Members that left. Their ids and keys cannot come back.
     retired: Vec<Arc<Member>>,
     hash: Hash,
+    /// In order of node id.
+    seats: OnceLock<Vec<(NodeId, ShardId)>>,
 }
 
 impl Table {
@@ -127,9 +143,24 @@ impl Table {
         let hash = Hash::of("table", &(epoch, randomness, &shards, host_keys));
         let committees = (0..).zip(shards).map(|(shard, members)| {
             let ids = members.iter().map(|member| member.id).collect();
-            Arc::new(Committee { shard: ShardId(shard), epoch, table: hash, ids, members })
+            Arc::new(Committee {
+                shard: ShardId(shard),
+                epoch,
+                table: hash,
+                ids,
+                members,
+                by_host: OnceLock::new(),
+            })
         });
-        Self { epoch, randomness, committees: committees.collect(), hosts, retired, hash }
+        Self {
+            epoch,
+            randomness,
+            committees: committees.collect(),
+            hosts,
+            retired,
+            hash,
+            seats: OnceLock::new(),
+        }
     }
 
     /// The table that a decision makes of this one.
@@ -178,11 +209,18 @@ impl Table {
     }
 
     pub fn member(&self, node: NodeId) -> Option<&Arc<Member>> {
-        self.committees.iter().find_map(|committee| committee.member(node))
+        self.committee(self.shard_of(node)?)?.member(node)
     }
 
     pub fn shard_of(&self, node: NodeId) -> Option<ShardId> {
-        self.committees.iter().find(|one| one.place(node).is_some()).map(|one| one.shard)
+        let seats = self.seats.get_or_init(|| {
+            let seats =
+                self.committees.iter().flat_map(|one| one.ids.iter().map(|id| (*id, one.shard)));
+            let mut seats = Vec::from_iter(seats);
+            seats.sort();
+            seats
+        });
+        seats.binary_search_by_key(&node, |(id, _)| *id).ok().map(|at| seats[at].1)
     }
 
     /// The nodes that were in another shard of `before`, or in none.

@@ -27,9 +27,7 @@ fn signers(
         match (vote.is_joint(), statement.kind) {
             (false, _) => _ = signers.insert(*place),
             (true, Kind::Delay(_)) => return None,
-            (true, _) => {
-                committee.voters(*place, vote)?.into_iter().for_each(|one| _ = signers.insert(one))
-            }
+            (true, _) => signers.insert_all(&committee.voters(*place, vote)?),
         }
     }
     Some(signers)

@@ -152,7 +152,7 @@ impl Engine {
         }
         let (now, (before, times)) = (self.store.save_under_way(), self.save);
         self.save = (now, if now.is_some() && now == before { times + 1 } else { 0 });
-        let has_hung = self.save.1 > limits::SAVE_STATUSES;
+        let has_hung = self.save.1 > limits::SAVE_STATUSES || self.store.has_lost_a_thread();
         if has_hung {
             tracing::error!(event = "store_stuck");
         }

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use spchain_actors::{Record, RecordKey, Store, Write};
 use spchain_proto::{
-    Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Manifest, Pager, Part, ShardId,
+    Block, CertifiedDecision, Checkpoint, FinalBlock, Hash, Height, Ledger, Manifest, Pager, Part,
+    ShardId,
 };
 use tokio::sync::watch;
 
@@ -106,6 +107,13 @@ impl DiskStore {
         Some(self.shared().saves.load(Ordering::Relaxed)).filter(|count| count % 2 == 1)
     }
 
+    /// Whether a panic has ended the writer or the keeper.
+    pub(crate) fn has_lost_a_thread(&self) -> bool {
+        lock(&self.running)
+            .as_ref()
+            .is_some_and(|it| it.writer.is_finished() || it.keeper.is_finished())
+    }
+
     /// Ends a group: the writer starts on every write so far.
     pub fn commit(&self) -> Ticket {
         let mut fresh = self.shared().fresh();
@@ -172,7 +180,13 @@ fn spawn(
 /// Each read looks among the fresh writes first: the catalog lists a write before those let it go.
 impl Store for DiskStore {
     fn write(&self, write: Write) {
-        self.shared().fresh().note(write);
+        // It may read pages from the disk, so not under the lock.
+        let checkpoint = match &write {
+            Write::Final(done) => Checkpoint::of(&done.ledger),
+            Write::Install(_, ledger) => Checkpoint::of(ledger),
+            _ => None,
+        };
+        self.shared().fresh().note(write, checkpoint);
     }
 
     fn record(&self, key: RecordKey) -> Option<Arc<Record>> {

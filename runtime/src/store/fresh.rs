@@ -38,7 +38,8 @@ impl Fresh {
         self.shards.entry(shard).or_default()
     }
 
-    pub fn note(&mut self, write: Write) {
+    /// `checkpoint` is that of the write's ledger, if it has one.
+    pub fn note(&mut self, write: Write, checkpoint: Option<Checkpoint>) {
         match &write {
             Write::Record(key, record) => _ = self.records.insert(key.number(), record.clone()),
             Write::Block(block) => {
@@ -47,14 +48,16 @@ impl Fresh {
             Write::Final(done) => {
                 let shard = self.shard(done.head.header.shard);
                 shard.finals.insert(done.head.header.height, done.final_block());
-                shard.advance(&done.ledger);
+                shard.advance(&done.ledger, checkpoint);
             }
             Write::Part { shard, height, index, part } => {
                 let loose = &mut self.shard(*shard).loose;
                 loose.entry(*height).or_default().insert(*index, part.clone());
                 keep_newest(loose);
             }
-            Write::Install(_, ledger) => self.shard(ledger.state().shard()).advance(ledger),
+            Write::Install(_, ledger) => {
+                self.shard(ledger.state().shard()).advance(ledger, checkpoint)
+            }
             Write::Decision(decision) => self.decisions.push(decision.clone()),
             Write::Evidence(_) | Write::Fork(_) => {}
         }
@@ -80,11 +83,11 @@ impl Fresh {
 }
 
 impl FreshShard {
-    fn advance(&mut self, ledger: &Arc<Ledger>) {
+    fn advance(&mut self, ledger: &Arc<Ledger>, checkpoint: Option<Checkpoint>) {
         let height = ledger.state().height();
         self.ledger = Some(ledger.clone());
         self.loose.retain(|of, _| *of > height);
-        self.snapshots.extend(Checkpoint::of(ledger).map(|one| (height, Arc::new(one))));
+        self.snapshots.extend(checkpoint.map(|one| (height, Arc::new(one))));
         keep_newest(&mut self.snapshots);
     }
 }

@@ -174,7 +174,9 @@ impl<'a> Agent<'a> {
         }
         let overheard = round.overheard(statement.kind)?;
         let voters = overheard.iter().filter_map(|(place, vote)| committee.voters(*place, vote));
-        if voters.flatten().count() + self.allies(&committee).len() < committee.quorum() {
+        if voters.map(|some| some.count()).sum::<usize>() + self.allies(&committee).len()
+            < committee.quorum()
+        {
             return None;
         }
         match self.aggregate(&committee, statement, overheard.clone()) {

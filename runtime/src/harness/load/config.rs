@@ -17,6 +17,8 @@ pub struct LoadConfig {
     pub transfer_bytes: usize,
     /// At [`Rate::Max`] a shard's window grows while transfers are debited within this time.
     pub debit_target: Duration,
+    /// Or within so many times the quickest debit, if that is longer.
+    pub(super) over_quickest: f64,
     /// That window at the start. A large one can swamp a machine that all nodes share.
     pub(crate) first_window: usize,
     /// That window never grows past this. Simulated clients know no other congestion control.
@@ -48,12 +50,25 @@ impl LoadConfig {
             duration,
             transfer_bytes: Self::TRANSFER_BYTES,
             debit_target: slot * 2 + Duration::from_secs(1),
+            over_quickest: 2.0,
             first_window: params.block_transfers as usize / 16,
             largest_window: usize::MAX,
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
             block_transfers: params.block_transfers.max(1) as usize,
             pool_transfers: params.pool_transfers as usize,
         }
+    }
+
+    /// For a live cluster. Where its blocks are far apart, a queue for a second block adds latency
+    /// and no throughput: the cores are busy already.
+    #[doc(hidden)]
+    pub fn paced_by_blocks(mut self, params: &Params) -> Self {
+        let interval = params.timing(params.delta_ms()).interval;
+        if interval >= Duration::from_secs(1) {
+            (self.debit_target, self.over_quickest) =
+                (self.debit_target.min(interval.mul_f64(1.3)), 1.3);
+        }
+        self
     }
 
     /// The most of one sender: hosts take no nonce that is further ahead.

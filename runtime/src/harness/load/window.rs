@@ -67,7 +67,7 @@ impl Window {
         }
         // Where even a light load is slower than the target, some queue is still worth having.
         self.quickest = self.quickest.min(latency);
-        let target = config.debit_target.max(self.quickest * 2);
+        let target = config.debit_target.max(self.quickest.mul_f64(config.over_quickest));
         let queued = latency.saturating_sub(self.stalled).max(Duration::from_micros(1));
         // Skipped slots may also be a sign of overload, so growth after them is wary.
         let most = if self.stalled.is_zero() { 2.0 } else { 1.5 };

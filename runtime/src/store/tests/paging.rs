@@ -25,7 +25,8 @@ fn a_saved_ledger_follows_pages_that_change_split_and_go_also_after_it_was_forgo
     bench.chain.grow(1);
     let mut ledgers = Ledgers::open(&bench.path("ledger")).unwrap();
     for (step, count) in (0..).zip([10, 3000, 3001, 500, 500, 9000, 0, 70]) {
-        let ledger = with_accounts(&bench, (0..count).map(|one| (one, u128::from(one % 900 == 0) * step)));
+        let ledger =
+            with_accounts(&bench, (0..count).map(|one| (one, u128::from(one % 900 == 0) * step)));
         if step % 3 == 2 {
             ledgers.forget(ShardId(1));
         }
@@ -47,7 +48,8 @@ fn accounts_past_the_memory_go_to_sled_and_are_served_as_the_same_snapshot() {
         let finals = bench.fill(4);
         let Snapshot { manifest, parts } = &**finals[7].snapshot.as_ref().unwrap();
         assert_eq!(parts.iter().filter(|part| matches!(***part, Part::Accounts(_))).count(), 2);
-        let rules = spchain_proto::Rules { verifier: &bench.chain.verifier, tables: &bench.chain.tables };
+        let rules =
+            spchain_proto::Rules { verifier: &bench.chain.verifier, tables: &bench.chain.tables };
         manifest.check(rules).unwrap();
 
         let store = DiskStore::open_within(bench.config.clone(), 20_000).unwrap();

@@ -225,7 +225,8 @@ fn a_resumed_trace_applies_each_row_once() {
 fn one_busy_sender_stays_within_the_nonces_that_hosts_take() {
     let row = |amount| Ok(TraceRow { from: [1; 20], to: [2; 20], amount });
     let mut model = Model::new(replay(Rate::PerSecond(5000), (0..2000).map(row).collect()));
-    let fullest = (0..10).map(|_| model.run(1).shards.iter().map(|shard| shard.pool.len()).sum::<usize>());
+    let fullest =
+        (0..10).map(|_| model.run(1).shards.iter().map(|shard| shard.pool.len()).sum::<usize>());
     assert!((1..=2 * model::BLOCK_TRANSFERS).contains(&fullest.max().unwrap()));
     let Counts { completed, resubmitted, .. } = model.drain().transfers;
     assert_eq!((completed, resubmitted), (2000, 0));
