@@ -41,6 +41,8 @@ pub(crate) struct Replica {
     /// For nodes that vote on an operator's word: the height for whose first round they may have
     /// proposed early before they forgot.
     pub forgotten_turns: BTreeMap<NodeId, Height>,
+    /// Those whom a node here last gave a recap.
+    pub recap_askers: Arc<[NodeId]>,
     stored: BTreeSet<Hash>,
     forked: Option<Height>,
     swept: Duration,
@@ -82,6 +84,7 @@ impl Replica {
             skipped: None,
             presence: Presence::default(),
             forgotten_turns: BTreeMap::new(),
+            recap_askers: Arc::default(),
             stored: BTreeSet::new(),
             forked: None,
             swept: Duration::ZERO,

@@ -10,6 +10,7 @@ use spchain_proto::{Epoch, Message, NodeId, ShardId};
 
 use super::Alarm;
 use crate::context::Context;
+use crate::host::Shared;
 use crate::{machine, trust};
 
 /// Δ for the question and Δ for the answer, 2Δ for which a member may put it off, and Δ for one
@@ -141,6 +142,7 @@ impl Askers {
         &mut self,
         shard: ShardId,
         last: bool,
+        replica: &Shared,
         context: &mut Context,
     ) -> Option<Arc<[NodeId]>> {
         if self.waiting.is_empty() || (self.resting && !last) {
@@ -150,6 +152,17 @@ impl Askers {
         let params = context.verifier().params();
         let least_delta = params.timing(params.bound_delta(0)).delta;
         context.after(least_delta * 2, machine::Alarm::Member(Alarm::Rested(shard)));
-        Some(std::mem::take(&mut self.waiting).into_iter().collect())
+        let mut askers = std::mem::take(&mut self.waiting);
+        if !askers.iter().any(|asker| context.host().runs(*asker)) {
+            return Some(askers.into_iter().collect());
+        }
+        // After a host's start its nodes all answer the same askers. Only sends to one and the
+        // same list are folded.
+        askers.insert(context.me());
+        let shared = &mut replica.change().recap_askers;
+        if !shared.iter().eq(&askers) {
+            *shared = askers.into_iter().collect();
+        }
+        Some(shared.clone())
     }
 }

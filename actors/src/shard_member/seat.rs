@@ -363,7 +363,9 @@ impl Seat {
     }
 
     pub fn answer_askers(&mut self, last: bool, context: &mut Context) {
-        let Some(askers) = self.askers.take(self.shard, last, context) else { return };
+        let Some(askers) = self.askers.take(self.shard, last, &self.replica, context) else {
+            return;
+        };
         let replica = self.replica.read();
         let mut certificates: Vec<Arc<Certificate>> =
             self.early.highest().map(|one| one.shared()).collect();

@@ -1,5 +1,6 @@
 //! What comes before the load: waiting for the hosts, and reading where an earlier run stopped.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -49,6 +50,8 @@ pub(crate) fn wait_until_ready(
     while roster.up().len() < roster.host_count() || roster.latest_table().is_none() {
         wait(&|| "some host has not reported".to_owned(), "it gives no status".to_owned())?;
     }
+    // A host may have reported before its nodes took their seats.
+    roster.refresh();
     Ok(())
 }
 
@@ -84,9 +87,13 @@ pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Worklo
     let heights = ShardId::all(shards).map(height).collect::<Result<Vec<_>>>()?;
 
     let addresses: Vec<_> = accounts.addresses().collect();
-    let read = |part: &[Address]| -> Result<Vec<_>> {
-        part.iter().map(|one| Ok((*one, nonce(roster, one, shards)?))).collect()
+    let begun = AtomicUsize::new(0);
+    let read_one = |address: &Address| {
+        let before = begun.fetch_add(1, Ordering::Relaxed);
+        output::show(|| format!("resuming: read {before} of {} nonces", addresses.len()));
+        Ok((*address, nonce(roster, address, shards)?))
     };
+    let read = |part: &[Address]| part.iter().map(read_one).collect::<Result<Vec<_>>>();
     let mut nonces = FxHashMap::default();
     thread::scope(|scope| {
         let parts = addresses.chunks(addresses.len().div_ceil(NONCE_THREADS).max(1));

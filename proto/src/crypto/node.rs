@@ -35,6 +35,12 @@ impl PublicKey {
         &self.0.0.0
     }
 
+    /// Does that now.
+    #[doc(hidden)]
+    pub fn prepare(&self) {
+        self.point();
+    }
+
     fn point(&self) -> Option<&min_sig::PublicKey> {
         self.0.1.get_or_init(|| min_sig::PublicKey::key_validate(self.as_bytes()).ok()).as_ref()
     }

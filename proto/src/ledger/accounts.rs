@@ -6,6 +6,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -16,6 +17,8 @@ use crate::{Account, Address, Hash};
 const PAGE_ACCOUNTS: usize = 64;
 /// A ledger is put together from so many accounts at a time, so that it never is all in memory.
 const RUN_ACCOUNTS: usize = 4096;
+/// So many searches advance in step, so that their reads from memory overlap.
+const SEARCHES_AT_ONCE: usize = 32;
 
 /// The address, and then the balance and the nonce, little-endian. Part of the format.
 type Record = [u8; 44];
@@ -137,6 +140,26 @@ impl Node {
         Self::fork(bit, [half(0), half(1)])
     }
 
+    /// The page that would hold each key.
+    fn pages_of(&self, keys: &[Key]) -> Vec<Cow<'_, [u8]>> {
+        let mut nodes = vec![self; keys.len()];
+        loop {
+            let mut forks = 0;
+            for (node, key) in nodes.iter_mut().zip(keys) {
+                if let Shape::Fork(bit, halves) = &node.shape {
+                    (*node, forks) = (&halves[key.bit(*bit)], forks + 1);
+                }
+            }
+            if forks == 0 {
+                return nodes.into_iter().filter_map(Self::page).map(Kept::read).collect();
+            }
+        }
+    }
+
+    fn page(&self) -> Option<&Kept> {
+        if let Shape::Page(kept) = &self.shape { Some(kept) } else { None }
+    }
+
     fn hash(&self) -> Hash {
         *self.hash.get_or_init(|| match &self.shape {
             Shape::Page(kept) => Page::hash_of(&kept.read()),
@@ -247,6 +270,29 @@ impl Accounts {
                 }
             }
         }
+    }
+
+    /// Each address with its account, which is empty if there is none. In a large ledger this is
+    /// much quicker than one [`Self::get`] after another.
+    pub fn get_all(&self, addresses: &[Address]) -> Vec<(Address, Account)> {
+        let mut all = Vec::from_iter(addresses.iter().map(|one| (*one, Account::default())));
+        let Some(root) = self.root.as_deref() else { return all };
+        for group in all.chunks_mut(SEARCHES_AT_ONCE) {
+            let keys = Vec::from_iter(group.iter().map(|(address, _)| Key::of(&address.0)));
+            let pages = root.pages_of(&keys);
+            let mut ranges: Vec<&[Record]> = pages.iter().map(|page| page.as_chunks().0).collect();
+            for _ in 0..PAGE_ACCOUNTS.ilog2() {
+                for (range, key) in ranges.iter_mut().zip(&keys) {
+                    let (low, high) = range.split_at(range.len() / 2);
+                    *range = select_unpredictable(*key < Key::of(&high[0]), low, high);
+                    *range = select_unpredictable(range.is_empty(), high, range);
+                }
+            }
+            for (wanted, range) in group.iter_mut().zip(ranges) {
+                *wanted = Some(entry(&range[0])).filter(|one| one.0 == wanted.0).unwrap_or(*wanted);
+            }
+        }
+        all
     }
 
     /// In order of address.

@@ -1,6 +1,5 @@
 //! Running a body on a state. A leader does it to make a header, a member to check one.
 
-use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use super::accounts::Accounts;
@@ -304,12 +303,21 @@ impl Rules<'_> {
     /// Credits the batches, then applies the transfers in order. Returns the changed accounts.
     fn move_money(&self, parent: &State, body: &Body) -> Result<Vec<(Address, Account)>, Invalid> {
         let shards = self.verifier.shards();
-        let mut changes = Changes { parent, accounts: HashMap::default() };
-        for receipt in body.extras.batches.iter().flat_map(|batch| &batch.receipts) {
+        let receipts = || body.extras.batches.iter().flat_map(|batch| &batch.receipts);
+        let transfers: Vec<_> =
+            self.verifier.transfers_uncounted(&body.transfers).collect::<Result<_, _>>()?;
+        let recipients = transfers.iter().map(|transfer| transfer.recipient);
+        let mut touched: Vec<_> = (receipts().map(|receipt| receipt.recipient))
+            .chain(transfers.iter().map(|transfer| transfer.sender()))
+            .chain(recipients.filter(|recipient| recipient.shard(shards) == parent.shard()))
+            .collect();
+        touched.sort_unstable();
+        touched.dedup();
+        let mut changes = Changes(parent.accounts.get_all(&touched));
+        for receipt in receipts() {
             changes.credit(receipt.recipient, receipt.amount)?;
         }
-        for transfer in self.verifier.transfers_uncounted(&body.transfers) {
-            let transfer = transfer?;
+        for transfer in transfers {
             let home = transfer.sender().shard(shards);
             require(home == parent.shard(), Invalid::ForeignSender(home))?;
             let sender = changes.account(transfer.sender());
@@ -321,9 +329,7 @@ impl Rules<'_> {
                 changes.credit(transfer.recipient, transfer.amount)?;
             }
         }
-        let mut changed: Vec<_> = changes.accounts.into_iter().collect();
-        changed.sort_unstable_by_key(|(address, _)| *address);
-        Ok(changed)
+        Ok(changes.0)
     }
 
     /// A block with delay reports is the state block. The new Δ is the highest of them.
@@ -380,14 +386,13 @@ struct Outcome {
     decision: Option<Decision>,
 }
 
-struct Changes<'a> {
-    parent: &'a State,
-    accounts: HashMap<Address, Account>,
-}
+/// The accounts that a block touches, in order of address.
+struct Changes(Vec<(Address, Account)>);
 
-impl Changes<'_> {
+impl Changes {
     fn account(&mut self, address: Address) -> &mut Account {
-        self.accounts.entry(address).or_insert_with(|| self.parent.account(&address))
+        let place = self.0.partition_point(|(other, _)| *other < address);
+        &mut self.0[place].1
     }
 
     fn credit(&mut self, address: Address, amount: u128) -> Result<(), Invalid> {

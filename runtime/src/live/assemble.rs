@@ -84,6 +84,10 @@ impl Parts {
         options.apply(&host)?;
         let table = host.tables().latest().clone();
         let keys = keys(&bundle, &table, ran_before).map_err(StartError::Bundle)?;
+        if !ran_before {
+            // In a large cluster this takes seconds, which the first round's deadlines do not have.
+            table.members().for_each(|member| member.key.prepare());
+        }
         started.write(&marker).map_err(|cause| StartError::Write { path: marker, cause })?;
 
         let Troupe { mut casts, count_acts } = casting(&keys);

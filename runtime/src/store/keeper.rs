@@ -19,22 +19,26 @@ use super::snapshots::SnapshotFile;
 use crate::locking::lock;
 
 /// Saving ledgers takes at most a twentieth of the time, within these bounds on the pause. A longer
-/// pause writes a busy account less often, and leaves more blocks to replay after a crash.
+/// pause writes a busy page less often, and leaves more blocks to replay after a crash.
 const PAUSE_PER_WORK: u32 = 20;
 const LEAST_PAUSE: Duration = Duration::from_secs(2);
-const MOST_PAUSE: Duration = Duration::from_secs(30);
+const MOST_PAUSE: Duration = Duration::from_secs(300);
+/// Under load nearly every page of a large ledger changes between two saves, however close they are.
+const PAUSE_PER_PAGE: Duration = Duration::from_millis(5);
 /// A ledger that has not changed for so long leaves the memory: the host may have left its shard.
 const IDLE_AFTER: Duration = Duration::from_secs(60);
 
 struct Keeper<'a> {
     shared: &'a Shared,
     folder: Folder,
-    save_due: Instant,
+    saved_at: Instant,
+    save_took: Duration,
 }
 
 pub(super) fn run(shared: &Shared) {
-    let (folder, save_due) = (shared.folder.counting_apart(), Instant::now() + LEAST_PAUSE);
-    let (mut keeper, mut failing) = (Keeper { shared, folder, save_due }, false);
+    let folder = shared.folder.counting_apart();
+    let mut keeper = Keeper { shared, folder, saved_at: Instant::now(), save_took: Duration::ZERO };
+    let mut failing = false;
     loop {
         let last = shared.writer_ended.load(Ordering::Acquire);
         let outcome = keeper.round(last);
@@ -57,14 +61,21 @@ impl Keeper<'_> {
         let ids = self.file_ids();
         let started = Instant::now();
         let mut saved = Ok(());
-        if last || started >= self.save_due {
+        if last || started >= self.saved_at + self.pause() {
             self.shared.saves.fetch_add(1, Ordering::Relaxed);
             saved = self.save_ledgers();
             self.shared.saves.fetch_add(1, Ordering::Relaxed);
-            let pause = (started.elapsed() * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
-            self.save_due = started + pause;
+            (self.saved_at, self.save_took) = (started, started.elapsed());
         }
         snapshots.and(pruned).and(ids).and(saved)
+    }
+
+    fn pause(&self) -> Duration {
+        let ledgers =
+            Vec::from_iter(self.shared.catalog().values().filter_map(|files| files.ledger.clone()));
+        let pages: usize = ledgers.iter().map(|(ledger, _)| ledger.state().pages().count()).sum();
+        let for_size = PAUSE_PER_PAGE * u32::try_from(pages).unwrap_or(u32::MAX);
+        for_size.max(self.save_took * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE)
     }
 
     fn write_snapshots(&self) -> Result<()> {

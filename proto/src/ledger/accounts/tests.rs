@@ -68,6 +68,9 @@ fn any_history_gives_the_accounts_and_hashes_of_a_plain_list() {
             );
             let (address, _) = draw(&mut random, &model);
             assert_eq!(accounts.get(&address), model.get(&address).copied());
+            let some = Vec::from_iter((0..70).map(|_| draw(&mut random, &model).0));
+            let expected = some.iter().map(|one| (*one, accounts.get(one).unwrap_or_default()));
+            assert_eq!(accounts.get_all(&some), Vec::from_iter(expected));
             for _ in 0..5.min(all.len()) {
                 let start = random.gen_range(0..all.len());
                 let places = start..random.gen_range(start..all.len()) + 1;
@@ -75,6 +78,8 @@ fn any_history_gives_the_accounts_and_hashes_of_a_plain_list() {
             }
         }
         assert!(model.iter().all(|(address, account)| accounts.get(address) == Some(*account)));
+        let addresses = Vec::from_iter(model.keys().copied());
+        assert_eq!(accounts.get_all(&addresses), Vec::from_iter(model.clone()));
         let anew = Accounts::new(&pager, model.into_iter().rev());
         assert!(anew.pages().map(|page| page.hash()).eq(accounts.pages().map(|page| page.hash())));
     }

@@ -21,6 +21,8 @@ pub struct LoadConfig {
     pub(super) over_quickest: f64,
     /// That window at the start. A large one can swamp a machine that all nodes share.
     pub(crate) first_window: usize,
+    /// It changes by this power of the ratio of that time to the measured one.
+    pub(super) steepness: i32,
     /// That window never grows past this. Simulated clients know no other congestion control.
     pub(crate) largest_window: usize,
     /// The shortest wait before an accepted transfer is sent again.
@@ -52,6 +54,7 @@ impl LoadConfig {
             debit_target: slot * 2 + Duration::from_secs(1),
             over_quickest: 2.0,
             first_window: params.block_transfers as usize / 16,
+            steepness: 1,
             largest_window: usize::MAX,
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
             block_transfers: params.block_transfers.max(1) as usize,
@@ -60,13 +63,15 @@ impl LoadConfig {
     }
 
     /// For a live cluster. Where its blocks are far apart, a queue for a second block adds latency
-    /// and no throughput: the cores are busy already.
+    /// and no throughput: the cores are busy already. A run also holds few round trips to find the
+    /// window in.
     #[doc(hidden)]
     pub fn paced_by_blocks(mut self, params: &Params) -> Self {
         let interval = params.timing(params.delta_ms()).interval;
         if interval >= Duration::from_secs(1) {
             (self.debit_target, self.over_quickest) =
                 (self.debit_target.min(interval.mul_f64(1.3)), 1.3);
+            (self.first_window, self.steepness) = (self.block_transfers / 4, 2);
         }
         self
     }

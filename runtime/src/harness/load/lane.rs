@@ -33,6 +33,7 @@ pub(super) struct Lane {
     latency: Option<Duration>,
     /// When the youngest of the debited transfers was first sent.
     overtaken_before: Duration,
+    debited_at: Duration,
     roomy_blocks: u64,
 }
 
@@ -60,6 +61,7 @@ impl Lane {
             next_scan: zero,
             latency: None,
             overtaken_before: zero,
+            debited_at: zero,
             roomy_blocks: 0,
         }
     }
@@ -138,9 +140,11 @@ impl Lane {
     ) {
         self.roomy_blocks += u64::from(block.debited.len() < config.block_transfers);
         self.window.block(now, block);
-        // An empty block shows that nothing queues. Without this the estimate would keep an
-        // outage's latencies, since lost transfers give no new sample.
-        if block.debited.is_empty() {
+        // Empty blocks for a while show that nothing queues. Without this the estimate would keep
+        // an outage's latencies, since lost transfers give no new sample.
+        if !block.debited.is_empty() {
+            self.debited_at = now;
+        } else if now >= self.debited_at + config.least_timeout {
             self.latency = self.latency.map(|latency| latency / 2);
         }
         let Some((mean_sent_at, last_sent_at)) = sent else { return };

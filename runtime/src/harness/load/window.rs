@@ -72,7 +72,7 @@ impl Window {
         // Skipped slots may also be a sign of overload, so growth after them is wary.
         let most = if self.stalled.is_zero() { 2.0 } else { 1.5 };
         let factor = match config.rate {
-            Rate::Max => target.div_duration_f64(queued).clamp(0.5, most),
+            Rate::Max => target.div_duration_f64(queued).powi(config.steepness).clamp(0.5, most),
             Rate::PerSecond(_) => 1.05,
         };
         let factor = if self.was_full { factor } else { factor.min(1.0) };

@@ -22,6 +22,19 @@ fn hosts_fold_their_votes_through_reshuffles() {
 }
 
 #[test]
+fn hosts_fold_the_recaps_that_they_begin_with() {
+    let settings = Settings { duration: seconds(2), ..without_epochs(120, 1) };
+    let outcome = shared(&Settings { shards: 1, ..settings }).finish();
+    assert_passed(&outcome);
+    let sent: u64 = ["votes", "digests", "certificates"]
+        .iter()
+        .map(|kind| outcome.sim.traffic[*kind].messages)
+        .sum();
+    // Unfolded, each of the 120 nodes would send at least one to each of two other hosts.
+    assert!(sent < 240, "{sent}");
+}
+
+#[test]
 fn a_kill_takes_a_process_only_if_it_hits_all_its_nodes() {
     for (target, hosts) in [(Target::Node(1), 0), (Target::Host(1), 1), (Target::All, 3)] {
         let mut simulation = shared(&without_epochs(9, 1));
