@@ -75,7 +75,11 @@ impl Batch {
     }
 
     /// Whether the receipts are those that the header commits to. Says nothing of the header.
-    pub(crate) fn check_receipts(&self) -> Result<(), Invalid> {
+    /// `has_true_roots` tells whether [`Self::roots`] lead to its `receipts_root`.
+    pub(crate) fn check_receipts(
+        &self,
+        has_true_roots: impl FnOnce() -> bool,
+    ) -> Result<(), Invalid> {
         let root = self.roots().get(self.destination.index());
         let pinned = Format(self.source.header.version).pins_what_is_owed();
         require(
@@ -84,7 +88,7 @@ impl Batch {
                 && self.roots().len() == self.source.header.sent.len()
                 && self.pin_path().len() <= if pinned { MAX_PIN_PATH } else { 0 }
                 && root == Some(&subtree(&self.receipts).root())
-                && receipts_root(self.roots()) == self.source.header.receipts_root,
+                && has_true_roots(),
             Invalid::Receipts,
         )
     }

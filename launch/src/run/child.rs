@@ -20,8 +20,9 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// A host that ran this long has recovered, and its back-off starts anew.
 const RECOVERED_AFTER: Duration = Duration::from_secs(10);
-/// The allocator's huge pages triple the memory of a host with fewer nodes than this.
+/// The allocator's huge pages triple the memory of a host with fewer nodes and accounts than this.
 const HUGE_PAGE_NODES: usize = 100;
+const HUGE_PAGE_ACCOUNTS: usize = 100_000;
 const HUGE_PAGES: &str = "MIMALLOC_ALLOW_THP";
 /// More than a torn write, so that something that was acted on is lost.
 const CUT_BYTES: u64 = 4_096;
@@ -76,7 +77,7 @@ impl HostProcess {
 
     /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
     /// the child.
-    pub(super) fn start(&mut self, vouch: bool) -> io::Result<u32> {
+    pub(super) fn start(&mut self, vouch: bool, accounts: usize) -> io::Result<u32> {
         if let Some(votes) = self.cut.take() {
             let files = cut_tails(&self.folder.join(STORE), votes);
             tracing::warn!(event = "store_cut", host = self.entry.id.0, files, votes);
@@ -84,7 +85,8 @@ impl HostProcess {
         // On a full disk it starts all the same, and its last words are lost.
         let stderr = File::create(self.folder.join(STDERR)).map_or(Stdio::null(), Stdio::from);
         let spawned = this_program().and_then(|program| {
-            let is_small = self.entry.nodes.len() < HUGE_PAGE_NODES;
+            let is_small =
+                self.entry.nodes.len() < HUGE_PAGE_NODES && accounts < HUGE_PAGE_ACCOUNTS;
             let is_open = std::env::var_os(HUGE_PAGES).is_none();
             Command::new(program)
                 .arg0("cluster")

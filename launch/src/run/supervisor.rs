@@ -210,7 +210,7 @@ impl Shared {
     fn start(&self, id: HostId, host: &mut HostProcess, vouch: bool) -> Result<(), String> {
         // If this fails, so does the start, with the cause.
         let _ = self.restore(id, host);
-        let pid = host.start(vouch).map_err(|error| {
+        let pid = host.start(vouch, self.genesis.0.accounts.len()).map_err(|error| {
             tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
             format!("cannot start host {id}: {error}")
         })?;

@@ -59,6 +59,20 @@ fn an_altered_batch_is_refused() {
 }
 
 #[test]
+fn proven_roots_vouch_for_no_others() {
+    let mut world = World::new(Params::default());
+    let honest = Batch::clone(&world.send(7));
+    world.seal(0, crediting(honest.clone())).unwrap();
+    let mut forged = honest;
+    forged.receipts[0].amount += 1;
+    let root = crate::batch::subtree(&forged.receipts).root();
+    forged.subtree_roots = [root, forged.subtree_roots[1]].into();
+    for _ in 0..2 {
+        assert_eq!(refusal(&world, forged.clone()), Invalid::Receipts);
+    }
+}
+
+#[test]
 fn a_batch_signed_by_outsiders_or_too_few_is_refused() {
     let mut world = World::new(Params::default());
     let batch = world.send(7);

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 
 use cache::Cache;
 
+use crate::batch::receipts_root;
 use crate::crypto::Prepared;
 use crate::error::require;
 use crate::format::Format;
@@ -81,6 +82,7 @@ pub struct Verifier {
     prepared: Cache<Hash, Rc<Prepared>>,
     verdicts: Cache<Hash, bool>,
     sums: Cache<Hash, Option<Signature>>,
+    roots: Cache<Hash, Rc<[Hash]>>,
     tables: Cache<(Hash, Hash), Arc<Table>>,
     outlines: Cache<(Hash, Coding), Result<Arc<Outline>, Invalid>>,
     executed: Cache<Hash, Arc<Executed>>,
@@ -119,13 +121,14 @@ impl Verifier {
         Self {
             chain,
             table: Arc::new(Table::genesis(&genesis, chain)),
-            ledgers: vec![Weak::new(); genesis.shards.len()].into(),
+            ledgers: RefCell::new(genesis.shards.iter().map(|_| Weak::new()).collect()),
             pager: Pager::default(),
             work: Cell::default(),
             counts_repeats: true,
             prepared: Cache::new(256),
             verdicts: Cache::new(8192),
             sums: Cache::new(1024),
+            roots: Cache::new(4 * genesis.shards.len()),
             tables: Cache::new(4),
             outlines: Cache::new(blocks),
             executed: Cache::new(blocks),
@@ -243,8 +246,20 @@ impl Verifier {
         let fits = batch.receipts.len() <= self.params().block_transfers as usize;
         require(fits, Invalid::TooLarge("the batch"))?;
         self.header(tables, &batch.source)?;
-        batch.check_receipts()?;
+        batch.check_receipts(|| self.lead_to(batch.roots(), batch.source.header.receipts_root))?;
         Ok(Checked(batch.clone()))
+    }
+
+    /// A block's batches all carry the same roots, one for each shard.
+    fn lead_to(&self, roots: &[Hash], root: Hash) -> bool {
+        if self.roots.get(&root).is_some_and(|proven| *proven == *roots) {
+            return true;
+        }
+        let is_proven = receipts_root(roots) == root;
+        if is_proven {
+            self.roots.insert(root, roots.into());
+        }
+        is_proven
     }
 
     /// Cuts an outline into chunks for a committee. Returns its length too.

@@ -7,8 +7,10 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::Shelf;
 
+type Pages = HashMap<u64, Vec<u8>>;
+
 #[derive(Clone, Default)]
-struct Board(Arc<Mutex<(HashMap<u64, Vec<u8>>, usize)>>);
+struct Board(Arc<Mutex<(Pages, usize)>>);
 
 impl Board {
     fn bytes(&self) -> usize {

@@ -70,7 +70,7 @@ impl LoadConfig {
         let interval = params.timing(params.delta_ms()).interval;
         if interval >= Duration::from_secs(1) {
             (self.debit_target, self.over_quickest) =
-                (self.debit_target.min(interval.mul_f64(1.3)), 1.3);
+                (self.debit_target.min(interval.mul_f64(1.3)), 1.1);
             (self.first_window, self.steepness) = (self.block_transfers / 4, 2);
         }
         self
