@@ -1,8 +1,8 @@
 //! What a host can tell a client at once.
 
-use spchain_proto::{Invalid, Request, ShardId, Transfer};
+use spchain_proto::{Account, Invalid, Request, ShardId, Transfer};
 
-use super::Host;
+use super::{Host, Replica};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Admission {
@@ -18,15 +18,24 @@ pub enum Admission {
 impl Host {
     /// Whether [`Self::screen`] would answer [`Admission::Busy`]. It checks no signature.
     pub fn is_busy_for(&self, transfer: &Transfer) -> bool {
-        self.place_for(transfer) == Admission::Busy
+        self.places_for(std::slice::from_ref(transfer)) == [Admission::Busy]
     }
 
-    fn place_for(&self, transfer: &Transfer) -> Admission {
+    fn places_for(&self, transfers: &[Transfer]) -> Vec<Admission> {
+        let shard = |transfer: &Transfer| transfer.sender().shard(self.verifier.shards());
+        let of_one_shard = |run: &[Transfer]| {
+            let Some(replica) = self.replica(shard(&run[0])) else {
+                return vec![Admission::Accepted; run.len()];
+            };
+            let replica = replica.read();
+            let senders = run.iter().zip(replica.state().senders_of(run));
+            senders.map(|(one, (_, account))| self.place_for(&replica, one, account)).collect()
+        };
+        transfers.chunk_by(|one, next| shard(one) == shard(next)).flat_map(of_one_shard).collect()
+    }
+
+    fn place_for(&self, replica: &Replica, transfer: &Transfer, account: Account) -> Admission {
         let busy_at = self.verifier.params().pool_transfers as usize / 2;
-        let shard = transfer.sender().shard(self.verifier.shards());
-        let Some(replica) = self.replica(shard) else { return Admission::Accepted };
-        let replica = replica.read();
-        let account = replica.ledger().state().account(&transfer.sender());
         // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
         let is_new = || replica.pool.get(&transfer.short_id()).is_none();
         let waits = || transfer.nonce > account.nonce && is_new();
@@ -45,7 +54,7 @@ impl Host {
     /// One answer per transfer. A host that does not hold the sender's shard checks the signature only.
     pub fn screen(&self, transfers: &[Transfer]) -> Vec<Admission> {
         // An overloaded host must not spend its time on the signatures of what it turns away.
-        let mut answers: Vec<_> = transfers.iter().map(|one| self.place_for(one)).collect();
+        let mut answers = self.places_for(transfers);
         let (open, unchecked): (Vec<_>, Vec<_>) = answers
             .iter_mut()
             .zip(transfers)

@@ -136,9 +136,9 @@ impl Pool {
         (limit, latest): (usize, Duration),
         allowed: impl Fn(&Transfer) -> bool,
     ) {
-        let mut senders: HashMap<Address, Account> = HashMap::new();
+        let mut senders = HashMap::<_, _>::from_iter(state.senders_of(&*chosen));
         // Says whether the transfer applies now, and if not, whether it may later.
-        let mut spend = |transfer: &Transfer| {
+        let spend = |senders: &mut HashMap<Address, Account>, transfer: &Transfer| {
             let sender = transfer.sender();
             let account = senders.entry(sender).or_insert_with(|| state.account(&sender));
             if transfer.nonce != account.nonce || transfer.amount > account.balance {
@@ -148,7 +148,7 @@ impl Pool {
                 Account { balance: account.balance - transfer.amount, nonce: account.nonce + 1 };
             Ok(())
         };
-        chosen.retain(|transfer| allowed(transfer) && spend(transfer).is_ok());
+        chosen.retain(|transfer| allowed(transfer) && spend(&mut senders, transfer).is_ok());
         if chosen.len() >= limit {
             return;
         }
@@ -156,6 +156,11 @@ impl Pool {
         let mut queue: Vec<_> =
             self.entries.values().filter(|one| one.arrived() <= latest).collect();
         queue.sort_unstable_by_key(|entry| entry.arrival);
+        for (sender, account) in
+            state.senders_of(queue.iter().take(limit).map(|one| &*one.transfer))
+        {
+            senders.entry(sender).or_insert(account);
+        }
         let mut parked: BTreeMap<(Address, u64), &Transfer> = BTreeMap::new();
         for entry in queue.into_iter().filter(|entry| allowed(&entry.transfer)) {
             let mut next = Some(&*entry.transfer);
@@ -163,7 +168,7 @@ impl Pool {
                 if chosen.len() >= limit {
                     return;
                 }
-                match spend(transfer) {
+                match spend(&mut senders, transfer) {
                     Ok(()) => {
                         chosen.push(transfer.clone());
                         next = parked.remove(&(transfer.sender(), transfer.nonce + 1));

@@ -32,10 +32,11 @@ const TRANSFER_SIGNING_MS: f64 = 0.03;
 /// The shares of the CPU for consensus and for transfers. The rest absorbs bursts.
 const CONSENSUS_SHARE: f64 = 0.25;
 const TRANSFER_SHARE: f64 = 0.25;
-/// Where that share would put blocks further apart than this, consensus gets a larger one, unless
-/// the load is to have all that it can.
+/// Where that share would put blocks further apart than this, consensus gets a larger one: less
+/// so if the load is to have all that it can.
 const LONG_INTERVAL_MS: f64 = 1000.0;
 const LARGEST_CONSENSUS_SHARE: f64 = 0.4;
+const LARGEST_CONSENSUS_SHARE_AT_MAX: f64 = 0.3;
 /// Δ in a live run covers this much scheduling and disk delay, and a burst: one height's work. Of a
 /// longer burst than the second number it covers a part, since its steps are far apart.
 const LIVE_SLACK_MS: f64 = 50.0;
@@ -106,10 +107,11 @@ impl Shape {
                 // A deadline and not a wait, so it allows for busy cores.
                 let pack_ms =
                     delta.map_or(fitted_ms.into(), millis) / 2.0 + 5.0 * (burst_ms - covered_ms);
-                let longest_ms = match self.asked_rate {
-                    Some(Rate::Max) => f64::MAX,
-                    _ => LONG_INTERVAL_MS.max(burst_ms / LARGEST_CONSENSUS_SHARE),
+                let largest_share = match self.asked_rate {
+                    Some(Rate::Max) => LARGEST_CONSENSUS_SHARE_AT_MAX,
+                    _ => LARGEST_CONSENSUS_SHARE,
                 };
+                let longest_ms = LONG_INTERVAL_MS.max(burst_ms / largest_share);
                 let interval_ms = longest_ms.min(burst_ms / CONSENSUS_SHARE);
                 (
                     fitted_ms,

@@ -43,11 +43,11 @@ fn entry(record: &Record) -> (Address, Account) {
 
 /// An address as two numbers, which compare faster than bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Key(u128, u32);
+pub(super) struct Key(u128, u32);
 
 impl Key {
     /// Of an address or a record.
-    fn of(bytes: &[u8]) -> Self {
+    pub fn of(bytes: &[u8]) -> Self {
         Self(u128::from_be_bytes(field(bytes, 0)), u32::from_be_bytes(field(bytes, 16)))
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::accounts::Accounts;
+use super::accounts::{Accounts, Key};
 use super::owed::Owed;
 use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
@@ -311,7 +311,7 @@ impl Rules<'_> {
             .chain(transfers.iter().map(|transfer| transfer.sender()))
             .chain(recipients.filter(|recipient| recipient.shard(shards) == parent.shard()))
             .collect();
-        touched.sort_unstable();
+        touched.sort_unstable_by_key(|address| Key::of(&address.0));
         touched.dedup();
         let mut changes = Changes(parent.accounts.get_all(&touched));
         for receipt in receipts() {
@@ -391,7 +391,8 @@ struct Changes(Vec<(Address, Account)>);
 
 impl Changes {
     fn account(&mut self, address: Address) -> &mut Account {
-        let place = self.0.partition_point(|(other, _)| *other < address);
+        let key = Key::of(&address.0);
+        let place = self.0.partition_point(|(other, _)| Key::of(&other.0) < key);
         &mut self.0[place].1
     }
 

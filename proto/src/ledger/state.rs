@@ -98,6 +98,15 @@ impl State {
         self.accounts.get(address).unwrap_or_default()
     }
 
+    /// The account of each one's sender, found faster than one by one.
+    #[doc(hidden)]
+    pub fn senders_of<'a>(
+        &self,
+        transfers: impl IntoIterator<Item = &'a crate::Transfer>,
+    ) -> Vec<(Address, Account)> {
+        self.accounts.get_all(&Vec::from_iter(transfers.into_iter().map(|one| one.sender())))
+    }
+
     /// In order of address.
     pub fn accounts(&self) -> impl Iterator<Item = (Address, Account)> {
         self.pages().flat_map(|page| Page::accounts_in(&page.bytes()))
