@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::Rng;
 use rustc_hash::FxHashMap;
 use spchain_actors::{Input, Role, To};
-use spchain_proto::{HostId, Lane, Message, NodeId, wire};
+use spchain_proto::{HostId, Lane, Message, NodeId, VoteSignature, wire};
 
 use super::room::Letter;
 use super::{ActorId, Alarm, Core, Notice, Output, Passage, limits};
@@ -29,24 +29,44 @@ pub(super) struct Coalescer {
     pub sends: Vec<Outgoing>,
     /// Places in `sends`, by the group's address and the senders' class.
     open: FxHashMap<(*const NodeId, u128), Vec<usize>>,
+    /// By node, the last place of a vote of its that the host is to sign.
+    unsigned: FxHashMap<NodeId, usize>,
 }
 
 impl Coalescer {
     /// A send with no class travels alone. Returns whether it was folded into an earlier one.
     pub fn add(&mut self, from: NodeId, class: Option<u128>, to: To, message: Message) -> bool {
-        if let (To::Group(group), Some(class)) = (&to, class) {
+        let (mut first, mut is_unsigned) = (0, false);
+        if let (Message::Votes(votes), Some(_)) = (&message, class) {
+            is_unsigned = votes.signatures.iter().any(|one| one.1 == VoteSignature::ZERO);
+            // A node's own signature must not overtake the joint vote that holds it, and void that.
+            first = self.unsigned.get(&from).filter(|_| !is_unsigned).map_or(0, |place| *place);
+        }
+        let count = self.sends.len();
+        let place = self.put(first, class, Outgoing { from, to, message, is_joint: false });
+        if is_unsigned {
+            let last = self.unsigned.entry(from).or_default();
+            *last = place.max(*last);
+        }
+        place < count
+    }
+
+    /// Returns the place that it took, which is `first` or later.
+    fn put(&mut self, first: usize, class: Option<u128>, new: Outgoing) -> usize {
+        if let (To::Group(group), Some(class)) = (&new.to, class) {
             let earlier = self.open.entry((group.as_ptr(), class)).or_default();
-            for place in earlier.iter().rev().take(limits::ABSORB_CANDIDATES) {
+            let candidates = earlier.iter().rev().take(limits::ABSORB_CANDIDATES);
+            for place in candidates.filter(|place| **place >= first) {
                 let send = &mut self.sends[*place];
-                if send.message.absorb(&message) {
-                    send.is_joint |= send.from != from;
-                    return true;
+                if send.message.absorb(&new.message) {
+                    send.is_joint |= send.from != new.from;
+                    return *place;
                 }
             }
             earlier.push(self.sends.len());
         }
-        self.sends.push(Outgoing { from, to, message, is_joint: false });
-        false
+        self.sends.push(new);
+        self.sends.len() - 1
     }
 }
 

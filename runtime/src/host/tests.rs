@@ -142,3 +142,23 @@ fn a_partition_from_some_spares_the_rest() {
     let classes = [0, 1, 2, 3].map(|node| links.class(NodeId(node)));
     assert_eq!(classes, [Some(1), Some(1), Some(2), Some(0)]);
 }
+
+#[test]
+fn a_vote_sent_again_does_not_overtake_the_joint_vote_that_holds_it() {
+    use spchain_proto::{VoteSignature, Votes};
+
+    let statement = Statement::delay(ShardId(0), Epoch(0), 1);
+    let [committee, askers] = [(); 2].map(|()| Arc::<[NodeId]>::from([NodeId(9)]));
+    let (own, unsigned) = (VoteSignature([1; 96]), VoteSignature::ZERO);
+    let mut sends = Coalescer::default();
+    for (node, to, signature) in
+        [(0, &askers, own), (1, &committee, unsigned), (1, &askers, own), (2, &committee, unsigned)]
+    {
+        let votes = Votes { statement, signatures: vec![(NodeId(node), signature)] };
+        sends.add(NodeId(node), Some(0), To::Group(to.clone()), Message::Votes(votes.into()));
+    }
+    let voters = sends.sends.iter().map(|send| Vec::from_iter(send.message.speaks_for()));
+    let expected =
+        [&[0][..], &[1, 2], &[1]].map(|ids| Vec::from_iter(ids.iter().copied().map(NodeId)));
+    assert_eq!(Vec::from_iter(voters), expected);
+}

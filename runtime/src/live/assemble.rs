@@ -72,6 +72,7 @@ impl Parts {
             )
             .map_err(StartError::Store)?,
         );
+        pulse.follow(store.finals());
         let verifier = Rc::new(verifier.paging(store.pager()));
         let host = Host::new(verifier, store.clone(), rand::random());
         let host = host.map_err(StartError::StoredDecision)?;

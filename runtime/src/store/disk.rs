@@ -44,6 +44,7 @@ pub struct DiskStore {
     reader: StoreReader,
     recovery: Recovery,
     running: Mutex<Option<Running>>,
+    finals: Arc<AtomicU64>,
 }
 
 struct Running {
@@ -83,7 +84,7 @@ impl DiskStore {
         let writer = spawn("store-writer", &shared, move |shared| writer.run(shared, &to_wake));
         let writer = writer.inspect_err(|_| shared.writer_ended.store(true, Ordering::Release))?;
         let running = Some(Running { writer, keeper, _lock: lock }).into();
-        Ok(Self { reader: StoreReader(shared), recovery, running })
+        Ok(Self { reader: StoreReader(shared), recovery, running, finals: Arc::default() })
     }
 
     fn shared(&self) -> &Shared {
@@ -92,6 +93,11 @@ impl DiskStore {
 
     pub(crate) fn pager(&self) -> Pager {
         self.shared().pager.clone()
+    }
+
+    /// Counts the final blocks that it is given, replayed ones too.
+    pub(crate) fn finals(&self) -> Arc<AtomicU64> {
+        self.finals.clone()
     }
 
     pub fn recovery(&self) -> &Recovery {
@@ -180,6 +186,7 @@ fn spawn(
 /// Each read looks among the fresh writes first: the catalog lists a write before those let it go.
 impl Store for DiskStore {
     fn write(&self, write: Write) {
+        self.finals.fetch_add(matches!(write, Write::Final(_)).into(), Ordering::Relaxed);
         // It may read pages from the disk, so not under the lock.
         let checkpoint = match &write {
             Write::Final(done) => Checkpoint::of(&done.ledger),
