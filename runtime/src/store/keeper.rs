@@ -22,9 +22,10 @@ use crate::locking::lock;
 /// pause writes a busy page less often, and leaves more blocks to replay after a crash.
 const PAUSE_PER_WORK: u32 = 20;
 const LEAST_PAUSE: Duration = Duration::from_secs(2);
-const MOST_PAUSE: Duration = Duration::from_secs(300);
+const MOST_PAUSE: Duration = Duration::from_secs(30);
 /// Under load nearly every page of a large ledger changes between two saves, however close they are.
 const PAUSE_PER_PAGE: Duration = Duration::from_millis(5);
+const MOST_PAUSE_FOR_PAGES: Duration = Duration::from_secs(300);
 /// A ledger that has not changed for so long leaves the memory: the host may have left its shard.
 const IDLE_AFTER: Duration = Duration::from_secs(60);
 
@@ -75,7 +76,8 @@ impl Keeper<'_> {
             Vec::from_iter(self.shared.catalog().values().filter_map(|files| files.ledger.clone()));
         let pages: usize = ledgers.iter().map(|(ledger, _)| ledger.state().pages().count()).sum();
         let for_size = PAUSE_PER_PAGE * u32::try_from(pages).unwrap_or(u32::MAX);
-        for_size.max(self.save_took * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE)
+        let for_work = (self.save_took * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
+        for_work.max(for_size.min(MOST_PAUSE_FOR_PAGES))
     }
 
     fn write_snapshots(&self) -> Result<()> {
