@@ -84,6 +84,8 @@ impl Ledgers {
         let new = !Self::exist(path);
         if new && path.exists() {
             fs::remove_dir_all(path).at(path)?;
+        } else if !new {
+            remove_drafts(path).at(path)?;
         }
         let config =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
@@ -222,6 +224,18 @@ impl Ledgers {
     pub fn flush(&self) -> Result<()> {
         guarded(&self.path, || self.db.flush()).map(drop)
     }
+}
+
+/// Each opening writes sled's page table under a draft name, and renames it. sled takes a draft that
+/// a kill or a full disk has cut short for the newest table, and then calls itself corrupt.
+fn remove_drafts(path: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(path)? {
+        let file = entry?.path();
+        if file.extension().is_some_and(|extension| extension == "generating") {
+            fs::remove_file(file)?;
+        }
+    }
+    Ok(())
 }
 
 /// Before sled is given so many bytes.

@@ -89,6 +89,19 @@ fn a_kill_at_any_moment_is_no_damage() {
 }
 
 #[test]
+fn a_kill_or_a_full_disk_while_sled_opens_is_no_damage() {
+    let mut bench = Bench::new();
+    for written in [0, 5, 100] {
+        bench.fill(1);
+        let draft = bench.path("ledger/snap.7FFFFFFFFFFFFFFF.generating");
+        fs::write(draft, vec![1; written]).unwrap();
+        assert!(Archive::open(&bench.config.path, bench.config.chain).unwrap().damage().is_empty());
+        let (store, shard) = (bench.open_whole(), ShardId(0));
+        assert_eq!(store.ledger(shard).unwrap().state().hash(), bench.chain.state(shard).hash());
+    }
+}
+
+#[test]
 fn a_power_cut_takes_no_certificate_that_only_the_journal_had_synced() {
     let mut bench = Bench::new();
     let store = bench.open_whole();
