@@ -35,7 +35,7 @@ impl PublicKey {
         &self.0.0.0
     }
 
-    /// Does that now.
+    /// Decompresses and validates it now, so that its first use does not have to.
     #[doc(hidden)]
     pub fn prepare(&self) {
         self.point();

@@ -54,6 +54,12 @@ pub(super) fn run(shared: &Shared) {
     }
 }
 
+fn pause(save_took: Duration, pages: usize) -> Duration {
+    let for_size = PAUSE_PER_PAGE * u32::try_from(pages).unwrap_or(u32::MAX);
+    let for_work = (save_took * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
+    for_work.max(for_size.min(MOST_PAUSE_FOR_PAGES))
+}
+
 impl Keeper<'_> {
     /// Each step runs even if another fails: pruning may be what a full disk needs.
     fn round(&mut self, last: bool) -> Result<()> {
@@ -62,7 +68,7 @@ impl Keeper<'_> {
         let ids = self.file_ids();
         let started = Instant::now();
         let mut saved = Ok(());
-        if last || started >= self.saved_at + self.pause() {
+        if last || self.is_time_to_save(started - self.saved_at) {
             self.shared.saves.fetch_add(1, Ordering::Relaxed);
             saved = self.save_ledgers();
             self.shared.saves.fetch_add(1, Ordering::Relaxed);
@@ -71,13 +77,14 @@ impl Keeper<'_> {
         snapshots.and(pruned).and(ids).and(saved)
     }
 
-    fn pause(&self) -> Duration {
+    fn is_time_to_save(&self, waited: Duration) -> bool {
+        waited >= pause(self.save_took, 0) && waited >= pause(self.save_took, self.pages())
+    }
+
+    fn pages(&self) -> usize {
         let ledgers =
             Vec::from_iter(self.shared.catalog().values().filter_map(|files| files.ledger.clone()));
-        let pages: usize = ledgers.iter().map(|(ledger, _)| ledger.state().pages().count()).sum();
-        let for_size = PAUSE_PER_PAGE * u32::try_from(pages).unwrap_or(u32::MAX);
-        let for_work = (self.save_took * PAUSE_PER_WORK).clamp(LEAST_PAUSE, MOST_PAUSE);
-        for_work.max(for_size.min(MOST_PAUSE_FOR_PAGES))
+        ledgers.iter().map(|(ledger, _)| ledger.state().pages().count()).sum()
     }
 
     fn write_snapshots(&self) -> Result<()> {
@@ -157,5 +164,17 @@ impl Keeper<'_> {
         let Some(first) = first else { return Ok(()) };
         let path = self.folder.file(shard, first, Kind::Blocks);
         File::open(&path).and_then(|file| file.sync_data()).at(&path)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_size_of_a_ledger_puts_a_save_off_by_minutes() {
+        let seconds = |took, pages| pause(Duration::from_millis(took), pages).as_secs();
+        assert_eq!([seconds(1, 10), seconds(500, 10), seconds(60_000, 10)], [2, 10, 30]);
+        assert_eq!([seconds(1, 20_000), seconds(1, usize::MAX)], [100, 300]);
     }
 }
