@@ -33,6 +33,9 @@ pub(crate) struct CatchUp {
     quiet: BTreeSet<NodeId>,
     /// Answers that came after their time-out. Each lengthens it, since the link must be slow.
     late_answers: u32,
+    /// Peers that had no part, or were slow with one, since the last progress. The manifest's sender
+    /// chose its signers, so they must not set the pace of a download.
+    slow_sources: BTreeSet<NodeId>,
     /// Whether the last question went to a peer that claimed to be ahead. The next goes to a random
     /// peer, so that neither a false claim nor one block at a time can hold a node back.
     followed_hint: bool,
@@ -84,6 +87,19 @@ impl CatchUp {
         }
     }
 
+    /// A part that came within the shortest time-out shows that the link is not slow.
+    pub(super) fn rate_source(&mut self, peer: NodeId, was_prompt: bool) {
+        if was_prompt {
+            self.late_answers = 0;
+        } else {
+            self.slow_sources.insert(peer);
+        }
+    }
+
+    fn is_likely_to_answer(&self, peer: NodeId) -> bool {
+        !self.quiet.contains(&peer) && !self.slow_sources.contains(&peer)
+    }
+
     pub(super) fn forgive(&mut self, peers: &BTreeSet<NodeId>) {
         self.dropped.retain(|peer| !peers.contains(peer));
     }
@@ -94,14 +110,18 @@ impl CatchUp {
 
     pub(super) fn progressed(&mut self) {
         (self.prefer_snapshot, self.retired_manifests) = (false, 0);
+        self.slow_sources.clear();
         self.followed_hint &= !weaken::is_open(Hole::EvictedCertificates);
     }
 }
 
 /// Short, since a peer that is down must not hold a mover back. A late answer counts all the same.
 pub(super) fn timeout(replica: &Replica, context: &Context) -> Duration {
-    let timing = context.verifier().params().timing(replica.state().book().delta_ms);
-    timing.delta * 4 * (1 + replica.catch_up.late_answers)
+    shortest_timeout(replica, context) * (1 + replica.catch_up.late_answers)
+}
+
+pub(super) fn shortest_timeout(replica: &Replica, context: &Context) -> Duration {
+    context.verifier().params().timing(replica.state().book().delta_ms).delta * 4
 }
 
 /// Asks a peer for what follows the ledger's head, unless a question is open.
@@ -164,7 +184,7 @@ pub(super) fn pick_peer(replica: &Replica, context: &Context) -> Option<NodeId> 
         Some(committee.signers(&head.certificate.signers))
     });
     let mut likely = signers.unwrap_or_else(|| before.ids().to_vec());
-    likely.retain(|node| now.place(*node).is_some() && !replica.catch_up.quiet.contains(node));
+    likely.retain(|node| now.place(*node).is_some() && replica.catch_up.is_likely_to_answer(*node));
     likely.retain(usable);
     if !likely.is_empty() && host.chance(7, 8) {
         return host.pick(&likely);
@@ -227,4 +247,26 @@ pub(super) fn blame(replica: &mut Replica, peer: NodeId, reason: Invalid, contex
     replica.catch_up.dropped.insert(peer);
     context.event(Event::PeerDropped { shard: replica.state().shard(), peer, reason });
     ask(replica, None, context);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_that_answer_late_lengthen_the_time_out_only_until_one_is_prompt() {
+        let (mut catch_up, slow) = (CatchUp::default(), [1, 2, 3, 4].map(NodeId));
+        for peer in slow {
+            catch_up.timed_out(peer);
+            catch_up.answered(peer);
+            catch_up.rate_source(peer, false);
+        }
+        assert_eq!(catch_up.late_answers, MOST_LATE_ANSWERS);
+        catch_up.rate_source(NodeId(5), true);
+        assert_eq!(catch_up.late_answers, 0);
+        assert!(catch_up.is_likely_to_answer(NodeId(5)));
+        assert!(!slow.iter().any(|peer| catch_up.is_likely_to_answer(*peer)));
+        catch_up.progressed();
+        assert!(slow.iter().all(|peer| catch_up.is_likely_to_answer(*peer)));
+    }
 }

@@ -2,6 +2,7 @@
 //! restarted host goes on where it stopped.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,8 +28,8 @@ pub(super) struct Download {
     /// The committee on whose word the manifest was taken.
     vouched_by: Epoch,
     parts: Vec<Option<Arc<Part>>>,
-    /// By part: whom it was asked of, and until when.
-    asked: BTreeMap<u32, (NodeId, Duration)>,
+    /// By part: whom it was asked of, from when and until when.
+    asked: BTreeMap<u32, (NodeId, Range<Duration>)>,
     /// All who have been asked for a part and have not answered. Each may do so once.
     owing: BTreeSet<(u32, NodeId)>,
     sources: BTreeSet<NodeId>,
@@ -166,7 +167,7 @@ pub(super) fn on_part(
     part: Option<Arc<Part>>,
     context: &mut Context,
 ) {
-    let host = context.host();
+    let (host, prompt) = (context.host(), catch_up::shortest_timeout(replica, context));
     replica.catch_up.answered(from);
     drop_if_retired(replica, host);
     let Some(download) = &mut replica.catch_up.download else { return };
@@ -175,10 +176,9 @@ pub(super) fn on_part(
     if download.manifest.height() != height || !lacking {
         return;
     }
-    let asked = download.asked.get(&index).is_some_and(|(peer, _)| *peer == from);
-    if asked {
-        download.asked.remove(&index);
-    }
+    let asked = download.asked.extract_if(index..=index, |_, (peer, _)| *peer == from).next();
+    let waited = asked.map(|(_, (_, open))| context.now - open.start);
+    let was_prompt = part.is_some() && waited.is_some_and(|waited| waited <= prompt);
     if let Some(part) = part {
         if let Err(reason) =
             with_rules(host, |rules| download.manifest.check_part(rules, index, &part))
@@ -194,8 +194,9 @@ pub(super) fn on_part(
         download.sources.insert(from);
         download.misses = 0;
     } else {
-        download.misses += u32::from(asked);
+        download.misses += u32::from(waited.is_some());
     }
+    replica.catch_up.rate_source(from, was_prompt);
     catch_up::ask(replica, Some(from), context);
 }
 
@@ -204,12 +205,15 @@ pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
     drop_if_retired(replica, context.host());
     let (timeout, head) = (catch_up::timeout(replica, context), replica.state().height());
     let Some(download) = &mut replica.catch_up.download else { return false };
-    let overdue = download.asked.extract_if(.., |_, (_, until)| context.now >= *until);
+    let overdue = download.asked.extract_if(.., |_, (_, open)| context.now >= open.end);
     let quiet: Vec<_> = overdue.map(|(_, (peer, _))| peer).collect();
     download.misses += quiet.len() as u32;
     let (shard, height, misses) =
         (download.manifest.shard(), download.manifest.height(), download.misses);
-    quiet.into_iter().for_each(|peer| replica.catch_up.timed_out(peer));
+    for peer in quiet {
+        replica.catch_up.timed_out(peer);
+        replica.catch_up.rate_source(peer, false);
+    }
     if height <= head || misses > MAX_MISSES {
         abandon(replica);
         return false;
@@ -229,7 +233,7 @@ pub(super) fn proceed(replica: &mut Replica, context: &mut Context) -> bool {
         && let Some(peer) = catch_up::pick_peer(replica, context)
         && let Some(download) = &mut replica.catch_up.download
     {
-        download.asked.insert(index, (peer, context.now + timeout * (1 + misses / 4)));
+        download.asked.insert(index, (peer, context.now..context.now + timeout * (1 + misses / 4)));
         download.owing.insert((index, peer));
         context.send(peer, Message::GetPart { shard, height, index });
     }
