@@ -159,12 +159,13 @@ impl VoteCollector {
         };
         // A node that only follows this shard hears of no position, so it prunes here.
         self.retire(at.shard, head, context);
-        let opened = |voter| self.tallies.values().filter(|tally| tally.opened_by == voter).count();
+        let mut opened = BTreeMap::<NodeId, usize>::new();
+        self.tallies.values().for_each(|tally| *opened.entry(tally.opened_by).or_default() += 1);
         let voters = votes.signatures.iter().map(|(voter, _)| *voter);
         let mut voters = voters.filter(|voter| {
             committee.place(*voter).is_some() && !context.host().is_faulty(*voter, "vote")
         });
-        let Some(voter) = voters.find(|voter| opened(*voter) < TALLIES_PER_VOTER) else {
+        let Some(voter) = voters.find(|voter| opened.get(voter) < Some(&TALLIES_PER_VOTER)) else {
             return false;
         };
         self.tallies.insert(votes.statement, Tally::new(committee, voter));

@@ -33,6 +33,16 @@ struct Vote {
     entry: u32,
 }
 
+/// The message, or a copy of the entries that count if it is mostly padding.
+fn worth_keeping(votes: &Arc<Votes>, counted: &mut [Vote]) -> Arc<Votes> {
+    if 2 * counted.len() >= votes.signatures.len() {
+        return votes.clone();
+    }
+    let entries = (0..).zip(counted).map(|(new, vote)| std::mem::replace(&mut vote.entry, new));
+    let signatures = entries.map(|old| votes.signatures[old as usize]).collect();
+    Arc::new(Votes { statement: votes.statement, signatures })
+}
+
 impl Tally {
     pub fn new(committee: Arc<Committee>, opened_by: NodeId) -> Self {
         let (heard, votes, voters, messages) = Default::default();
@@ -79,8 +89,9 @@ impl Tally {
                 self.voters += voters;
             }
         }
-        if self.votes.len() > before {
-            self.messages.push(votes.clone());
+        let counted = &mut self.votes[before..];
+        if !counted.is_empty() {
+            self.messages.push(worth_keeping(votes, counted));
         }
         !was_ripe && self.is_ripe()
     }

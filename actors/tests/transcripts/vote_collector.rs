@@ -1,5 +1,7 @@
+use std::sync::Arc;
+
 use spchain_actors::{Note, Role};
-use spchain_proto::{Body, Hash, Kind};
+use spchain_proto::{Body, Hash, Kind, Message, Votes};
 
 use crate::bench::{Bench, Lines};
 
@@ -27,6 +29,21 @@ fn a_voter_with_a_wrong_signature_is_named_and_then_ignored() {
     vote(bench, 5, 0, YES).gives(&["refused vote of 4: Signature"]);
     vote(bench, 4, 0, YES).gives(&[]);
     vote(bench, 3, 0, YES).gives(&["ShardMember: certified yes A h1 r0"]);
+}
+
+#[test]
+fn a_padded_message_counts_and_is_not_kept() {
+    let bench = &mut Bench::started(Role::VoteCollector, 3);
+    let signed = |voter| match bench.chain.vote(voter, voter, bench.chain.at(1, 0), YES) {
+        Message::Votes(votes) => Votes::clone(&votes),
+        other => panic!("{other:?}"),
+    };
+    let (stranger, member) = (signed(0).signatures[0], signed(4));
+    let signatures = [stranger; 4].into_iter().chain(member.signatures).collect();
+    let padded = Arc::new(Votes { signatures, ..member });
+    bench.hear(4, [Message::Votes(padded.clone())]).gives(&[]);
+    assert_eq!(Arc::strong_count(&padded), 1);
+    vote(bench, 5, 0, YES).gives(&["ShardMember: certified yes A h1 r0"]);
 }
 
 #[test]
