@@ -107,12 +107,12 @@ fn acknowledgement(
     destination: ShardId,
 ) -> Option<HeaderProof> {
     let number = *debit.sent.get(destination.index()).filter(|_| destination != debit.shard)?;
-    let ledger = store.ledger(debit.shard)?;
-    if ledger.state().book().links[destination.index()].acknowledged < number {
+    let held = store.held_ledger(debit.shard);
+    if held.is_some_and(|one| one.state().book().links[destination.index()].acknowledged < number) {
         return None;
     }
     let read = |height| store.final_block(debit.shard, Height(height));
-    let (later, mut transfers) = (debit.height.next().0..=ledger.state().height().0, 0);
+    let (later, mut transfers) = (debit.height.next().0..=store.heights(debit.shard)?.end().0, 0);
     let first = later.clone().take(SEARCHED_BLOCKS).map_while(read).take_while(|one| {
         transfers += one.block.body().transfers.len();
         transfers <= SEARCHED_TRANSFERS

@@ -59,6 +59,11 @@ impl StoreReader {
         self.saved_ledger(shard).filter(|ledger| held || ledger.state().height() >= height)
     }
 
+    /// The same if it is in memory. Loading one is more than a client's request may cost.
+    pub(crate) fn held_ledger(&self, shard: ShardId) -> Option<Arc<Ledger>> {
+        self.0.files(shard, |files| Some(files.ledger.as_ref()?.0.clone()))
+    }
+
     pub fn locate(&self, transfer: Hash) -> Whereabouts {
         let (id, mut leads) = (ShortId::of(&transfer), Vec::new());
         for (shard, files) in self.0.catalog().iter() {
