@@ -7,7 +7,7 @@ use std::fs::File;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use spchain_proto::{Height, ShardId};
+use spchain_proto::{Height, ShardId, State};
 
 use super::disk::Shared;
 use super::error::{At, Result};
@@ -138,8 +138,9 @@ impl Keeper<'_> {
         let held = catalog.values().filter_map(|files| {
             Some((files.ledger.clone()?, files.segments.keys().next_back().copied()))
         });
-        let held: Vec<_> = held.collect();
+        let mut held: Vec<_> = held.collect();
         drop(catalog);
+        held.retain(|((ledger, _), _)| !self.lacks_a_snapshot(ledger.state()));
         for ((ledger, _), segment) in
             held.iter().filter(|((ledger, _), _)| !ledgers.holds(ledger)).collect::<Vec<_>>()
         {
@@ -157,6 +158,13 @@ impl Keeper<'_> {
         }
         *slot = Some(ledgers);
         Ok(())
+    }
+
+    /// A restart makes only the snapshots past the saved ledger again, so the others come first.
+    fn lacks_a_snapshot(&self, state: &State) -> bool {
+        let fresh = self.shared.fresh();
+        let oldest = fresh.shards.get(&state.shard()).and_then(|one| one.snapshots.keys().next());
+        oldest.is_some_and(|height| *height <= state.height())
     }
 
     /// Its tail may be durable only in the journal, and a ledger must not be ahead of the file.

@@ -240,10 +240,15 @@ fn remove_drafts(path: &Path) -> io::Result<()> {
 
 /// Before sled is given so many bytes.
 pub(super) fn require_room(path: &Path, bytes: u64) -> Result<()> {
+    require_spare_room(path, ROOM_PER_BYTE * bytes)
+}
+
+/// Before so many bytes are written beside sled, which must not find the disk full meanwhile.
+pub(super) fn require_spare_room(path: &Path, bytes: u64) -> Result<()> {
     let disk = rustix::fs::statvfs(path).map_err(io::Error::from).at(path)?;
     // Some file systems do not count their blocks.
     let free = if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail * disk.f_frsize };
-    match free < LEAST_ROOM_BYTES + ROOM_PER_BYTE * bytes {
+    match free < LEAST_ROOM_BYTES + bytes {
         true => Err(io::Error::from(Errno::NOSPC)).at(path),
         false => Ok(()),
     }

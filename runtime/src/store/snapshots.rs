@@ -8,6 +8,7 @@ use spchain_proto::{Height, Manifest, Part, ShardId, Snapshot, wire};
 
 use super::error::{At, Result, damaged};
 use super::folder::{Folder, Kind};
+use super::ledgers::require_spare_room;
 use super::log::{self, Log};
 
 /// So many of the newest are kept whatever the budget, since a peer may be fetching one.
@@ -30,6 +31,7 @@ impl SnapshotFile {
         let mut log = Log::new(folder, path);
         log.append(manifest);
         let part_offsets = parts.map(|part| log.append(&part)).collect();
+        require_spare_room(&folder.root, log.length())?;
         log.sync(folder)?;
         Ok(Self { manifest: manifest.clone(), part_offsets, bytes: log.length() })
     }

@@ -3,6 +3,7 @@
 use spchain_proto::{Hash, Params};
 
 use super::*;
+use crate::store::folder::{Folder, Kind};
 use crate::store::journal::DiskFault;
 use crate::store::{Archive, StoreError, Whereabouts, unpack};
 
@@ -141,6 +142,28 @@ fn a_download_resumes_and_its_snapshot_replaces_the_ledger() {
     let store = bench.open_whole();
     assert!(later[at + 1..].iter().all(|done| holds(&store, done)) && !holds(&store, &later[at]));
     assert_same_ledger(&store.ledger(shard).unwrap(), &bench.chain.ledgers[1]);
+}
+
+#[test]
+fn a_snapshot_that_could_not_be_written_is_made_again_after_a_restart() {
+    let (mut bench, shard) = (Bench::new(), ShardId(1));
+    let store = bench.open_whole();
+    let finals = bench.chain.grow(8);
+    let finals = Vec::from_iter(finals.iter().filter(|done| done.head.header.shard == shard));
+    let manifest = &finals.iter().find_map(|done| done.snapshot.as_ref()).unwrap().manifest;
+    let folder = Folder::new(&bench.config.path, bench.config.chain, Default::default());
+    let in_the_way =
+        folder.file(shard, manifest.height(), Kind::Snapshot).with_added_extension("new");
+    fs::create_dir_all(&in_the_way).unwrap();
+    write_durably(&store, bench.chain.writes.drain(..));
+    drop(store);
+    fs::remove_dir(in_the_way).unwrap();
+
+    let store = bench.open_whole();
+    let saved = store.ledger(shard).map_or(Height(0), |ledger| ledger.state().height());
+    let replayed = finals.into_iter().filter(|done| done.head.header.height > saved);
+    write_durably(&store, replayed.cloned().map(Write::Final));
+    assert!(store.part(shard, manifest.height(), 0).is_some());
 }
 
 #[test]
