@@ -15,7 +15,7 @@ const HEIGHT_PARTS: u64 = 5;
 /// What may be ahead of a vote on a leader's downlink: batches from other shards.
 const BURST_BYTES: u64 = 128_000;
 /// And on any downlink, from each member, while all of them spread a backlog of transfers.
-const BACKLOG_BYTES: u64 = 750;
+const BACKLOG_BYTES: u64 = 1500;
 const SLACK_MS: u32 = 10;
 /// A leader may first have to run the block before its own, which has a proof from each shard.
 const PACK_MS_PER_SHARD: u32 = 3;
@@ -32,7 +32,7 @@ impl Links {
             members * (HEIGHT_BYTES + BACKLOG_BYTES) + if shards > 1 { BURST_BYTES } else { 0 };
         // With a range of latencies, few copies meet both a long one and a long queue.
         let range_ms = hop_ms.saturating_sub(millis(self.latency.min));
-        let spared_ms = (range_ms / 5).min(send_ms(queued) * 55 / 100);
+        let spared_ms = (range_ms * 27 / 100).min(send_ms(queued) * 64 / 100);
         let delta_ms = (hop_ms + send_ms(queued) - spared_ms + SLACK_MS).next_multiple_of(10);
         let transfer_bytes = LoadConfig::TRANSFER_BYTES as u64;
         Params {
