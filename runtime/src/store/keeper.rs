@@ -7,7 +7,7 @@ use std::fs::File;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use spchain_proto::{Height, ShardId, State};
+use spchain_proto::{Checkpoint, Height, ShardId, State};
 
 use super::disk::Shared;
 use super::error::{At, Result};
@@ -89,30 +89,24 @@ impl Keeper<'_> {
 
     fn write_snapshots(&self) -> Result<()> {
         let fresh = self.shared.fresh();
-        let all: Vec<_> =
-            fresh.shards.values().flat_map(|one| one.snapshots.values()).cloned().collect();
+        let all: Vec<_> = fresh.shards.values().map(|one| one.snapshots.clone()).collect();
         drop(fresh);
-        for snapshot in all {
-            let (shard, height) = (snapshot.manifest().shard(), snapshot.manifest().height());
-            let known = self.shared.files(shard, |files| {
-                (files.height() >= height).then(|| files.snapshots.contains_key(&height))
-            });
-            match known {
-                None => continue,
-                Some(true) => {}
-                Some(false) => {
-                    let file =
-                        SnapshotFile::write(&self.folder, snapshot.manifest(), snapshot.parts())?;
-                    self.shared
-                        .catalog_mut()
-                        .entry(shard)
-                        .or_default()
-                        .snapshots
-                        .insert(height, file);
-                }
-            }
-            self.shared.fresh().shard(shard).snapshots.remove(&height);
+        // One that does not fit holds back only its own shard.
+        let each = all.iter().map(|own| own.values().try_for_each(|one| self.write_snapshot(one)));
+        each.fold(Ok(()), Result::and)
+    }
+
+    fn write_snapshot(&self, snapshot: &Checkpoint) -> Result<()> {
+        let (shard, height) = (snapshot.manifest().shard(), snapshot.manifest().height());
+        let known = self.shared.files(shard, |files| {
+            (files.height() >= height).then(|| files.snapshots.contains_key(&height))
+        });
+        let Some(is_written) = known else { return Ok(()) };
+        if !is_written {
+            let file = SnapshotFile::write(&self.folder, snapshot.manifest(), snapshot.parts())?;
+            self.shared.catalog_mut().entry(shard).or_default().snapshots.insert(height, file);
         }
+        self.shared.fresh().shard(shard).snapshots.remove(&height);
         Ok(())
     }
 

@@ -160,6 +160,7 @@ fn a_snapshot_that_could_not_be_written_is_made_again_after_a_restart() {
     fs::remove_dir(in_the_way).unwrap();
 
     let store = bench.open_whole();
+    assert_same_ledger(&store.ledger(ShardId(0)).unwrap(), &bench.chain.ledgers[0]);
     let saved = store.ledger(shard).map_or(Height(0), |ledger| ledger.state().height());
     let replayed = finals.into_iter().filter(|done| done.head.header.height > saved);
     write_durably(&store, replayed.cloned().map(Write::Final));
