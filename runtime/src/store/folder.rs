@@ -145,11 +145,7 @@ impl Folder {
 
     /// Removes what a crash left of files that were being published.
     pub fn remove_drafts(&self, shard: ShardId) {
-        for path in entries(&self.shard(shard)).unwrap_or_default() {
-            if path.extension().is_some_and(|extension| extension == "new") {
-                let _ = fs::remove_file(path);
-            }
-        }
+        let _ = remove_by_extension(&self.shard(shard), "new");
     }
 
     /// A copy whose syncs are counted apart.
@@ -246,6 +242,13 @@ pub(super) fn bytes_under(path: &Path) -> u64 {
         }
         found => found.map_or(0, |found| found.len()),
     }
+}
+
+/// Tries each such file of a folder, and returns the first error.
+pub(super) fn remove_by_extension(folder: &Path, extension: &str) -> Result<()> {
+    let all = entries(folder)?;
+    let doomed = all.iter().filter(|path| path.extension().is_some_and(|own| own == extension));
+    doomed.map(|path| remove(path)).fold(Ok(()), Result::and)
 }
 
 /// It is no error if the file is gone already.

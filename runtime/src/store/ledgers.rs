@@ -18,6 +18,7 @@ use spchain_proto::{
 
 use super::StoreError;
 use super::error::{At, Result, damaged};
+use super::folder::remove_by_extension;
 
 /// What is read often is in memory as pages, so the cache only has to serve writes.
 pub(super) const CACHE_BYTES: u64 = 16 << 20;
@@ -29,6 +30,9 @@ const LEAST_ROOM_BYTES: u64 = 4 << 20;
 const ROOM_PER_BYTE: u64 = 8;
 /// Written once sled has made its files. A folder without it holds nothing.
 const READY_FILE: &str = "ready";
+/// Each opening writes sled's page table with this extension, and renames it. sled takes a draft that
+/// a kill or a full disk has cut short for the newest table, and then calls itself corrupt.
+const SLED_DRAFT: &str = "generating";
 
 const HEAD: u8 = b'h';
 const PAGE: u8 = b'p';
@@ -85,7 +89,7 @@ impl Ledgers {
         if new && path.exists() {
             fs::remove_dir_all(path).at(path)?;
         } else if !new {
-            remove_drafts(path).at(path)?;
+            remove_by_extension(path, SLED_DRAFT)?;
         }
         let config =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
@@ -224,18 +228,6 @@ impl Ledgers {
     pub fn flush(&self) -> Result<()> {
         guarded(&self.path, || self.db.flush()).map(drop)
     }
-}
-
-/// Each opening writes sled's page table under a draft name, and renames it. sled takes a draft that
-/// a kill or a full disk has cut short for the newest table, and then calls itself corrupt.
-fn remove_drafts(path: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(path)? {
-        let file = entry?.path();
-        if file.extension().is_some_and(|extension| extension == "generating") {
-            fs::remove_file(file)?;
-        }
-    }
-    Ok(())
 }
 
 /// Before sled is given so many bytes.
