@@ -1,5 +1,6 @@
 //! Sums a run up, and gives its verdict.
 
+mod limit;
 #[cfg(test)]
 mod tests;
 mod verdict;
@@ -11,7 +12,7 @@ use spchain_proto::{Height, ShardId, sizing};
 pub use super::figures::{
     Audit, Epochs, Faults, Latencies, Limit, Mode, Resources, Setup, Slots, Summary, Verdict,
 };
-use crate::load::{Rate, Span, Workload};
+use crate::load::{Span, Workload};
 use crate::timeline::seconds;
 
 /// What only the driver knows when a run ends.
@@ -44,14 +45,9 @@ impl Summary {
     pub fn new(workload: &Workload, outcome: Outcome) -> Self {
         let (view, meter) = (workload.timeline.view(), &workload.meter);
         let load_ended_at = workload.load_ended_at().unwrap_or(outcome.ended_at);
-        let (completed, span) = meter.throughput(load_ended_at);
-        // What exceeds the rate is a backlog from before the span.
-        let throughput = match view.setup.rate {
-            Rate::PerSecond(rate) if workload.is_even() => completed.min(rate as f64),
-            _ => completed,
-        };
+        let (throughput, span) = limit::throughput(workload, view.setup.rate, load_ended_at);
         let (verdict, reason) = verdict::judge(workload, &view.shards, &outcome);
-        let (limit, limit_reason) = verdict::limit(workload, view.setup.rate, throughput, span);
+        let (limit, limit_reason) = limit::limit(workload, view.setup.rate, throughput, span);
         let heights = outcome.heights.unwrap_or_else(|| workload.timeline.heights());
         let shards = || view.shards.iter();
         let millis = |seconds: f64| (seconds * 1e3).round() / 1e3;

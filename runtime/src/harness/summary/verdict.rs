@@ -1,14 +1,12 @@
-//! Whether a run passed, and what limited it.
+//! Whether a run passed, and why not.
 
-use super::{Audit, Limit, Outcome, Quorum, Verdict};
+use super::{Audit, Outcome, Quorum, Verdict};
 use crate::harness::figures::{counted, grouped};
-use crate::load::{Rate, Span, Workload};
+use crate::load::Workload;
 use crate::timeline::{ShardView, seconds};
 
 /// A reason names so many shards, and counts the rest.
 const SHARDS_NAMED: usize = 3;
-/// A cluster that completes this share of a fixed rate has kept up with it.
-const KEPT_UP: f64 = 0.95;
 
 pub(super) fn judge(
     workload: &Workload,
@@ -95,43 +93,4 @@ fn stuck_shards(workload: &Workload, shards: &[ShardView], outcome: &Outcome) ->
     let more = stuck.len().saturating_sub(SHARDS_NAMED) as u64;
     let more = (more > 0).then(|| format!("likewise {}", counted(more, "more shard")));
     stuck.into_iter().take(SHARDS_NAMED).map(|(_, text)| text).chain(more).collect()
-}
-
-pub(super) fn limit(
-    workload: &Workload,
-    rate: Rate,
-    throughput: f64,
-    span: Span,
-) -> (Limit, String) {
-    let counts = workload.counts();
-    let called_for = counts.offered + counts.held_back;
-    let (limit, reason) = match rate {
-        _ if called_for == 0 => (Limit::Load, "no transfers were offered".to_owned()),
-        _ if workload.outstanding() > 0 => {
-            (Limit::Cluster, "it did not complete what was offered".to_owned())
-        }
-        Rate::PerSecond(rate)
-            if span.steady && workload.is_even() && throughput < KEPT_UP * rate as f64 =>
-        {
-            let (done, rate) = (grouped(throughput.round() as u64), grouped(rate));
-            (Limit::Cluster, format!("it completed {done} of the {rate} a second called for"))
-        }
-        _ if counts.held_back > 0 => {
-            let late = counted(counts.held_back, "transfer");
-            (Limit::Cluster, format!("{late} could not be offered within a second"))
-        }
-        _ if !span.steady => {
-            let what = if workload.is_trace() { "trace" } else { "load" };
-            (Limit::Load, format!("the {what} ended before the cluster reached a steady state"))
-        }
-        _ if !workload.is_even() => {
-            (Limit::Load, "every transfer was offered when it fell due".to_owned())
-        }
-        Rate::PerSecond(rate) => {
-            let rate = grouped(rate);
-            (Limit::Load, format!("the cluster kept up with {rate} a second; try a higher --rate"))
-        }
-        Rate::Max => (Limit::Cluster, "transfers were offered as fast as it took them".to_owned()),
-    };
-    (limit, reason)
 }
