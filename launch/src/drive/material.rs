@@ -36,6 +36,11 @@ impl Material {
         self.trace.iter().flat_map(|trace| trace.survey.notes()).collect()
     }
 
+    /// The same for the same transfers in the same order, however they are saved.
+    pub(crate) fn trace_digest(&self) -> Option<Hash> {
+        self.trace.as_ref().map(|trace| trace.survey.digest)
+    }
+
     pub(crate) fn account_count(&self, config: &Config) -> u64 {
         let of_trace = |trace: &Trace| trace.survey.accounts.len() as u64;
         self.trace.as_ref().map_or(config.accounts.into(), of_trace)

@@ -1,17 +1,16 @@
 //! Single files, written so that no reader sees half of one.
 
-use std::fmt::Display;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufReader, Read};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use spchain_proto::Genesis;
 
-use super::{BUNDLE, GENESIS, HOST_LIST, LABELS, RUN, TOKEN};
+use super::{Damage, check, digest};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Access {
@@ -32,6 +31,12 @@ pub(crate) fn write(path: &Path, bytes: &[u8], access: Access) -> Result<()> {
     publish(path, mode, &mut &*bytes).with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Like [`write()`], with a digest beside the file.
+pub(crate) fn write_with_digest(path: &Path, bytes: &[u8], access: Access) -> Result<()> {
+    write(path, bytes, access)?;
+    digest::record(path, blake3::hash(bytes))
+}
+
 /// Like [`write()`], from another file.
 pub(crate) fn copy(source: &Path, path: &Path) -> Result<()> {
     File::open(source)
@@ -45,33 +50,10 @@ fn publish(path: &Path, mode: u32, content: &mut impl Read) -> io::Result<()> {
     let _ = fs::remove_file(&draft);
     let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
     (io::copy(content, &mut file).and_then(|_| file.sync_data()))
+        .and_then(|()| digest::remove(path))
         .and_then(|()| fs::rename(&draft, path))
         .inspect_err(|_| drop(fs::remove_file(&draft)))?;
     File::open(path.parent().filter(|parent| *parent != "").unwrap_or(Path::new(".")))?.sync_all()
-}
-
-/// The error for a file that is there, and is not what was written.
-pub(crate) fn damaged(path: &Path, cause: impl Display) -> anyhow::Error {
-    let is_of_run = |depth| path.ancestors().nth(depth).is_some_and(|dir| dir.join(RUN).exists());
-    let way_out = match path.file_name().and_then(|name| name.to_str()).unwrap_or_default() {
-        GENESIS | HOST_LIST | TOKEN | LABELS if is_of_run(1) => {
-            "delete it and resume the run, which makes it again"
-        }
-        BUNDLE if is_of_run(3) => {
-            "delete it and resume the run, which makes it again; that of a host that joined later \
-             must come from a copy"
-        }
-        RUN => {
-            "restore it from a copy, or start anew with another --dir; `cluster audit` and \
-                `cluster export` work without it"
-        }
-        GENESIS => "copy it again from the deployment's folder, or from another host",
-        _ => "restore it from a copy",
-    };
-    match fs::metadata(path).is_ok_and(|file| file.len() == 0) {
-        true => anyhow!("{} is empty; {way_out}", path.display()),
-        false => anyhow!("{} is cut short or damaged ({cause}); {way_out}", path.display()),
-    }
 }
 
 pub(crate) fn json_bytes(value: &impl Serialize) -> Vec<u8> {
@@ -81,8 +63,15 @@ pub(crate) fn json_bytes(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    let value = parse_json(path)?;
+    check(path)?;
+    Ok(value)
+}
+
+/// Like [`read_json`], without a look at the digest.
+pub(crate) fn parse_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    serde_json::from_slice(&bytes).map_err(|cause| damaged(path, cause))
+    Ok(serde_json::from_slice(&bytes).map_err(|cause| Damage::new(path, cause))?)
 }
 
 /// The format is read first, so that a newer file is named as such and not as a damaged one.
@@ -94,15 +83,16 @@ pub(crate) fn read_versioned<T: DeserializeOwned>(path: &Path, known: u16) -> Re
 
     let (Versioned { version }, name) = (read_json(path)?, path.display());
     ensure!(version == known, "{name} has format {version}, and this program reads {known}");
-    read_json(path)
+    parse_json(path)
 }
 
 /// The file may be compressed, as it is to fit a Kubernetes ConfigMap.
 pub(crate) fn read_genesis(path: &Path) -> Result<Genesis> {
+    check(path)?;
     let file =
         crate::input::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let genesis: Genesis =
-        serde_json::from_reader(BufReader::new(file)).map_err(|cause| damaged(path, cause))?;
+        serde_json::from_reader(BufReader::new(file)).map_err(|cause| Damage::new(path, cause))?;
     genesis.check().with_context(|| path.display().to_string())?;
     Ok(genesis)
 }

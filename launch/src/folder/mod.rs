@@ -1,7 +1,10 @@
 //! A run's folder: the names and formats of its files. A deployment's operator folder has some of
 //! the same.
 
+mod damage;
+mod digest;
 mod file;
+mod run_file;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File, TryLockError};
@@ -19,12 +22,14 @@ use spchain_runtime::anchor::{self, Lock};
 use spchain_runtime::live::{Bundle, Started};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
+pub(crate) use damage::{Damage, check, require_sound};
+pub(crate) use digest::{add_digest, hash_file};
 pub(crate) use file::*;
-
-use crate::config::Settings;
+pub(crate) use run_file::RunFile;
 
 const RUNS: &str = "runs";
 pub(crate) const RUN: &str = "run.json";
+const RUN_SPARE: &str = "run.spare.json";
 pub(crate) const GENESIS: &str = "genesis.json";
 pub(crate) const TOKEN: &str = "token";
 pub(crate) const LABELS: &str = "labels.csv";
@@ -37,30 +42,13 @@ pub(crate) const REPORT: &str = "report.html";
 pub(crate) const SERIES: &str = "series.csv";
 pub(crate) const SETTINGS: &str = "settings.json";
 pub(crate) const RESULTS: [&str; 4] = [SUMMARY, REPORT, SERIES, SETTINGS];
+/// The folder in which a simulation records its chain.
+pub(crate) const CHAIN: &str = "chain";
 /// An empty file beside stores that were fetched from running hosts.
 pub(crate) const FETCHED: &str = "fetched";
 // In a host's home.
 pub(crate) const BUNDLE: &str = "bundle.json";
 pub(crate) const STORE: &str = "store";
-
-/// `run.json`. It is a secret, because every key follows from the seed.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct RunFile {
-    version: u16,
-    pub(crate) seed: u64,
-    /// The base URL of the control port, while the launcher runs.
-    pub(crate) control: Option<String>,
-    /// What a resumed run keeps.
-    pub(crate) settings: Settings,
-}
-
-impl RunFile {
-    const VERSION: u16 = 1;
-
-    pub(crate) fn new(seed: u64, settings: Settings) -> Self {
-        Self { version: Self::VERSION, seed, control: None, settings }
-    }
-}
 
 /// `hosts.json`, by which commands and scripts find a running cluster.
 #[derive(Serialize, Deserialize)]
@@ -165,15 +153,6 @@ impl RunFolder {
         Ok(())
     }
 
-    /// For a folder that was just claimed. In a copy of a running cluster's, these lead to that cluster.
-    pub(crate) fn forget_processes(&self, run: &mut RunFile) -> Result<()> {
-        let mut hosts = self.hosts().unwrap_or_default();
-        if hosts.iter_mut().filter_map(|host| host.pid.take()).count() > 0 {
-            self.write_hosts(hosts)?;
-        }
-        run.control.take().map_or(Ok(()), |_| self.write_json(RUN, run))
-    }
-
     /// The stores' own locks do not tell while the launcher is restarting all hosts.
     pub(crate) fn refuse_running(&self) -> Result<()> {
         ensure!(!self.is_in_use(), "the cluster in {} is running: stop it first", self.display());
@@ -211,32 +190,14 @@ impl RunFolder {
 
     /// Whether a file is a secret follows from its name.
     pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
-        let access = if [RUN, TOKEN].contains(&name) { Access::Secret } else { Access::Shared };
+        let access =
+            if [RUN, RUN_SPARE, TOKEN].contains(&name) { Access::Secret } else { Access::Shared };
         self.require_own()?;
-        write(&self.join(name), bytes.as_ref(), access)
+        write_with_digest(&self.join(name), bytes.as_ref(), access)
     }
 
     pub(crate) fn write_json(&self, name: &str, value: &impl Serialize) -> Result<()> {
         self.write(name, json_bytes(value))
-    }
-
-    pub(crate) fn run_file(&self) -> Result<RunFile> {
-        read_versioned(&self.join(RUN), RunFile::VERSION)
-    }
-
-    /// What an earlier run began with. A folder that holds a run's files and no such record is
-    /// somebody else's.
-    pub(crate) fn earlier_run(&self) -> Result<Option<RunFile>> {
-        if self.has(RUN) {
-            return self.run_file().map(Some);
-        }
-        let mut ours = [GENESIS, TOKEN, LABELS, HOSTS, HOST_LIST].into_iter().chain(RESULTS);
-        let Some(name) = ours.find(|name| self.has(name)) else { return Ok(None) };
-        bail!(
-            "{} holds {name} but no {RUN}, so it is not a live run that can be resumed; give \
-             another --dir",
-            self.display()
-        )
     }
 
     pub(crate) fn genesis(&self) -> Result<Genesis> {
@@ -245,9 +206,10 @@ impl RunFolder {
 
     pub(crate) fn token(&self) -> Result<String> {
         let path = self.join(TOKEN);
+        check(&path)?;
         let text = fs::read_to_string(&path);
         let text = text.with_context(|| format!("cannot read {}", path.display()))?;
-        ensure!(!text.trim().is_empty(), damaged(&path, "it holds no token"));
+        ensure!(!text.trim().is_empty(), Damage::new(&path, "it holds no token"));
         Ok(text.trim().to_owned())
     }
 
@@ -257,11 +219,12 @@ impl RunFolder {
         if !path.exists() {
             return Ok(HashMap::new());
         }
+        check(&path)?;
         let text = crate::input::open(&path).and_then(|file| Ok(std::io::read_to_string(file)?));
         let text = text.with_context(|| format!("cannot read {}", path.display()))?;
-        ensure!(text.ends_with('\n'), damaged(&path, "its last line has no end"));
+        ensure!(text.ends_with('\n'), Damage::new(&path, "its last line has no end"));
         let rows = csv::Reader::from_reader(text.as_bytes()).into_deserialize();
-        rows.collect::<Result<_, _>>().map_err(|cause| damaged(&path, cause))
+        Ok(rows.collect::<Result<_, _>>().map_err(|cause| Damage::new(&path, cause))?)
     }
 
     /// Like [`Self::labels`], with the name where the trace has one in place of an address.
@@ -296,6 +259,12 @@ impl RunFolder {
         self.join(HOSTS).join(host.to_string())
     }
 
+    /// In any order, and also those that are stray.
+    pub(crate) fn homes(&self) -> impl Iterator<Item = HostId> + use<> {
+        let entries = fs::read_dir(self.join(HOSTS)).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(HostId))
+    }
+
     /// The hosts whose home has this file, in order.
     pub(crate) fn hosts_with(&self, name: &str) -> Vec<HostId> {
         self.other_hosts_with(name, |_| false)
@@ -306,9 +275,8 @@ impl RunFolder {
         name: &str,
         is_known: impl Fn(HostId) -> bool,
     ) -> Vec<HostId> {
-        let entries = fs::read_dir(self.join(HOSTS)).into_iter().flatten().flatten();
-        let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(HostId));
-        let mut ids: BTreeSet<_> = ids.filter(|id| self.home(*id).join(name).exists()).collect();
+        let mut ids: BTreeSet<_> =
+            self.homes().filter(|id| self.home(*id).join(name).exists()).collect();
         ids.retain(|id| !is_known(*id) && !self.is_stray(*id, name));
         Vec::from_iter(ids)
     }
@@ -325,7 +293,7 @@ impl RunFolder {
         let processes = self.run_file().ok().and_then(|run| run.settings.processes);
         let (is_late, bundle) =
             (processes.is_some_and(|all| id.0 >= all), self.home(id).join(BUNDLE));
-        match read_json::<Named>(&bundle) {
+        match parse_json::<Named>(&bundle) {
             Ok(named) if is_late => named.id != id || named.decisions.is_empty(),
             Ok(named) => named.id != id && name == BUNDLE,
             Err(_) => is_late && name == STORE && !bundle.exists(),
@@ -345,17 +313,22 @@ impl RunFolder {
         format.ok().map(|Format { chain }| chain)
     }
 
-    /// Whatever is in a host's home is for its owner only.
+    /// Whatever is in a host's home is for its owner only. The file gets a digest, so it must not
+    /// be one that the host writes too.
     pub(crate) fn write_home(&self, host: HostId, name: &str, bytes: &[u8]) -> Result<()> {
-        self.require_own()?;
-        let home = self.home(host);
-        fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
-        write(&home.join(name), bytes, Access::Secret)
+        write_with_digest(&self.make_home(host)?.join(name), bytes, Access::Secret)
     }
 
     /// For a host whose home was deleted. The mark tells it so, also if no peer remembers it.
     pub(crate) fn mark_as_started(&self, host: HostId) -> Result<()> {
-        self.write_home(host, Started::FILE, b"")
+        write(&self.make_home(host)?.join(Started::FILE), b"", Access::Secret)
+    }
+
+    fn make_home(&self, host: HostId) -> Result<PathBuf> {
+        self.require_own()?;
+        let home = self.home(host);
+        fs::create_dir_all(&home).with_context(|| format!("cannot make {}", home.display()))?;
+        Ok(home)
     }
 
     /// Renames `summary.json` and its like to `summary.1.json`, with the first number that is free.
@@ -365,7 +338,7 @@ impl RunFolder {
         let is_free = |number: &u32| names.iter().all(|name| !numbered(name, *number).exists());
         let number = (1..u32::MAX).find(is_free).unwrap_or(0);
         for name in names.iter().filter(|name| self.has(name)) {
-            fs::rename(self.join(name), numbered(name, number))
+            digest::rename(&self.join(name), &numbered(name, number))
                 .with_context(|| format!("cannot set {name} aside in {}", self.display()))?;
         }
         Ok(())

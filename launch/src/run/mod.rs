@@ -35,7 +35,7 @@ use supervisor::Supervisor;
 use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
-use crate::folder::{GENESIS, RUN, RunFolder, SUMMARY};
+use crate::folder::{GENESIS, RunFolder, SUMMARY};
 use crate::output;
 use crate::output::{say, say_at};
 use crate::{audit, awake, web};
@@ -108,6 +108,7 @@ impl Launch {
             byzantine,
             token,
             genesis,
+            mended,
             ports: _reserved,
             ..
         } = prepare(dir, &config, &material)?;
@@ -116,6 +117,7 @@ impl Launch {
             dir.display(),
             if is_resumed { ", resumed" } else { "" }
         ));
+        mended.iter().for_each(|file| say(format_args!("note      {}", file.as_mended())));
         let file = Some(LogFile::new(dir.path(), "launcher"));
         let level = config.log_level.into();
         logging::init(LogConfig { level, file, panics_to_stderr: true, ..LogConfig::default() })?;
@@ -155,7 +157,7 @@ impl Launch {
             control.serve(address, &token, injector.clone(), web::router(timeline.clone(), dir))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
-        warn_of(dir.write_json(RUN, &run_file));
+        warn_of(dir.write_run(&run_file));
         tracing::info!(event = "load_started");
         say_at(clock.now(), "all hosts are up");
 
@@ -172,7 +174,7 @@ impl Launch {
         supervisor.stop();
         dir.require_run().context("the hosts were stopped")?;
         run_file.control = None;
-        warn_of(dir.write_json(RUN, &run_file).and_then(|()| dir.write_json(GENESIS, &genesis)));
+        warn_of(dir.write_run(&run_file).and_then(|()| dir.write_json(GENESIS, &genesis)));
         let report = audit::audit_expecting(dir, &completed);
         take_audit(&mut outcome, report, driver.roster.byzantine())?;
         outcome.faults.host_restarts = supervisor.restarts();
