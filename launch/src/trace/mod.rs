@@ -32,6 +32,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use spchain_proto::Hash;
 
 pub(crate) use amount::Unit;
 pub(crate) use cell::address_of_name;
@@ -39,7 +40,7 @@ pub(crate) use command::{TraceArgs, run};
 pub(crate) use files::Paths;
 use reader::{Part, Reader};
 pub(crate) use reading::Reading;
-use survey::Fingerprint;
+use survey::Digest;
 pub(crate) use survey::Survey;
 
 use crate::input::{self, escape_controls};
@@ -89,8 +90,8 @@ impl Trace {
         );
         let reading = Arc::new(Reading { speed: None, ..Reading::clone(&self.reading) });
         let reader = Reader::new(self.parts.clone(), reading, self.survey.notation);
-        let (left, surveyed) = (self.survey.transfers, self.survey.fingerprint);
-        Ok(Rows { name, reader, left, surveyed, seen: Fingerprint::default() })
+        let (left, surveyed) = (self.survey.transfers, self.survey.digest);
+        Ok(Rows { name, reader, left, surveyed, seen: Digest::default() })
     }
 }
 
@@ -100,8 +101,8 @@ pub(crate) struct Rows {
     name: String,
     reader: Reader,
     left: u64,
-    surveyed: Fingerprint,
-    seen: Fingerprint,
+    surveyed: Hash,
+    seen: Digest,
 }
 
 impl Rows {
@@ -110,7 +111,7 @@ impl Rows {
         loop {
             if let (_, Ok(row)) = self.reader.next()?.with_context(changed)? {
                 self.seen.add(&row);
-                ensure!(self.left > 0 || self.seen == self.surveyed, changed());
+                ensure!(self.left > 0 || self.seen.finish() == self.surveyed, changed());
                 return Ok(row);
             }
         }

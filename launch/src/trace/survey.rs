@@ -1,13 +1,11 @@
 //! The first pass: what a trace holds, and what each address needs at genesis.
 
 use std::collections::{BTreeMap, HashMap};
-use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use rustc_hash::FxBuildHasher;
-use spchain_proto::Address;
+use spchain_proto::{Address, Hash};
 
 use super::amount::Unit;
 use super::notation::Notation;
@@ -36,13 +34,13 @@ pub(crate) struct Survey {
     pub(crate) names: BTreeMap<Address, String>,
     /// For a replay at the trace's own times: each moment, and the transfers due by then.
     pub(crate) due: Vec<(Duration, u64)>,
+    pub(crate) digest: Hash,
     pub(super) files: Vec<String>,
     pub(super) token: Option<String>,
     pub(super) unit_reason: String,
     pub(super) layout: String,
     pub(super) doubt: Option<String>,
     pub(super) notation: Notation,
-    pub(super) fingerprint: Fingerprint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,13 +50,17 @@ pub(crate) struct Skipped {
     pub(crate) first_line: u64,
 }
 
-/// Tells a sequence of transfers from one that was changed by accident.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Fingerprint(u64);
+/// Of the transfers and their order, and nothing else. Run folders keep it, so it never changes.
+#[derive(Default)]
+pub(super) struct Digest(blake3::Hasher);
 
-impl Fingerprint {
+impl Digest {
     pub(super) fn add(&mut self, row: &Row) {
-        self.0 = FxBuildHasher.hash_one((self.0, row));
+        self.0.update(&row.from).update(&row.to).update(&row.amount.to_be_bytes());
+    }
+
+    pub(super) fn finish(&self) -> Hash {
+        Hash(self.0.finalize().into())
     }
 }
 
@@ -105,7 +107,7 @@ impl Survey {
         reader.found.names = Some(BTreeMap::new());
         let (mut transfers, mut cross_shard) = (0, 0);
         let mut skipped = BTreeMap::new();
-        let mut fingerprint = Fingerprint::default();
+        let mut digest = Digest::default();
         let mut sent: HashMap<[u8; 20], u128> = HashMap::new();
         while let Some(((first_file, first_line), outcome)) = reader.next()? {
             if reader.found.rows.is_multiple_of(ROWS_PER_LOOK) {
@@ -120,7 +122,7 @@ impl Survey {
                     // No sum overflows, because the total does not.
                     *sent.entry(row.from).or_default() += row.amount;
                     sent.entry(row.to).or_default();
-                    fingerprint.add(&row);
+                    digest.add(&row);
                 }
                 Err(reason) => {
                     skipped
@@ -160,7 +162,7 @@ impl Survey {
             layout: found.layout.unwrap_or_default(),
             doubt: found.doubt,
             notation,
-            fingerprint,
+            digest: digest.finish(),
         })
     }
 
