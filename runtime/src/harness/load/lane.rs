@@ -70,6 +70,10 @@ impl Lane {
         self.waiting.len()
     }
 
+    pub fn climbed_at(&self) -> Option<Duration> {
+        self.window.climbed_at
+    }
+
     /// How many new transfers may go out. None do while old ones wait for another attempt.
     pub fn room(&mut self, now: Duration) -> usize {
         let room = self.window.room(self.waiting.len() + self.signing.len());

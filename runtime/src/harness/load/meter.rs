@@ -4,15 +4,22 @@ use std::time::Duration;
 
 use spchain_proto::ShardId;
 
+use super::Profile;
 use crate::harness::figures::{Histogram, Span};
 
 const BUCKETS: usize = 4096;
 /// A fifth of the load is warm-up, but no more than this.
 const LONGEST_WARM_UP_SECONDS: f64 = 30.0;
+/// Without a queue a shard's transfers are in the vote, being packed, or spreading to the pools.
+const BLOCKS_UNDER_WAY: u32 = 3;
 
 pub(crate) struct Meter {
     pub debited: Histogram,
     pub completed: Histogram,
+    /// Whether transfers waited for room in some shard's blocks when the load ended.
+    pub left_a_queue: bool,
+    /// By shard: its blocks with debits since then.
+    draining_blocks: Vec<u32>,
     /// Completions by time. A block's are spread evenly over the time since its shard's last
     /// block, so that it does not matter on which side of a span's edge a large block falls.
     buckets: Vec<f64>,
@@ -27,6 +34,8 @@ impl Meter {
         Self {
             debited: Histogram::default(),
             completed: Histogram::default(),
+            left_a_queue: false,
+            draining_blocks: vec![0; shards as usize],
             buckets: vec![0.0; BUCKETS],
             bucket_seconds: 0.01,
             last_block_seconds: vec![0.0; shards as usize],
@@ -55,20 +64,28 @@ impl Meter {
         }
     }
 
-    /// Completed transfers a second, from the end of the warm-up to the end of the load. If that
-    /// is shorter than a transfer usually takes, from the start to the last completion.
-    pub fn throughput(&self, load_ended_at: Duration) -> (f64, Span) {
+    /// A block has debited some of the load after its end.
+    pub fn draining(&mut self, shard: ShardId, is_full: bool) {
+        let blocks = &mut self.draining_blocks[shard.index()];
+        *blocks += 1;
+        self.left_a_queue |= is_full || *blocks > BLOCKS_UNDER_WAY;
+    }
+
+    /// Completed transfers a second in the steady part. If there is none, or it is shorter than a
+    /// transfer usually takes, over the whole load and up to the last completion.
+    pub fn throughput(&self, load_ended_at: Duration, profile: Profile) -> (f64, Span) {
         let end = load_ended_at.as_secs_f64();
-        let Some((first, last)) = self.first_and_last_seconds else {
-            return (0.0, Span { from_seconds: 0.0, to_seconds: end, steady: false });
-        };
+        let (first, last) = self.first_and_last_seconds.unwrap_or((end, end));
         // Same-shard transfers complete first. The flow is full only once the others arrive too.
         let usual = self.completed.quantiles().p50 / 1e3;
-        let start = first.max(1.5 * usual).max((end / 5.0).min(LONGEST_WARM_UP_SECONDS));
-        if end - start < usual.max(1.0) {
-            let span = Span { from_seconds: 0.0, to_seconds: last, steady: false };
-            return (self.total as f64 / last.max(1e-3), span);
-        }
+        let warm = first.max(1.5 * usual).max((end / 5.0).min(LONGEST_WARM_UP_SECONDS));
+        let part = profile.steady_part(warm, load_ended_at, 2.0 * usual);
+        let Some((start, end)) =
+            part.filter(|(start, end)| self.total > 0 && end - start >= usual.max(1.0))
+        else {
+            let span = Span { from_seconds: 0.0, to_seconds: last.max(end), steady: false };
+            return (self.total as f64 / span.to_seconds.max(1e-3), span);
+        };
         let parts = overlaps(self.bucket_seconds, start, end);
         let count: f64 = parts.map(|(bucket, seconds)| self.buckets[bucket] * seconds).sum();
         let span = Span { from_seconds: start, to_seconds: end, steady: true };

@@ -8,6 +8,7 @@ mod exchange;
 mod lane;
 mod meter;
 mod pattern;
+mod profile;
 mod seen;
 mod source;
 #[cfg(test)]
@@ -27,6 +28,7 @@ use exchange::{Content, Signer};
 use lane::Lane;
 use meter::Meter;
 pub use pattern::{Pattern, RateShape};
+pub(crate) use profile::Profile;
 use seen::Seen;
 use source::{Draft, Feed, Room};
 pub use source::{Source, TraceRow};
@@ -62,6 +64,7 @@ pub struct Workload {
     ended_at: Option<Duration>,
     last_progress_at: Duration,
     failure: Option<String>,
+    has_run_out: bool,
     refused: bool,
     pub(crate) meter: Meter,
     pub(crate) timeline: Timeline,
@@ -88,6 +91,7 @@ impl Workload {
             ended_at: None,
             last_progress_at: Duration::ZERO,
             failure: None,
+            has_run_out: false,
             refused: false,
             meter: Meter::new(shards),
             timeline,
@@ -169,6 +173,7 @@ impl Workload {
         if drawn != Ok(true) || Some(until) == self.config.duration {
             self.stop(until);
         }
+        self.has_run_out = drawn == Ok(false);
         self.failure = drawn.err();
         drafts
     }
@@ -233,6 +238,9 @@ impl Workload {
             block.credited.iter().filter_map(|id| self.credit(now, id)).collect();
         if count > 0 || !completions.is_empty() {
             self.last_progress_at = now;
+        }
+        if count > 0 && !self.is_offering() {
+            self.meter.draining(block.shard, block.debited.len() >= self.config.block_transfers);
         }
         self.meter.block(now, block.shard, completions.len() as u64);
         self.timeline.block(now, block, &completions);
@@ -324,12 +332,19 @@ impl Workload {
         waiting
     }
 
-    pub(crate) fn is_even(&self) -> bool {
-        self.feed.is_even()
+    pub(crate) fn profile(&self) -> Profile {
+        self.feed.profile()
     }
 
-    pub(crate) fn is_trace(&self) -> bool {
-        self.feed.is_trace()
+    /// Whether the load ended because its trace did.
+    pub(crate) fn has_run_out(&self) -> bool {
+        self.has_run_out
+    }
+
+    /// Whether the closed loop was then still on its way up to what some shard takes.
+    pub(crate) fn was_climbing_at(&self, time: Duration) -> bool {
+        let climbs: Option<Vec<_>> = self.lanes.iter().map(Lane::climbed_at).collect();
+        climbs.is_some_and(|all| all.iter().any(|at| *at > time))
     }
 }
 

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use spchain_proto::{Address, Hash, ShardId};
 
 use super::pattern::Skew;
-use super::{LoadConfig, Pattern, Rate, RateShape};
+use super::{LoadConfig, Pattern, Profile, Rate, RateShape};
 use crate::testnet::Accounts;
 
 const HELD_BACK_AFTER: Duration = Duration::from_secs(1);
@@ -210,9 +210,8 @@ impl Feed {
         }
     }
 
-    /// Whether it calls for as many transfers in each second.
-    pub fn is_even(&self) -> bool {
-        self.schedule.shape == RateShape::Even && self.schedule.due.is_empty()
+    pub fn profile(&self) -> Profile {
+        if self.schedule.due.is_empty() { Profile::of(self.schedule.shape) } else { Profile::Timed }
     }
 
     /// A shard's synthetic transfers that are due, and have found no room.
@@ -231,10 +230,6 @@ impl Feed {
                 own.remove();
             }
         }
-    }
-
-    pub fn is_trace(&self) -> bool {
-        matches!(self.kind, Kind::Trace(_))
     }
 
     /// A resumed replay at a trace's own times begins at the first row that is still to come.

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use super::{BlockReport, LoadConfig, Rate};
 
+/// A window that grows by less has about found its size.
+const CLIMB: f64 = 1.25;
+
 /// Steered once a round trip: in a closed loop by how that trip compares with the target, and at a
 /// fixed rate slowly back up to its limit.
 pub(super) struct Window {
@@ -16,6 +19,8 @@ pub(super) struct Window {
     head: Option<(Duration, u64)>,
     /// Lost to skipped slots since the last steering. A smaller window would not have saved it.
     stalled: Duration,
+    /// When it last grew steeply. None once it has found its size.
+    pub climbed_at: Option<Duration>,
 }
 
 impl Window {
@@ -33,6 +38,7 @@ impl Window {
             quickest: Duration::MAX,
             head: None,
             stalled: Duration::ZERO,
+            climbed_at: Some(Duration::ZERO),
         }
     }
 
@@ -77,7 +83,12 @@ impl Window {
         };
         let factor = if self.was_full { factor } else { factor.min(1.0) };
         let size = (self.size as f64 * factor).ceil() as usize;
-        self.size = size.clamp(self.least, config.window_limit());
+        let size = size.clamp(self.least, config.window_limit());
+        if self.was_full || size < self.size {
+            let climbs = size as f64 >= CLIMB * self.size as f64;
+            self.climbed_at = self.climbed_at.and(climbs.then_some(now));
+        }
+        self.size = size;
         (self.steered_at, self.was_full, self.stalled) = (now, false, Duration::ZERO);
     }
 }

@@ -6,7 +6,7 @@ fn throughput(blocks: impl IntoIterator<Item = (u64, u64)>, load_ms: u64) -> (f6
     for (at_ms, completed) in blocks {
         meter.block(Duration::from_millis(at_ms), ShardId(0), completed);
     }
-    meter.throughput(Duration::from_millis(load_ms))
+    meter.throughput(Duration::from_millis(load_ms), Profile::Even)
 }
 
 #[test]

@@ -1,3 +1,4 @@
+mod limits;
 mod measures;
 pub(crate) mod model;
 
