@@ -13,6 +13,7 @@ use super::error::{ErrorCode, Result};
 use super::extract::{self, JsonBody};
 use super::health::Identity;
 use super::{Api, FaultView, limits};
+use crate::fault::Action;
 use crate::live::HostFault;
 
 const DIGEST_PREFIX: &str = "blake3:";
@@ -56,6 +57,13 @@ pub(super) async fn fault(
     State(api): State<Api>,
     JsonBody(fault): JsonBody<HostFault>,
 ) -> Result<Json<FaultView>> {
+    // A launcher has waited for its scenario's time already, and always names the nodes.
+    if !fault.fault.at.is_zero() && fault.nodes.is_none() {
+        return Err(ErrorCode::Refused.because("a host starts a fault at once, so `at` must be 0s"));
+    }
+    if fault.others.is_some() && !matches!(fault.fault.action, Action::Partition { .. }) {
+        return Err(ErrorCode::Refused.because("`others` is only for a partition"));
+    }
     let nodes = api.host.fault(fault).await?.map_err(|cause| ErrorCode::Refused.because(cause))?;
     Ok(Json(FaultView { nodes }))
 }

@@ -63,7 +63,7 @@ pub(super) fn media_type(headers: &HeaderMap, known: &[&'static str]) -> Result<
     })
 }
 
-async fn read(body: Body, limit: usize) -> Result<Vec<u8>> {
+pub(super) async fn read(body: Body, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     consume(body, limit, |chunk| bytes.extend_from_slice(chunk)).await?;
     Ok(bytes)

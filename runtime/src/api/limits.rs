@@ -19,10 +19,11 @@ pub(super) const BODY_BYTES: usize = 1 << 20;
 /// The request line and the headers. A stream's query may name a thousand shards.
 pub(super) const HEAD_BYTES: usize = 64 << 10;
 
-/// A further connection takes the place of the idlest of the client that has the most.
+/// A further connection takes the place of the idlest of the client that has the most. A low
+/// limit on open files lowers this.
 pub(super) const CONNECTIONS: usize = 384;
-/// Well under [`CONNECTIONS`], so that streams cannot shut out the other routes.
-pub(super) const STREAMS: usize = 128;
+/// One in so many may be a stream, so that streams cannot shut out the other routes.
+pub(super) const CONNECTIONS_PER_STREAM: usize = 3;
 /// Reads of the store at one time; each may hold a whole block.
 pub(super) const READS: usize = 4;
 /// Copies of the whole store that are being sent.

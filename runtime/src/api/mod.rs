@@ -7,6 +7,8 @@ mod admin;
 mod dump;
 mod error;
 mod extract;
+mod extras;
+mod files;
 mod health;
 mod limits;
 mod metrics;
@@ -29,6 +31,10 @@ use std::net::TcpListener;
 
 pub use admin::token_digest;
 pub use error::{ErrorBody, ErrorCode};
+#[doc(hidden)]
+pub use extras::refusing_extras;
+#[doc(hidden)]
+pub use files::FileLimit;
 pub use limits::MAX_TRANSFERS;
 pub use origins::Origin;
 use state::Api;
@@ -45,10 +51,11 @@ pub const POSTCARD: &str = "application/x-postcard";
 /// A request that names another chain in this header is refused.
 pub const CHAIN_HEADER: &str = "spchain-chain";
 
-/// Serves any routes for ever, with a host's bounds on connections.
+/// Serves any routes for ever, with bounds on connections like a host's.
 #[doc(hidden)]
 pub async fn serve_routes(listener: tokio::net::TcpListener, router: axum::Router) {
-    server::run(listener, router, server::Bounds::default(), std::future::pending()).await;
+    let bounds = server::Bounds::new(FileLimit::of_this_process().page_connections());
+    server::run(listener, router, bounds, std::future::pending()).await;
 }
 
 /// Serves until the host has stopped. `token` opens the operator's routes. It needs a tokio runtime
@@ -70,11 +77,13 @@ pub async fn serve_with_origins(
     };
     match registered() {
         Ok(listener) => {
-            let mut router = routes::router(Api::new(host.clone(), token.trim()));
+            let connections =
+                FileLimit::of_this_process().host_connections(host.genesis().shard_count());
+            let mut router = routes::router(Api::new(host.clone(), token.trim(), connections));
             if !origins.is_empty() {
                 router = router.layer(origins::layer(&origins));
             }
-            server::run(listener, router, server::Bounds::default(), host.stopped()).await;
+            server::run(listener, router, server::Bounds::new(connections), host.stopped()).await;
         }
         Err(error) => {
             tracing::error!(event = "api_failed", %error);

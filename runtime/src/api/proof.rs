@@ -19,7 +19,6 @@ const SEARCHED_TRANSFERS: usize = 65_536;
 const NEWEST_BLOCKS: usize = 16;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct TransferQuery {
     /// The sender's or the recipient's shard, which an id does not tell.
     shard: Option<ShardId>,

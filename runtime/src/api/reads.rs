@@ -41,7 +41,6 @@ fn number_or_latest(what: &str, text: &str) -> Result<Option<u64>> {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct BlockQuery {
     #[serde(default)]
     transfers: bool,
@@ -113,7 +112,6 @@ pub(super) async fn table(
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct DecisionsQuery {
     #[serde(default)]
     after: Epoch,

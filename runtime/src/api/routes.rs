@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{self, MethodRouter};
 
 use super::error::{ErrorBody, ErrorCode};
+use super::extras::{self, Reads};
 use super::shares::Caller;
 use super::{
     Api, CHAIN_HEADER, JSON, admin, dump, extract, health, limits, metrics, proof, reads, stream,
@@ -25,27 +26,40 @@ pub(super) const PROBLEM_HEADER: &str = "spchain-problem";
 pub(super) struct Route {
     pub method: Method,
     pub path: &'static str,
+    pub reads: Reads,
     handler: MethodRouter<Api>,
 }
 
+impl Route {
+    fn with_query(self, query: &'static [&'static str]) -> Self {
+        Self { reads: Reads { query, ..self.reads }, ..self }
+    }
+
+    fn without_body(self) -> Self {
+        Self { reads: Reads { body: false, ..self.reads }, ..self }
+    }
+}
+
 fn get<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
-    Route { method: Method::GET, path, handler: routing::get(handler) }
+    let reads = Reads { query: &[], body: false };
+    Route { method: Method::GET, path, reads, handler: routing::get(handler) }
 }
 
 fn post<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
-    Route { method: Method::POST, path, handler: routing::post(handler) }
+    let reads = Reads { query: &[], body: true };
+    Route { method: Method::POST, path, reads, handler: routing::post(handler) }
 }
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
         post("/v1/transfers", submit::transfers),
-        get("/v1/transfers/{id}", proof::transfer),
+        get("/v1/transfers/{id}", proof::transfer).with_query(&["shard"]),
         get("/v1/accounts/{address}", reads::account),
-        get("/v1/shards/{shard}/blocks/{height}", reads::block),
-        get("/v1/stream", stream::blocks),
+        get("/v1/shards/{shard}/blocks/{height}", reads::block).with_query(&["transfers"]),
+        get("/v1/stream", stream::blocks).with_query(&["from"]),
         get("/v1/genesis", reads::genesis),
         get("/v1/epochs/{epoch}", reads::table),
-        get("/v1/decisions", reads::decisions),
+        get("/v1/decisions", reads::decisions).with_query(&["after"]),
         post("/v1/joins", submit::join),
         post("/v1/leaves", submit::leave),
         get("/v1/status", health::status),
@@ -57,13 +71,14 @@ pub(super) fn routes() -> Vec<Route> {
         post("/v1/admin/faults", admin::fault),
         post("/v1/admin/peers", admin::peers),
         get("/v1/admin/store", dump::store),
-        post("/v1/admin/stop", admin::stop),
+        post("/v1/admin/stop", admin::stop).without_body(),
     ]
 }
 
 pub(super) fn router(api: Api) -> Router {
     let guard = middleware::from_fn_with_state(api.clone(), admin::require_token);
-    let add = |router: Router<Api>, Route { method, path, mut handler }| {
+    let add = |router: Router<Api>, Route { method, path, reads, mut handler }| {
+        handler = handler.route_layer(middleware::from_fn_with_state(reads, extras::refuse));
         if path.starts_with(ADMIN) {
             handler = handler.route_layer(guard.clone());
         }

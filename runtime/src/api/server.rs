@@ -14,6 +14,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use rustix::io::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -33,10 +34,10 @@ pub(super) struct Bounds {
     pub write_time: Duration,
 }
 
-impl Default for Bounds {
-    fn default() -> Self {
+impl Bounds {
+    pub fn new(connections: usize) -> Self {
         let (head_time, write_time) = (limits::HEAD_TIME, limits::WRITE_TIME);
-        Self { connections: limits::CONNECTIONS, head_time, write_time }
+        Self { connections, head_time, write_time }
     }
 }
 
@@ -83,7 +84,8 @@ pub(super) async fn run(
         tokio::select! {
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept() => {
+            // One that has lost its place holds its socket until its task has ended.
+            accepted = listener.accept(), if connections.len() <= bounds.connections => {
                 match accepted {
                     Ok((socket, from)) => {
                         seats.retain(|seat| !seat.task.is_finished());
@@ -98,6 +100,10 @@ pub(super) async fn run(
                     }
                     Err(error) => {
                         tracing::warn!(event = "api_accept_failed", %error);
+                        // The files may have gone to something else in this process.
+                        if Errno::from_io_error(&error) == Some(Errno::MFILE) {
+                            make_room(&mut seats);
+                        }
                         sleep(ACCEPT_PAUSE).await;
                     }
                 }

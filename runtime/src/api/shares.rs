@@ -27,7 +27,7 @@ impl Caller {
 
 /// Each caller may hold half of the total. The operator's half is beside that total.
 pub(super) struct Shares {
-    total: usize,
+    pub total: usize,
     held: Mutex<BTreeMap<Caller, usize>>,
 }
 

@@ -48,7 +48,7 @@ impl Deref for Api {
 }
 
 impl Api {
-    pub fn new(host: HostHandle, token: &str) -> Self {
+    pub fn new(host: HostHandle, token: &str, connections: usize) -> Self {
         let genesis = host.genesis();
         let facts = ChainFacts {
             chain: genesis.chain_id(),
@@ -67,7 +67,7 @@ impl Api {
             token: super::admin::expected_hash(token),
             metrics: Metrics::default(),
             submissions: Shares::new(limits::SUBMISSIONS_BYTES),
-            streams: Shares::new(limits::STREAMS),
+            streams: Shares::new(connections / limits::CONNECTIONS_PER_STREAM),
             appetites: Appetites::new(),
             dumps: Arc::new(Semaphore::new(limits::DUMPS)),
             waiting_requests: Semaphore::new(limits::WAITING_REQUESTS),

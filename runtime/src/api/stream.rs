@@ -31,7 +31,6 @@ const JSON_LINES: &str = "application/x-ndjson";
 type Cursors = BTreeMap<ShardId, Height>;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct StreamQuery {
     from: String,
 }
@@ -46,7 +45,7 @@ pub(super) async fn blocks(
     wanted.keys().try_for_each(|shard| api.known_shard(*shard).map(drop))?;
     let mut share = api.streams.none(caller);
     if !share.grow_to(1) {
-        let (all, each) = (limits::STREAMS, limits::STREAMS / 2);
+        let (all, each) = (api.streams.total, api.streams.total / 2);
         let cause = format!("the host serves {all} streams at most, and {each} to one client");
         return Err(ErrorCode::Busy.because(cause));
     }

@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use super::routes::{ADMIN, OPENAPI, routes};
+use super::routes::{ADMIN, OPENAPI, Route, routes};
 use super::server::Bounds;
 use super::shares::{Caller, Shares};
 use super::*;
@@ -21,21 +21,26 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const BRIEF: Duration = Duration::from_millis(200);
 
 #[test]
-fn the_document_has_exactly_the_routes_and_marks_those_that_need_the_token() {
+fn the_document_has_exactly_the_routes_with_what_each_reads_and_whether_it_needs_the_token() {
     let document: Value = serde_json::from_str(OPENAPI).unwrap();
     let mut documented = BTreeSet::new();
     for (path, operations) in document["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
+            assert!(operation["responses"]["400"].is_object(), "{path} can refuse a query");
+            let parameters = operation["parameters"].as_array().into_iter().flatten();
+            let query = parameters.filter(|one| one["in"] == "query");
             documented.insert((
                 path.as_str(),
                 method.to_uppercase(),
                 operation.get("security").is_some(),
+                Vec::from_iter(query.map(|one| one["name"].as_str().unwrap())),
+                operation.get("requestBody").is_some(),
             ));
         }
     }
     let served = routes()
         .into_iter()
-        .map(|one| (one.path, one.method.to_string(), one.path.starts_with(ADMIN)));
+        .map(|Route { path, method, reads, .. }| (path, method.to_string(), path.starts_with(ADMIN), reads.query.to_vec(), reads.body));
     assert_eq!(documented, served.collect());
 }
 
@@ -174,4 +179,13 @@ fn a_client_gets_half_of_what_is_shared_and_the_operator_a_half_of_its_own() {
     let _operators = take(Caller::Operator, 2).unwrap();
     drop(first);
     assert!(take(three, 2).is_some());
+}
+
+#[test]
+fn connections_leave_a_process_the_files_that_it_needs() {
+    assert_eq!(FileLimit(256).host_connections(2), 202);
+    assert_eq!(FileLimit(FileLimit::needed_by_host(16)).host_connections(16), 48);
+    assert_eq!(FileLimit(256).page_connections(), 32);
+    let ample = FileLimit(u64::MAX);
+    assert_eq!([ample.host_connections(1024), ample.page_connections()], [limits::CONNECTIONS; 2]);
 }
