@@ -174,10 +174,30 @@ fn bad_requests_get_their_cause_in_json() {
     ] {
         host.get(path).refused(status, text);
     }
+    let token = format!("Bearer {}", scratch.read("run/token").trim());
+    let operator = [JSON, ("authorization", token.as_str())];
+    for (path, operations) in host.get("/openapi.json").json(200)["paths"].as_object().unwrap() {
+        let (method, operation) = operations.as_object().unwrap().iter().next().unwrap();
+        let (method, path) = (method.to_uppercase(), path.replace(['{', '}'], ""));
+        host.send(&method, &format!("{path}?height=1"), &operator, b"").refused(400, "`height`");
+        let text = if operation["requestBody"].is_null() { "no body" } else { "height" };
+        host.send(&method, &path, &operator, br#"{"height": "1"}"#).refused(400, text);
+    }
+    host.get("/v1/decisions?after=0&after=1").refused(400, "duplicate");
+    host.send("GET", "/healthz?", &[JSON], b"{}").json(200);
+    let pause = |at| json!({"at": at, "action": "pause", "target": "node:0", "for": "1h"});
+    for (fault, text) in [
+        (json!({"fault": pause("5s")}), "`at`"),
+        (json!({"fault": pause("0s"), "others": [0]}), "`others`"),
+    ] {
+        let body = fault.to_string();
+        host.send("POST", "/v1/admin/faults", &operator, body.as_bytes()).refused(422, text);
+    }
     let submit =
         |format, body: &[u8]| host.send("POST", "/v1/transfers", &[("content-type", format)], body);
     submit("text/plain", b"[]").refused(415, "application/json");
     submit(JSON.1, br#"[{"amount": 5}]"#).refused(400, "[0].amount");
+    submit(JSON.1, b"[] []").refused(400, "trailing");
     submit("application/x-postcard", &[0xff; 9]).refused(400, "do not decode");
     submit(JSON.1, &vec![b' '; 9 << 20]).refused(413, "the limit is");
     let transfer = Wallet::open(&scratch, 0).pay(Address::ZERO, 1, 0);

@@ -54,6 +54,13 @@ enum Meant {
     Run(Arc<(RunFolder, HostEntry)>),
 }
 
+/// Those above 0, up to the address `next`.
+#[derive(serde::Deserialize)]
+pub(crate) struct Nonces {
+    pub nonces: Vec<(Address, u64)>,
+    pub next: Option<Address>,
+}
+
 impl Client {
     pub fn new(base_url: impl AsRef<str>) -> Self {
         let base = base_url.as_ref().trim_end_matches('/').to_owned();
@@ -131,6 +138,12 @@ impl Client {
 
     pub fn dated_account(&self, address: &Address) -> Result<Dated> {
         self.get(&format!("/v1/accounts/{address}"))
+    }
+
+    pub fn nonces(&self, shard: ShardId, from: Address) -> Result<Nonces> {
+        let request =
+            self.agent.get(self.url(&format!("/v1/admin/nonces?shard={shard}&from={from}")));
+        self.parse(self.succeeded(self.authorized(request)?.call())?)
     }
 
     pub fn block(&self, shard: ShardId, height: Height) -> Result<BlockView> {

@@ -1,14 +1,22 @@
 //! Whether a cluster fits this machine: asked before anything is started, and of memory as it runs.
 
+mod cgroup;
+mod machine;
+#[cfg(test)]
+mod tests;
+
 use std::cell::Cell;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
-use rustix::process::{Resource, getrlimit, setrlimit};
-use sysinfo::System;
+use anyhow::{Result, anyhow, bail};
+use spchain_proto::Genesis;
+use spchain_runtime::api::FileLimit;
+use spchain_runtime::store::StoreConfig;
 
+use super::host::MayPass;
 use crate::config::Config;
+use machine::available_memory;
+pub(crate) use machine::spare_address_space;
 
 const MEGABYTE: u64 = 1_000_000;
 /// Estimates on the low side, so that a run that might fit is not refused.
@@ -26,14 +34,25 @@ const ACCOUNT_DISK_BYTES: u64 = 150;
 /// An empty store and the start of a log.
 const HOST_DISK_BYTES: u64 = 8 * MEGABYTE;
 const TRANSFER_DISK_BYTES: u64 = 600;
-/// The launcher holds a pipe and a few sockets for each host, and a host a few files a shard.
+/// The launcher holds a pipe and a few sockets for each host, and a few for each shard's load.
 const FILES_PER_HOST: u64 = 6;
 const FILES_PER_SHARD: u64 = 4;
 const BASE_FILES: u64 = 64;
+/// These are not on the low side: a thread that cannot be started ends its process.
+const HOST_THREADS: u64 = 20;
+/// The launcher watches, asks and follows each host, and sends load on up to 32 threads.
+const LAUNCHER_THREADS: u64 = 44;
+const THREADS_PER_HOST: u64 = 3;
+const STACK_BYTES: u64 = 2_200_000;
+/// The program, its libraries, and what the allocator holds in part-filled pages.
+const BASE_ADDRESS_BYTES: u64 = 120 * MEGABYTE;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Amounts {
     pub(super) memory_bytes: u64,
+    /// Of one process, as are the open files.
+    pub(super) address_bytes: u64,
+    pub(super) threads: u64,
     pub(super) open_files: u64,
     pub(super) disk_bytes: u64,
 }
@@ -47,43 +66,81 @@ impl Amounts {
         let ledgers_bytes = (holders * accounts * ACCOUNT_BYTES)
             .min(hosts * u64::from(config.ledger_memory_mb) * MEGABYTE);
         let blocks_bytes = transfers.saturating_mul(holders * TRANSFER_DISK_BYTES);
+        let launcher_threads = LAUNCHER_THREADS + hosts * THREADS_PER_HOST;
+        let largest_bytes = PROCESS_BYTES
+            + genesis_bytes
+            + (accounts * LAUNCHER_ACCOUNT_BYTES).max((nodes * NODE_BYTES + ledgers_bytes) / hosts);
+        let launcher_files = BASE_FILES + hosts * FILES_PER_HOST + shards * FILES_PER_SHARD;
         Self {
             memory_bytes: (hosts + 1) * (PROCESS_BYTES + genesis_bytes)
                 + hosts * (hosts - 1) * CONNECTION_END_BYTES
                 + nodes * NODE_BYTES
                 + ledgers_bytes
                 + accounts * LAUNCHER_ACCOUNT_BYTES,
-            open_files: BASE_FILES + hosts * FILES_PER_HOST + shards * FILES_PER_SHARD,
+            address_bytes: address_bytes(launcher_threads, largest_bytes),
+            threads: launcher_threads + hosts * HOST_THREADS,
+            open_files: FileLimit::needed_beside_pages(launcher_files)
+                .max(FileLimit::needed_by_host(config.shards)),
             disk_bytes: hosts * (HOST_DISK_BYTES + nodes * TABLE_ENTRY_BYTES / 2)
                 + accounts * (RUN_ACCOUNT_DISK_BYTES + holders * ACCOUNT_DISK_BYTES)
                 + blocks_bytes.min(hosts.saturating_mul(config.store_budget_bytes)),
         }
     }
 
-    /// Also raises this process's limit on open files as far as it may; the hosts inherit that.
-    pub(super) fn available(dir: &Path) -> Self {
-        let mut files = getrlimit(Resource::Nofile);
-        files.current = files.maximum.or(files.current);
-        let _ = setrlimit(Resource::Nofile, files);
-
-        // The folder may not exist yet, and the last ancestor of a relative path is empty.
-        let mut places = dir.ancestors().chain([Path::new(".")]);
-        let disk = places.find_map(|place| rustix::fs::statvfs(place).ok());
+    /// For one host on a machine of its own. Its store has a budget.
+    fn needed_by_host(genesis: &Genesis) -> Self {
+        let memory_bytes = PROCESS_BYTES
+            + genesis.shards.iter().flatten().count() as u64 * TABLE_ENTRY_BYTES
+            + genesis.accounts.len() as u64 * ACCOUNT_BYTES;
         Self {
-            memory_bytes: available_memory(),
-            open_files: getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX),
-            disk_bytes: disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize)),
+            memory_bytes,
+            address_bytes: address_bytes(HOST_THREADS, memory_bytes),
+            threads: HOST_THREADS,
+            open_files: FileLimit::needed_by_host(genesis.shard_count()),
+            disk_bytes: 0,
         }
+    }
+
+    /// Each amount that falls short, in words.
+    fn lacks(self, available: Self, can_shrink: bool) -> Option<String> {
+        type Amount = fn(&Amounts) -> u64;
+        let amounts: [(Amount, u64, &str, &str, &str); 5] = [
+            (
+                |it| it.memory_bytes,
+                MEGABYTE,
+                "MB of memory",
+                "free some or raise the control group's limit",
+                "processes, nodes or accounts",
+            ),
+            (
+                |it| it.address_bytes,
+                MEGABYTE,
+                "MB of address space in a process",
+                "raise `ulimit -v` and `ulimit -d`",
+                "nodes or accounts",
+            ),
+            (
+                |it| it.threads,
+                1,
+                "threads",
+                "raise `ulimit -u` or the control group's limit on tasks",
+                "processes",
+            ),
+            (|it| it.open_files, 1, "open files", "raise `ulimit -n`", "processes or shards"),
+            (|it| it.disk_bytes, MEGABYTE, "MB of disk", "give another --dir", "transfers"),
+        ];
+        let short = amounts.into_iter().filter(|(amount, ..)| amount(&self) > amount(&available));
+        let lacks = Vec::from_iter(short.map(|(amount, unit, what, advice, fewer)| {
+            let (needed, available) = (amount(&self).div_ceil(unit), amount(&available) / unit);
+            let fewer = if can_shrink { format!(", or use fewer {fewer}") } else { String::new() };
+            format!("about {needed} {what}, with {available} available ({advice}{fewer})")
+        }));
+        (!lacks.is_empty()).then(|| lacks.join("; and "))
     }
 }
 
-/// The machine's, or its control group's if that is less.
-fn available_memory() -> u64 {
-    let mut system = System::new();
-    system.refresh_memory();
-    let group = system.cgroup_limits().map(|group| group.total_memory.saturating_sub(group.rss));
-    let memory = [Some(system.available_memory()).filter(|bytes| *bytes > 0), group];
-    memory.into_iter().flatten().min().unwrap_or(u64::MAX)
+fn address_bytes(threads: u64, memory_bytes: u64) -> u64 {
+    BASE_ADDRESS_BYTES + threads * STACK_BYTES + memory_bytes
 }
 
 /// Ends a run while there is still memory to stop it in order.
@@ -126,28 +183,23 @@ impl Reserve {
 }
 
 pub(super) fn check(config: &Config, needed: Amounts, available: Amounts) -> Result<()> {
-    let mut lacks = Vec::new();
-    let mut compare = |amount: fn(&Amounts) -> u64, unit: u64, what: &str, advice: &str| {
-        let (needed, available) = (amount(&needed), amount(&available));
-        if needed > available {
-            let (needed, available) = (needed.div_ceil(unit), available / unit);
-            lacks.push(format!("about {needed} {what}, with {available} available ({advice})"));
-        }
-    };
-    compare(
-        |it| it.memory_bytes,
-        MEGABYTE,
-        "MB of memory",
-        "use fewer processes, nodes or accounts",
-    );
-    compare(|it| it.open_files, 1, "open files", "raise `ulimit -n`, or use fewer processes");
-    compare(|it| it.disk_bytes, MEGABYTE, "MB of disk", "give another --dir, or less load");
-    if !lacks.is_empty() {
-        let Config { nodes, processes, .. } = config;
-        bail!(
-            "{nodes} nodes on {processes} processes do not fit this machine: they need {}",
-            lacks.join("; and ")
-        );
+    let Some(lacks) = needed.lacks(available, true) else { return Ok(()) };
+    let Config { nodes, processes, .. } = config;
+    bail!("{nodes} nodes on {processes} processes do not fit this machine: they need {lacks}")
+}
+
+/// Gives the bytes of accounts that a host keeps in memory unless it is told.
+pub(super) fn check_host(genesis: &Genesis, available: Amounts) -> Result<u64> {
+    let needed = Amounts::needed_by_host(genesis);
+    if let Some(lacks) = needed.lacks(available, false) {
+        let error = anyhow!("the host does not fit this machine: it needs {lacks}");
+        // Other processes may give memory and threads back. Its own limits stay.
+        let stays = needed.open_files > available.open_files
+            || needed.address_bytes > available.address_bytes;
+        return Err(if stays { error } else { MayPass(error).into() });
     }
-    Ok(())
+    let spare = (available.memory_bytes - needed.memory_bytes)
+        .min(available.address_bytes - needed.address_bytes);
+    // Pools, blocks and queues need the other half.
+    Ok((spare / 2).min(StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES))
 }

@@ -12,6 +12,8 @@ use spchain_runtime::logging::{self, LogConfig, LogFile};
 use spchain_runtime::store::StoreError;
 use spchain_runtime::{api, net};
 
+pub(crate) use super::fit::spare_address_space;
+use super::fit::{self, Amounts};
 use super::trust;
 use crate::client::ClientError;
 use crate::folder::{self, RunFolder};
@@ -47,7 +49,8 @@ pub(crate) struct HostArgs {
     /// Let scripts of this web origin call the API; may be repeated [default: none]
     #[arg(long, value_name = "ORIGIN")]
     cors: Vec<api::Origin>,
-    /// The megabytes of accounts that it keeps in memory; sled holds the rest [default: 256]
+    /// The megabytes of accounts that it keeps in memory; sled holds the rest [default: 256, or
+    /// half of the memory that is available]
     #[arg(long, value_name = "MB")]
     ledger_memory_mb: Option<u32>,
     /// Log to the run's folder, and end when standard input does
@@ -58,7 +61,7 @@ pub(crate) struct HostArgs {
 /// A start that failed for a cause outside its input, such as a busy port: exit status 75.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:#}")]
-pub(crate) struct MayPass(anyhow::Error);
+pub(crate) struct MayPass(pub(super) anyhow::Error);
 
 pub(crate) fn run(args: &HostArgs) -> Result<ExitCode> {
     serve(args).map_err(|error| if may_pass(&error) { MayPass(error).into() } else { error })
@@ -127,6 +130,11 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
         ledger_memory_mb = kept.ledger_memory_mb;
     }
     options.ledger_memory_bytes = ledger_memory_mb.map(|mb| u64::from(mb) * 1_000_000);
+    // A launcher has asked for all its hosts together.
+    if !args.supervised {
+        let fitting = fit::check_host(&genesis, Amounts::available(&data))?;
+        options.ledger_memory_bytes.get_or_insert(fitting);
+    }
     logging::init(LogConfig {
         level: bundle.log_level,
         host: Some(bundle.id.0),
@@ -150,7 +158,7 @@ fn bindable(mut address: SocketAddr) -> SocketAddr {
 
 /// The death signal also reaches a paused host. The pipe serves where there is no such signal, and
 /// where the launcher ended before it was set.
-fn end_with_launcher() {
+pub(crate) fn end_with_launcher() {
     #[cfg(target_os = "linux")]
     {
         use rustix::process::{Signal, set_parent_process_death_signal};

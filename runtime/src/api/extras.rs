@@ -47,7 +47,8 @@ pub(super) async fn refuse(
             [] => "no parameters".to_owned(),
             names => format!("only `{}`", names.join("` and `")),
         };
-        let cause = format!("this route takes {known}, and the query has the unknown field `{name}`");
+        let cause =
+            format!("this route takes {known}, and the query has the unknown field `{name}`");
         return Err(ErrorCode::Malformed.because(cause));
     }
     if !reads.body {

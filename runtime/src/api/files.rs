@@ -19,12 +19,8 @@ const PAGES_PARTS: u64 = 8;
 pub struct FileLimit(pub(super) u64);
 
 impl FileLimit {
-    pub fn of_this_process() -> Self {
+    pub(super) fn of_this_process() -> Self {
         Self(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX))
-    }
-
-    pub fn files(self) -> u64 {
-        self.0
     }
 
     /// The lowest limit under which a host of so many shards can serve its clients.
@@ -32,8 +28,12 @@ impl FileLimit {
         own_files(shards) + LEAST_CONNECTIONS
     }
 
-    /// The most connections of [`super::serve_routes`].
-    pub fn page_connections(self) -> usize {
+    /// The lowest under which [`super::serve_routes`] leaves a process so many files.
+    pub fn needed_beside_pages(files: u64) -> u64 {
+        files + files.div_ceil(PAGES_PARTS - 1).min(limits::CONNECTIONS as u64)
+    }
+
+    pub(super) fn page_connections(self) -> usize {
         (self.0 / PAGES_PARTS).clamp(1, limits::CONNECTIONS as u64) as usize
     }
 

@@ -12,6 +12,7 @@ mod files;
 mod health;
 mod limits;
 mod metrics;
+mod nonces;
 mod origins;
 mod proof;
 mod reads;

@@ -14,8 +14,8 @@ use super::error::{ErrorBody, ErrorCode};
 use super::extras::{self, Reads};
 use super::shares::Caller;
 use super::{
-    Api, CHAIN_HEADER, JSON, admin, dump, extract, health, limits, metrics, proof, reads, stream,
-    submit,
+    Api, CHAIN_HEADER, JSON, admin, dump, extract, health, limits, metrics, nonces, proof, reads,
+    stream, submit,
 };
 
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
@@ -71,6 +71,7 @@ pub(super) fn routes() -> Vec<Route> {
         post("/v1/admin/faults", admin::fault),
         post("/v1/admin/peers", admin::peers),
         get("/v1/admin/store", dump::store),
+        get("/v1/admin/nonces", nonces::list).with_query(&["shard", "from"]),
         post("/v1/admin/stop", admin::stop).without_body(),
     ]
 }

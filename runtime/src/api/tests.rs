@@ -38,9 +38,9 @@ fn the_document_has_exactly_the_routes_with_what_each_reads_and_whether_it_needs
             ));
         }
     }
-    let served = routes()
-        .into_iter()
-        .map(|Route { path, method, reads, .. }| (path, method.to_string(), path.starts_with(ADMIN), reads.query.to_vec(), reads.body));
+    let served = routes().into_iter().map(|Route { path, method, reads, .. }| {
+        (path, method.to_string(), path.starts_with(ADMIN), reads.query.to_vec(), reads.body)
+    });
     assert_eq!(documented, served.collect());
 }
 
@@ -186,6 +186,10 @@ fn connections_leave_a_process_the_files_that_it_needs() {
     assert_eq!(FileLimit(256).host_connections(2), 202);
     assert_eq!(FileLimit(FileLimit::needed_by_host(16)).host_connections(16), 48);
     assert_eq!(FileLimit(256).page_connections(), 32);
+    for files in 1..5000 {
+        let limit = FileLimit::needed_beside_pages(files);
+        assert!(limit - FileLimit(limit).page_connections() as u64 >= files, "{files}");
+    }
     let ample = FileLimit(u64::MAX);
     assert_eq!([ample.host_connections(1024), ample.page_connections()], [limits::CONNECTIONS; 2]);
 }

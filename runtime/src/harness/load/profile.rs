@@ -8,7 +8,10 @@ use super::RateShape;
 pub(crate) enum Profile {
     Even,
     /// Only whole periods are alike.
-    Bursts { on: Duration, every: Duration },
+    Bursts {
+        on: Duration,
+        every: Duration,
+    },
     /// No part is like another.
     Rising(RateShape),
     /// At a trace's own times, which need have no two parts alike either.

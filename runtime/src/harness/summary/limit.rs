@@ -68,7 +68,8 @@ fn shortfall(workload: &Workload, peak: u64, throughput: f64, span: Span) -> Opt
     let (profile, seconds) = (workload.profile(), span.to_seconds - span.from_seconds);
     let called_for = profile.mean(peak);
     let on_their_way = profile.most_within(peak, leeway(workload)) + 1.0;
-    let is_short = workload.meter.left_a_queue || (called_for - throughput) * seconds > on_their_way;
+    let is_short =
+        workload.meter.left_a_queue || (called_for - throughput) * seconds > on_their_way;
     (is_short && throughput < KEPT_UP * called_for).then(|| {
         let (done, called_for) = (figure(throughput), figure(called_for));
         let average = if profile == Profile::Even { "" } else { " on average" };

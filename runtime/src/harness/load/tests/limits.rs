@@ -36,7 +36,8 @@ fn bursts_are_measured_over_whole_periods() {
 #[test]
 fn a_load_with_no_two_parts_alike_is_measured_whole() {
     let mut timed = replay(Rate::Max, rows(101));
-    timed.follow(&Pattern { due: [(SECOND, 100), (SECOND * 50, 101)].into(), ..Default::default() });
+    timed
+        .follow(&Pattern { due: [(SECOND, 100), (SECOND * 50, 101)].into(), ..Default::default() });
     for (mut model, mean, text) in [
         (shaped("ramp", 100, 50), 50.0, "a ramp"),
         (shaped("steps:2", 100, 50), 75.0, "steps"),
@@ -109,6 +110,7 @@ fn a_closed_loop_that_ends_while_it_grows_has_not_found_the_limit() {
     let mut config = config(Rate::Max, Some(4));
     (config.block_transfers, config.pool_transfers) = (4096, 32_768);
     let mut model = Model::new(synthetic(LoadConfig { first_window: 1, ..config }));
+    model.capacity = 4096;
     let summary = model.drain();
     assert!(summary.throughput_span.steady);
     assert_limit(&summary, Limit::Load, "still rising");
