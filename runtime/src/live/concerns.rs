@@ -1,13 +1,14 @@
-//! What only an operator can mend.
+//! What only an operator can mend, and what shows the cause.
 
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 use spchain_actors::{Event, RecordKey, Store};
-use spchain_proto::{HostId, NodeId, ShardId};
+use spchain_proto::{HostId, NodeId, ShardId, State, Timing};
 
-use super::Waiting;
 use super::engine::Engine;
+use super::{Batches, HostFault, Sendings, Waiting};
+use crate::fault::Fault;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -15,6 +16,12 @@ pub struct Concerns {
     /// The hosts that ran twice at one time, since this process began.
     pub duplicates: Vec<Duplicate>,
     pub stalls: Vec<Stall>,
+    /// The injected faults that this host keeps up.
+    #[serde(default)]
+    pub faults: Vec<HostFault>,
+    /// For each shard whose ledger it holds.
+    #[serde(default)]
+    pub batches: Vec<Batches>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,7 +55,27 @@ impl Engine {
         {
             let waiting = Waiting { height: at.height, round: at.round, heard, quorum };
             self.stalls.insert(at.shard, waiting);
+        } else if let Event::Final(done) = event {
+            let (now, timing) = (self.now(), self.timing(done.ledger.state()));
+            let header = &done.head.header;
+            self.reporter.sendings.entry(header.shard).or_default().note(now, header, &timing);
         }
+    }
+
+    fn timing(&self, state: &State) -> Timing {
+        self.core.host.verifier().params().timing(state.book().delta_ms)
+    }
+
+    fn batches(&self, shard: ShardId) -> Option<Batches> {
+        let (ledger, none) = (self.core.host.ledger(shard)?, Sendings::default());
+        let sendings = self.reporter.sendings.get(&shard).unwrap_or(&none);
+        Some(sendings.batches(self.now(), ledger.state().head(), &self.timing(ledger.state())))
+    }
+
+    /// Keeps a fault among the concerns until it ends.
+    pub(super) fn note_fault(&mut self, fault: Fault, nodes: &[NodeId], far: Option<Vec<NodeId>>) {
+        let lasting = HostFault { fault, nodes: Some(nodes.to_vec()), others: far };
+        self.reporter.faults.extend(fault.lasts.map(|_| lasting));
     }
 
     /// `None` once the shard has moved on, or the nodes have a record again.
@@ -71,6 +98,8 @@ impl Engine {
         Concerns {
             duplicates: self.network.duplicates().into_iter().map(duplicate).collect(),
             stalls: self.stalls.iter().filter_map(|(shard, one)| self.stall(*shard, one)).collect(),
+            faults: self.reporter.faults.clone(),
+            batches: self.core.host.shards().into_iter().flat_map(|one| self.batches(one)).collect(),
         }
     }
 }

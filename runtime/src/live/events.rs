@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::frames::net_lane;
 use super::trail::Trail;
-use super::{Counters, Waiting};
+use super::{Counters, HostFault, Sendings, Waiting};
 use crate::host::Notice;
 
 /// So many warnings of one kind are logged in an interval. At `debug`, all are.
@@ -34,13 +34,17 @@ struct Quota {
 
 pub(super) struct Reporter {
     pub trail: Trail,
+    /// Those that have begun and not ended.
+    pub faults: Vec<HostFault>,
+    pub sendings: BTreeMap<ShardId, Sendings>,
     shards: BTreeMap<ShardId, Seen>,
     quotas: BTreeMap<&'static str, Quota>,
 }
 
 impl Reporter {
     pub fn new(trail: Trail) -> Self {
-        Self { trail, shards: BTreeMap::new(), quotas: BTreeMap::new() }
+        let (faults, sendings, shards, quotas) = Default::default();
+        Self { trail, faults, sendings, shards, quotas }
     }
 
     pub fn seen(&self, shard: ShardId) -> Seen {
@@ -85,7 +89,12 @@ impl Reporter {
             Notice::HostEscalated { node, role, restarts } => {
                 error!(event = "host_escalated", node = node.0, actor = role.name(), restarts);
             }
-            Notice::FaultEnded(fault) => info!(event = "fault_ended", %fault),
+            Notice::FaultEnded(fault) => {
+                if let Some(oldest) = self.faults.iter().position(|one| one.fault == *fault) {
+                    self.faults.remove(oldest);
+                }
+                info!(event = "fault_ended", %fault);
+            }
             Notice::Dropped { lane, count } => {
                 if let Some(suppressed) = self.allows("messages_dropped") {
                     warn!(

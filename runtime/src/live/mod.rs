@@ -4,6 +4,7 @@
 //! QUIC, HTTP, decoding, transfer signatures and disk syncs run on other threads.
 
 mod assemble;
+mod batches;
 mod bundle;
 mod clients;
 mod concerns;
@@ -28,6 +29,8 @@ mod trail;
 mod turns;
 mod watchdog;
 
+pub(crate) use batches::Sendings;
+pub use batches::{Backlog, Batches, patience};
 pub use bundle::{Bundle, BundleNode};
 pub use concerns::{Concerns, Duplicate, Stall};
 pub use faults::HostFault;

@@ -2,6 +2,7 @@
 
 mod block;
 mod histogram;
+mod observations;
 mod rate;
 mod summary;
 mod text;
@@ -9,6 +10,7 @@ mod text;
 pub use block::BlockReport;
 pub(super) use histogram::Histogram;
 pub use histogram::Quantiles;
+pub use observations::{Condition, Fork, Majority, Observations, Rival};
 pub use rate::Rate;
 pub use summary::*;
 pub(super) use text::{counted, grouped};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use spchain_proto::{Height, ShardId, sizing};
 
 pub use super::figures::{
-    Audit, Epochs, Faults, Latencies, Limit, Mode, Resources, Setup, Slots, Summary, Verdict,
+    Audit, Condition, Epochs, Faults, Fork, Latencies, Limit, Majority, Mode, Observations, Resources, Rival, Setup, Slots, Summary, Verdict,
 };
 use crate::load::{Span, Workload};
 use crate::timeline::seconds;

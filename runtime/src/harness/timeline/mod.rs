@@ -4,6 +4,7 @@
 
 mod chain;
 mod loads;
+mod observed;
 mod series;
 #[cfg(test)]
 mod tests;
@@ -23,7 +24,8 @@ use series::Series;
 pub use series::{Point, ShardPoint};
 
 pub use super::figures::BoundaryGap;
-use super::figures::{BlockReport, Counts, Histogram, Quantiles, Rate, Setup, Summary, grouped};
+use super::figures::{BlockReport, Counts, Histogram, Observations, Quantiles, Rate, Setup, Summary, grouped};
+use crate::live::HostFault;
 
 /// The latest marks of each kind that are kept, so that a storm of restarts hides no fault.
 const MARKS_PER_KIND: usize = 256;
@@ -49,6 +51,8 @@ struct Record {
     gaps: Gaps,
     flow: Flow,
     marks: [VecDeque<Mark>; 3],
+    strikes: Vec<HostFault>,
+    observations: Observations,
     totals: Totals,
     /// The last member table announced, and the nodes that it moves.
     table: (Epoch, u64),
@@ -178,6 +182,8 @@ impl Timeline {
             gaps: Gaps::default(),
             flow: Flow { shards_per_cell, cells: vec![vec![0; side]; side] },
             marks: Default::default(),
+            strikes: Vec::new(),
+            observations: Observations::default(),
             totals: Totals::default(),
             table: (Epoch(0), 0),
             summary: None,
