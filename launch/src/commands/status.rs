@@ -2,6 +2,7 @@
 
 mod problems;
 mod render;
+mod troubles;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 use spchain_proto::{Epoch, Height, HostId, NodeId, Round, ShardId};
-use spchain_runtime::live::{HostStatus, ShardStatus};
+use spchain_runtime::live::{Backlog, Concerns, HostStatus, ShardStatus};
 
 use super::Common;
 use crate::client::{Checkup, Client, contacts, not_running};
@@ -36,6 +37,10 @@ struct Status {
     /// Those that no host that answered holds.
     silent_shards: Vec<ShardId>,
     hosts: Vec<Host>,
+    /// The pairs of shards between which some are overdue.
+    batches: Vec<Backlog>,
+    /// Those that are still on.
+    faults: Vec<String>,
     /// What is wrong, a sentence each.
     problems: Vec<String>,
 }
@@ -68,6 +73,8 @@ struct Host {
     error: Option<String>,
     #[serde(rename = "status", skip_serializing_if = "Option::is_none")]
     checkup: Option<Checkup>,
+    #[serde(skip)]
+    concerns: Option<Concerns>,
 }
 
 impl Host {
@@ -80,7 +87,8 @@ pub(super) fn run(args: &StatusArgs) -> Result<()> {
     args.common.wait.until_ready(&args.common.dir)?;
     let mut contacts = contacts(&args.common.dir)?;
     contacts.iter_mut().for_each(|(_, client)| *client = client.clone().with_timeout(HOST_TIMEOUT));
-    let hosts = ask_all(&contacts);
+    let mut hosts = ask_all(&contacts);
+    let seen = troubles::observe(&args.common.dir, &mut hosts);
     let answers = || hosts.iter().filter_map(Host::status);
     let Some(epoch) = answers().map(|status| status.epoch).max() else {
         return Err(
@@ -98,8 +106,11 @@ pub(super) fn run(args: &StatusArgs) -> Result<()> {
     let mut up = contacts.iter().zip(&hosts).filter(|(_, host)| host.up);
     let count = up.find_map(|((_, client), _)| client.genesis().ok()).map_or(0, |it| it.shards);
     let silent_shards = ShardId::all(count).filter(|shard| !views.contains_key(shard)).collect();
-    let mut status = Status { epoch, shards, silent_shards, hosts, problems: Vec::new() };
-    status.problems = problems::of(&status);
+    let batches = seen.backlogs.iter().copied().filter(|backlog| backlog.overdue > 0).collect();
+    let faults = seen.faults.iter().map(|one| one.fault.to_string()).collect();
+    let problems = Vec::new();
+    let mut status = Status { epoch, shards, silent_shards, hosts, batches, faults, problems };
+    status.problems = [problems::of(&status), seen.troubles()].concat();
     args.common.print(&status, &render::text(&status, args.all))
 }
 
@@ -107,7 +118,8 @@ fn ask_all(entries: &[(HostEntry, Client)]) -> Vec<Host> {
     let ask = |(entry, client): &(HostEntry, Client)| {
         let answer = client.status();
         let error = answer.as_ref().err().map(ToString::to_string);
-        Host { entry: entry.clone(), up: answer.is_ok(), error, checkup: answer.ok() }
+        let concerns = answer.is_ok().then(|| client.concerns().ok()).flatten();
+        Host { entry: entry.clone(), up: answer.is_ok(), error, checkup: answer.ok(), concerns }
     };
     std::thread::scope(|scope| {
         let shares = entries.chunks(entries.len().div_ceil(THREADS));

@@ -64,7 +64,7 @@ struct Run<'a> {
 impl Driver<'_> {
     /// `interrupts` counts the user's wishes to stop: the first ends the load, the second the run.
     pub(crate) fn run(&self, workload: &mut Workload, interrupts: impl Fn() -> u32) -> Ending {
-        let Self { config, roster, clock, .. } = self;
+        let Self { config, roster, clock, timeline, .. } = self;
         let (sender, news) = mpsc::sync_channel(NEWS_QUEUE);
         let mut faults = config.scenario.faults.clone();
         faults.sort_by_key(|fault| fault.at);
@@ -87,12 +87,14 @@ impl Driver<'_> {
             done: None,
         };
         clock.start();
+        let following = concerns::follow(roster, timeline, clock);
         while interrupts() < 2 && !run.is_over() {
             if interrupts() > 0 {
                 run.interrupt();
             }
             run.step();
         }
+        drop(following);
         run.end()
     }
 
@@ -230,24 +232,22 @@ impl Run<'_> {
             byzantine_acts: counters.byzantine_acts,
             actor_restarts: counters.actor_restarts,
             host_restarts: roster.attached_restarts(),
-            honest_majority: roster.has_kept_honest_majority(),
+            honest_majority: roster.majorities().is_empty(),
         };
         let was_cut_short = self.interrupted_at.is_some() && !self.workload.is_drained();
-        let concerns = roster.concerns();
-        // Nodes that are merely cut off have the same concern, while their shard goes on.
-        let is_done = self.workload.is_drained()
-            && timeline.all_final_since(last_fault_at.unwrap_or_default());
-        let problems = [
-            concerns::stall(&concerns).filter(|_| !is_done),
-            was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
-        ];
+        let (concerns, mut seen) = (roster.concerns(), config.observations());
+        concerns::take_in(&mut seen, &concerns, concerns::struck(roster, timeline, ended_at));
+        let conditions = |shard| concerns::conditions(roster, shard, &concerns, &seen.faults);
+        seen.members = ShardId::all(config.shards).map(conditions).collect();
+        seen.majorities = roster.majorities();
+        seen.drain = self.interrupted_at.is_none().then_some(config.drain);
+        timeline.observe(|all| *all = seen);
         let outcome = Outcome {
             ended_at,
             faults,
             last_fault_at,
             violation: concerns::violation(&concerns),
-            problem: concerns::joined(problems.into_iter().flatten()),
-            quorums: ShardId::all(config.shards).map(|shard| roster.quorum(shard)).collect(),
+            problem: was_cut_short.then(|| "the run was interrupted before it drained".to_owned()),
             ..Outcome::default()
         };
         Ending { outcome, completed: self.completed.into(), failed_faults: tally.failed }

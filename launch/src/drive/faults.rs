@@ -124,7 +124,7 @@ impl Injector {
         let outcome = self.deliver(fault, loses_votes);
         if let Ok(nodes) = &outcome {
             tracing::warn!(event = "fault_injected", %fault, nodes = nodes.len());
-            self.timeline.fault(began_at, fault, fault.lasts);
+            self.timeline.struck(began_at, fault, nodes, None);
             say_at(began_at, format_args!("fault: {fault}"));
         }
         let (now, mut tally) = (self.clock.now(), self.tally());

@@ -22,7 +22,7 @@ use spchain_runtime::api::{Answer, BlockEvent};
 use spchain_runtime::load::Submission;
 
 pub(crate) use clock::Clock;
-pub(crate) use concerns::joined;
+pub(crate) use concerns::{joined, take_in};
 pub(crate) use driver::{Driver, Ending};
 pub(crate) use faults::{Injector, Processes};
 pub(crate) use material::Material;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use spchain_proto::{Epoch, Height, NodeId, ShardId};
 use spchain_runtime::byzantine::Behaviour;
 use spchain_runtime::live::{NodeState, NodeStatus, ShardStatus};
+use spchain_runtime::summary::Condition;
 
 use crate::client::Checkup;
 
@@ -14,6 +15,8 @@ pub(super) struct Report {
     /// That of its newest member table.
     pub(super) epoch: Epoch,
     pub(super) shards: BTreeMap<ShardId, Held>,
+    /// As far as the host's status tells.
+    pub(super) nodes: BTreeMap<NodeId, Condition>,
     pub(super) counters: Counters,
     /// It is ready, and none of its nodes abstains for a lost record of votes.
     pub(super) is_whole: bool,
@@ -39,10 +42,16 @@ pub(super) struct Counters {
 
 impl Report {
     pub(super) fn of(Checkup { status, abstaining_nodes, .. }: &Checkup) -> Self {
-        let is_silent = |node: &&NodeStatus| {
-            let behaviour = node.byzantine.as_ref().and_then(|name| name.parse().ok());
-            node.state == NodeState::Running && behaviour == Some(Behaviour::Silent)
+        let condition = |node: &NodeStatus| match (node.state, node.byzantine.as_deref()) {
+            (NodeState::Down | NodeState::Restarting, _) => Condition::Down,
+            (NodeState::Paused, _) => Condition::Paused,
+            (NodeState::Isolated, _) => Condition::Isolated,
+            _ if status.store.failure.is_some() => Condition::DiskFails,
+            (_, Some(name)) if name == Behaviour::Silent.name() => Condition::Silent,
+            (_, Some(_)) => Condition::Byzantine,
+            (_, None) => Condition::Voting,
         };
+        let is_silent = |node: &&NodeStatus| condition(node) == Condition::Silent;
         let silent: Vec<_> = status.nodes.iter().filter(is_silent).map(|node| node.shard).collect();
         let held = |shard: &ShardStatus| {
             let ShardStatus { height, epoch, leader, local_members, local_voting, .. } = *shard;
@@ -63,9 +72,14 @@ impl Report {
             started: status.started_at_ms,
             epoch: status.epoch,
             shards,
+            nodes: status.nodes.iter().map(|node| (node.id, condition(node))).collect(),
             counters,
             is_whole: status.ready && *abstaining_nodes == 0,
         }
+    }
+
+    pub(super) fn runs(&self, node: NodeId) -> bool {
+        self.nodes.get(&node).is_some_and(|its| !matches!(its, Condition::Down | Condition::Paused))
     }
 }
 

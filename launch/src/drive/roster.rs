@@ -8,7 +8,7 @@ use std::time::Duration;
 use spchain_proto::{Epoch, Height, HostId, Member, NodeId, ShardId};
 use spchain_runtime::api::TableView;
 use spchain_runtime::live::Concerns;
-use spchain_runtime::summary::Quorum;
+use spchain_runtime::summary::Majority;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::Clock;
@@ -35,7 +35,7 @@ struct State {
     tables: BTreeMap<Epoch, Arc<TableView>>,
     counters: Counters,
     attached_restarts: u64,
-    honest_majority: bool,
+    majorities: BTreeMap<ShardId, Majority>,
 }
 
 struct Host {
@@ -68,9 +68,8 @@ impl Roster {
         clock: Clock,
         timeline: Timeline,
     ) -> Arc<Self> {
-        let (hosts, tables, counters, attached_restarts) = Default::default();
-        let state =
-            Mutex::new(State { hosts, tables, counters, attached_restarts, honest_majority: true });
+        let (hosts, tables, counters, attached_restarts, majorities) = Default::default();
+        let state = Mutex::new(State { hosts, tables, counters, attached_restarts, majorities });
         Arc::new(Self { token, byzantine, clock, timeline, state })
     }
 
@@ -194,10 +193,12 @@ impl Roster {
             let moved = table.shards.iter().zip(&before.shards).map(arrivals).sum();
             self.timeline.epoch(self.clock.now(), table.epoch, moved);
         }
-        state.honest_majority &= table.shards.iter().all(|members| {
-            2 * members.iter().filter(|one| self.byzantine.contains(&one.id)).count()
-                < members.len()
-        });
+        for (shard, members) in (0..).map(ShardId).zip(&table.shards) {
+            let byzantine = members.iter().filter(|one| self.byzantine.contains(&one.id)).count();
+            if let Some(majority) = Majority::of(table.epoch, byzantine, members.len()) {
+                state.majorities.entry(shard).or_insert(majority);
+            }
+        }
         state.tables.insert(table.epoch, Arc::new(table));
         if state.tables.len() > TABLES_KEPT {
             state.tables.pop_first();
@@ -271,12 +272,6 @@ impl Roster {
         table.and_then(|table| table.shards.get(shard.index())).cloned().unwrap_or_default()
     }
 
-    pub(super) fn quorum(&self, shard: ShardId) -> Quorum {
-        let members = self.members(shard).len();
-        let voting: usize = self.holders(shard).iter().map(|holder| holder.voting).sum();
-        Quorum { shard, voting: voting.min(members), members }
-    }
-
     /// Over all hosts, and all their restarts.
     pub(super) fn counters(&self) -> Counters {
         self.state().counters
@@ -291,8 +286,9 @@ impl Roster {
         &self.byzantine
     }
 
-    pub(super) fn has_kept_honest_majority(&self) -> bool {
-        self.state().honest_majority
+    /// For each shard, the first member table that left it no honest majority.
+    pub(super) fn majorities(&self) -> BTreeMap<ShardId, Majority> {
+        self.state().majorities.clone()
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -13,7 +13,7 @@ use spchain_runtime::load::BlockReport;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::follow::Follower;
-use super::{Clock, News, Roster};
+use super::{Clock, News, Roster, concerns};
 use crate::awake::Moment;
 use crate::client::contacts;
 use crate::folder::RunFolder;
@@ -54,6 +54,7 @@ pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result
     let mut follower = Follower::new(roster.clone(), clock.clone(), sender, shards);
     let (mut starts, mut second) = (BTreeMap::new(), None);
     clock.start();
+    let _following = concerns::follow(&roster, timeline, &clock);
     loop {
         if let Ok(News::Block { at, block }) = news.recv_timeout(TICK)
             && let Some(seen) = seen.get_mut(block.shard.index())

@@ -10,10 +10,13 @@ use serde_json::{Value, json};
 use spchain_proto::{
     Account, Address, Epoch, Hash, Header, Height, NodeId, Round, ShardId, Signature, wire,
 };
+use spchain_runtime::summary::Fork;
 
 use super::events::Events;
+use super::forks;
 use super::source::{Debit, Place, Seating, Sheet, Source};
 use crate::export::{self, Ended, Subject};
+use crate::folder::{BUNDLE, RunFolder};
 
 pub(super) struct Remains {
     chain: Ended,
@@ -22,6 +25,8 @@ pub(super) struct Remains {
     accounts: HashMap<Address, Account>,
     /// A simulation's blocks.
     sheets: BTreeMap<Place, Arc<Sheet>>,
+    forks: Vec<Fork>,
+    behaviours: BTreeMap<NodeId, String>,
 }
 
 fn each<T: DeserializeOwned>(
@@ -38,7 +43,11 @@ fn each<T: DeserializeOwned>(
 }
 
 impl Remains {
-    pub(super) fn read(chain: Ended, events: &mut Events) -> Result<Self> {
+    pub(super) fn read(
+        chain: Ended,
+        (run, summary): (&RunFolder, &Value),
+        events: &mut Events,
+    ) -> Result<Self> {
         #[derive(Deserialize)]
         struct Holding {
             address: Address,
@@ -56,21 +65,31 @@ impl Remains {
             accounts.insert(address, account);
             Ok(())
         })?;
-        match &chain {
+        let mut behaviours = BTreeMap::new();
+        let forks = match &chain {
             Ended::Stored(stores) => {
                 for evidence in stores.archives.iter().flat_map(|archive| archive.evidence()) {
                     events.take(None, export::evidence_line(evidence));
                 }
+                let bundles = run.hosts_with(BUNDLE).into_iter().flat_map(|host| run.bundle(host));
+                for node in bundles.flat_map(|bundle| bundle.nodes) {
+                    behaviours.extend(node.byzantine.map(|its| (node.id, its.to_string())));
+                }
+                forks::stored(stores, &seatings)
             }
             Ended::Simulated(dir) => {
                 sheets = recorded(&chain, events)?;
                 export::events(dir, &mut |line: Value| {
+                    if let Some(behaviour) = line["behaviour"].as_str() {
+                        behaviours.insert(NodeId::deserialize(&line["node"])?, behaviour.into());
+                    }
                     events.take(line["at_ms"].as_u64(), line);
                     Ok(())
                 })?;
+                Vec::deserialize(&summary["sim"]["forks"]).unwrap_or_default()
             }
-        }
-        Ok(Self { chain, seatings, accounts, sheets })
+        };
+        Ok(Self { chain, seatings, accounts, sheets, forks, behaviours })
     }
 }
 
@@ -176,5 +195,13 @@ impl Source for Remains {
 
     fn account(&mut self, address: Address) -> Result<Account> {
         Ok(self.accounts.get(&address).copied().unwrap_or_default())
+    }
+
+    fn forks(&self) -> &[Fork] {
+        &self.forks
+    }
+
+    fn behaviour(&self, node: NodeId) -> Option<&str> {
+        self.behaviours.get(&node).map(String::as_str)
     }
 }

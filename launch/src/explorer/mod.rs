@@ -1,10 +1,11 @@
-//! The explorer: answers a search for a transfer, an account, a block, an epoch or a node.
+//! The explorer: answers a search for a transfer, an account, a block, a fork, an epoch or a node.
 //!
 //! It does nothing until it is asked, so it costs a measured run nothing. It then reads the chain and
 //! the logs into memory, a slice of time for each question, and writes nothing.
 
 mod ended;
 mod events;
+mod forks;
 mod index;
 mod live;
 mod query;
@@ -23,7 +24,7 @@ use spchain_proto::Address;
 use spchain_runtime::store::StoreConfig;
 
 use crate::export::Ended;
-use crate::folder::{self, RunFolder, SETTINGS};
+use crate::folder::{self, RunFolder, SETTINGS, SUMMARY};
 use crate::logs::Tail;
 use events::Events;
 use index::Index;
@@ -44,6 +45,8 @@ pub(crate) struct Explorer {
     labels: HashMap<Address, String>,
     /// Of a run on one machine.
     seed: Option<u64>,
+    /// The verdict and the reason, if the run has ended and did not pass.
+    failure: Option<Value>,
 }
 
 impl Explorer {
@@ -54,7 +57,15 @@ impl Explorer {
 
     /// No host can open the run's stores while this exists.
     pub(crate) fn ended(dir: &RunFolder) -> Result<Self> {
-        Self::over(dir, |events| Ok(Box::new(ended::Remains::read(Ended::open(dir)?, events)?)))
+        let summary: Value = folder::read_json(&dir.join(SUMMARY)).unwrap_or_default();
+        let (verdict, reason) = (summary["verdict"].as_str(), summary["reason"].as_str());
+        let failure = verdict.zip(reason).filter(|(verdict, _)| *verdict != "pass");
+        let failure =
+            failure.map(|(verdict, reason)| json!({"verdict": verdict, "reason": reason}));
+        let explorer = Self::over(dir, |events| {
+            Ok(Box::new(ended::Remains::read(Ended::open(dir)?, (dir, &summary), events)?))
+        })?;
+        Ok(Self { failure, ..explorer })
     }
 
     fn over(
@@ -75,6 +86,7 @@ impl Explorer {
             events,
             labels: dir.named_labels()?,
             seed: settings["seed"].as_u64(),
+            failure: None,
         })
     }
 
@@ -84,6 +96,8 @@ impl Explorer {
         let has_logs = self.events.extend(&mut self.logs, Instant::now() + SLICE)?;
         let found = match Query::parse(text) {
             Query::Overview => Some(self.overview()?),
+            Query::Hash(hash) if let Some(fork) = self.fork_of(hash) => Some(self.fork(fork)),
+            Query::Fork(place) => self.fork_at(place).map(|fork| self.fork(fork)),
             Query::Hash(hash) => match self.index.place_of_block(hash) {
                 Some(place) => self.block(place, page)?,
                 None => self.transfer(hash)?,

@@ -10,6 +10,7 @@ pub(super) enum Query<'a> {
     /// A transfer's id, or a block's.
     Hash(Hash),
     Block(Place),
+    Fork(Place),
     Epoch(Epoch),
     Node(NodeId),
     /// An address, a name of the trace, or an account as commands name it.
@@ -21,13 +22,14 @@ impl<'a> Query<'a> {
         let (text, lower) = (text.trim(), text.trim().to_lowercase());
         let after =
             |word: &str| lower.strip_prefix(word).map(|rest| rest.trim_start_matches([' ', ':']));
-        let block = |text: &str| {
+        let place = |text: &str| {
             let (shard, height) = text.split_once([':', '/', ' '])?;
-            Some(Self::Block((ShardId(shard.parse().ok()?), Height(height.trim().parse().ok()?))))
+            Some((ShardId(shard.parse().ok()?), Height(height.trim().parse().ok()?)))
         };
         (text.is_empty().then_some(Self::Overview))
             .or_else(|| after("0x").unwrap_or(&lower).parse().ok().map(Self::Hash))
-            .or_else(|| block(after("block").unwrap_or(&lower)))
+            .or_else(|| place(after("block").unwrap_or(&lower)).map(Self::Block))
+            .or_else(|| place(after("fork")?).map(Self::Fork))
             .or_else(|| Some(Self::Epoch(Epoch(after("epoch")?.parse().ok()?))))
             .or_else(|| Some(Self::Node(NodeId(after("node")?.parse().ok()?))))
             .unwrap_or(Self::Account(text))

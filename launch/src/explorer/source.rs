@@ -9,6 +9,7 @@ use spchain_proto::{
     Account, Address, Certificate, Epoch, Hash, Header, Height, NodeId, Round, ShardId, Signature,
     Transfer, amount,
 };
+use spchain_runtime::summary::Fork;
 
 pub(super) type Place = (ShardId, Height);
 
@@ -31,6 +32,16 @@ pub(super) trait Source: Send {
 
     fn is_pending(&mut self, _transfer: Hash) -> bool {
         false
+    }
+
+    /// Known once the run has ended.
+    fn forks(&self) -> &[Fork] {
+        &[]
+    }
+
+    /// What a node of a run that has ended was set to do, if it was Byzantine.
+    fn behaviour(&self, _node: NodeId) -> Option<&str> {
+        None
     }
 
     /// A running node, as its host reports it.

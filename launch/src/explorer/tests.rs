@@ -135,6 +135,7 @@ fn a_search_is_read_by_its_form() {
         (&*format!("0X{}", id(1, 1).to_string().to_uppercase()), Query::Hash(id(1, 1))),
         ("1:20", block()),
         ("Block 1 20", block()),
+        ("fork 1:20", Query::Fork((ShardId(1), Height(20)))),
         ("epoch 3", Query::Epoch(Epoch(3))),
         ("node:7", Query::Node(NodeId(7))),
         (" Nodeska ", Query::Account("Nodeska")),

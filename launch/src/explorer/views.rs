@@ -33,7 +33,14 @@ impl Explorer {
             )
         };
         let shards = Vec::from_iter(ShardId::all(self.source.shards()).map(shard));
-        Ok(json!({"kind": "overview", "epoch": epoch, "shards": shards}))
+        let forks = self.source.forks().iter().map(|fork| (fork.shard, fork.height));
+        Ok(json!({
+            "kind": "overview",
+            "epoch": epoch,
+            "shards": shards,
+            "forks": Vec::from_iter(forks),
+            "failure": self.failure,
+        }))
     }
 
     fn shard_of(&self, address: Address) -> ShardId {
@@ -238,6 +245,7 @@ impl Explorer {
             "kind": "block",
             "block": place,
             "hash": header.hash(),
+            "is_forked": self.fork_at(place).is_some(),
             "epoch": header.epoch,
             "ends_epoch": header.epoch_end.is_some(),
             "slot": header.slot,
@@ -331,7 +339,7 @@ impl Explorer {
             "host": host,
             "host_restarts": restarts(of_host, "", &Value::Null),
             "state": status["state"],
-            "byzantine": status["byzantine"],
+            "byzantine": self.source.behaviour(node).or(status["byzantine"].as_str()),
             "restarts": restarts(own, "", &status["restarts"]),
             "actors": Vec::from_iter(actors),
             "events": lines,

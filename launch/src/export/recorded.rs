@@ -97,6 +97,10 @@ impl Recorder {
             outcome: Ok(()),
         };
         write(&mut record.files, Subject::Epochs, rows::epoch(record.tables.latest(), None))?;
+        for (node, behaviour) in simulation.byzantine() {
+            let line = json!({"event": "node_corrupted", "node": node, "behaviour": behaviour});
+            record.note(Duration::ZERO, line)?;
+        }
         let record = Rc::new(RefCell::new(record));
         let [for_actors, for_supervisors] = [record.clone(), record.clone()];
         simulation.watch(move |now, station, event| {

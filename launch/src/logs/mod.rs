@@ -19,6 +19,7 @@ use anyhow::{Result, ensure};
 use spchain_runtime::anchor;
 use spchain_runtime::units::HumanDuration;
 
+use crate::export::Ended;
 use crate::output::say;
 use filter::Filter;
 use merge::{Merge, Until};
@@ -74,9 +75,15 @@ fn print(
 ) -> Result<Vec<String>> {
     let (name, logs) = (args.dir.display(), args.dir.join("logs"));
     crate::client::wait_for(args.wait, || {
-        ensure!(logs.is_dir(), "{name} has no logs");
+        ensure!(logs.is_dir() || Ended::is_simulated(&args.dir), "{name} has no logs");
         Ok(())
     })?;
+    ensure!(
+        !Ended::is_simulated(&args.dir),
+        "{name} is a simulated run, which keeps no logs. `cluster dashboard {name}` shows its \
+         blocks, forks, skipped rounds and restarts. For every send, event and fault, run the same \
+         `cluster sim` command again with --events and another --dir"
+    );
     ensure!(args.dir.is_dir(), "{name}: no such folder");
     ensure!(args.follow || logs.is_dir(), "{name} is not a run's folder: it has no logs folder");
     let (mut merge, held) = (Merge::new(logs, &args.filter), File::open(&args.dir)?);

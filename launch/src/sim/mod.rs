@@ -95,6 +95,12 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         progress.started.elapsed().as_secs_f64(),
         dir.display()
     ));
+    if outcome.summary.audit.forks > 0 {
+        say(format_args!(
+            "forks     `cluster dashboard {}` shows their blocks and signers",
+            dir.display()
+        ));
+    }
     let text = match args.flags.json {
         true => serde_json::to_string_pretty(&outcome.summary)?,
         false => outcome.to_string(),

@@ -23,6 +23,7 @@ use tokio::sync::Mutex;
 use crate::explorer::Explorer;
 use crate::folder::{REPORT, RunFolder, SERIES};
 
+pub(crate) const TIMELINE_ROUTE: &str = "/dashboard/timeline.json";
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
@@ -36,7 +37,7 @@ pub(crate) fn router(timeline: Timeline, dir: &RunFolder) -> Router {
     explorer(dir, None)
         .route("/", get(|| async { respond(HTML, page::dashboard()) }))
         .route("/dashboard/page.js", fixed(SCRIPT, page::SCRIPT))
-        .route("/dashboard/timeline.json", get(data))
+        .route(TIMELINE_ROUTE, get(data))
 }
 
 /// For a run that has ended. Its report has a policy of its own.

@@ -1,6 +1,7 @@
 //! The pages around their scripts. A run's text reaches them only as JSON.
 
 use serde::Serialize;
+use spchain_runtime::live::HostFault;
 use spchain_runtime::timeline::{ShardLoad, Timeline, View};
 
 const BODY: &str = include_str!("assets/body.html");
@@ -25,11 +26,15 @@ pub(super) fn data(timeline: &Timeline) -> String {
         #[serde(flatten)]
         view: View,
         loads: Vec<ShardLoad>,
+        /// Those that are still on.
+        faults: Vec<HostFault>,
+        troubles: Vec<String>,
         /// As text, because JavaScript rounds a large number.
         seed: String,
     }
-    let view = timeline.view();
-    let data = Data { seed: view.setup.seed.to_string(), view, loads: timeline.loads() };
+    let (view, seen) = (timeline.view(), timeline.observations());
+    let (seed, troubles) = (view.setup.seed.to_string(), seen.troubles());
+    let data = Data { seed, view, loads: timeline.loads(), troubles, faults: seen.faults };
     serde_json::to_string(&data).expect("a view has only string keys")
 }
 

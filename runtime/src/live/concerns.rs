@@ -99,7 +99,13 @@ impl Engine {
             duplicates: self.network.duplicates().into_iter().map(duplicate).collect(),
             stalls: self.stalls.iter().filter_map(|(shard, one)| self.stall(*shard, one)).collect(),
             faults: self.reporter.faults.clone(),
-            batches: self.core.host.shards().into_iter().flat_map(|one| self.batches(one)).collect(),
+            batches: self
+                .core
+                .host
+                .shards()
+                .into_iter()
+                .flat_map(|one| self.batches(one))
+                .collect(),
         }
     }
 }

@@ -53,6 +53,7 @@ impl Engine {
         }
         let node = if let [only] = nodes[..] { Some(only.0) } else { None };
         tracing::warn!(event = "fault_started", %fault, node, nodes_here);
+        self.note_fault(fault, &nodes, far);
         Ok(nodes)
     }
 

@@ -8,6 +8,7 @@ mod costs;
 mod disk;
 mod faults;
 pub(crate) mod flight;
+mod lateness;
 pub(crate) mod link;
 pub(crate) mod network;
 mod process;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::calendar::Nanos;
 use super::flight::{Bound, Flight, Timed};
+use super::lateness::Lateness;
 
 const MILLISECOND: Nanos = 1_000_000;
 /// Longer delays count as this in the percentiles; the mean and the maximum are exact.
@@ -56,6 +57,7 @@ pub(crate) struct Traffic {
     pub overflows: u64,
     /// The longest that anything lay in an honest node's queue.
     pub longest_wait_ms: u64,
+    pub lateness: Lateness,
     histograms: [Histogram; 3],
 }
 
@@ -76,7 +78,11 @@ impl Traffic {
         self.deliveries += flights.len() as u64;
         for flight in flights.iter().filter(|_| honest) {
             if let Some(Bound { of, delta, since }) = flight.bound {
-                self.time(Delay { of, taken: now.saturating_sub(since), bound: delta });
+                let taken = now.saturating_sub(since);
+                if taken > delta {
+                    self.lateness.note(&flight.payload, taken);
+                }
+                self.time(Delay { of, taken, bound: delta });
             }
         }
     }

@@ -31,8 +31,10 @@ pub(super) fn text(status: &Status, all: bool) -> String {
     );
     let mut problems: Vec<_> = status.problems.iter().map(|it| format!("{it}\n")).collect();
     if !all && problems.len() > LISTED_PROBLEMS {
-        let more = problems.split_off(LISTED_PROBLEMS).len();
-        problems.push(format!("and {more} more, which --all lists\n"));
+        // The last two may be of the batches and the faults.
+        let unlisted = LISTED_PROBLEMS - 3..problems.len() - 2;
+        let more = format!("and {} more, which --all lists\n", unlisted.len());
+        problems.splice(unlisted, [more]);
     }
     let problems = problems.concat();
     format!(

@@ -23,6 +23,10 @@ const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s
 const millis = (ms) => (ms < 1000 ? `${rough(ms)} ms` : `${rough(ms / 1000)} s`);
 const bytes = (count) => (count < 1e9 ? `${rough(count / 1e6)} MB` : `${rough(count / 1e9)} GB`);
 
+/** A verdict's reason, a clause to a line. The first of a failed run is its cause. */
+const clauses = ({ verdict, reason }) =>
+  reason.split("; ").map((text, place) => html("p", "", html(place === 0 && verdict !== "pass" ? "b" : "span", "", `${text}.`)));
+
 function clock(seconds) {
   if (seconds < 120) return `${+seconds.toFixed(1)} s`;
   const two = (value) => String(Math.floor(value) % 60).padStart(2, "0");

@@ -3,6 +3,7 @@
 const link = (q, text, page) => fill(html("a", "", text ?? q), { href: fragment(q, page) }, []);
 const links = (items) => html("span", "links", items.length ? items : "none");
 const blockLink = ([shard, height]) => link(`block ${shard}:${height}`);
+const forkLink = ([shard, height]) => link(`fork ${shard}:${height}`);
 const nodeLink = (node, text) => link(`node ${node}`, text);
 const epochLink = (epoch, text) => link(`epoch ${epoch}`, text);
 const nodeLinks = (nodes) => links(nodes.map((node) => nodeLink(node, `${node}`)));
@@ -41,12 +42,24 @@ function transfers(view, q, title) {
 }
 
 const HELP = "Search for a transfer's id, an address, an address or a name of the trace, test:0, " +
-  "a block's hash, block 1:20, epoch 2 or node 7.";
+  "a block's hash, block 1:20, fork 1:20, epoch 2 or node 7.";
+
+const failure = ({ failure: run }) =>
+  run && fill(html("section", run.verdict, html("strong", "", run.verdict), html("div", "", clauses(run))), { id: "verdict" }, []);
+
+/** What is known against a member of a shard that forked. */
+const standing = (one) => [
+  one.byzantine && html("span", "violation key", `Byzantine: ${one.byzantine}`),
+  one.has_evidence && html("span", "violation key", "evidence of double signing"),
+  one.late_ms != null && html("span", "skipped key", `late: a message took ${millis(one.late_ms)}`),
+  one.cut_off && html("span", "skipped key", "late: cut off by a fault"),
+  one.lost_votes && html("span", "skipped key", "lost its record of votes"),
+].filter(Boolean);
 
 const VIEWS = {
   nothing: (view) => [card("nothing", view.reading ? "Nothing found so far" : "Nothing found", note(HELP))],
 
-  overview: (view) => [card("latest", ["Latest blocks", html("small", "", "with their transfers")],
+  overview: (view) => [failure(view), view.forks.length > 0 && card("forks", "Forks", links(view.forks.map(forkLink))), card("latest", ["Latest blocks", html("small", "", "with their transfers")],
     table(["Shard", "Blocks"], view.shards.map((blocks, shard) => [`${shard}`,
       links(blocks.map(({ block, transfers: count }) => link(`block ${block.join(":")}`, `${block[1]} (${whole(count)})`)))])),
     html("p", "", "The latest member table is that of ", epochLink(view.epoch), "."), note(HELP))],
@@ -102,6 +115,7 @@ const VIEWS = {
     return [
       card("about", `Block ${shard}:${height}`, facts([
         ["Hash", view.hash], ["Final", moment(view, view.at_ms)],
+        view.is_forked && ["Fork", [html("span", "violation key", "Another block was decided at this height: "), forkLink(view.block)]],
         ["Epoch", [epochLink(view.epoch), view.ends_epoch && ", which it ends"]],
         ["Leader", [nodeLink(view.leader), `, in slot ${view.slot}`]],
         [`Signers, ${view.signers.length}${view.members ? ` of ${view.members}` : ""}`, nodeLinks(view.signers)],
@@ -112,6 +126,35 @@ const VIEWS = {
       card("batches", "Batches", table(["It", "Batch", "The other end"], batches, "None."),
         !view.credits && note("Its parent is not kept, so what it credits is not known.")),
       transfers(view, `block ${shard}:${height}`, "Transfers that it debits"),
+    ];
+  },
+
+  fork(view) {
+    const [shard, height] = view.block;
+    const name = (place) => `Block ${String.fromCharCode(65 + place)}`;
+    const count = (has) => whole(view.members.filter(has).length);
+    const rival = (one, place) => fill(card(`rival-${place}`, name(place), facts([
+      ["Hash", one.hash],
+      ["Leader", one.leader == null ? "not known: no host kept the block" : nodeLink(one.leader)],
+      one.round != null && ["Round", `${one.round}`],
+      one.transfers != null && ["Transfers", whole(one.transfers)],
+      [`Signers, ${one.signers.length} of ${view.members.length}`, nodeLinks(one.signers)],
+      ["Final on", counted(one.final_on, view.mode === "simulated" ? "honest host" : "host")],
+    ]), !one.certified && note("Nobody was seen to hold its certificate. With the Byzantine members' keys, these signatures make one.")),
+    { class: "card half rival" }, []);
+    return [
+      failure(view),
+      card("about", `Fork ${shard}:${height}`, facts([
+        view.at_ms != null && ["Found", moment(view, view.at_ms)],
+        ["Epoch", epochLink(view.epoch)],
+        ["Members", `${whole(view.members.length)}, of whom ${count((one) => one.byzantine)} Byzantine`],
+        ["Late", view.measures_lateness ? count((one) => one.late_ms != null || one.cut_off) : "not measured in a live run"],
+        view.faults.length > 0 && ["Faults", view.faults.join(", ")],
+        height > 1 && ["The height before", blockLink([shard, height - 1])],
+      ])),
+      ...view.blocks.map(rival),
+      card("members", "Members", table(["Node", ...view.blocks.map((_, place) => name(place)), "Seen to be"], view.members.map((one) =>
+        [nodeLink(one.node), ...one.signed.map((has) => (has ? "signed" : "–")), html("span", "links", standing(one))]))),
     ];
   },
 

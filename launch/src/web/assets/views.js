@@ -49,8 +49,15 @@ function showHeader(view) {
   if (!summary) return;
   byId("verdict").className = summary.verdict;
   byId("verdict").replaceChildren(html("strong", "", summary.verdict), html("div", "",
-    html("p", "", `${summary.reason}.`),
+    clauses(summary),
     html("p", "", html("b", "", `The ${summary.limit} was the limit:`), ` ${summary.limit_reason}.`)));
+}
+
+/** Once the run has ended, its verdict says the same. */
+function showTroubles({ summary, troubles }) {
+  const [banner, lines] = [byId("troubles"), summary ? [] : troubles.map((text) => `${text}.`)];
+  banner.hidden = lines.length === 0;
+  if (banner.textContent !== lines.join("")) banner.replaceChildren(...lines.map((text) => html("p", "", text)));
 }
 
 function showStatus(text, kind = "") {
@@ -217,7 +224,7 @@ function showNotes({ setup, summary, transfers, boundary_gap: gap }) {
 }
 
 function show(view) {
-  for (const part of [showHeader, showTiles, showPlots, showShards, showFlow, showEvents, showNotes]) part(view);
+  for (const part of [showHeader, showTroubles, showTiles, showPlots, showShards, showFlow, showEvents, showNotes]) part(view);
   window.onresize = () => show(view);
 }
 

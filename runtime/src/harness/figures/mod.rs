@@ -13,4 +13,4 @@ pub use histogram::Quantiles;
 pub use observations::{Condition, Fork, Majority, Observations, Rival};
 pub use rate::Rate;
 pub use summary::*;
-pub(super) use text::{counted, grouped};
+pub(super) use text::{counted, grouped, time};

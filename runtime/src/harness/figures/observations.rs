@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{Epoch, Hash, Height, NodeId, Round, ShardId};
 
 use crate::live::{Backlog, HostFault};
+use crate::units::Bandwidth;
 
 /// A driver leaves empty what it cannot see.
 #[doc(hidden)]
@@ -32,7 +33,12 @@ pub struct Observations {
     pub symptoms: Vec<String>,
     /// By shard: its honest members whose messages took longer than Δ at the last heights.
     pub(crate) late: Vec<BTreeMap<NodeId, Duration>>,
-    pub(crate) forks: Vec<Fork>,
+    /// That of the links, if only their queues and the latency can have delayed a message.
+    pub(crate) bandwidth: Option<Bandwidth>,
+    /// The shards that finalised no block after the load, which fails the run.
+    pub(crate) stalled: Vec<ShardId>,
+    /// If that was the first violation.
+    pub(crate) fork: Option<Fork>,
 }
 
 /// What a member can do for its shard. All but the first two cannot vote.

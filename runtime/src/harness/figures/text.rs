@@ -17,7 +17,7 @@ pub(crate) fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { plural })
 }
 
-fn time(millis: f64) -> String {
+pub(crate) fn time(millis: f64) -> String {
     if millis < 1000.0 { format!("{millis:.0} ms") } else { format!("{:.2} s", millis / 1e3) }
 }
 
@@ -147,10 +147,26 @@ impl Summary {
     }
 }
 
-/// Ends with the verdict, which is then the last line on the screen, and without a line break.
+/// Ends with the verdict, which is then the last line on the screen, and without a line break. That
+/// of a failed run begins with the cause.
 impl fmt::Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let mut rows = [self.setting_rows(), self.transfer_rows(), self.chain_rows()].concat();
+        self.write(Vec::new(), formatter)
+    }
+}
+
+impl Summary {
+    /// `measures` are rows of the caller's own.
+    pub(crate) fn write(
+        &self,
+        measures: Vec<(&'static str, String)>,
+        formatter: &mut fmt::Formatter,
+    ) -> fmt::Result {
+        let cause = self.reason.split("; ").next().filter(|_| self.verdict != Verdict::Pass);
+        let cause = Vec::from_iter(cause.map(|cause| ("failed", cause.to_owned())));
+        let mut rows =
+            [cause, measures, self.setting_rows(), self.transfer_rows(), self.chain_rows()]
+                .concat();
         rows.extend(self.resources.map(|used| {
             let (cpu, megabytes) = (used.cpu_seconds, grouped(used.peak_memory_bytes / 1_000_000));
             ("resources", format!("{cpu:.1} CPU seconds, {megabytes} MB of memory at the peak"))

@@ -41,7 +41,7 @@ impl Simulation {
         let (mut nodes, far) = (nodes_of(fault.target), far.map(nodes_of));
         let ids = Vec::from_iter(nodes.iter().map(|node| node.0));
         self.observer.trace.line(nanos(self.now()), format_args!("fault: {fault}, on {ids:?}"));
-        self.timeline().fault(self.now(), fault, fault.lasts);
+        self.timeline().struck(self.now(), fault, &nodes, far.as_deref());
         self.observer.faults.injected += 1;
         self.last_fault_at = Some(self.now());
         let computers = self.world.strike(fault, (&nodes, far.as_deref()), &mut self.observer);

@@ -5,6 +5,7 @@ mod clients;
 mod faults;
 mod leaders;
 mod membership;
+mod observations;
 mod observer;
 mod outcome;
 mod proofs;
@@ -28,15 +29,14 @@ pub use proofs::Proofs;
 pub use settings::Settings;
 use spchain_actors::{Event, Host, Input, Role};
 use spchain_proto::{
-    Committee, Genesis, HostId, Message, NodeId, NodeKey, Scheme, ShardId, Tables, Transfer,
-    Verifier,
+    Committee, Genesis, HostId, Message, NodeId, NodeKey, ShardId, Tables, Transfer, Verifier,
 };
 
 use crate::host::{Cast, Starter};
 use crate::load::{LoadConfig, Source, Workload};
 use crate::scenario::Fault;
 use crate::sim::calendar::{Nanos, TICK, nanos};
-use crate::sim::{Links, Passage, Route, Shape, Station, World, stream};
+use crate::sim::{Passage, Route, Shape, Station, World, stream};
 use crate::summary::{Mode, Setup};
 use crate::testnet::{Accounts, Seeds, Testnet};
 use crate::timeline::Timeline;
@@ -68,6 +68,7 @@ pub struct Simulation {
     count_acts: Box<dyn Fn() -> u64>,
     last_fault_at: Option<Duration>,
     bears_faults: bool,
+    was_scripted: bool,
 }
 
 impl Simulation {
@@ -164,7 +165,7 @@ impl Simulation {
         let verifier = Rc::new(Verifier::shared(genesis.clone()));
 
         let (mode, delta_ms, workload) = (Mode::Sim, params.delta_ms(), name.to_owned());
-        let notes = notes(settings, shape);
+        let notes = text::notes(settings, shape);
         let setup = Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes };
         let duration = (duration < Duration::MAX).then_some(duration);
         let mut load = LoadConfig::new(verifier.chain(), params, seed, rate, duration);
@@ -206,6 +207,7 @@ impl Simulation {
             count_acts: Box::new(|| 0),
             last_fault_at: None,
             bears_faults: false,
+            was_scripted: false,
         };
         simulation.plan(0, Chore::Boot);
         settings.scenario.faults.iter().for_each(|fault| simulation.inject(*fault));
@@ -251,6 +253,7 @@ impl Simulation {
     /// Lets `script` route every copy between two hosts, until the load ends.
     pub fn script(&mut self, script: impl FnMut(&Passage) -> Route + 'static) {
         self.world.network.script = Some(Box::new(script));
+        self.was_scripted = true;
     }
 
     /// Says where the summary gets its count of Byzantine acts.
@@ -376,32 +379,4 @@ impl Simulation {
         let computers: BTreeSet<_> = founders.map(|resident| resident.computer).collect();
         computers.into_iter().for_each(|computer| _ = self.world.power_on(computer));
     }
-}
-
-fn notes(settings: &Settings, shape: Shape) -> Vec<String> {
-    let Links { latency, bandwidth } = settings.links;
-    let cores = settings.costs.cores;
-    let signatures = match settings.scheme {
-        Scheme::Real => "Signatures are real.",
-        Scheme::StandIn => "Signatures are stand-ins of the real size, charged at the real cost.",
-    };
-    let (time, computation) = match shape {
-        Shape::HostPerNode => (
-            format!("each node has its own link of {latency} and {bandwidth} each way"),
-            format!(
-                "Computation is memoised, and charged by a cost model at {cores} cores a node."
-            ),
-        ),
-        Shape::SharedHosts => (
-            format!(
-                "{} hosts run the nodes, each with one link of {latency} and {bandwidth} a node each way",
-                settings.processes
-            ),
-            format!(
-                "A host's nodes share its ledgers, its checks and its disk. Computation is charged by \
-                 a cost model at {cores} cores a host."
-            ),
-        ),
-    };
-    vec![format!("Simulated in virtual time: {time}."), computation, signatures.to_owned()]
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use spchain_actors::{Event, Host, To, Write};
 use spchain_proto::{
-    CertifiedDecision, Epoch, Final, Hash, Header, Height, Kind, Message, NodeId, Params, Position,
-    ShardId, Timing, Work,
+    CertifiedDecision, CertifiedHeader, Epoch, Final, Hash, Header, Height, Kind, Message, NodeId,
+    Params, Position, ShardId, Timing, Work,
 };
 
 use super::Proofs;
@@ -15,6 +15,7 @@ use super::checker::{self, Checker};
 use super::leaders::Leaders;
 use super::trace::Trace;
 use crate::host::Notice;
+use crate::live::{Batches, Sendings};
 use crate::load::{BlockReport, Workload};
 use crate::sim::calendar::{Nanos, nanos};
 use crate::sim::flight::Timed;
@@ -42,6 +43,9 @@ struct Shard {
     spreading: BTreeMap<Height, (Arc<Final>, usize)>,
     /// The signers of the last few blocks that clients have seen.
     signers: VecDeque<Vec<NodeId>>,
+    /// The highest block that clients have seen.
+    head: Option<Arc<CertifiedHeader>>,
+    sendings: Sendings,
 }
 
 /// What the workload must hear in the order of time, which is not the order in which teams run.
@@ -83,6 +87,8 @@ impl Observer {
             unreported: BTreeMap::new(),
             spreading: BTreeMap::new(),
             signers: VecDeque::new(),
+            head: None,
+            sendings: Sendings::default(),
         });
         let (decisions, watchers, trace, proofs) = Default::default();
         let (faults, supervision, escalated, excess) = Default::default();
@@ -107,6 +113,20 @@ impl Observer {
 
     pub fn leader(&self, shard: ShardId) -> Option<NodeId> {
         self.shards[shard.index()].round.map(|(_, _, leader)| leader)
+    }
+
+    /// That of the block after the last one that clients have seen.
+    pub fn epoch(&self, shard: ShardId) -> Epoch {
+        let head = self.shards[shard.index()].head.as_ref().map(|head| &head.header);
+        head.map_or(Epoch(0), |head| head.epoch.plus(head.epoch_end.is_some().into()))
+    }
+
+    /// Of the shards that have a block.
+    pub fn batches(&self, now: Duration) -> Vec<Batches> {
+        let of = |shard: &Shard| {
+            Some(shard.sendings.batches(now, &shard.head.as_ref()?.header, &shard.timing))
+        };
+        self.shards.iter().filter_map(of).collect()
     }
 
     fn note(&mut self, now: Nanos, news: News) {
@@ -157,6 +177,10 @@ impl Observer {
             let committee = &table.committees()[header.shard.index()];
             shard.signers.truncate(RECENT_BLOCKS - 1);
             shard.signers.push_front(committee.signers(&done.head.certificate.signers));
+        }
+        if shard.head.as_ref().is_none_or(|head| head.header.height < header.height) {
+            shard.sendings.note(Duration::from_nanos(now), header, &shard.timing);
+            shard.head = Some(done.head.clone());
         }
         shard.unreported.remove(&header.height);
         shard.proposed.retain(|(height, _), _| height.next() >= header.height);

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use spchain_actors::{Record, RecordKey};
 use spchain_proto::{Hash, Height, NodeId, Scheme, ShardId, State, wire};
 
 use super::Proofs;
@@ -13,7 +12,7 @@ use super::{Breach, Chore, Simulation, Violation};
 use crate::sim::calendar::{Nanos, nanos};
 use crate::sim::flight::Timed;
 use crate::sim::{Costs, Delays, Links, Shape, Volume};
-use crate::summary::{self, Audit, Faults, Quorum, Summary};
+use crate::summary::{self, Audit, Faults, Summary};
 
 /// How often the drain looks whether it is over.
 const DRAIN_STEP: Duration = Duration::from_millis(50);
@@ -91,7 +90,7 @@ impl Simulation {
         {
             self.run_until(self.now() + DRAIN_STEP);
         }
-        self.conclude(&heights)
+        self.conclude(calm_at, &heights)
     }
 
     /// Whether the node is honest, runs, and is under no lasting fault.
@@ -122,29 +121,6 @@ impl Simulation {
             })
     }
 
-    /// Why a shard stands still, if it lacks a quorum without the members that lost their records.
-    fn forgetful(&self, &Quorum { shard, voting, members }: &Quorum) -> Option<String> {
-        let next = self.timeline().heights()[shard.index()].next();
-        let abstains = |node: &&NodeId| {
-            let Some(store) = self.host(**node).map(|host| host.store()) else { return false };
-            let votes = store.record(RecordKey::Votes(**node, shard));
-            let has_record =
-                matches!(votes.as_deref(), Some(Record::Votes(one)) if one.height <= next);
-            self.is_sound(**node)
-                && store.record(RecordKey::Amnesia(**node)).is_some()
-                && !has_record
-        };
-        let lost = self.committee(shard).ids().iter().filter(abstains).count();
-        (lost > 0 && 2 * (voting - lost) <= members).then(|| {
-            format!(
-                ": {lost} of its {members} members lost their record of votes and {} do not answer, \
-                 so these may have decided blocks that the others lack. Bring the missing members \
-                 back, or run with --vouch if they hold no such block",
-                members - voting
-            )
-        })
-    }
-
     /// Checks every honest disk's ledgers against the books. Returns each shard's highest state,
     /// and by how much their money and the credits under way exceed the supply.
     fn audit(&mut self) -> (Vec<Arc<State>>, i128) {
@@ -172,23 +148,23 @@ impl Simulation {
         )
     }
 
-    pub(crate) fn conclude(&mut self, calm_heights: &[Height]) -> Outcome {
+    /// `calm_at` is when the load and the faults were over, and the shards at these heights.
+    pub(crate) fn conclude(&mut self, calm_at: Duration, heights: &[Height]) -> Outcome {
         let (states, supply_delta) = self.audit();
-        let checker = &self.observer.checker;
-        let quorum = |shard| {
+        let (checker, forks) = (&self.observer.checker, self.forks());
+        let mut seen = self.observations(calm_at, &forks);
+        let (shards, reached) = (|| ShardId::all(self.settings.shards), self.timeline().heights());
+        seen.stalled =
+            shards().filter(|one| reached[one.index()] <= heights[one.index()]).collect();
+        // Where a shard stands still or is mostly under a fault, idle members only follow from that.
+        let is_mostly_sound = |shard| {
             let members = checker.committee(shard).ids();
-            let voting = members.iter().filter(|node| self.is_sound(**node)).count();
-            Quorum { shard, voting, members: members.len() }
+            2 * members.iter().filter(|node| self.is_sound(**node)).count() > members.len()
         };
-        let quorums: Vec<_> = ShardId::all(self.settings.shards).map(quorum).collect();
-        // Where a quorum is missing, that is the cause, and idle members only follow from it.
-        let quorate = quorums.iter().all(|quorum| 2 * quorum.voting > quorum.members);
-        let stalled =
-            self.timeline().heights().iter().zip(calm_heights).position(|(now, then)| now <= then);
-        let stalled = stalled.map(|shard| {
-            let cause = self.forgetful(&quorums[shard]).unwrap_or_default();
-            format!("shard {shard} finalised no block after the load{cause}")
-        });
+        if seen.stalled.is_empty() && shards().all(is_mostly_sound) {
+            seen.symptoms.extend(self.problem(heights));
+        }
+        self.timeline().observe(|all| *all = seen);
         let outcome = summary::Outcome {
             ended_at: self.now(),
             faults: Faults {
@@ -205,14 +181,9 @@ impl Simulation {
             },
             resources: None,
             violation: checker.violations().first().map(Violation::to_string),
-            problem: self
-                .observer
-                .excess
-                .clone()
-                .or(stalled)
-                .or_else(|| self.problem(calm_heights).filter(|_| quorate)),
+            problem: self.observer.excess.clone(),
             last_fault_at: self.last_fault_at,
-            quorums,
+            quorums: Vec::new(),
             heights: None,
         };
         let (mut summary, sim) =
@@ -220,6 +191,9 @@ impl Simulation {
         summary.sim = serde_json::to_value(&sim).ok();
         if let Some(sim) = &mut summary.sim {
             sim["leaders"] = serde_json::json!(self.observer.leaders);
+            if !forks.is_empty() {
+                sim["forks"] = serde_json::json!(forks);
+            }
             if self.world.shape == Shape::SharedHosts {
                 sim["shared_hosts"] = self.settings.processes.into();
             }

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use super::Outcome;
+use spchain_proto::Scheme;
+
+use super::{Outcome, Settings};
 use crate::harness::figures::grouped;
-use crate::sim::Delays;
+use crate::sim::{Delays, Links, Shape};
 
 impl fmt::Display for Delays {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
@@ -30,7 +32,7 @@ impl fmt::Display for Outcome {
             .collect();
         let traffic =
             format!("{} deliveries, {} kB", grouped(sim.deliveries), grouped(total / 1000));
-        let rows = [
+        let mut rows = vec![
             ("digests", sim.digest_delays.to_string()),
             ("bodies", sim.body_delays.to_string()),
             ("votes", sim.vote_delays.to_string()),
@@ -41,7 +43,6 @@ impl fmt::Display for Outcome {
             ("traffic", format!("{traffic}: {}", shares.join(", "))),
             ("ledgers", sim.ledger_digest.to_string()),
         ];
-        rows.iter().try_for_each(|(name, text)| writeln!(formatter, "{name:<12}{text}"))?;
         if let Some(led) = self.summary.sim.as_ref().map(|sim| &sim["leaders"])
             && self.summary.faults.byzantine_nodes > 0
         {
@@ -50,8 +51,38 @@ impl fmt::Display for Outcome {
                 100.0 * count(&format!("byzantine_{all}")) / count(all).max(1.0)
             });
             let text = format!("{slots:.1}% of the slots and {blocks:.1}% of the blocks");
-            writeln!(formatter, "{:<12}Byzantine members led {text}", "leaders")?;
+            rows.push(("leaders", format!("Byzantine members led {text}")));
         }
-        writeln!(formatter, "{}", self.summary.to_string().trim_end())
+        self.summary.write(rows, formatter)?;
+        writeln!(formatter)
     }
+}
+
+/// What was modelled, a sentence each.
+pub(super) fn notes(settings: &Settings, shape: Shape) -> Vec<String> {
+    let Links { latency, bandwidth } = settings.links;
+    let cores = settings.costs.cores;
+    let signatures = match settings.scheme {
+        Scheme::Real => "Signatures are real.",
+        Scheme::StandIn => "Signatures are stand-ins of the real size, charged at the real cost.",
+    };
+    let (time, computation) = match shape {
+        Shape::HostPerNode => (
+            format!("each node has its own link of {latency} and {bandwidth} each way"),
+            format!(
+                "Computation is memoised, and charged by a cost model at {cores} cores a node."
+            ),
+        ),
+        Shape::SharedHosts => (
+            format!(
+                "{} hosts run the nodes, each with one link of {latency} and {bandwidth} a node each way",
+                settings.processes
+            ),
+            format!(
+                "A host's nodes share its ledgers, its checks and its disk. Computation is charged by \
+                 a cost model at {cores} cores a host."
+            ),
+        ),
+    };
+    vec![format!("Simulated in virtual time: {time}."), computation, signatures.to_owned()]
 }

@@ -1,16 +1,22 @@
 //! Sums a run up, and gives its verdict.
 
+mod breach;
 mod limit;
+mod stall;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod wires;
+mod words;
 
 use std::time::Duration;
 
 use spchain_proto::{Height, ShardId, sizing};
+pub(crate) use wires::Wires;
 
 pub use super::figures::{
-    Audit, Condition, Epochs, Faults, Fork, Latencies, Limit, Majority, Mode, Observations, Resources, Rival, Setup, Slots, Summary, Verdict,
+    Audit, Condition, Epochs, Faults, Fork, Latencies, Limit, Majority, Mode, Observations,
+    Resources, Rival, Setup, Slots, Summary, Verdict,
 };
 use crate::load::{Span, Workload};
 use crate::timeline::seconds;
@@ -28,6 +34,7 @@ pub struct Outcome {
     pub problem: Option<String>,
     /// When the last fault began or, if it was healed, ended.
     pub last_fault_at: Option<Duration>,
+    /// For a driver that does not say what each member can do.
     pub quorums: Vec<Quorum>,
     /// The audit's heights, in place of the last ones reported.
     pub heights: Option<Vec<Height>>,
@@ -46,7 +53,7 @@ impl Summary {
         let (view, meter) = (workload.timeline.view(), &workload.meter);
         let load_ended_at = workload.load_ended_at().unwrap_or(outcome.ended_at);
         let (throughput, span) = limit::throughput(workload, view.setup.rate, load_ended_at);
-        let (verdict, reason) = verdict::judge(workload, &view.shards, &outcome);
+        let (verdict, reason) = verdict::judge(workload, &view, &outcome);
         let (limit, limit_reason) = limit::limit(workload, view.setup.rate, throughput, span);
         let heights = outcome.heights.unwrap_or_else(|| workload.timeline.heights());
         let shards = || view.shards.iter();

@@ -1,43 +1,25 @@
-//! Whether a run passed, and why not.
+//! Whether a run passed, and why not. A reason gives the causes first, and then the symptoms.
 
-use super::{Audit, Outcome, Quorum, Verdict};
+use spchain_proto::ShardId;
+
+use super::stall::Stall;
+use super::words::NAMED;
+use super::{Audit, Mode, Observations, Outcome, Verdict, breach};
 use crate::harness::figures::{counted, grouped};
 use crate::load::Workload;
-use crate::timeline::{ShardView, seconds};
+use crate::timeline::{View, seconds};
 
-/// A reason names so many shards, and counts the rest.
-const SHARDS_NAMED: usize = 3;
-
-pub(super) fn judge(
-    workload: &Workload,
-    shards: &[ShardView],
-    outcome: &Outcome,
-) -> (Verdict, String) {
-    let mut findings = findings(&outcome.audit);
-    findings.extend(outcome.violation.clone());
-    if !findings.is_empty() {
-        if !outcome.faults.honest_majority {
-            findings.push("some shard had no honest majority".to_owned());
-        }
-        return (Verdict::Violation, findings.join("; "));
+pub(super) fn judge(workload: &Workload, view: &View, outcome: &Outcome) -> (Verdict, String) {
+    let seen = workload.timeline.observations();
+    let violation = violation(workload, view, outcome, &seen);
+    if !violation.is_empty() {
+        return (Verdict::Violation, violation.join("; "));
     }
-
-    let counts = workload.counts();
-    let mut causes: Vec<_> = outcome.problem.iter().cloned().collect();
-    causes.extend(workload.failure().map(str::to_owned));
-    causes.extend(stuck_shards(workload, shards, outcome));
-    if counts.pending > 0 {
-        let accepted = counted(counts.accepted, "accepted transfer");
-        causes.push(format!("{} of {accepted} did not complete", grouped(counts.pending)));
+    let no_progress = no_progress(workload, view, outcome, &seen);
+    if !no_progress.is_empty() {
+        return (Verdict::NoProgress, no_progress.join("; "));
     }
-    let unaccepted = counts.offered - counts.accepted - counts.superseded;
-    if unaccepted > 0 {
-        causes.push(format!("no host accepted {}", counted(unaccepted, "offered transfer")));
-    }
-    if !causes.is_empty() {
-        return (Verdict::NoProgress, causes.join("; "));
-    }
-    let transfers = match counts.accepted {
+    let transfers = match workload.counts().accepted {
         0 => "no transfer was due",
         _ => "every accepted transfer completed",
     };
@@ -47,7 +29,38 @@ pub(super) fn judge(
     (Verdict::Pass, reason)
 }
 
-fn findings(audit: &Audit) -> Vec<String> {
+fn violation(
+    workload: &Workload,
+    view: &View,
+    outcome: &Outcome,
+    seen: &Observations,
+) -> Vec<String> {
+    let counts = counts(&outcome.audit);
+    // What else a live run finds, such as a damaged file, is no work of Byzantine members.
+    let is_of_consensus = view.setup.mode == Mode::Sim || !counts.is_empty();
+    let mut findings = Vec::from_iter(outcome.violation.iter().cloned().chain(counts));
+    if findings.is_empty() {
+        return findings;
+    }
+    let causes = match seen.fork.as_ref().map(|fork| breach::of_fork(fork, seen)) {
+        Some((cause, true)) => vec![cause],
+        Some((remark, false)) => {
+            findings.push(remark);
+            Vec::new()
+        }
+        None if is_of_consensus && !seen.majorities.is_empty() => breach::of_majorities(seen),
+        None if view.setup.mode == Mode::Live && outcome.audit.forks > 0 => {
+            Vec::from_iter(breach::of_settings(outcome, seen, &workload.timeline.strikes()))
+        }
+        None => Vec::new(),
+    };
+    if causes.is_empty() && !outcome.faults.honest_majority {
+        findings.push("some shard had no honest majority".to_owned());
+    }
+    [causes, findings].concat()
+}
+
+fn counts(audit: &Audit) -> Vec<String> {
     let counts = [
         (audit.forks, "fork"),
         (audit.double_credits, "double credit"),
@@ -59,38 +72,67 @@ fn findings(audit: &Audit) -> Vec<String> {
     found.map(|(count, what)| counted(count, what)).chain(supply).collect()
 }
 
-/// Shards without a quorum come first: the others often only wait for them.
-fn stuck_shards(workload: &Workload, shards: &[ShardView], outcome: &Outcome) -> Vec<String> {
+fn no_progress(
+    workload: &Workload,
+    view: &View,
+    outcome: &Outcome,
+    seen: &Observations,
+) -> Vec<String> {
+    let given = outcome.problem.iter().cloned().chain(workload.failure().map(str::to_owned));
+    let (given, counts) = (Vec::from_iter(given), workload.counts());
+    let mut symptoms = stuck_shards(workload, view, outcome, seen);
+    symptoms.extend(seen.symptoms.iter().cloned());
+    if counts.pending > 0 {
+        let accepted = counted(counts.accepted, "accepted transfer");
+        symptoms.push(format!("{} of {accepted} did not complete", grouped(counts.pending)));
+    }
+    let unaccepted = counts.offered - counts.accepted - counts.superseded;
+    if unaccepted > 0 {
+        symptoms.push(format!("no host accepted {}", counted(unaccepted, "offered transfer")));
+    }
+    if symptoms.is_empty() {
+        return given;
+    }
+    let mut stall = Stall::new(workload, view, outcome, seen);
+    let mut causes = stall.hard_causes();
+    let overdue = stall.overdue().filter(|_| causes.is_empty());
+    causes.extend(given);
+    if causes.is_empty() {
+        causes = stall.soft_causes();
+    }
+    causes.into_iter().chain(stall.other_faults()).chain(overdue).chain(symptoms).collect()
+}
+
+/// Those that have stood still for longest come first: the others often only wait for them.
+fn stuck_shards(
+    workload: &Workload,
+    view: &View,
+    outcome: &Outcome,
+    seen: &Observations,
+) -> Vec<String> {
     let since = outcome.last_fault_at.unwrap_or_default();
     let mut stuck = Vec::new();
-    for (index, (shard, waiting)) in shards.iter().zip(workload.waiting_on()).enumerate() {
-        let silent = !shard.is_final_since(since);
-        if !silent && waiting == 0 {
-            continue;
-        }
-        let mut text = match shard.last_final_seconds {
-            None => format!("shard {index} finalised no block"),
-            Some(_) if silent => format!(
-                "shard {index} finalised no block after the last fault, at {:.1} s",
+    for ((id, shard), waiting) in (0..).map(ShardId).zip(&view.shards).zip(workload.waiting_on()) {
+        let text = match shard.last_final_seconds {
+            None => format!("shard {id} finalised no block"),
+            Some(_) if !shard.is_final_since(since) => format!(
+                "shard {id} finalised no block after the last fault, at {:.1} s",
                 seconds(since)
             ),
-            Some(last) => format!(
-                "{} waited on shard {index}, which reached height {} at {last:.1} s",
+            Some(last) if seen.stalled.contains(&id) => {
+                format!("shard {id} finalised no block after the load, and its last at {last:.1} s")
+            }
+            Some(last) if waiting > 0 => format!(
+                "{} waited on shard {id}, which reached height {} at {last:.1} s",
                 counted(waiting as u64, "transfer"),
                 shard.height
             ),
+            Some(_) => continue,
         };
-        let quorum = outcome.quorums.iter().find(|quorum| quorum.shard.index() == index);
-        let short = quorum.filter(|quorum| quorum.voting <= quorum.members / 2);
-        if let Some(Quorum { voting, members, .. }) = short {
-            let needed = members / 2 + 1;
-            text +=
-                &format!(": {voting} of its {members} members can vote, and a quorum is {needed}");
-        }
-        stuck.push(((short.is_none(), !silent, shard.last_final_seconds.map(f64::to_bits)), text));
+        stuck.push((shard.last_final_seconds.map(f64::to_bits), text));
     }
-    stuck.sort_by_key(|(rank, _)| *rank);
-    let more = stuck.len().saturating_sub(SHARDS_NAMED) as u64;
+    stuck.sort_by_key(|(last, _)| *last);
+    let more = stuck.len().saturating_sub(NAMED) as u64;
     let more = (more > 0).then(|| format!("likewise {}", counted(more, "more shard")));
-    stuck.into_iter().take(SHARDS_NAMED).map(|(_, text)| text).chain(more).collect()
+    stuck.into_iter().take(NAMED).map(|(_, text)| text).chain(more).collect()
 }

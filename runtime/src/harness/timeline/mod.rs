@@ -24,7 +24,9 @@ use series::Series;
 pub use series::{Point, ShardPoint};
 
 pub use super::figures::BoundaryGap;
-use super::figures::{BlockReport, Counts, Histogram, Observations, Quantiles, Rate, Setup, Summary, grouped};
+use super::figures::{
+    BlockReport, Counts, Histogram, Observations, Quantiles, Rate, Setup, Summary, grouped,
+};
 use crate::live::HostFault;
 
 /// The latest marks of each kind that are kept, so that a storm of restarts hides no fault.

@@ -6,63 +6,32 @@
 
 mod books;
 mod draws;
+mod rivals;
+mod violation;
 mod votes;
 mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use books::{Books, Totals};
 use draws::Draws;
+use rivals::Rivals;
 use rustc_hash::FxHashSet;
-use serde::{Deserialize, Serialize};
 use spchain_actors::Event;
 use spchain_proto::{
     Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Invalid, Kind, Message,
     NodeId, Position, ShardId, State, Statement, Table,
 };
+pub use violation::{Breach, Violation};
 use votes::Signatures;
 pub(crate) use work::{Holdings, excess};
 
+use crate::summary::Majority;
+
 /// One broken rule tends to be found over and over.
 const KEPT_OF_EACH_KIND: u64 = 8;
-
-/// A kind of broken promise.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Breach {
-    /// Two blocks are decided at one height, or two member tables for one epoch.
-    Fork,
-    /// A credit has no decided debit.
-    FalseCredit,
-    DoubleCredit,
-    /// An honest node's ledger differs from the checker's books.
-    Supply,
-    /// A decided block holds a transfer that cannot apply, or is not by its slot's leader.
-    BadBlock,
-    /// An honest node took a block as final without the commit votes of its epoch's majority, or a
-    /// member table does not follow from the chain.
-    BadCertificate,
-    /// An honest node contradicted itself, or went back to an earlier round.
-    SignedTwice,
-    /// An honest node was blamed.
-    FalseEvidence,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Violation {
-    pub kind: Breach,
-    pub at_ms: u64,
-    pub detail: String,
-}
-
-impl fmt::Display for Violation {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{} (at {} ms)", self.detail, self.at_ms)
-    }
-}
 
 /// A shard after one of its blocks.
 struct Booked {
@@ -90,6 +59,9 @@ pub(crate) struct Checker {
     draws: Draws,
     counts: BTreeMap<Breach, u64>,
     violations: Vec<Violation>,
+    rivals: Rivals,
+    /// As they were at the first violation.
+    majorities: Option<BTreeMap<ShardId, Majority>>,
     /// The time that violations are stamped with.
     pub now: Duration,
 }
@@ -113,6 +85,8 @@ impl Checker {
             draws: Draws::new(genesis.params.clone()),
             counts: BTreeMap::new(),
             violations: Vec::new(),
+            rivals: Rivals::default(),
+            majorities: None,
             now: Duration::ZERO,
         }
     }
@@ -158,6 +132,21 @@ impl Checker {
         committees.all(|committee| 2 * self.byzantine_in(committee) < committee.size())
     }
 
+    /// For each shard, the first of its committees so far that had no honest majority. After a
+    /// violation, only those that came before it.
+    pub fn majorities(&self) -> BTreeMap<ShardId, Majority> {
+        let first = |shard: ShardId| {
+            let mut tables = self.tables.iter().take(self.committee(shard).epoch.0 as usize + 1);
+            tables.find_map(|table| {
+                let committee = table.committee(shard)?;
+                Majority::of(table.epoch, self.byzantine_in(committee), committee.size())
+            })
+        };
+        let shards = ShardId::all(self.chains.len() as u32);
+        let now = || shards.filter_map(|shard| Some((shard, first(shard)?))).collect();
+        self.majorities.clone().unwrap_or_else(now)
+    }
+
     /// The hosts of the shard's honest members.
     pub fn honest_hosts(&self, shard: ShardId) -> usize {
         let members = self.committee(shard).members().iter();
@@ -170,6 +159,9 @@ impl Checker {
     }
 
     fn report(&mut self, kind: Breach, detail: String) {
+        if self.majorities.is_none() {
+            self.majorities = Some(self.majorities());
+        }
         let count = self.counts.entry(kind).or_default();
         *count += 1;
         if *count <= KEPT_OF_EACH_KIND {
@@ -199,6 +191,7 @@ impl Checker {
     pub fn saw_block(&mut self, block: &Arc<Block>) {
         let header = block.header();
         let Some(chain) = self.chains.get_mut(header.shard.index()) else { return };
+        self.rivals.stored(block);
         if header.height.0 >= chain.booked.len() as u64 {
             chain.candidates.entry(block.hash()).or_insert_with(|| block.clone());
             self.book(header.shard);
@@ -209,7 +202,10 @@ impl Checker {
     pub fn saw_send(&mut self, sender: NodeId, message: &Message) {
         let statement = match message {
             Message::Votes(votes) => votes.statement,
-            Message::Certificate(certificate) => certificate.statement,
+            Message::Certificate(certificate) => {
+                self.rivals.certified(certificate, false);
+                certificate.statement
+            }
             _ => return,
         };
         let own_vote = message.speaks_for().any(|voter| voter == sender);
@@ -220,10 +216,10 @@ impl Checker {
         {
             self.report_twice(sender, statement.at, &what);
         }
-        if let Kind::Commit(block) = statement.kind
-            && !self.is_decided(statement.at, block)
-            && self.could_be_certified(&statement)
-        {
+        let Kind::Commit(block) = statement.kind else { return };
+        let byzantine = message.speaks_for().filter(|voter| self.byzantine.contains(voter));
+        self.rivals.voted(self.now, (statement.at, block), byzantine);
+        if !self.is_decided(statement.at, block) && self.could_be_certified(&statement) {
             self.decide(statement.at.shard, statement.at.height, block);
         }
     }
@@ -289,6 +285,9 @@ impl Checker {
         let other = decided.first().copied();
         if let (true, Some(other)) = (decided.insert(block), other) {
             let detail = format!("shard {shard} forked at height {height}: {other} and {block}");
+            if decided.len() == 2 && self.rivals.forks.len() < KEPT_OF_EACH_KIND as usize {
+                self.rivals.forks.push((shard, height, self.now));
+            }
             self.report(Breach::Fork, detail);
         }
         self.book(shard);
@@ -330,6 +329,7 @@ impl Checker {
     /// An honest node has stored a block as final.
     pub fn saw_final(&mut self, node: NodeId, done: &Arc<Final>) {
         let (shard, height) = (done.block.header().shard, done.block.header().height);
+        self.rivals.certified(&done.head.certificate, true);
         let last = self.chains[shard.index()].last_checked.replace(done.clone());
         if last.is_some_and(|last| Arc::ptr_eq(&last, done)) {
             return;

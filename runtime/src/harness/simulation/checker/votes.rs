@@ -65,6 +65,15 @@ impl Signatures {
         self.reached.get(&(node, shard)).map_or(Height(0), |(height, _)| *height)
     }
 
+    /// Those who signed the block's commit, in any round.
+    pub fn committers(&self, shard: ShardId, height: Height, block: Hash) -> Vec<NodeId> {
+        let rounds =
+            self.by_round.range((shard, height, Round(0))..(shard, height.next(), Round(0)));
+        let signed = rounds.flat_map(|(_, signed)| signed);
+        let commits = signed.filter(|(statement, _)| statement.kind == Kind::Commit(block));
+        commits.flat_map(|(_, voters)| voters).copied().collect()
+    }
+
     pub fn voters(&self, statement: &Statement) -> Option<&BTreeSet<NodeId>> {
         let Position { shard, height, round, .. } = statement.at;
         self.by_round.get(&(shard, height, round))?.get(statement)

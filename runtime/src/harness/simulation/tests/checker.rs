@@ -158,7 +158,7 @@ fn a_credit_needs_a_decided_debit_and_comes_once() {
     let again = bench.commit(credit.header(), bench.crediting(&real));
     bench.commit(again.header(), bench.crediting(&invented));
     assert_eq!(bench.found(), [Breach::DoubleCredit, Breach::FalseCredit]);
-    let summary = bench.0.conclude(&[Height(0); 2]).summary;
+    let summary = bench.0.conclude(Duration::ZERO, &[Height(0); 2]).summary;
     assert_eq!(
         (summary.verdict, summary.audit.supply_delta, summary.audit.double_credits),
         (Verdict::Violation, 14, 1)

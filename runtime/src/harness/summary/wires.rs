@@ -1,0 +1,73 @@
+//! What faults of the network do between two nodes, by the rules that carry them out.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::rngs::mock::StepRng;
+use spchain_proto::NodeId;
+
+use crate::host::{Links, Passage};
+use crate::live::HostFault;
+
+/// Each question is of both directions.
+pub(crate) struct Wires(Links);
+
+impl Wires {
+    pub fn under<'a>(faults: impl IntoIterator<Item = &'a HostFault>) -> Self {
+        let mut links = Links::default();
+        for HostFault { fault, nodes, others } in faults {
+            let sides = (nodes.as_deref().unwrap_or_default(), others.as_deref());
+            links.add(fault.action, sides, Duration::MAX);
+        }
+        Self(links)
+    }
+
+    /// A loss takes nothing at the highest `luck` unless it is total, and everything at the lowest.
+    fn fates(&self, one: NodeId, other: NodeId, luck: u64) -> [Option<Duration>; 2] {
+        [(one, other), (other, one)].map(|(from, to)| match from == to {
+            true => Some(Duration::ZERO),
+            false => {
+                self.0.fate(Passage { from, to, leaves_here: true }, &mut StepRng::new(luck, 0))
+            }
+        })
+    }
+
+    pub fn cuts(&self, one: NodeId, other: NodeId) -> bool {
+        self.fates(one, other, u64::MAX).contains(&None)
+    }
+
+    pub fn may_drop(&self, one: NodeId, other: NodeId) -> bool {
+        self.fates(one, other, 0).contains(&None)
+    }
+
+    /// Whether a message may be dropped or delayed.
+    pub fn hinders(&self, one: NodeId, other: NodeId) -> bool {
+        self.fates(one, other, 0) != [Some(Duration::ZERO); 2]
+    }
+
+    /// One node for all of these that fare alike, which keeps the pairs of large shards few.
+    fn samples(&self, nodes: &[NodeId]) -> Vec<NodeId> {
+        let classes = nodes.iter().map(|node| (self.0.class(*node), *node));
+        BTreeMap::from_iter(classes).into_values().collect()
+    }
+
+    pub fn hinders_any(&self, some: &[NodeId], others: &[NodeId]) -> bool {
+        let samples = self.samples(some);
+        samples.iter().any(|one| others.iter().any(|other| self.hinders(*one, *other)))
+    }
+
+    pub fn cuts_all(&self, some: &[NodeId], others: &[NodeId]) -> bool {
+        let samples = self.samples(some);
+        samples.iter().all(|one| others.iter().all(|other| self.cuts(*one, *other)))
+    }
+
+    /// The most of these nodes that one of them is not `parted` from, itself counted.
+    pub fn most_together(
+        &self,
+        nodes: &[NodeId],
+        parted: fn(&Self, NodeId, NodeId) -> bool,
+    ) -> usize {
+        let near = |one| nodes.iter().filter(|other| !parted(self, one, **other)).count();
+        self.samples(nodes).into_iter().map(near).max().unwrap_or(0)
+    }
+}

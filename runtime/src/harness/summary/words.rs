@@ -1,0 +1,95 @@
+//! The clauses that a verdict shares with `cluster status`, the dashboard and a run's start.
+
+use std::time::Duration;
+
+use crate::harness::figures::{Majority, Observations, counted, grouped, time};
+use crate::live::{Backlog, HostFault};
+use spchain_proto::{Params, ShardId};
+
+/// A clause names so many shards, faults or pairs of shards, and counts the rest.
+pub(super) const NAMED: usize = 3;
+
+pub(super) fn span(span: Duration) -> String {
+    time(span.as_secs_f64() * 1e3)
+}
+
+/// As in `a, b, c and 2 more faults`.
+pub(super) fn listed(items: impl IntoIterator<Item = String>, noun: &str) -> String {
+    let mut items = Vec::from_iter(items);
+    if items.len() > NAMED + 1 {
+        let more = items.split_off(NAMED).len() as u64;
+        items.push(counted(more, &format!("more {noun}")));
+    }
+    match items.pop() {
+        Some(last) if !items.is_empty() => format!("{} and {last}", items.join(", ")),
+        last => last.unwrap_or_default(),
+    }
+}
+
+/// `verbs` are for one fault and for several.
+pub(super) fn of_faults(faults: Vec<String>, [one, several]: [&str; 2]) -> Option<String> {
+    let (noun, verb) = match faults.len() {
+        0 => return None,
+        1 => ("fault", one),
+        _ => ("faults", several),
+    };
+    let quoted = faults.iter().map(|fault| format!("`{fault}`"));
+    Some(format!("the {noun} {} {verb}", listed(quoted, "fault")))
+}
+
+pub(super) fn still_on<'a>(faults: impl IntoIterator<Item = &'a HostFault>) -> Option<String> {
+    let faults = faults.into_iter().map(|one| one.fault.to_string());
+    of_faults(faults.collect(), ["is still on", "are still on"])
+}
+
+pub(super) fn not_arrived(backlogs: impl IntoIterator<Item = Backlog>) -> Option<String> {
+    let pairs = backlogs.into_iter().map(|Backlog { source, destination, batches, .. }| {
+        format!("{} from shard {source} to shard {destination}", grouped(batches))
+    });
+    let pairs = Some(listed(pairs, "pair")).filter(|pairs| !pairs.is_empty())?;
+    Some(format!("batches have not arrived: {pairs}"))
+}
+
+pub(super) fn no_majority(shard: ShardId, majority: Majority) -> String {
+    let Majority { epoch, byzantine, members } = majority;
+    let since = match epoch.0 {
+        0 => String::new(),
+        _ => format!(" after the reshuffle into epoch {epoch}"),
+    };
+    format!(
+        "shard {shard} had no honest majority{since}: {byzantine} of its {members} members were \
+         Byzantine"
+    )
+}
+
+impl Observations {
+    /// What the settings alone tell. `latency` is the longest that they give a message.
+    pub fn under(params: &Params, latency: Option<Duration>) -> Self {
+        let delta = params.delta_digest_ms.min(params.delta_vote_ms);
+        Self {
+            patience: crate::live::patience(&params.timing(params.delta_ms())),
+            delta: Duration::from_millis(delta.into()),
+            latency,
+            ..Self::default()
+        }
+    }
+
+    /// A message takes its time on the link too, so a Δ that only equals the latency is too small.
+    pub(super) fn small_delta(&self) -> Option<String> {
+        let latency = self.latency.filter(|latency| *latency >= self.delta)?;
+        let how = if latency > self.delta { "below" } else { "no more than" };
+        Some(format!("Δ ({}) is {how} the latency (up to {})", span(self.delta), span(latency)))
+    }
+
+    /// For the start of a run.
+    pub fn warning(&self) -> Option<String> {
+        let effect = "so honest members will be late, and Byzantine ones may fork their shard";
+        Some(format!("{}, {effect}; raise --delta", self.small_delta()?))
+    }
+
+    /// Of a cluster that runs: the batches that are overdue, and the faults that are on.
+    pub fn troubles(&self) -> Vec<String> {
+        let overdue = self.backlogs.iter().copied().filter(|backlog| backlog.overdue > 0);
+        not_arrived(overdue).into_iter().chain(still_on(&self.faults)).collect()
+    }
+}
