@@ -57,7 +57,7 @@ impl Explorer {
 
     /// No host can open the run's stores while this exists.
     pub(crate) fn ended(dir: &RunFolder) -> Result<Self> {
-        let summary: Value = folder::read_json(&dir.join(SUMMARY)).unwrap_or_default();
+        let summary = read_if_there(dir, SUMMARY)?;
         let (verdict, reason) = (summary["verdict"].as_str(), summary["reason"].as_str());
         let failure = verdict.zip(reason).filter(|(verdict, _)| *verdict != "pass");
         let failure =
@@ -72,7 +72,7 @@ impl Explorer {
         dir: &RunFolder,
         open: impl FnOnce(&mut Events) -> Result<Box<dyn Source>>,
     ) -> Result<Self> {
-        let settings: Value = folder::read_json(&dir.join(SETTINGS)).unwrap_or_default();
+        let settings = read_if_there(dir, SETTINGS)?;
         let budget = settings["store_budget_mb"].as_u64().map(|mb| mb.saturating_mul(1_000_000));
         let budget = (budget.unwrap_or(StoreConfig::DEFAULT_BUDGET_BYTES) / BUDGET_PARTS) as usize;
         let mut events = Events::new(budget);
@@ -115,4 +115,8 @@ impl Explorer {
         answer["unrecorded"] = self.index.unrecorded().into();
         Ok(answer)
     }
+}
+
+fn read_if_there(dir: &RunFolder, name: &str) -> Result<Value> {
+    if dir.has(name) { folder::read_json(&dir.join(name)) } else { Ok(Value::Null) }
 }

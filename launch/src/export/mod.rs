@@ -15,7 +15,7 @@ use serde_json::Value;
 pub(crate) use stored::block_at;
 
 use crate::audit::Stores;
-use crate::folder::RunFolder;
+use crate::folder::{CHAIN, GENESIS, RunFolder};
 use crate::output::{csv_cell, say};
 
 #[derive(clap::Args)]
@@ -67,7 +67,7 @@ pub(crate) enum Ended {
 
 impl Ended {
     pub(crate) fn is_simulated(dir: &Path) -> bool {
-        dir.join(recorded::FOLDER).exists() && !dir.join(crate::folder::GENESIS).exists()
+        dir.join(CHAIN).exists() && !dir.join(GENESIS).exists()
     }
 
     pub(crate) fn open(dir: &Path) -> Result<Self> {

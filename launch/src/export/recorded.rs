@@ -19,25 +19,24 @@ use spchain_runtime::sim::Simulation;
 use super::rows::{self, Labels};
 use super::{Emit, Subject};
 use crate::audit::Balances;
-use crate::folder::RunFolder;
-
-pub(super) const FOLDER: &str = "chain";
+use crate::folder::{self, CHAIN, RunFolder};
 
 const EVENTS: &str = "events.jsonl.zst";
 /// Of skipped rounds, evidence and what supervisors did.
 const MOST_EVENTS: u64 = 500_000;
 
 pub(super) fn path(dir: &Path, what: Subject) -> PathBuf {
-    dir.join(FOLDER).join(format!("{what:?}.jsonl.zst").to_lowercase())
+    dir.join(CHAIN).join(format!("{what:?}.jsonl.zst").to_lowercase())
 }
 
 /// What a live run would have logged, as far as the explorer shows it, with `at_ms` for the time.
 pub(crate) fn events(dir: &Path, emit: Emit) -> Result<()> {
-    let path = dir.join(FOLDER).join(EVENTS);
+    let path = dir.join(CHAIN).join(EVENTS);
     if path.exists() { rows(&path, emit) } else { Ok(()) }
 }
 
 pub(super) fn rows(path: &Path, emit: Emit) -> Result<()> {
+    folder::check(path)?;
     let damaged = || format!("{} is missing or cut short; did the simulation end?", path.display());
     let text = File::open(path).and_then(zstd::Decoder::new).with_context(damaged)?;
     for line in BufReader::new(text).lines() {
@@ -49,7 +48,7 @@ pub(super) fn rows(path: &Path, emit: Emit) -> Result<()> {
     Ok(())
 }
 
-pub(crate) struct Recorder(Rc<RefCell<Record>>);
+pub(crate) struct Recorder(Rc<RefCell<Record>>, Vec<PathBuf>);
 
 struct Record {
     /// By subject, and last that of the events.
@@ -73,13 +72,13 @@ impl Recorder {
         dir: &RunFolder,
         transfers: u64,
     ) -> Result<Self> {
-        let create = |path: PathBuf| {
-            fs::create_dir_all(dir.join(FOLDER))?;
+        let create = |path: &PathBuf| {
+            fs::create_dir_all(dir.join(CHAIN))?;
             zstd::Encoder::new(File::create(path)?, 1).map(BufWriter::new)
         };
         let paths = Subject::value_variants().iter().map(|what| path(dir, *what));
-        let files =
-            paths.chain([dir.join(FOLDER).join(EVENTS)]).map(create).collect::<Result<_, _>>();
+        let paths = Vec::from_iter(paths.chain([dir.join(CHAIN).join(EVENTS)]));
+        let files = paths.iter().map(create).collect::<Result<_, _>>();
         let verifier = Verifier::new(simulation.genesis().clone());
         let mut record = Record {
             files: files.with_context(|| format!("cannot write in {}", dir.display()))?,
@@ -117,7 +116,7 @@ impl Recorder {
                 record.outcome = record.note_bounded(now, line);
             }
         });
-        Ok(Self(record))
+        Ok(Self(record, paths))
     }
 
     pub(crate) fn finish(self) -> Result<()> {
@@ -133,7 +132,7 @@ impl Recorder {
         for file in files.drain(..) {
             file.into_inner().map_err(|error| error.into_error())?.finish()?;
         }
-        Ok(())
+        self.1.iter().try_for_each(|path| folder::add_digest(path))
     }
 }
 

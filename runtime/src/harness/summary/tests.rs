@@ -60,8 +60,8 @@ fn no_progress_names_the_shard_and_its_missing_quorum() {
     let last_fault_at = Some(Duration::from_millis(5100));
     let outcome = Outcome { quorums, last_fault_at, ..Outcome::default() };
     let summary = Summary::new(&model.workload, outcome);
-    let cause = "shard 2 finalised no block after the last fault, at 5.1 s: 2 of its 5 members \
-                 can vote, and a quorum is 3; ";
+    let cause = "shard 2 has no quorum: 2 of its 5 members can vote, and a quorum is 3; \
+                 shard 2 finalised no block after the last fault, at 5.1 s; ";
     assert!(summary.reason.starts_with(cause), "{summary}");
     assert_eq!((summary.verdict, summary.limit), (Verdict::NoProgress, Limit::Cluster));
     assert!(summary.transfers.pending > 0);

@@ -31,8 +31,12 @@ fn fewer_than_half_wait_for_an_operator_and_the_verdict_says_why() {
     for seed in 0..4 {
         let summary = with_a_silent_member(5, seed).finish().summary;
         assert_eq!(summary.verdict, Verdict::NoProgress);
-        let cause = "2 of its 5 members lost their record of votes and 1 do not answer";
-        assert!(summary.reason.contains(cause) && summary.reason.contains("--vouch"), "{summary}");
+        let cause = "shard 0 cannot safely go on: 2 of its members lost their record of votes, and \
+                     only 2 of its 5 members can vote";
+        assert!(
+            summary.reason.starts_with(cause) && summary.reason.contains("--vouch"),
+            "{summary}"
+        );
         let mut vouched = with_a_silent_member(5, seed);
         vouched.vouch();
         assert_passed(&vouched.finish());
