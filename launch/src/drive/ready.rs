@@ -1,6 +1,5 @@
 //! What comes before the load: waiting for the hosts, and reading where an earlier run stopped.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -9,10 +8,12 @@ use crate::awake::Moment;
 use anyhow::{Context, Result, bail};
 use rustc_hash::FxHashMap;
 use spchain_proto::{Address, HostId, ShardId};
+use spchain_runtime::api::ErrorCode;
 use spchain_runtime::load::Workload;
 use spchain_runtime::testnet::Accounts;
 
 use super::Roster;
+use crate::client::{Client, ClientError};
 use crate::input::escape_controls;
 use crate::output;
 
@@ -86,34 +87,58 @@ pub(crate) fn resume(roster: &Roster, accounts: &Accounts, workload: &mut Worklo
     };
     let heights = ShardId::all(shards).map(height).collect::<Result<Vec<_>>>()?;
 
-    let addresses: Vec<_> = accounts.addresses().collect();
-    let begun = AtomicUsize::new(0);
-    let read_one = |address: &Address| {
-        let before = begun.fetch_add(1, Ordering::Relaxed);
-        output::show(|| format!("resuming: read {before} of {} nonces", addresses.len()));
-        Ok((*address, nonce(roster, address, shards)?))
-    };
-    let read = |part: &[Address]| part.iter().map(read_one).collect::<Result<Vec<_>>>();
     let mut nonces = FxHashMap::default();
-    thread::scope(|scope| {
-        let parts = addresses.chunks(addresses.len().div_ceil(NONCE_THREADS).max(1));
-        let readers: Vec<_> = parts.map(|part| scope.spawn(move || read(part))).collect();
-        readers.into_iter().try_for_each(|reader| {
-            reader.join().expect("a reader does not panic").map(|part| nonces.extend(part))
-        })
-    })?;
-    workload.resume(&heights, |address| nonces[address]);
+    for shard in ShardId::all(shards) {
+        output::show(|| format!("resuming: read the nonces of {shard} of {shards} shards"));
+        let mut from = Some(Address::ZERO);
+        while let Some(first) = from {
+            let part = ask(roster, shard, |host| match host.nonces(shard, first) {
+                Err(error) if error.code() == Some(ErrorCode::NotFound) => Ok(None),
+                answer => answer.map(Some),
+            })?;
+            let Some(part) = part else {
+                nonces.extend(one_by_one(roster, accounts, shard)?);
+                break;
+            };
+            nonces.extend(part.nonces);
+            from = part.next;
+        }
+    }
+    workload.resume(&heights, |address| nonces.get(address).copied().unwrap_or(0));
     Ok(())
 }
 
-fn nonce(roster: &Roster, address: &Address, shards: u32) -> Result<u64> {
-    let (shard, began_at) = (address.shard(shards), Moment::now());
+/// For a deployment whose hosts are of a release that lists no nonces.
+fn one_by_one(roster: &Roster, accounts: &Accounts, shard: ShardId) -> Result<Vec<(Address, u64)>> {
+    let own = accounts.addresses().filter(|address| address.shard(accounts.shards()) == shard);
+    let addresses = Vec::from_iter(own);
+    let read_one =
+        |address: &Address| Ok((*address, ask(roster, shard, |host| host.account(address))?.nonce));
+    let read = |part: &[Address]| part.iter().map(read_one).collect::<Result<Vec<_>>>();
+    thread::scope(|scope| {
+        let parts = addresses.chunks(addresses.len().div_ceil(NONCE_THREADS).max(1));
+        let readers: Vec<_> = parts.map(|part| scope.spawn(move || read(part))).collect();
+        let parts = readers.into_iter().map(|it| it.join().expect("a reader does not panic"));
+        Ok(parts.collect::<Result<Vec<_>>>()?.concat())
+    })
+}
+
+/// The answer of the furthest host of the shard that gives one.
+fn ask<T>(
+    roster: &Roster,
+    shard: ShardId,
+    call: impl Fn(&Client) -> Result<T, ClientError>,
+) -> Result<T> {
+    let (began_at, mut cause) = (Moment::now(), "none holds it".to_owned());
     while began_at.elapsed() < HOLDER_PATIENCE {
-        let mut holders = roster.holders(shard).into_iter();
-        if let Some(account) = holders.find_map(|holder| holder.client.account(address).ok()) {
-            return Ok(account.nonce);
+        for holder in roster.holders(shard) {
+            match call(&holder.client) {
+                Ok(answer) => return Ok(answer),
+                Err(error) if error.may_pass() => cause = error.to_string(),
+                Err(error) => return Err(error).context("cannot resume the load"),
+            }
         }
         thread::sleep(ASK_EVERY);
     }
-    bail!("cannot resume the load: no host of shard {shard} gives the account {address}")
+    bail!("cannot resume the load: no host of shard {shard} gives its nonces: {cause}")
 }
