@@ -78,7 +78,8 @@ impl Control {
             local.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let url = format!("http://{local}");
-        self.runtime.spawn(api::serve_routes(listener, pages.route(FAULT_ROUTE, route)));
+        let faults = api::refusing_extras(Router::new().route(FAULT_ROUTE, route), &[]);
+        self.runtime.spawn(api::serve_routes(listener, pages.merge(faults)));
         Ok(url)
     }
 }
@@ -95,6 +96,10 @@ async fn inject(
     }
     let fault: Fault = serde_json::from_slice(&body)
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    if !fault.at.is_zero() {
+        let cause = "the launcher starts a fault at once, so `at` must be 0s";
+        return Err((StatusCode::UNPROCESSABLE_ENTITY, cause.to_owned()));
+    }
     match tokio::task::spawn_blocking(move || gate.injector.inject(fault)).await {
         Ok(Ok(nodes)) => Ok(Json(nodes)),
         Ok(Err(error)) => Err((StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}"))),
