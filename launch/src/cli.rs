@@ -71,7 +71,11 @@ enum Command {
 }
 
 pub(crate) fn main() -> ExitCode {
+    crate::run::host::spare_address_space();
     let Cli { command, flags } = Cli::parse();
+    if std::env::var_os(crate::sweep::SUPERVISED).is_some() {
+        crate::run::host::end_with_launcher();
+    }
     // A run may have thousands of hosts. If the limit cannot be raised, opening a file says so.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });

@@ -111,11 +111,14 @@ fn a_cluster_on_ipv6_replays_the_trace_that_it_was_funded_for() {
     let trace = |rows| format!("from,to,value\n{}", (0..rows).map(row).collect::<String>());
     scratch.write("funded.csv", trace(40));
     scratch.write("other.csv", trace(41));
+    let reversed = String::from_iter((0..40).rev().map(row));
+    scratch.write("reversed.csv", format!("from,to,value\n{reversed}"));
     let on_ipv6 = |port| format!("address = '::1'\nlisten = '::1'\nport = {port}");
     deploy(&scratch, "out", "--trace funded.csv", free_ports().map(on_ipv6));
     fs::remove_file(scratch.path("funded.csv")).unwrap();
 
     scratch.command("load out/operator --trace other.csv").refused("does not fund");
+    scratch.command("load out/operator --trace reversed.csv").refused("reversed.csv has other");
     let _hosts = [0, 1, 2].map(|host| start(&scratch, host));
     let summary = scratch.command("load out/operator --json").passed();
     assert_eq!(number(&summary, "transfers.completed"), 40);

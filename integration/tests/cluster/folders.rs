@@ -122,22 +122,23 @@ fn a_file_that_is_cut_or_empty_is_named_with_a_way_out_that_works() {
     scratch.run("--duration 0s").passed();
     assert_eq!(inode(), before);
 
-    for (name, words) in [
-        ("genesis.json", "--dir run"),
-        ("genesis.json", "audit run"),
-        ("hosts/0/bundle.json", "--dir run"),
-        ("hosts.json", "status run"),
-        ("run.json", "--dir run"),
-    ] {
+    for (name, words) in [("genesis.json", "audit run"), ("hosts.json", "status run")] {
         let (path, whole) = (format!("run/{name}"), scratch.read(&format!("run/{name}")));
-        let way_out = if name == "run.json" { "restore it" } else { "delete it and resume" };
         scratch.write(&path, "");
-        scratch.command(words).refused(&format!("{path} is empty; {way_out}"));
+        scratch.command(words).refused(&format!("{path} is empty; resume the run"));
         scratch.write(&path, &whole[..whole.len() / 2]);
         scratch.command(words).refused(&format!("{path} is cut short"));
-        scratch.write(&path, whole);
     }
-    for name in ["genesis.json", "hosts/0/bundle.json", "hosts.json", "token"] {
+    scratch.write("run/run.json", "");
+    scratch.write("run/hosts/0/bundle.json", "{");
+    let resumed = scratch.run("--rate 20 --duration 1s");
+    for name in ["genesis.json", "hosts.json", "run.json", "hosts/0/bundle.json"] {
+        let is_named =
+            |line: &str| line.contains(&format!("run/{name} was")) && line.contains("mended");
+        assert!(resumed.stderr.lines().any(is_named), "{name}: {}", resumed.stderr);
+    }
+    resumed.passed();
+    for name in ["genesis.json", "hosts/0/bundle.json", "hosts.json", "token", "run.json"] {
         fs::remove_file(scratch.path("run").join(name)).unwrap();
     }
     scratch.run("--rate 20 --duration 1s").passed();

@@ -1,10 +1,12 @@
 //! `--dir` goes on with a run, and never overwrites one.
 
+use std::fs;
 use std::net::TcpListener;
 
 use serde_json::Value;
 
 use crate::harness::{Scratch, number};
+use crate::http::hosts;
 
 fn nonces(scratch: &Scratch) -> u64 {
     scratch.export("accounts").iter().map(|account| number(account, "nonce")).sum()
@@ -43,14 +45,48 @@ fn a_resumed_run_extends_the_same_chains() {
 }
 
 #[test]
+fn a_replay_goes_on_with_the_same_transfers_however_they_are_saved_and_with_no_others() {
+    let scratch = Scratch::new();
+    let row = |to: u32| format!("0x{:040x},0x{to:040x},5\n", 1);
+    let trace =
+        |rows: Vec<u32>| format!("from,to,value\n{}", String::from_iter(rows.into_iter().map(row)));
+    scratch.write("t.csv", trace((101..=140).collect()));
+    let first = scratch.run("--nodes 1 --trace t.csv --rate 20 --duration 1s").passed();
+    assert!(number(&first, "transfers.completed") < 40);
+
+    let summary = scratch.read("run/summary.json");
+    scratch.write("t.csv", trace((101..=140).rev().collect()));
+    scratch.run("").refused("t.csv is not what the run in run began with");
+    assert_eq!(scratch.read("run/summary.json"), summary);
+
+    fs::create_dir(scratch.path("moved")).unwrap();
+    scratch.write("moved/part-1.csv", trace((101..=110).collect()).replace('\n', "\r\n"));
+    scratch.write("moved/part-2.csv", trace((111..=140).collect()));
+    scratch.run("--trace moved --rate 100").passed();
+    let paid = scratch.export("accounts").iter().filter(|it| it["balance"] == "5").count();
+    assert_eq!((paid, nonces(&scratch)), (40, 40));
+}
+
+#[test]
+fn a_resume_asks_for_no_account_by_itself() {
+    let scratch = Scratch::new();
+    scratch.run("--nodes 1 --duration 1s --rate 20").passed();
+    let cluster = scratch.start("--duration forever --rate 20");
+    let metrics = hosts(&scratch)[0].get("/metrics").text;
+    assert!(metrics.contains("/v1/admin/nonces") && !metrics.contains("/v1/accounts"), "{metrics}");
+    let summary = cluster.interrupt().passed();
+    assert_eq!(number(&summary, "transfers.superseded"), 0);
+    assert_eq!(summary.get("cut_short"), None, "a signal is how such a run ends");
+}
+
+#[test]
 fn a_host_that_cannot_start_is_named_with_its_reason() {
     let scratch = Scratch::new();
     scratch.run("--nodes 3 --duration 0s").passed();
-    let mut bundle: Value = serde_json::from_str(&scratch.read("run/hosts/1/bundle.json")).unwrap();
-    bundle["seed"] = "00".repeat(32).into();
-    scratch.write("run/hosts/1/bundle.json", bundle.to_string());
+    fs::remove_dir_all(scratch.path("run/hosts/1/store")).unwrap();
+    scratch.write("run/hosts/1/store", "not a folder");
     let refusal = scratch.run("");
-    assert!(refusal.stderr.contains("does not have the key of host 1"), "{}", refusal.stderr);
+    assert!(refusal.stderr.contains("hosts/1/store"), "{}", refusal.stderr);
     refusal.refused("error: host 1 ended");
     assert!(scratch.pids().is_empty());
 }

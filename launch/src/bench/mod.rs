@@ -49,7 +49,11 @@ fn live(flags: &RunFlags) -> Result<ExitCode> {
         flags.set.push("rate=max".to_owned());
     }
     let before = paths::verifications_per_second();
-    let summary = crate::run::summary_of(&flags)?;
+    let conclusion = crate::run::conclusion_of(&flags)?;
+    if conclusion.cut_short.is_some() || !spchain_proto::TRANSFER_SIGNATURES {
+        return conclusion.print(flags.json);
+    }
+    let summary = &conclusion.summary;
     let after = paths::verifications_per_second();
 
     // The higher of the two, since whatever disturbs the measurement lowers it.
@@ -57,21 +61,17 @@ fn live(flags: &RunFlags) -> Result<ExitCode> {
     let ceiling = (before.max(after) / f64::from(holders)).round();
     let share = summary.throughput_tps / ceiling;
     let text = if flags.json {
-        let mut document = serde_json::to_value(&summary)?;
-        if spchain_proto::TRANSFER_SIGNATURES {
-            document["signature_ceiling"] =
-                json!({ "tps": ceiling, "share": share, "hosts_per_shard": holders });
-        }
+        let mut document = serde_json::to_value(&conclusion)?;
+        document["signature_ceiling"] =
+            json!({ "tps": ceiling, "share": share, "hosts_per_shard": holders });
         format!("{document:#}")
-    } else if spchain_proto::TRANSFER_SIGNATURES {
+    } else {
         format!(
             "{}\nceiling     {ceiling} tx/s: all cores verified {before:.0} a second before the run and \
              {after:.0} after, and {holders} hosts hold each shard\n            the run reached {:.1}% of it",
             summary.to_string().trim_end(),
             100.0 * share,
         )
-    } else {
-        summary.to_string()
     };
     Ok(output::print_verdict(text, summary.exit_code() == 0))
 }

@@ -119,7 +119,8 @@ impl Engines<'_> {
             File::shared("compose/compose.yaml", text),
             File::shared("compose/.env", format!("COMPOSE_PROJECT_NAME={project}\n")),
             File::shared(format!("compose/{GENESIS}"), json_bytes(&self.plan.genesis_at(address))),
-            File::shared(format!("compose/{HOST_LIST}"), json_bytes(&self.plan.hosts_at(address))),
+            File::shared(format!("compose/{HOST_LIST}"), json_bytes(&self.plan.hosts_at(address)))
+                .with_digest(),
             File::shared("compose/prometheus.yml", self.prometheus(address)),
         ]
     }

@@ -20,9 +20,9 @@ use super::{Operator, operator};
 use crate::client::NoProgress;
 use crate::config::{Config, Layers, Length, Rate, Settings};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material};
-use crate::folder::{self, Access, RunFolder};
+use crate::folder::{self, Access, LABELS, RunFolder};
 use crate::output::{say, say_at};
-use crate::run::{self, Control};
+use crate::run::{self, Conclusion, Control};
 use crate::{audit, web};
 
 #[derive(clap::Args)]
@@ -86,8 +86,7 @@ pub(crate) fn run(args: &LoadArgs) -> Result<ExitCode> {
         args.dir.display()
     );
     let _claim = RunFolder::claim(Some(&args.dir))?;
-    let summary = Load::check(args, operator)?.run()?;
-    run::print_summary(&summary, args.json)
+    Load::check(args, operator)?.run()?.print(args.json)
 }
 
 impl<'a> Load<'a> {
@@ -103,20 +102,27 @@ impl<'a> Load<'a> {
         let genesis = operator.genesis(args.genesis.as_deref())?;
         let material = Material::open(&config)?;
         let accounts = material.accounts(&config, operator.seeds(), genesis.scheme);
-        if accounts.funded()
-            != genesis.accounts[..genesis.accounts.len().saturating_sub(config.fund.len())]
-        {
-            let record = args.dir.join(operator::RECORD);
-            bail!(
-                "the genesis does not fund the senders of {}; a deployment replays only the trace \
-                 that `cluster deploy --trace` was given",
-                config.trace.clone().unwrap_or(record.into())
-            );
-        }
+        let source = config.trace.clone().unwrap_or(args.dir.join(operator::RECORD).into());
+        let funded = &genesis.accounts[..genesis.accounts.len().saturating_sub(config.fund.len())];
+        let doubt = match args.trace.is_empty() {
+            true => "it is damaged or was edited, so restore it from a copy",
+            false => "a deployment replays only the trace that `cluster deploy --trace` was given",
+        };
+        ensure!(
+            accounts.funded() == funded,
+            "the genesis does not fund the senders of {source}; {doubt}"
+        );
+        ensure!(
+            operator.record.trace_digest.is_none_or(|began| material.trace_digest() == Some(began)),
+            "{source} has other transfers than the deployment was made for, or has them in another \
+             order; {doubt}"
+        );
+        // Not only after the load, when they are copied.
+        folder::check(&args.dir.join(LABELS))?;
         Ok(Self { args, operator, config, genesis, material, accounts: Arc::new(accounts) })
     }
 
-    fn run(self) -> Result<Summary> {
+    fn run(self) -> Result<Conclusion> {
         let Self { args, operator, config, genesis, material, accounts } = self;
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
@@ -165,6 +171,7 @@ impl<'a> Load<'a> {
             Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
         let Ending { mut outcome, completed, failed_faults } =
             driver.run(&mut workload, || control.interrupts());
+        let cut_short = Conclusion::cut_by_signals(config.length, control.interrupts());
         say_at(outcome.ended_at, "fetching the hosts' stores and auditing them");
         let mut notes = Vec::new();
         let report = operator.fetch_stores_into(dir, &genesis).and_then(|left_out| {
@@ -174,8 +181,7 @@ impl<'a> Load<'a> {
         run::take_audit(&mut outcome, report, driver.roster.byzantine())?;
         let mut summary = Summary::new(&workload, outcome);
         summary.setup.notes.extend(notes);
-        run::conclude(dir, &timeline, &mut summary, failed_faults);
-        Ok(summary)
+        Ok(Conclusion { summary, cut_short }.write(dir, &timeline, failed_faults))
     }
 }
 

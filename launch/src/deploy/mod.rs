@@ -105,15 +105,18 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
         (TOKEN, format!("{}\n", plan.token).into_bytes()),
     ];
     let (mut files, note) = engines.kubernetes(&secrets)?;
-    files
-        .extend(secrets.map(|(name, bytes)| File::new(operator.join(name), bytes, Access::Secret)));
+    files.extend(
+        secrets.map(|(name, bytes)| {
+            File::new(operator.join(name), bytes, Access::Secret).with_digest()
+        }),
+    );
     files.extend([
         File::shared(".gitignore", "# This folder holds secret keys.\n*\n"),
         File::shared("prometheus.yml", engines.prometheus(api)),
         File::shared("alerts.yml", engines.alerts()),
-        File::shared(GENESIS, json_bytes(&plan.genesis)),
-        File::copy(operator.join(GENESIS), GENESIS),
-        File::shared(operator.join(HOST_LIST), json_bytes(&plan.hosts_at(api))),
+        File::shared(GENESIS, json_bytes(&plan.genesis)).with_digest(),
+        File::copy(operator.join(GENESIS), GENESIS).with_digest(),
+        File::shared(operator.join(HOST_LIST), json_bytes(&plan.hosts_at(api))).with_digest(),
     ]);
     if let Some(trace) = &plan.config.trace {
         let (parts, copy) = (trace.files()?, operator.join(operator::TRACE));
@@ -121,12 +124,12 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
             let place = if parts.len() == 1 { copy.clone() } else { copy.join(number.to_string()) };
             files.push(File::copy(place, std::path::absolute(part)?));
         }
-        files.push(File::shared(operator.join(LABELS), plan.accounts.labels_csv()));
+        files.push(File::shared(operator.join(LABELS), plan.accounts.labels_csv()).with_digest());
     }
     for bundle in &plan.bundles {
         let home = Path::new(HOSTS).join(bundle.id.to_string());
-        files.push(File::new(home.join(BUNDLE), json_bytes(bundle), Access::Secret));
-        files.push(File::copy(home.join(GENESIS), GENESIS));
+        files.push(File::new(home.join(BUNDLE), json_bytes(bundle), Access::Secret).with_digest());
+        files.push(File::copy(home.join(GENESIS), GENESIS).with_digest());
     }
     files.extend([engines.systemd(), engines.compose(), Engines::image()].into_iter().flatten());
     Ok((files, note))

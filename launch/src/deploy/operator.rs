@@ -44,6 +44,8 @@ pub(super) struct Record {
     pub(super) byzantine: BTreeSet<NodeId>,
     /// What the genesis was made with, and the defaults of a load. A trace has its file name only.
     pub(super) settings: Settings,
+    /// Of the trace's transfers, in their order. The first two releases wrote none.
+    pub(super) trace_digest: Option<Hash>,
 }
 
 impl Record {
@@ -67,6 +69,7 @@ impl Record {
             version: Self::VERSION,
             chain: plan.genesis.chain_id(),
             accounts_secret: plan.accounts_secret,
+            trace_digest: plan.trace_digest,
             byzantine: nodes.filter(|it| it.byzantine.is_some()).map(|it| it.id).collect(),
             settings: Settings {
                 seed: None,
@@ -157,7 +160,7 @@ impl Operator {
         let path = path.map_or_else(|| self.dir.join(GENESIS), Path::to_owned);
         let genesis = folder::read_genesis(&path)?;
         let is_ours = genesis.chain_id() == self.record.chain;
-        ensure!(is_ours, "{} is another cluster's genesis", path.display());
+        ensure!(is_ours, "{} is another cluster's genesis, or is damaged", path.display());
         Ok(genesis)
     }
 

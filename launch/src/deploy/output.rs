@@ -11,6 +11,7 @@ pub(super) struct File {
     /// Within the deployment's folder.
     path: PathBuf,
     content: Content,
+    has_digest: bool,
 }
 
 enum Content {
@@ -21,7 +22,7 @@ enum Content {
 
 impl File {
     pub(super) fn new(path: impl Into<PathBuf>, bytes: impl Into<Vec<u8>>, access: Access) -> Self {
-        Self { path: path.into(), content: Content::Bytes(bytes.into(), access) }
+        Self { path: path.into(), content: Content::Bytes(bytes.into(), access), has_digest: false }
     }
 
     pub(super) fn shared(path: impl Into<PathBuf>, bytes: impl Into<Vec<u8>>) -> Self {
@@ -29,7 +30,12 @@ impl File {
     }
 
     pub(super) fn copy(path: impl Into<PathBuf>, of: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), content: Content::CopyOf(of.into()) }
+        Self { path: path.into(), content: Content::CopyOf(of.into()), has_digest: false }
+    }
+
+    /// For a file that this program reads again.
+    pub(super) fn with_digest(self) -> Self {
+        Self { has_digest: true, ..self }
     }
 
     fn write(&self, dir: &Path) -> Result<()> {
@@ -39,7 +45,8 @@ impl File {
         match &self.content {
             Content::Bytes(bytes, access) => folder::write(&path, bytes, *access),
             Content::CopyOf(source) => folder::copy(&dir.join(source), &path),
-        }
+        }?;
+        if self.has_digest { folder::add_digest(&path) } else { Ok(()) }
     }
 }
 
@@ -59,6 +66,7 @@ pub(super) fn write_all(dir: &Path, files: &[File]) -> Result<()> {
     check_unused(dir)?;
     files.iter().try_for_each(|file| file.write(dir)).inspect_err(|_| {
         for top in files.iter().filter_map(|file| file.path.iter().next()).map(|it| dir.join(it)) {
+            let _ = folder::remove_digest(&top);
             let _ = fs::remove_dir_all(&top).or_else(|_| fs::remove_file(&top));
         }
     })

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use rand::Rng;
 use rand::rngs::OsRng;
 use spchain_proto::{
-    EdPublicKey, FORMAT_VERSION, Genesis, HostId, HostInfo, Member, NodeId, NodeKey, Scheme,
+    EdPublicKey, FORMAT_VERSION, Genesis, Hash, HostId, HostInfo, Member, NodeId, NodeKey, Scheme,
 };
 use spchain_runtime::live::{Bundle, BundleNode};
 use spchain_runtime::testnet::{Accounts, Seeds};
@@ -28,6 +28,7 @@ pub(super) struct Plan {
     pub(super) accounts: Accounts,
     /// Every account's key follows from it, and no host's or node's.
     pub(super) accounts_secret: [u8; 32],
+    pub(super) trace_digest: Option<Hash>,
     pub(super) token: String,
     pub(super) notes: Vec<String>,
 }
@@ -66,8 +67,23 @@ impl Plan {
                 "`ledger_memory_mb` is for local runs; give `cluster host` its --ledger-memory-mb";
             notes.push(note.to_owned());
         }
+        if layers.given("scenario") || layers.given("chaos") {
+            let note = "`scenario` and `chaos` are for runs; give `cluster load` its --scenario";
+            notes.push(note.to_owned());
+        }
         notes.extend(weakest_point(&machines, &genesis));
-        Ok(Self { config, machines, genesis, bundles, accounts, accounts_secret, token, notes })
+        let trace_digest = material.trace_digest();
+        Ok(Self {
+            config,
+            machines,
+            genesis,
+            bundles,
+            accounts,
+            accounts_secret,
+            trace_digest,
+            token,
+            notes,
+        })
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = HostId> {

@@ -19,7 +19,9 @@ impl Operator {
     /// Fetches into a new folder under `runs/`, and gives that folder.
     pub(crate) fn fetch_stores(&self) -> Result<RunFolder> {
         let genesis = self.genesis(None)?;
-        let folder = self.dir.claim_new()?;
+        // The operator's folder may be read-only, as a mounted Secret is.
+        let folder =
+            self.dir.claim_new().or_else(|error| RunFolder::claim(None).map_err(|_| error))?;
         say(format_args!("fetching the hosts' stores into {}", folder.display()));
         let notes = self.fetch_stores_into(&folder, &genesis)?;
         notes.iter().for_each(|note| say(format_args!("warning: {note}")));
@@ -36,7 +38,9 @@ impl Operator {
         dir.write_json(GENESIS, genesis)?;
         dir.write(FETCHED, "")?;
         if self.dir.has(LABELS) {
+            folder::check(&self.dir.join(LABELS))?;
             folder::copy(&self.dir.join(LABELS), &dir.join(LABELS))?;
+            folder::add_digest(&dir.join(LABELS))?;
         }
         let fetch = |host: &HostEntry| {
             let home = dir.home(host.id);

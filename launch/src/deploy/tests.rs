@@ -9,7 +9,7 @@ use spchain_runtime::live::Bundle;
 use tempfile::TempDir;
 
 use super::*;
-use crate::folder::{RunFolder, read_json};
+use crate::folder::{Damage, RunFolder, read_json, require_sound};
 use crate::input::machine::Location;
 
 const THREE: &str = r#"
@@ -135,6 +135,36 @@ fn byzantine_nodes_are_in_the_bundles_and_known_to_the_operator() {
 }
 
 #[test]
+fn a_flipped_bit_in_a_file_that_is_read_again_is_named() {
+    let (_root, out) = deploy(THREE, &[]);
+    let flipped = |name: &str, look: &dyn Fn(&Path)| {
+        let (path, whole) = (out.join(name), fs::read(out.join(name)).unwrap());
+        let mut bytes = whole.clone();
+        *bytes.iter_mut().rfind(|byte| (b'2'..=b'9').contains(byte)).unwrap() ^= 1;
+        fs::write(&path, bytes).unwrap();
+        look(&path);
+        fs::write(&path, whole).unwrap();
+    };
+    for name in ["operator/deployment.json", "operator/token"] {
+        flipped(name, &|path| {
+            let error = Operator::open(&out.join("operator")).err().unwrap();
+            assert_eq!(error.downcast::<Damage>().unwrap().path, path);
+        });
+    }
+    // Users edit these, so their readers only warn.
+    for name in [
+        "operator/hosts.json",
+        "operator/genesis.json",
+        "hosts/1/bundle.json",
+        "hosts/1/genesis.json",
+    ] {
+        flipped(name, &|path| {
+            assert!(require_sound(path).is_err() && read_json::<serde_json::Value>(path).is_ok());
+        });
+    }
+}
+
+#[test]
 fn nothing_is_overwritten() {
     let (root, out) = deploy(THREE, &[]);
     let before = BTreeSet::from_iter(contents(&out));
@@ -146,7 +176,11 @@ fn nothing_is_overwritten() {
 #[test]
 fn a_failed_write_leaves_no_half_deployment() {
     let root = TempDir::new().unwrap();
-    let files = [File::shared("a", "1"), File::shared("b/c", "2"), File::copy("d/e", "absent")];
+    let files = [
+        File::shared("a", "1").with_digest(),
+        File::shared("b/c", "2"),
+        File::copy("d/e", "absent"),
+    ];
     output::write_all(root.path(), &files).unwrap_err();
     output::check_unused(root.path()).unwrap();
 }

@@ -45,20 +45,20 @@ pub(super) fn record(file: &Path, hash: blake3::Hash) -> Result<()> {
         return Ok(());
     }
     let write = || {
-        remove(file)?;
+        remove_digest(file)?;
         let mode = fs::metadata(file)?.mode() & 0o666;
         OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?.write_all(&text)
     };
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub(super) fn remove(file: &Path) -> io::Result<()> {
+pub(crate) fn remove_digest(file: &Path) -> io::Result<()> {
     unless_absent(fs::remove_file(path_of(file)))
 }
 
 /// Renames a file, and its digest with it.
 pub(super) fn rename(from: &Path, to: &Path) -> io::Result<()> {
-    remove(to)?;
+    remove_digest(to)?;
     fs::rename(from, to)?;
     unless_absent(fs::rename(path_of(from), path_of(to)))
 }

@@ -50,7 +50,7 @@ fn publish(path: &Path, mode: u32, content: &mut impl Read) -> io::Result<()> {
     let _ = fs::remove_file(&draft);
     let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
     (io::copy(content, &mut file).and_then(|_| file.sync_data()))
-        .and_then(|()| digest::remove(path))
+        .and_then(|()| digest::remove_digest(path))
         .and_then(|()| fs::rename(&draft, path))
         .inspect_err(|_| drop(fs::remove_file(&draft)))?;
     File::open(path.parent().filter(|parent| *parent != "").unwrap_or(Path::new(".")))?.sync_all()

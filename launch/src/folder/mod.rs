@@ -5,6 +5,8 @@ mod damage;
 mod digest;
 mod file;
 mod run_file;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File, TryLockError};
@@ -23,7 +25,7 @@ use spchain_runtime::live::{Bundle, Started};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
 pub(crate) use damage::{Damage, check, require_sound};
-pub(crate) use digest::{add_digest, hash_file};
+pub(crate) use digest::{add_digest, hash_file, remove_digest};
 pub(crate) use file::*;
 pub(crate) use run_file::RunFile;
 

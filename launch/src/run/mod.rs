@@ -1,6 +1,7 @@
 //! `cluster`: starts a live cluster as child processes, drives it, audits it and sums it up.
 
 mod child;
+mod conclusion;
 mod control;
 mod fit;
 pub(crate) mod host;
@@ -26,6 +27,8 @@ use spchain_runtime::store::StoreError;
 use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
+pub(crate) use child::this_program;
+pub(crate) use conclusion::Conclusion;
 pub(crate) use control::{Control, FAULT_ROUTE};
 use fit::{Amounts, Reserve};
 pub(crate) use ports::Ports;
@@ -35,10 +38,9 @@ use supervisor::Supervisor;
 use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
-use crate::folder::{GENESIS, RunFolder, SUMMARY};
-use crate::output;
+use crate::folder::{GENESIS, RunFolder};
 use crate::output::{say, say_at};
-use crate::{audit, awake, web};
+use crate::{audit, web};
 
 /// For all hosts to be ready: a base, and more for each host, since the mesh grows with the square.
 const START_PATIENCE: Duration = Duration::from_secs(120);
@@ -54,18 +56,10 @@ struct Launch {
 }
 
 pub(crate) fn run(flags: &RunFlags) -> Result<ExitCode> {
-    print_summary(&summary_of(flags)?, flags.json)
+    conclusion_of(flags)?.print(flags.json)
 }
 
-pub(crate) fn print_summary(summary: &Summary, json: bool) -> Result<ExitCode> {
-    let text = match json {
-        true => serde_json::to_string_pretty(summary)?,
-        false => summary.to_string(),
-    };
-    Ok(output::print_verdict(text, summary.exit_code() == 0))
-}
-
-pub(crate) fn summary_of(flags: &RunFlags) -> Result<Summary> {
+pub(crate) fn conclusion_of(flags: &RunFlags) -> Result<Conclusion> {
     Launch::check(flags)?.run()
 }
 
@@ -96,7 +90,7 @@ impl Launch {
         Ok(Self { folder, config, material, is_resumed, vouch: flags.vouch })
     }
 
-    fn run(self) -> Result<Summary> {
+    fn run(self) -> Result<Conclusion> {
         let Self { folder, config, material, is_resumed, vouch } = self;
         let (dir, reserve) = (&folder, Reserve::new());
         config.describe().into_iter().for_each(say);
@@ -169,6 +163,9 @@ impl Launch {
                 reserve.check().map_err(|error| shortage.set(error.to_string())).is_ok();
             if has_memory && dir.require_run().is_ok() { control.interrupts() } else { u32::MAX }
         });
+        let cut_short = shortage.get().map(|_| "the machine ran short of memory".to_owned());
+        let cut_short =
+            cut_short.or_else(|| Conclusion::cut_by_signals(config.length, control.interrupts()));
         outcome.problem = shortage.into_inner().or(outcome.problem);
         say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
@@ -179,31 +176,9 @@ impl Launch {
         take_audit(&mut outcome, report, driver.roster.byzantine())?;
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
-        let mut summary = Summary::new(&workload, outcome);
-        conclude(dir, &timeline, &mut summary, failed_faults);
-        Ok(summary)
+        let summary = Summary::new(&workload, outcome);
+        Ok(Conclusion { summary, cut_short }.write(dir, &timeline, failed_faults))
     }
-}
-
-/// Completes the summary, and writes it and the report.
-pub(crate) fn conclude(
-    dir: &RunFolder,
-    timeline: &Timeline,
-    summary: &mut Summary,
-    failed_faults: u64,
-) {
-    if failed_faults > 0 {
-        let note = format!("{failed_faults} of the scenario's faults could not be injected.");
-        summary.setup.notes.push(note);
-    }
-    if let seconds @ 1.. = awake::stalled().as_secs() {
-        let note = format!("The machine stood still for {seconds} s, which no figure counts.");
-        summary.setup.notes.push(note);
-    }
-    timeline.finish(summary);
-    tracing::info!(event = "run_ended", reason = summary.reason);
-    warn_of(web::write_report(dir, timeline));
-    warn_of(dir.write_json(SUMMARY, summary));
 }
 
 /// A full disk must not cost the user the result.

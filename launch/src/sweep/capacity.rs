@@ -4,12 +4,11 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
+use spchain_runtime::load::RateShape;
 use spchain_runtime::units::HumanDuration;
 
-use super::{Point, Runs, arguments, resolve, results, run_once, write_results};
+use super::{InputReader, Point, Runner, Runs, layers, mode, plan, results, write_results};
 use crate::config::Rate;
-use crate::folder::RunFolder;
-use crate::input::escape_controls;
 use crate::output::{self, say};
 
 const MOST_RUNS: usize = 24;
@@ -40,7 +39,10 @@ fn next(held: Option<u64>, failed: Option<u64>) -> Option<u64> {
 }
 
 pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
-    let Rate::PerSecond(first @ 1..) = resolve(&args.runs.flags, args.runs.live)?.rate else {
+    let config = layers(&args.runs.flags)?.resolve(mode(args.runs.live))?;
+    // Such a load is measured whole, and has no steady part.
+    let is_rising = matches!(config.pattern.shape, RateShape::Ramp | RateShape::Steps(2..));
+    let Rate::PerSecond(first @ 1..) = config.rate else {
         anyhow::bail!("the search starts at a rate above 0; leave --rate and --trace-speed out");
     };
     let point = |rate: u64| Point {
@@ -52,18 +54,15 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
         published: Default::default(),
         seeds: 1,
     };
-    arguments(&point(first), 1, &args.runs.flags, args.runs.live)?;
-    let (folder, bound_ms) =
-        (RunFolder::claim(args.runs.out.as_deref())?, args.under.0.as_secs_f64() * 1e3);
+    let mut reader = InputReader::new()?;
+    let first_run = plan(&point(first), 1, &args.runs, &mut reader)?;
+    let (mut runner, bound_ms) =
+        (Runner::new(args.runs.out.as_deref(), reader)?, args.under.0.as_secs_f64() * 1e3);
     let (mut rate, mut held, mut failed, mut rows) = (Some(first), None, None, Vec::new());
     while let Some(now) = rate.filter(|_| rows.len() < MOST_RUNS) {
-        let command = arguments(&point(now), 1, &args.runs.flags, args.runs.live)?;
-        say(format_args!(
-            "run {}: cluster {}",
-            rows.len() + 1,
-            escape_controls(&command.join(" "))
-        ));
-        let (name, summary) = run_once(folder.path(), &command)?;
+        let run = plan(&point(now), 1, &args.runs, &mut runner.reader)?;
+        first_run.require_unchanged(&mut runner.reader)?;
+        let (name, summary) = runner.measure(&format!("run {}", rows.len() + 1), &run)?;
         ensure!(
             summary["verdict"] != "violation",
             crate::client::NoProgress(format!("the run in {name} broke a promise"))
@@ -73,16 +72,16 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
             && summary["limit"] == "load"
             && latency.is_some_and(|latency| latency <= bound_ms);
         ensure!(
-            !holds || summary["throughput_span"]["steady"] == true,
+            !holds || is_rising || summary["throughput_span"]["steady"] == true,
             "at {now} a second the load ends before the cluster is steady; give a longer trace or --duration"
         );
         *(if holds { &mut held } else { &mut failed }) = Some(now);
         rate = next(held, failed);
         rows.push(results::row(&point(now), &name, &summary));
         rows.sort_by_key(|row| row["rate"].as_u64());
-        write_results(&folder, &rows)?;
+        write_results(&runner.folder, &rows)?;
     }
-    say(format_args!("sweep.csv and sweep.html are in {}", folder.display()));
+    say(format_args!("sweep.csv and sweep.html are in {}", runner.folder.display()));
     let (mode, CapacityArgs { under, of, .. }) =
         (if args.runs.live { "live" } else { "simulated" }, args);
     let answer = match (held, failed) {

@@ -9,14 +9,16 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::plot::{COLOURS, document, escape};
+use crate::config::Length;
 use crate::folder::{self, RUN, SERIES, SETTINGS, SUMMARY};
 use crate::input::{self, escape_controls};
 use crate::output::{self, cell, say};
 
 /// The name of each figure, and its place in a summary.
-const FIGURES: [(&str, &str); 17] = [
+const FIGURES: [(&str, &str); 18] = [
     ("mode", "/mode"),
     ("verdict", "/verdict"),
+    ("cut_short", "/cut_short"),
     ("limit", "/limit"),
     ("throughput_tps", "/throughput_tps"),
     ("latency_mean_ms", "/latency_ms/completed/mean"),
@@ -71,7 +73,7 @@ impl Run {
     fn read(dir: &Path) -> Result<Self> {
         let name = escape_controls(&dir.to_string_lossy());
         ensure!(dir.join(SUMMARY).exists(), "{name} has no {SUMMARY}; is it a run that has ended?");
-        let summary: Value = folder::read_json(&dir.join(SUMMARY))?;
+        let mut summary: Value = folder::read_json(&dir.join(SUMMARY))?;
         let mut settings = Map::from_iter(SETUP.map(|key| (key.to_owned(), summary[key].clone())));
         if dir.join(SETTINGS).exists() {
             settings.extend(folder::read_json::<Map<_, _>>(&dir.join(SETTINGS))?);
@@ -79,6 +81,15 @@ impl Run {
             let run: Value = folder::read_json(&dir.join(RUN))?;
             settings.extend(run["settings"].as_object().cloned().unwrap_or_default());
         }
+        if let Some(cause) = cut_short(&summary, &settings) {
+            say(format_args!(
+                "warning: {name} was cut short, so its figures are left out: {cause}"
+            ));
+            let verdict = Some(&summary["verdict"]).filter(|it| *it == "violation");
+            let verdict = verdict.cloned().unwrap_or("cut-short".into());
+            summary = json!({"mode": summary["mode"], "verdict": verdict, "cut_short": cause});
+        }
+        folder::check(&dir.join(SERIES))?;
         let steps = input::open(&dir.join(SERIES)).and_then(|text| {
             Ok(csv::Reader::from_reader(text).into_deserialize().collect::<Result<_, _>>()?)
         });
@@ -89,6 +100,17 @@ impl Run {
             settings,
         })
     }
+}
+
+/// The first two releases did not say so. There it shows in a synthetic load that ended early.
+fn cut_short(summary: &Value, settings: &Map<String, Value>) -> Option<String> {
+    if let Some(cause) = summary["cut_short"].as_str() {
+        return Some(escape_controls(cause));
+    }
+    let Ok(Length::For(asked)) = settings.get("duration")?.as_str()?.parse() else { return None };
+    let seconds = summary["load_seconds"].as_f64()?;
+    (!settings.contains_key("trace") && seconds + 0.01 < asked.as_secs_f64())
+        .then(|| format!("its load ended after {seconds:.1} s"))
 }
 
 /// A long list ends in a hash, so that two which differ still look so.
@@ -127,9 +149,14 @@ pub(crate) fn run(args: &CompareArgs) -> Result<()> {
     });
     let out =
         args.out.clone().unwrap_or_else(|| args.dirs[args.dirs.len() - 1].join("compare.html"));
-    fs::write(&out, page(&runs, &tables))
-        .with_context(|| format!("cannot write {}", out.display()))?;
-    say(format_args!("the plots are in {}", out.display()));
+    let written = fs::write(&out, page(&runs, &tables));
+    match written.with_context(|| format!("cannot write {}", out.display())) {
+        Ok(()) => say(format_args!("the plots are in {}", out.display())),
+        Err(error) if args.out.is_none() => {
+            say(format_args!("warning: {error:#}; give --out for the plots"))
+        }
+        Err(error) => return Err(error),
+    }
     if args.json {
         let object = |rows: &[(&str, Vec<Value>)]| {
             Map::from_iter(rows.iter().map(|(name, values)| (name.to_string(), json!(values))))
@@ -159,9 +186,10 @@ fn page(runs: &[Run], tables: &[Vec<Vec<String>>]) -> String {
     let mut body = String::from("<p>");
     for (run, colour) in runs.iter().zip(COLOURS) {
         let mode = if run.summary["mode"] == "sim" { "simulated" } else { "live" };
+        let cut = if run.summary["cut_short"].is_null() { "" } else { ", cut short" };
         _ = write!(
             body,
-            "<span><b style=\"color:{colour}\">■</b> {} ({mode})</span>",
+            "<span><b style=\"color:{colour}\">■</b> {} ({mode}{cut})</span>",
             escape(&run.name)
         );
     }

@@ -1,24 +1,28 @@
 //! `cluster sweep`: many runs over a range of settings, as CSV and plots.
 //!
 //! Each run is a child process with a folder of its own, so a sweep that was interrupted goes on
-//! where it stopped when it is given the same `--out`.
+//! where it stopped when it is given the same `--out` and the same inputs.
 
 pub(crate) mod capacity;
 pub(crate) mod compare;
+mod inputs;
 mod paper;
 mod plot;
 mod results;
+mod runner;
 
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
-use serde_json::Value;
 
-use crate::config::{Config, Mode, RunFlags};
-use crate::folder::{self, RunFolder, SUMMARY};
+use inputs::InputReader;
+pub(crate) use runner::SUPERVISED;
+use runner::{Planned, Runner};
+
+use crate::config::{Layers, Length, Mode, RunFlags};
+use crate::folder::RunFolder;
 use crate::input::escape_controls;
 use crate::output::{self, say};
 
@@ -46,7 +50,7 @@ struct Runs {
     /// Run live clusters, not the simulator
     #[arg(long)]
     live: bool,
-    /// Where the results go; runs that it holds already are not repeated [default: under runs/]
+    /// Where the results go; a run that it holds of the same inputs is reused [default: under runs/]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Print one JSON document
@@ -81,35 +85,32 @@ struct Checked {
 
 pub(crate) fn run(args: &SweepArgs) -> Result<ExitCode> {
     let points = if args.preset.is_some() { paper::points(&args.only)? } else { grid(&args.vary)? };
-    let commands = points.iter().map(|point| {
-        let runs =
-            (1..=point.seeds).map(|seed| arguments(point, seed, &args.runs.flags, args.runs.live));
+    let mut reader = InputReader::new()?;
+    let plans = points.iter().map(|point| {
+        let runs = (1..=point.seeds).map(|seed| plan(point, seed, &args.runs, &mut reader));
         let mut runs = runs
             .collect::<Result<Vec<_>>>()
             .with_context(|| escape_controls(&point.settings.join(" ")).to_string())?;
         runs.dedup();
         Ok(runs)
     });
-    let commands = commands.collect::<Result<Vec<_>>>()?;
-    let (mut number, total) = (0, commands.iter().flatten().count());
-    let folder = RunFolder::claim(args.runs.out.as_deref())?;
-    let dir = folder.path();
+    let plans = plans.collect::<Result<Vec<_>>>()?;
+    let (mut number, total) = (0, plans.iter().flatten().count());
+    let mut runner = Runner::new(args.runs.out.as_deref(), reader)?;
 
     let (mut rows, mut passed) = (Vec::new(), true);
-    for (point, commands) in points.iter().zip(&commands) {
+    for (point, plans) in points.iter().zip(&plans) {
         let mut runs = Vec::new();
-        for command in commands {
+        for run in plans {
             number += 1;
-            let line = escape_controls(&command.join(" "));
-            say(format_args!("run {number} of {total}: cluster {line}"));
-            let (name, summary) = run_once(dir, command)?;
+            let (name, summary) = runner.measure(&format!("run {number} of {total}"), run)?;
             passed &= summary["verdict"] == "pass";
             runs.push(results::row(point, &name, &summary));
         }
         rows.push(results::over_seeds(&runs));
-        write_results(&folder, &rows)?;
+        write_results(&runner.folder, &rows)?;
     }
-    say(format_args!("sweep.csv and sweep.html are in {}", dir.display()));
+    say(format_args!("sweep.csv and sweep.html are in {}", runner.folder.display()));
     let text =
         if args.runs.json { serde_json::to_string_pretty(&rows)? } else { results::text(&rows) };
     Ok(output::print_verdict(text, passed))
@@ -148,8 +149,9 @@ fn grid(varied: &[String]) -> Result<Vec<Point>> {
     Ok(combinations.into_iter().map(point).collect())
 }
 
-/// A run's command line. Bad input is found here, before the first run starts.
-fn arguments(point: &Point, seed: u64, words: &[String], live: bool) -> Result<Vec<String>> {
+/// Bad input is found here, before the first run starts.
+fn plan(point: &Point, seed: u64, runs: &Runs, reader: &mut InputReader) -> Result<Planned> {
+    let words = &runs.flags;
     let common = Checked::try_parse_from(words)?.flags;
     ensure!(common.dir.is_none() && !common.json, "give --out and --json before the `--`");
     let given = common.layers()?;
@@ -172,34 +174,15 @@ fn arguments(point: &Point, seed: u64, words: &[String], live: bool) -> Result<V
     let defaults = point.defaults.iter().chain(&seed).filter(|setting| !is_given(setting));
     let sets = defaults.chain(&point.settings).flat_map(|one| ["--set".to_owned(), one.clone()]);
     let flags: Vec<_> = words.iter().cloned().chain(sets).collect();
-    let config = resolve(&flags, live)?;
-    ensure!(config.length != crate::config::Length::Forever, "every run of a sweep must end");
-    Ok((!live).then(|| "sim".to_owned()).into_iter().chain(flags).collect())
+    let is_endless = layers(&flags)?.settings().duration == Some(Length::Forever);
+    ensure!(!is_endless, "every run of a sweep must end");
+    Planned::new(flags, runs.live, reader)
 }
 
-fn resolve(words: &[String], live: bool) -> Result<Config> {
-    let mode = if live { Mode::live_on_this_machine() } else { Mode::Sim };
-    Checked::try_parse_from(words)?.flags.layers()?.resolve(mode)
+fn layers(words: &[String]) -> Result<Layers> {
+    Checked::try_parse_from(words)?.flags.layers()
 }
 
-/// Returns the run's folder, which is named after its command line, and its summary.
-fn run_once(dir: &Path, command: &[String]) -> Result<(String, Value)> {
-    let name = format!("run-{}", &blake3::hash(command.join("\0").as_bytes()).to_hex()[..12]);
-    let (folder, summary) = (dir.join(&name), dir.join(&name).join(SUMMARY));
-    if folder::read_json::<Value>(&summary).is_err() {
-        // What an interrupted run left would be resumed, and is no clean measurement.
-        if folder.exists() {
-            ensure!(!RunFolder::from(&folder).is_in_use(), "{} is still running", folder.display());
-            fs::remove_dir_all(&folder)?;
-        }
-        let status = Command::new(std::env::current_exe()?)
-            .args(command)
-            .arg("--dir")
-            .arg(&folder)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .status()?;
-        ensure!(summary.exists(), "the run in {} ended with {status}", folder.display());
-    }
-    Ok((name, folder::read_json(&summary)?))
+fn mode(is_live: bool) -> Mode {
+    if is_live { Mode::live_on_this_machine() } else { Mode::Sim }
 }

@@ -27,6 +27,7 @@ services:
     volumes:
       - ../operator:/operator
       - ./hosts.json:/operator/hosts.json:ro
+      - ./hosts.json.digest:/operator/hosts.json.digest:ro
 
 # Named after the chain, so that a new deployment never meets the stores of an old one.
 volumes:

@@ -1,0 +1,61 @@
+//! The end of a live run: what `summary.json` holds, and what is printed.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use serde::Serialize;
+use spchain_runtime::summary::Summary;
+use spchain_runtime::timeline::Timeline;
+
+use super::warn_of;
+use crate::config::Length;
+use crate::folder::{RunFolder, SUMMARY};
+use crate::{awake, output, web};
+
+#[derive(Serialize)]
+pub(crate) struct Conclusion {
+    #[serde(flatten)]
+    pub(crate) summary: Summary,
+    /// What ended the run before its own end. Its figures are then not those of its settings.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cut_short: Option<String>,
+}
+
+impl Conclusion {
+    /// The first signal is the own end of a run that has no other.
+    pub(crate) fn cut_by_signals(length: Length, interrupts: u32) -> Option<String> {
+        (interrupts > u32::from(length == Length::Forever)).then(|| "a signal ended it".to_owned())
+    }
+
+    /// Completes the summary, and writes it and the report.
+    pub(crate) fn write(
+        mut self,
+        dir: &RunFolder,
+        timeline: &Timeline,
+        failed_faults: u64,
+    ) -> Self {
+        let notes = &mut self.summary.setup.notes;
+        if let Some(cause) = &self.cut_short {
+            notes.push(format!("The run was cut short, and measures no full load: {cause}."));
+        }
+        if failed_faults > 0 {
+            notes.push(format!("{failed_faults} of the scenario's faults could not be injected."));
+        }
+        if let seconds @ 1.. = awake::stalled().as_secs() {
+            notes.push(format!("The machine stood still for {seconds} s, which no figure counts."));
+        }
+        timeline.finish(&self.summary);
+        tracing::info!(event = "run_ended", reason = self.summary.reason);
+        warn_of(web::write_report(dir, timeline));
+        warn_of(dir.write_json(SUMMARY, &self));
+        self
+    }
+
+    pub(crate) fn print(&self, json: bool) -> Result<ExitCode> {
+        let text = match json {
+            true => serde_json::to_string_pretty(self)?,
+            false => self.summary.to_string(),
+        };
+        Ok(output::print_verdict(text, self.summary.exit_code() == 0))
+    }
+}
