@@ -32,6 +32,7 @@ with tempfile.TemporaryDirectory() as scratch:
         print(f"ok {name}")
 
 four = {"transfers": 4, "total_amount": "26875000000000000000"}
+hundred = {"transfers": 100, "total_amount": "134095074352396865012"}
 columns = ["--trace-from", "nameOrig", "--trace-to", "nameDest", "--trace-unit", "ether"]
 for name, flags, expected in [
     ("node-answer.json", [], four | {"rows": 5}),
@@ -44,6 +45,12 @@ for name, flags, expected in [
     ("named-accounts.csv", [], "--trace-from"),
     ("many-tokens.csv", ["--trace-token", "AAA"], {"total_amount": "10750000000000000000"}),
     ("many-tokens.csv", [], "3 tokens"),
+    ("pages-with-error.jsonl", [], {"transfers": 70, "skipped": {"error_answer": 1}}),
+    ("bad-checksum.parquet", [], "damaged"),
+    ("nested-calls.json", [], hundred | {"transfers": 200}),
+    ("little-endian.parquet", [], "byte order"),
+    ("little-endian.parquet", ["--trace-little-endian"], hundred),
+    ("padded.csv.gz", [], hundred),
 ]:
     command = [cluster, "trace", traces / "made" / name, "--json", *flags]
     run = subprocess.run(command, capture_output=True, text=True, timeout=120)
@@ -52,5 +59,7 @@ for name, flags, expected in [
     else:
         assert run.returncode == 0, f"{name}: {run.stderr}"
         assert expected.items() <= json.loads(run.stdout).items(), f"{name}: {run.stdout}"
+    if name == "pages-with-error.jsonl":
+        assert "line 2: `Max calls per sec rate limit" in run.stderr, run.stderr
     print(f"ok {name}", *flags)
 PYTHON

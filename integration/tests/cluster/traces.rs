@@ -66,3 +66,19 @@ fn a_resumed_trace_goes_on_where_it_stopped() {
     assert_eq!(first + number(&scratch.run("").passed(), "transfers.completed"), ROWS);
     assert_eq!(balances(&scratch), received);
 }
+
+#[test]
+fn a_run_names_all_that_the_survey_passes_over() {
+    let scratch = Scratch::new();
+    let row = format!(r#"{{"from": "0x{:040x}", "to": "0x{:040x}", "value": 5}}"#, 1, 2);
+    scratch.write("a.json", format!("{{\"result\": [{row}]}}\n{{\"error\": \"busy\"}}\n"));
+    scratch.write("b.json", "");
+    let survey = scratch.command("trace a.json b.json").succeeded().stderr;
+    let notes = Vec::from_iter(survey.lines().filter_map(|line| line.strip_prefix("note: ")));
+    assert!(notes[1].ends_with("line 2 of a.json: `busy`") && notes[2].ends_with("`b.json`"));
+    let flags = "--nodes 1 --trace a.json b.json";
+    for run in [scratch.command(&format!("sim {flags} --dir sim")), scratch.run(flags)] {
+        let said = run.succeeded().stderr;
+        assert!(notes.iter().all(|note| said.contains(note)), "{said}");
+    }
+}

@@ -111,6 +111,7 @@ settings! {
         trace_amount: String,
         trace_time: String,
         trace_names: bool,
+        trace_little_endian: bool,
         trace_token: String,
         trace_rows: u64,
         trace_speed: f64,
@@ -162,7 +163,8 @@ settings! {
 impl Settings {
     /// The keys that say how the trace is read.
     pub(crate) fn from_reading(reading: Reading) -> Self {
-        let Reading { unit, from, to, amount, time, names, token, rows, speed } = reading;
+        let Reading { unit, from, to, amount, time, names, little_endian, token, rows, speed } =
+            reading;
         Self {
             trace_unit: unit,
             trace_from: from,
@@ -170,6 +172,7 @@ impl Settings {
             trace_amount: amount,
             trace_time: time,
             trace_names: names.then_some(true),
+            trace_little_endian: little_endian.then_some(true),
             trace_token: token,
             trace_rows: rows,
             trace_speed: speed,
@@ -185,6 +188,7 @@ impl Settings {
             amount: self.trace_amount.clone(),
             time: self.trace_time.clone(),
             names: self.trace_names.unwrap_or(false),
+            little_endian: self.trace_little_endian.unwrap_or(false),
             token: self.trace_token.clone(),
             rows: self.trace_rows,
             speed: self.trace_speed,

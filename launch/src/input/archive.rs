@@ -1,19 +1,22 @@
 //! Gzip, zstd and zip, told by their first bytes and not by the file's name.
 
-use std::io::{self, Cursor, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::CrcReader;
-use flate2::read::{DeflateDecoder, MultiGzDecoder};
+use flate2::bufread::GzDecoder;
+use flate2::read::DeflateDecoder;
 use zip::{CompressionMethod, ZipArchive};
 
-use super::{Stream, excerpt, read_head};
+use super::{Stream, excerpt, is_aside, read_head};
 
 /// Past this size, an archive may unpack to so many times its own. Real traces reach about twenty.
 const FREE_BYTES: u64 = 64 << 20;
 const MOST_GROWTH: u64 = 200;
+/// That of `zstd --long=31`. A window takes memory only as it fills.
+const LARGEST_WINDOW_LOG: u32 = 31;
 
 /// The content of `file`, decompressed as it is read. Only a zip needs to seek.
 pub(super) fn unpack(mut file: impl Read + Seek + Send + 'static) -> Result<Stream> {
@@ -21,10 +24,15 @@ pub(super) fn unpack(mut file: impl Read + Seek + Send + 'static) -> Result<Stre
     let whole = |file| Cursor::new(magic.clone()).chain(file);
     match magic[..] {
         [b'P', b'K', 3, 4] | [b'P', b'K', 5, 6] => unzip(file),
-        [0x1f, 0x8b, ..] => unpacked(whole(file), |packed| Ok(MultiGzDecoder::new(packed))),
+        [0x1f, 0x8b, ..] => unpacked(whole(file), |packed| {
+            Ok(Members(Some(GzDecoder::new(BufReader::new(packed)))))
+        }),
         // The second is a frame to skip, which parallel compressors put first.
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            unpacked(whole(file), zstd::Decoder::new)
+            unpacked(whole(file), |packed| {
+                let mut decoder = zstd::Decoder::new(packed)?;
+                decoder.window_log_max(LARGEST_WINDOW_LOG).map(|()| decoder)
+            })
         }
         _ => Ok(Box::new(whole(file))),
     }
@@ -54,7 +62,7 @@ fn unzip(file: impl Read + Seek + Send + 'static) -> Result<Stream> {
     const DAMAGED: &str = "the zip archive is damaged or cut short, or comes through a pipe";
     let mut archive = ZipArchive::new(file).context(DAMAGED)?;
     let names = archive.file_names().collect::<Result<Vec<_>, _>>().context(DAMAGED)?;
-    let name = choose_member(names.iter().map(|name| &**name).collect())?;
+    let name = data_member(names.iter().map(|name| &**name).collect())?;
     let index = names.iter().position(|one| one == name).context(DAMAGED)?;
     let member = archive.by_index_raw(index).context(DAMAGED)?;
     ensure!(!member.encrypted(), "the zip archive is encrypted; unpack it first");
@@ -77,17 +85,16 @@ fn unzip(file: impl Read + Seek + Send + 'static) -> Result<Stream> {
     })
 }
 
-/// The one data file of an archive, apart from folders, a README and what macOS adds.
-fn choose_member(mut names: Vec<&str>) -> Result<&str> {
+/// The one data file of an archive, apart from folders, asides and what macOS adds.
+pub(crate) fn data_member(mut names: Vec<&str>) -> Result<&str> {
     ensure!(
         !names.iter().any(|name| ["[Content_Types].xml", "mimetype"].contains(name)),
         "this is a spreadsheet workbook or an office document; save it as CSV or plain text"
     );
-    names.retain(|name| {
-        let file = name.rsplit('/').next().unwrap_or(name).to_lowercase();
-        let is_aside = [".", "readme", "license", "licence"].iter().any(|s| file.starts_with(s));
-        !file.is_empty() && !is_aside && !name.starts_with("__MACOSX/")
-    });
+    names.retain(|name| !name.ends_with('/') && !name.starts_with("__MACOSX/"));
+    if names.len() > 1 {
+        names.retain(|name| !is_aside(name.rsplit('/').next().unwrap_or(name)));
+    }
     match names[..] {
         [] => bail!("the zip archive holds no data file"),
         [name] => Ok(name),
@@ -97,6 +104,26 @@ fn choose_member(mut names: Vec<&str>) -> Result<&str> {
             excerpt(first),
             excerpt(second)
         ),
+    }
+}
+
+/// The members of a gzip file. Like `gzip`, it takes the zeros that fill up a last block.
+struct Members(Option<GzDecoder<BufReader<Counted>>>);
+
+impl Read for Members {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = self.0.as_mut().filter(|_| !buffer.is_empty()) {
+            if let count @ 1.. = member.read(buffer)? {
+                return Ok(count);
+            }
+            let rest = member.get_mut();
+            while let zeros @ 1.. = rest.fill_buf()?.iter().take_while(|byte| **byte == 0).count() {
+                rest.consume(zeros);
+            }
+            let rest = self.0.take().map(GzDecoder::into_inner);
+            self.0 = rest.filter(|rest| !rest.buffer().is_empty()).map(GzDecoder::new);
+        }
+        Ok(0)
     }
 }
 

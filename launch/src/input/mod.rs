@@ -15,7 +15,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-pub(crate) use archive::check_growth;
+pub(crate) use archive::{check_growth, data_member};
 pub(crate) use regions::load_regions;
 pub(crate) use scenario::load_scenario_for;
 pub(crate) use text::{decode, escape_controls, excerpt};
@@ -35,6 +35,21 @@ pub(crate) fn open(path: &Path) -> Result<Stream> {
 /// Like [`open`], for the content of a file.
 pub(crate) fn open_bytes(bytes: &[u8]) -> Result<Stream> {
     text::normalise(archive::unpack(Cursor::new(bytes.to_vec()))?)
+}
+
+/// Whether a file in a folder or an archive is no data, by its name: a note, a hidden file, a lock
+/// file, a checksum or the marker of a data pipeline.
+pub(crate) fn is_aside(name: &str) -> bool {
+    let starts = [".", "_", "~$", "readme", "license", "licence", "thumbs.db", "desktop.ini"];
+    let name = name.to_lowercase();
+    starts.iter().any(|start| name.starts_with(start)) || is_checksum(&name)
+}
+
+pub(crate) fn is_checksum(name: &str) -> bool {
+    let ends =
+        [".crc", ".md5", ".sha1", ".sha256", ".sha512", "md5sums", "sha256sums", "checksums"];
+    let name = name.to_lowercase();
+    ends.iter().any(|end| name.trim_end_matches(".txt").ends_with(end))
 }
 
 /// Up to `limit` bytes from the start of `reader`, fewer only if it ends.

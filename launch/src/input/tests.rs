@@ -21,7 +21,7 @@ pub(crate) fn gzipped(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-fn zipped(method: zip::CompressionMethod, names: &[&str], bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn zipped(method: zip::CompressionMethod, names: &[&str], bytes: &[u8]) -> Vec<u8> {
     let mut writer = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for name in names {
         let options = zip::write::SimpleFileOptions::default().compression_method(method);
@@ -39,6 +39,9 @@ pub(crate) fn encodings(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     let marked = format!("\u{feff}{text}");
     let (first, second) = text.as_bytes().split_at(text.len() / 2);
     let members = ["README.md", "data/file", "__MACOSX/data/._file"];
+    let mut long = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    long.window_log(31).and_then(|()| long.write_all(text.as_bytes())).unwrap();
+    let skippable = b"\x50\x2a\x4d\x18\x02\0\0\0ab".to_vec();
     vec![
         ("mark", marked.clone().into()),
         ("two marks", format!("\u{feff}{marked}").into()),
@@ -54,6 +57,8 @@ pub(crate) fn encodings(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("gzip of UTF-16", gzipped(&wide(&marked, u16::to_le_bytes))),
         ("gzip in two members", [gzipped(first), gzipped(second)].concat()),
         ("zstd", [first, second].map(|part| zstd::encode_all(part, 1).unwrap()).concat()),
+        ("gzip with zeros after it", [gzipped(text.as_bytes()), vec![0; 10_000]].concat()),
+        ("zstd --long", [skippable.clone(), long.finish().unwrap(), skippable].concat()),
         ("zip", zipped(zip::CompressionMethod::Deflated, &members, text.as_bytes())),
         ("stored zip", zipped(zip::CompressionMethod::Stored, &["file"], text.as_bytes())),
     ]
@@ -130,6 +135,7 @@ fn damaged_archives_and_other_formats_are_named() {
     for (bytes, cause) in [
         (altered, "wrong checksum"),
         (gzipped(CLEAN.as_bytes())[..40].to_vec(), "cut short"),
+        ([gzipped(CLEAN.as_bytes()), b"\0\0and more text".to_vec()].concat(), "damaged"),
         (stored(&["a"])[..60].to_vec(), "cut short"),
         (stored(&["a", "b"]), "holds 2 files"),
         (stored(&["[Content_Types].xml"]), "workbook"),

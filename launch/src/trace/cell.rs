@@ -27,6 +27,11 @@ pub(super) fn is_missing(cell: &[u8]) -> bool {
     words.iter().any(|word| word.eq_ignore_ascii_case(trim(&text)))
 }
 
+/// The start of a web page, as a server sends in place of data.
+pub(super) fn is_markup(text: &[u8]) -> bool {
+    text.trim_ascii_start().starts_with(b"<")
+}
+
 /// Forty hex digits in either case, after `0x`, PostgreSQL's `\x` or nothing.
 pub(super) fn address(cell: &[u8]) -> Option<[u8; 20]> {
     fn bare(cell: &[u8]) -> Option<[u8; 20]> {

@@ -2,9 +2,9 @@
 
 use anyhow::{Result, bail};
 
-use super::Reading;
 use super::amount::Unit;
-use super::record::Record;
+use super::record::{Cell, Record, Skip};
+use super::{Reading, cell};
 use crate::input::{decode, excerpt};
 
 // Folded names, the best first: a table with both `value` and `amount` is read by `value`.
@@ -41,11 +41,56 @@ const TIME: &[&str] = &[
     "time",
 ];
 const CONTRACT: &[&str] = &["tokenaddress", "contractaddress", "erc20"];
-const SYMBOL: &[&str] = &["tokensymbol", "symbol", "token", "asset", "currency"];
+/// A column whose name ends with one of these, or with one and then `address` or the like.
+const CONTRACT_STEMS: &[&str] =
+    &["token", "contract", "asset", "currency", "coin", "erc20", "mint", "collection"];
+/// Words in the names of contracts that have another part in a transfer.
+const OTHER_CONTRACTS: &[&str] =
+    &["creat", "receipt", "new", "deploy", "fee", "gas", "from", "tocontract", "interact"];
+const SYMBOL: &[&str] = &[
+    "tokensymbol",
+    "symbol",
+    "assetsymbol",
+    "currencysymbol",
+    "ticker",
+    "token",
+    "asset",
+    "currency",
+    "coin",
+    "tokenname",
+];
+const CALL: &[&str] = &["calltype", "actioncalltype", "tracetype", "type"];
 const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
 const MOST_COLUMNS: usize = 16_384;
+
+/// How surely a column names the token's contract, the surest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Claim {
+    Token,
+    /// An explorer also names there the contract that a transfer of ether creates.
+    Created,
+    /// Only where it holds an address.
+    #[default]
+    Likely,
+    /// A log's `address` is its token, but a wallet's export names its owner there.
+    Owner,
+}
+
+impl Claim {
+    fn of(name: &str) -> Option<Self> {
+        let ends = ["addresshash", "address", "addr", "hash", "id"];
+        let stem = ends.iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name);
+        match name {
+            "contractaddress" => Some(Self::Created),
+            "address" | "logaddress" => Some(Self::Owner),
+            _ if CONTRACT.contains(&name) => Some(Self::Token),
+            _ if OTHER_CONTRACTS.iter().any(|word| name.contains(word)) => None,
+            _ => CONTRACT_STEMS.iter().any(|end| stem.ends_with(end)).then_some(Self::Likely),
+        }
+    }
+}
 
 /// Positions from 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,8 +100,9 @@ pub(super) struct Columns {
     pub(super) amounts: [Option<usize>; 2],
     pub(super) unit: Option<Unit>,
     pub(super) time: Option<usize>,
-    /// The contract and the symbol.
-    pub(super) token: [Option<usize>; 2],
+    contracts: [Option<(Claim, usize)>; 4],
+    symbol: Option<usize>,
+    call: Option<usize>,
 }
 
 impl Columns {
@@ -109,9 +155,13 @@ impl Columns {
         };
         let (from, to) = (find(&reading.from, FROM)?, find(&reading.to, TO)?);
         let mut columns =
-            Self { from, to, amounts, unit: units[0].or(units[1]), time, token: [None; 2] };
-        let token = [CONTRACT, SYMBOL].map(first);
-        columns.token = token.map(|one| one.filter(|one| columns.used().all(|used| used != *one)));
+            Self { from, to, amounts, unit: units[0].or(units[1]), time, ..Self::default() };
+        let is_free = |column: &usize| columns.used().all(|used| used != *column);
+        let claims = (0..names.len()).filter(is_free);
+        let mut claims = Vec::from_iter(claims.filter_map(|at| Some((Claim::of(&names[at])?, at))));
+        claims.sort_unstable();
+        [columns.symbol, columns.call] = [SYMBOL, CALL].map(|known| first(known).filter(is_free));
+        columns.contracts = std::array::from_fn(|rank| claims.get(rank).copied());
         Ok(columns)
     }
 
@@ -142,9 +192,12 @@ impl Columns {
         ))
     }
 
-    /// Those in use, and those of the time and the token.
+    /// Those in use, and those of the time, the token and the kind of call.
     pub(super) fn wanted(&self) -> impl Iterator<Item = usize> {
-        self.used().chain([self.time, self.token[0], self.token[1]].into_iter().flatten())
+        let contracts = self.contracts.into_iter().flatten().map(|(_, column)| column);
+        self.used()
+            .chain(contracts)
+            .chain([self.time, self.symbol, self.call].into_iter().flatten())
     }
 
     pub(super) fn used(&self) -> impl Iterator<Item = usize> {
@@ -167,9 +220,18 @@ impl Columns {
     pub(super) fn pick<'a>(
         &self,
         line: u64,
-        cell: impl Fn(usize) -> Option<&'a [u8]>,
+        cell: impl Fn(usize) -> Option<Cell<'a>>,
     ) -> Record<'a> {
         let cell = |column: Option<usize>| column.and_then(&cell).unwrap_or_default();
+        let contracts =
+            self.contracts.iter().flatten().map(|(claim, at)| (*claim, cell(Some(*at))));
+        let (claim, contract) = (contracts.clone().find(|(_, cell)| cell::address(cell).is_some()))
+            .or_else(|| contracts.take(1).find(|(claim, _)| *claim < Claim::Likely))
+            .unwrap_or_default();
+        // Such a call shows its caller's amount again, or sends it to the caller itself.
+        let call = cell(self.call);
+        let is_delegated =
+            !call.is_empty() && ["delegatecall", "callcode"].contains(&&*fold(&call));
         Record {
             line,
             from: cell(self.from),
@@ -178,8 +240,10 @@ impl Columns {
             amount_out: self.amounts[1].map(|column| cell(Some(column))),
             header_unit: self.unit,
             time: cell(self.time),
-            token: self.token.map(cell),
-            defect: None,
+            token: [contract, cell(self.symbol)],
+            claim,
+            defect: is_delegated.then_some(Skip::DelegateCall),
+            text: Cell::default(),
         }
     }
 }

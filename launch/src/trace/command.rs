@@ -36,7 +36,7 @@ pub(crate) fn run(args: &TraceArgs) -> Result<()> {
 
 pub(super) fn as_json(survey: &Survey, shards: u32) -> String {
     let skipped: BTreeMap<_, _> =
-        survey.skipped.iter().map(|(why, skipped)| (why, skipped.rows)).collect();
+        survey.skipped.iter().map(|(why, skipped)| (why, skipped.count)).collect();
     let document = json!({
         "rows": survey.rows,
         "transfers": survey.transfers,

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use zip::ZipArchive;
 
 use super::record::Records;
+use super::tally::Remarks;
 use super::{Reading, layout, parquet, workbook};
-use crate::input::{self, escape_controls, read_head};
+use crate::input::{self, escape_controls, is_aside, is_checksum, read_head};
 
 const DEEPEST_FOLDER: u32 = 8;
 
@@ -79,13 +81,18 @@ impl Paths {
 
     /// In the order given, and within a folder in the order of their names.
     pub(crate) fn files(&self) -> Result<Vec<PathBuf>> {
-        let mut files = Vec::new();
+        Ok(self.list()?.0)
+    }
+
+    /// Those, and what is left out of the folders.
+    pub(super) fn list(&self) -> Result<(Vec<PathBuf>, Remarks)> {
+        let (mut files, mut remarks) = (Vec::new(), Remarks::default());
         for path in &self.0 {
             let before = files.len();
-            add_files(path, 0, &mut files).with_context(|| shown(path))?;
+            add_files(path, 0, &mut files, &mut remarks).with_context(|| shown(path))?;
             ensure!(files.len() > before, "{}: the folder holds no data file", shown(path));
         }
-        Ok(files)
+        Ok((files, remarks))
     }
 }
 
@@ -93,8 +100,21 @@ pub(super) fn shown(path: &Path) -> String {
     escape_controls(&path.to_string_lossy())
 }
 
-/// Leaves out notes, hidden files, lock files and the markers of data pipelines.
-fn add_files(path: &Path, depth: u32, files: &mut Vec<PathBuf>) -> Result<()> {
+/// Whether a file of this name is left out.
+fn leaves_out(name: &str, remarks: &mut Remarks) -> bool {
+    // Hundreds of checksums must not hide a file that matters from the note.
+    let kind = if is_checksum(name) { "checksum files" } else { "hidden files, markers and notes" };
+    is_aside(name)
+        .then(|| remarks.add(&format!("passed over {kind}"), 1, 0, name.as_bytes()))
+        .is_some()
+}
+
+fn add_files(
+    path: &Path,
+    depth: u32,
+    files: &mut Vec<PathBuf>,
+    remarks: &mut Remarks,
+) -> Result<()> {
     if !path.is_dir() {
         files.push(path.to_owned());
         return Ok(());
@@ -104,13 +124,9 @@ fn add_files(path: &Path, depth: u32, files: &mut Vec<PathBuf>) -> Result<()> {
     for entry in fs::read_dir(path).context("cannot read the folder")? {
         names.push(entry?.file_name());
     }
-    names.retain(|name| {
-        let name = name.to_string_lossy().to_lowercase();
-        let asides = [".", "_", "~$", "readme", "license", "licence", "thumbs.db", "desktop.ini"];
-        !asides.iter().any(|start| name.starts_with(start))
-    });
     names.sort_by_cached_key(|name| (natural(&name.to_string_lossy()), name.clone()));
-    names.iter().try_for_each(|name| add_files(&path.join(name), depth + 1, files))
+    names.retain(|name| !leaves_out(&name.to_string_lossy(), remarks));
+    names.iter().try_for_each(|name| add_files(&path.join(name), depth + 1, files, remarks))
 }
 
 /// A key by which `part-9` comes before `part-10`.
@@ -127,17 +143,29 @@ fn natural(name: &str) -> Vec<(usize, Vec<u8>)> {
 }
 
 /// The content decides the format. Parquet and workbooks are read out of order, so not from a pipe.
-pub(super) fn open(path: &Path, reading: &Arc<Reading>) -> Result<Box<dyn Records>> {
+pub(super) fn open(
+    path: &Path,
+    reading: &Arc<Reading>,
+    remarks: &mut Remarks,
+) -> Result<Box<dyn Records>> {
     if path.is_file() {
         let mut file = File::open(path).context("cannot open the file")?;
         let magic = read_head(&mut file, 4)?;
         if magic == b"PAR1" {
-            return parquet::open(file, reading);
+            return parquet::open(file, reading, remarks);
         } else if workbook::is_one(&magic, &file) {
-            return workbook::open(path, reading);
+            return workbook::open(path, reading, remarks);
+        } else if magic.starts_with(b"PK")
+            && let Ok(zip) = ZipArchive::new(file)
+        {
+            let names = Vec::from_iter(zip.file_names().flatten());
+            let data = input::data_member(names.iter().map(|name| &**name).collect())?;
+            for name in names.iter().filter(|name| *name != data && !name.ends_with('/')) {
+                remarks.add("passed over other files in the archive", 1, 0, name.as_bytes());
+            }
         }
     }
-    layout::open(input::open(path)?, reading)
+    layout::open(input::open(path)?, reading, remarks)
 }
 
 /// Some readers panic on a damaged file.

@@ -1,17 +1,10 @@
-//! Binary formats, several files, and the flags that say how to read them.
+//! Several files, tokens, times, and the flags that say how to read them.
 
-use std::io::{Cursor, Write};
 use std::time::Duration;
-
-use ::parquet::basic::{Compression, ZstdLevel};
-use ::parquet::data_type::{ByteArrayType, DoubleType, FixedLenByteArrayType, Int64Type};
-use ::parquet::file::properties::WriterProperties;
-use ::parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
-use ::parquet::schema::parser::parse_message_type;
 
 use super::tests::{expand, read_as};
 use super::*;
-use crate::input::tests::{gzipped, saved};
+use crate::input::tests::{gzipped, saved, zipped};
 
 const ETHER: u128 = 1_000_000_000_000_000_000;
 
@@ -19,200 +12,8 @@ fn read(text: &str, reading: Reading) -> Result<(Survey, Vec<Row>), String> {
     read_as(saved(expand(text)).path(), &reading)
 }
 
-fn amounts(outcome: Result<(Survey, Vec<Row>), String>) -> Vec<u128> {
+pub(super) fn amounts(outcome: Result<(Survey, Vec<Row>), String>) -> Vec<u128> {
     outcome.unwrap().1.iter().map(|row| row.amount).collect()
-}
-
-/// Two rows from bytes `aa` to the text of `bb`, with a third column for the amount.
-fn parquet_file(
-    amount: &str,
-    compression: Compression,
-    write: impl Fn(&mut SerializedColumnWriter),
-) -> Vec<u8> {
-    let schema = format!(
-        "message m {{ required binary from; required binary to (UTF8); required {amount}; }}"
-    );
-    let properties = WriterProperties::builder().set_compression(compression).build();
-    let mut file = SerializedFileWriter::new(
-        Vec::new(),
-        parse_message_type(&schema).unwrap().into(),
-        properties.into(),
-    )
-    .unwrap();
-    let mut group = file.next_row_group().unwrap();
-    for account in [Some(vec![0xaa; 20]), Some(expand("@B").into_bytes()), None] {
-        let mut column = group.next_column().unwrap().unwrap();
-        match account {
-            Some(bytes) => {
-                let cells = [bytes.clone().into(), bytes.into()];
-                column.typed::<ByteArrayType>().write_batch(&cells, None, None).unwrap();
-            }
-            None => write(&mut column),
-        }
-        column.close().unwrap();
-    }
-    group.close().unwrap();
-    file.into_inner().unwrap()
-}
-
-#[test]
-fn parquet_amounts_are_exact_in_every_type_and_compression() {
-    type Writer<'a> = &'a dyn Fn(&mut SerializedColumnWriter);
-    let bytes = |cells: [Vec<u8>; 2]| {
-        move |column: &mut SerializedColumnWriter| {
-            column
-                .typed::<ByteArrayType>()
-                .write_batch(&cells.clone().map(Into::into), None, None)
-                .unwrap();
-        }
-    };
-    let big = 20 * ETHER + 1;
-    let cases: [(&str, Compression, Writer, [u128; 2]); 5] = [
-        (
-            "binary value",
-            Compression::SNAPPY,
-            &bytes([b"49".to_vec(), big.to_string().into()]),
-            [49, big],
-        ),
-        // The first is also the text `1`.
-        (
-            "binary value",
-            Compression::LZ4_RAW,
-            &bytes([vec![49], big.to_be_bytes().into()]),
-            [49, big],
-        ),
-        (
-            "fixed_len_byte_array(16) value (DECIMAL(38,9))",
-            Compression::ZSTD(ZstdLevel::default()),
-            &|column| {
-                let cells =
-                    [49, big].map(|wei| (wei * 1_000_000_000).to_be_bytes().to_vec().into());
-                column.typed::<FixedLenByteArrayType>().write_batch(&cells, None, None).unwrap();
-            },
-            [49, big],
-        ),
-        (
-            "int64 value (UINT_64)",
-            Compression::GZIP(Default::default()),
-            &|column| _ = column.typed::<Int64Type>().write_batch(&[49, -1], None, None).unwrap(),
-            [49, u64::MAX.into()],
-        ),
-        (
-            "double value",
-            Compression::BROTLI(Default::default()),
-            &|column| {
-                _ = column.typed::<DoubleType>().write_batch(&[1.125, 2.0], None, None).unwrap()
-            },
-            [9 * ETHER / 8, 2 * ETHER],
-        ),
-    ];
-    for (amount, compression, write, expected) in cases {
-        let file = parquet_file(amount, compression, write);
-        let (_, rows) = read_as(saved(&file).path(), &Reading::default()).unwrap();
-        assert_eq!(
-            rows,
-            expected.map(|amount| Row { from: [0xaa; 20], to: [0xbb; 20], amount }),
-            "{amount}"
-        );
-        let error =
-            read_as(saved(&file[..file.len() - 9]).path(), &Reading::default()).unwrap_err();
-        assert!(error.contains("damaged"), "{error}");
-    }
-}
-
-/// A workbook whose second sheet has these rows of XML.
-fn workbook_file(rows: &str) -> Vec<u8> {
-    let kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
-    let link =
-        |id, kind, target| format!(r#"<Relationship Id="{id}" Type="{kind}" Target="{target}"/>"#);
-    let sheet = |rows| format!("<worksheet><sheetData>{rows}</sheetData></worksheet>");
-    let sheets = link("a", format!("{kind}/worksheet"), "worksheets/a.xml")
-        + &link("b", format!("{kind}/worksheet"), "worksheets/b.xml");
-    let parts = [
-        (
-            "_rels/.rels",
-            format!(
-                "<Relationships>{}</Relationships>",
-                link("w", format!("{kind}/officeDocument"), "xl/workbook.xml")
-            ),
-        ),
-        ("xl/_rels/workbook.xml.rels", format!("<Relationships>{sheets}</Relationships>")),
-        (
-            "xl/workbook.xml",
-            format!(
-                r#"<workbook xmlns:r="{kind}"><sheets><sheet name="Notes" r:id="a"/><sheet name="Data" r:id="b"/></sheets></workbook>"#
-            ),
-        ),
-        ("xl/worksheets/a.xml", sheet("")),
-        ("xl/worksheets/b.xml", sheet(rows)),
-    ];
-    let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
-    for (name, content) in parts {
-        zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
-        zip.write_all(content.as_bytes()).unwrap();
-    }
-    zip.finish().unwrap().into_inner()
-}
-
-#[test]
-fn a_workbook_is_read_by_its_own_row_numbers_however_far_apart() {
-    let row = |number: u32, cells: [&str; 3]| {
-        let cell = |(column, value): (&str, &str)| match value.parse::<f64>() {
-            Ok(_) => format!(r#"<c r="{column}{number}"><v>{value}</v></c>"#),
-            Err(_) => {
-                format!(r#"<c r="{column}{number}" t="inlineStr"><is><t>{value}</t></is></c>"#)
-            }
-        };
-        format!(
-            r#"<row r="{number}">{}</row>"#,
-            String::from_iter(["B", "C", "XFD"].into_iter().zip(cells).map(cell))
-        )
-    };
-    let rows = [
-        row(3, ["From", "To", "Value"]),
-        row(4, ["@A", "@B", "1.125"]),
-        row(1_000_000, ["@A", "@B", "much"]),
-    ];
-    let file = saved(workbook_file(&expand(&rows.concat())));
-    let (survey, rows) = read_as(file.path(), &Reading::default()).unwrap();
-    assert_eq!(rows, [Row { from: [0xaa; 20], to: [0xbb; 20], amount: 9 * ETHER / 8 }]);
-    assert!(survey.notes()[1].ends_with("not a number, on line 1000000"), "{:?}", survey.notes());
-    assert!(survey.layout.contains("sheet `Data`"));
-}
-
-#[test]
-fn an_archive_or_a_workbook_that_unpacks_past_the_limit_is_refused() {
-    let row = expand(&format!("@A,@B,1,{}\n", "x".repeat(1 << 20)));
-    let part = zstd::encode_all(row.as_bytes(), 1).unwrap();
-    let header = zstd::encode_all(&b"from,to,value,note\n"[..], 1).unwrap();
-    for file in [[header, part.repeat(10_000)].concat(), workbook_file(&" ".repeat(70 << 20))] {
-        let error = read_as(saved(file).path(), &Reading::default()).unwrap_err();
-        assert!(error.contains("200 times its own size"), "{error}");
-    }
-}
-
-#[test]
-fn an_envelope_gives_the_rows_of_all_its_lists_and_is_no_row_itself() {
-    let row = |amount| format!(r#"{{"from": "@A", "to": "@B", "value": {amount}}}"#);
-    let text = format!(
-        r#"{{"from": "May", "to": "June", "amount": 3, "sent": [{}], "got": [{}, {}]}}"#,
-        row(1),
-        row(2),
-        row(4)
-    );
-    assert_eq!(amounts(read(&text, Reading::default())), [1, 2, 4]);
-}
-
-#[test]
-fn one_bad_cell_does_not_turn_a_parquet_column_of_text_into_bytes() {
-    let write = |column: &mut SerializedColumnWriter| {
-        column
-            .typed::<ByteArrayType>()
-            .write_batch(&["100".into(), "-1".into()], None, None)
-            .unwrap();
-    };
-    let file = saved(parquet_file("binary value", Compression::UNCOMPRESSED, write));
-    assert_eq!(amounts(read_as(file.path(), &Reading::default())), [100]);
 }
 
 #[test]
@@ -279,11 +80,14 @@ fn a_folder_is_one_trace_in_the_order_of_its_names_with_one_unit() {
     assert_eq!(amounts(read_as(dir.path(), &Reading::default())), [2 * ETHER, ETHER / 2]);
     put("part-11", "from,to,value\n\"".into());
     put("part-12", Vec::new());
-    assert!(
-        read_as(dir.path(), &Reading::default())
-            .unwrap_err()
-            .contains("part-12: the file is empty")
-    );
+    put("part-12.md5", "0a1b  part-12".into());
+    let notes = read_as(dir.path(), &Reading::default()).unwrap().0.notes().join("\n");
+    for note in ["rows (2): `part-11`, `part-12`", "(1): `_SUCCESS`", "(1): `part-12.md5`"] {
+        assert!(notes.contains(note), "{notes}");
+    }
+    put("part-13", "<html>Bad gateway</html>".into());
+    let error = read_as(dir.path(), &Reading::default()).unwrap_err();
+    assert!(error.contains("part-13: ") && error.contains("Bad gateway"), "{error}");
     assert_eq!(
         amounts(read_as(dir.path(), &Reading { rows: Some(2), ..Reading::default() })).len(),
         2
@@ -303,6 +107,64 @@ fn times_in_any_form_give_the_moments_of_a_replay() {
         [(0, 2), (2, 4), (3, 5)].map(|(seconds, count)| (Duration::from_secs(seconds), count));
     assert_eq!(due(&times).unwrap(), expected);
     assert!(due(&["5", "soon"]).unwrap_err().contains("line 3: `soon` is neither"));
-    assert!(due(&["2024-05-31T23:00:02.5+02:00"]).is_err() && due(&["20240531235959"]).is_err());
+    assert!(due(&["20240531235959"]).is_err());
+    let zones = [
+        "2024-06-01",
+        "2024-06-01T02:00:00+02:00",
+        "2024-05-31 19:00:08.000-05",
+        "2024-06-01 05:30:08 +0530",
+        "2024-06-01 00:00:12",
+    ];
+    assert_eq!(due(&zones).unwrap(), expected);
     assert!(due(&["5", "4"]).unwrap_err().contains("oldest first"));
+}
+
+#[test]
+fn two_contracts_are_two_tokens_whatever_their_column_is_called() {
+    let other = format!("0x{}", "dd".repeat(20));
+    for column in ["token_address", "ContractAddress", "contract", "Token", "asset_id", "address"] {
+        let one =
+            format!("from,to,value,{column},symbol\n@A,@B,1,@C,\n@A,@C,2,{},\n", "cc".repeat(20));
+        let pick = || Reading { token: Some(expand("@C")), ..Reading::default() };
+        assert_eq!(amounts(read(&one, Reading::default())), [1, 2], "{column}");
+        assert_eq!(amounts(read(&one, pick())), [1, 2], "{column}");
+        for two in [
+            format!("{one}@A,{other},4,{other},\n"),
+            format!("{one}@A,@B,4,{other},\n").replace(",\n", ",USD\n"),
+        ] {
+            assert!(read(&two, Reading::default()).unwrap_err().contains("2 tokens"), "{two}");
+            assert_eq!(amounts(read(&two, pick())), [1, 2], "{two}");
+        }
+    }
+    let own = "from,to,value,contract_address\n@A,@B,1,@B\n@A,@C,2,@C\n";
+    assert!(read(own, Reading::default()).unwrap_err().contains("2 tokens"));
+}
+
+#[test]
+fn a_new_contract_or_a_wallet_is_no_token() {
+    for text in [
+        "from,to,value,ContractAddress\n@A,@C,1,@C\n@A,@B,2,\n",
+        "from,to,value,receipt_contract_address\n@A,@B,1,@C\n@A,@B,2,\n",
+        "from,to,value,address\n@A,@B,1,@A\n@A,@B,2,@B\n",
+    ] {
+        assert_eq!(amounts(read(text, Reading::default())), [1, 2], "{text}");
+    }
+}
+
+#[test]
+fn every_line_of_a_table_and_every_file_of_a_zip_is_read_or_named() {
+    let text = "Report\nfrom,to,value,call_type\nRate limit\n@A,@B,1,call\n<h1>502</h1>\n\
+                {\"error\":1}\n@A,@B,1,delegatecall\n@A,@B,2,call\nTotal,,3\n";
+    let file =
+        zipped(zip::CompressionMethod::Stored, &["_old.csv", "new.csv"], expand(text).as_bytes());
+    let (survey, _) = read_as(saved(file).path(), &Reading::default()).unwrap();
+    let notes = [
+        "skipped 2 rows with an error or a web page in place of data, first on line 5: \
+         `<h1>502</h1>`, `{\"error\":1}`",
+        "skipped 1 row with a delegate call, which moves nothing, on line 7",
+        "passed over lines that are no rows (3), first on line 1: `Report`, `Rate limit`, `Total,,3`",
+        "passed over other files in the archive (1): `_old.csv`",
+    ];
+    assert_eq!(survey.notes()[1..], notes);
+    assert_eq!(survey.total_amount, 3);
 }

@@ -1,18 +1,19 @@
 //! Finds a trace's format, and where its data starts, from the head of the file.
 
-use std::io::{Cursor, Read};
+use std::io::{Chain, Cursor, Read};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use csv::ByteRecord;
 
+use super::Reading;
 use super::amount::{Amount, Unit};
 use super::cell::{self, address};
 use super::columns::{Columns, fold};
 use super::json::Json;
-use super::record::{Bounded, Records};
+use super::record::{Bounded, DECORATION, Empty, Records};
 use super::table::{self, Table};
-use super::{Reading, envelope};
+use super::tally::Remarks;
 use crate::input::{Stream, decode, excerpt, read_head};
 
 const HEAD_BYTES: u64 = 1 << 20;
@@ -41,12 +42,16 @@ impl Line<'_> {
 }
 
 enum Format {
-    Json { one_a_line: bool },
+    Json,
     Headed { separator: u8 },
     Headless { separator: u8, columns: Columns, width: usize },
 }
 
-pub(super) fn open(mut stream: Stream, reading: &Arc<Reading>) -> Result<Box<dyn Records>> {
+pub(super) fn open(
+    mut stream: Stream,
+    reading: &Arc<Reading>,
+    remarks: &mut Remarks,
+) -> Result<Box<dyn Records>> {
     let head = read_head(&mut stream, HEAD_BYTES)?;
     let lines: Vec<Line> = head
         .split(|byte| *byte == b'\n')
@@ -59,36 +64,33 @@ pub(super) fn open(mut stream: Stream, reading: &Arc<Reading>) -> Result<Box<dyn
         .take(HEAD_LINES)
         .collect();
     let (Line { number, offset, .. }, format) = detect(&lines, reading)?;
-    let way =
-        matches!(format, Format::Json { .. }).then(|| envelope::find(&head[offset..], reading));
+    for title in lines.iter().take_while(|line| line.number < number) {
+        if !title.text.iter().all(|byte| SEPARATORS.contains(byte)) {
+            remarks.add(DECORATION, 1, title.number, title.text);
+        }
+    }
 
     let mut head = Cursor::new(head);
     head.set_position(offset as u64);
+    let (rest, reading) = (head.chain(stream), reading.clone());
     // With a line end after every row, the last one is numbered like the others.
-    let (rest, reading) = (head.chain(stream).chain(&b"\n"[..]), reading.clone());
-    if let Some(way) = way.flatten() {
-        let rows = Bounded::new(Box::new(envelope::Rows::new(rest, way)));
-        return Ok(Box::new(Json::new(rows, number, false, reading)));
-    }
-    let rest = Bounded::new(Box::new(rest));
+    let rows = |rest: Chain<_, _>| (Bounded::new(Box::new(rest.chain(&b"\n"[..]))), number);
     Ok(match format {
-        Format::Json { one_a_line } => Box::new(Json::new(rest, number, one_a_line, reading)),
-        Format::Headed { separator } => {
-            Box::new(Table::headed((rest, number), reading, separator)?)
-        }
+        Format::Json => Box::new(Json::new(Box::new(rest), number, reading)),
+        Format::Headed { separator } => Box::new(Table::headed(rows(rest), reading, separator)?),
         Format::Headless { separator, columns, width } => {
-            Box::new(Table::headless((rest, number), reading, separator, columns, width))
+            Box::new(Table::headless(rows(rest), reading, separator, columns, width))
         }
     })
 }
 
 fn detect<'a>(lines: &[Line<'a>], reading: &Reading) -> Result<(Line<'a>, Format)> {
-    let first = lines.first().context("the file is empty")?;
+    let first = lines.first().ok_or(Empty("the file is empty"))?;
     // What is wrong with a header that has some of the columns, and with the first that has none.
     let (mut partial_header, mut foreign_header, mut data_separator) = (None, None, None);
     'lines: for (index, line) in lines.iter().enumerate() {
-        if let Some(format) = json_format(&lines[index..]) {
-            return Ok((*line, format));
+        if is_json(&lines[index..]) {
+            return Ok((*line, Format::Json));
         }
         for separator in SEPARATORS {
             let cells = line.cells(separator);
@@ -128,19 +130,12 @@ fn detect<'a>(lines: &[Line<'a>], reading: &Reading) -> Result<(Line<'a>, Format
     }
 }
 
-fn json_format(lines: &[Line]) -> Option<Format> {
-    let marks = || lines.iter().flat_map(|line| line.text).filter(|b| !b.is_ascii_whitespace());
-    match marks().take(2).copied().collect::<Vec<u8>>()[..] {
-        [b'[', b'{' | b']'] => Some(Format::Json { one_a_line: false }),
-        [b'{', b'"' | b'}'] => {
-            // An indented object has no other line that both opens and closes at the margin.
-            let is_whole = |line: &Line| {
-                line.text.starts_with(b"{") && line.text.trim_ascii_end().ends_with(b"}")
-            };
-            Some(Format::Json { one_a_line: lines.iter().any(is_whole) })
-        }
-        _ => None,
-    }
+fn is_json(lines: &[Line]) -> bool {
+    let marks = lines.iter().flat_map(|line| line.text).filter(|b| !b.is_ascii_whitespace());
+    let start = Vec::from_iter(marks.take(5).copied());
+    [&b"[{"[..], b"[]", b"[[{", b"[[]", b"[null", b"{\"", b"{}"]
+        .iter()
+        .any(|it| start.starts_with(it))
 }
 
 pub(super) fn is_value(cell: &[u8]) -> bool {
@@ -193,7 +188,9 @@ fn known_layout(cells: &ByteRecord) -> Option<Columns> {
     // Columns 6 to 8 show whether a column was added or lost between the addresses and the amount.
     let has_flags = is_flag(6) && is_flag(7) || is_missing(6) && is_missing(7);
     if is_address(3) && is_address(4) && !is_flag(5) && has_flags && is_amount(8) {
-        return Some(Columns { time: Some(1), ..Columns::at(3, 4, 8) });
+        let mut columns = Columns::at(3, 4, 8);
+        columns.time = Some(1);
+        return Some(columns);
     }
     let filled: Vec<_> =
         (0..cells.len()).filter(|column| !cell::is_blank(&cells[*column])).collect();

@@ -1,19 +1,26 @@
 //! Traces of real transfers, read as a stream: once for a survey, and once more for the replay.
 //!
 //! `table`, `json`, `parquet` and `workbook` cut a file into records, `reader` turns each into a transfer or a reason to
-//! skip it, and `survey` adds them up. Both passes use one reader, so they cannot disagree.
+//! skip it, and `survey` adds them up. All that is no row goes into a `tally`. Both passes use one reader, so they
+//! cannot disagree.
 
 mod amount;
+#[cfg(test)]
+mod binary_tests;
+mod brackets;
 mod cell;
 mod columns;
 mod command;
-mod envelope;
+mod fields;
 mod files;
 #[cfg(test)]
 mod formats_tests;
 mod json;
+#[cfg(test)]
+mod json_tests;
 mod layout;
 mod notation;
+mod ods;
 mod parquet;
 #[cfg(test)]
 mod properties;
@@ -22,11 +29,13 @@ mod reading;
 mod record;
 mod survey;
 mod table;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod times;
 mod tokens;
 mod workbook;
+mod xls;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -42,6 +51,7 @@ use reader::{Part, Reader};
 pub(crate) use reading::Reading;
 use survey::Digest;
 pub(crate) use survey::Survey;
+use tally::Remarks;
 
 use crate::input::{self, escape_controls};
 
@@ -70,14 +80,17 @@ impl Trace {
             reading.speed.is_none_or(|speed| speed.is_normal() && speed > 0.0),
             "--trace-speed must be a number above 0"
         );
-        let (name, files) = (escape_controls(&paths.to_string()), paths.files()?);
+        let (name, (files, remarks)) = (escape_controls(&paths.to_string()), paths.list()?);
         let is_pipe = files.iter().any(|path| path.exists() && !path.is_file());
         let part = |path: PathBuf| -> Part {
-            (files::shown(&path), Arc::new(move |reading| files::open(&path, reading)))
+            (
+                files::shown(&path),
+                Arc::new(move |reading, remarks| files::open(&path, reading, remarks)),
+            )
         };
         let (parts, reading) =
             (Vec::from_iter(files.into_iter().map(part)), Arc::new(reading.clone()));
-        let survey = Survey::take((&name, &parts), shards, &reading, is_pipe)?;
+        let survey = Survey::take((&name, &parts, &remarks), shards, &reading, is_pipe)?;
         Ok(Self { name, parts, is_pipe, reading, survey })
     }
 
@@ -109,7 +122,7 @@ impl Rows {
     fn next_transfer(&mut self) -> Result<Row> {
         let changed = || format!("{}: the file changed while it was replayed", self.name);
         loop {
-            if let (_, Ok(row)) = self.reader.next()?.with_context(changed)? {
+            if let Ok(row) = self.reader.next()?.with_context(changed)? {
                 self.seen.add(&row);
                 ensure!(self.left > 0 || self.seen.finish() == self.surveyed, changed());
                 return Ok(row);
@@ -135,8 +148,10 @@ impl Iterator for Rows {
 #[doc(hidden)]
 pub fn survey_trace_bytes(bytes: &[u8]) -> Result<(u64, u128)> {
     let (name, bytes) = ("the trace", bytes.to_vec());
-    let open = move |reading: &Arc<Reading>| layout::open(input::open_bytes(&bytes)?, reading);
+    let open = move |reading: &Arc<Reading>, remarks: &mut Remarks| {
+        layout::open(input::open_bytes(&bytes)?, reading, remarks)
+    };
     let part: Part = (name.to_owned(), Arc::new(open));
-    let survey = Survey::take((name, &[part]), 16, &Arc::default(), false)?;
+    let survey = Survey::take((name, &[part], &Remarks::default()), 16, &Arc::default(), false)?;
     Ok((survey.transfers, survey.total_amount))
 }

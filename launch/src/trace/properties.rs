@@ -9,6 +9,7 @@ use proptest::test_runner::RngSeed;
 
 use super::amount::Amount;
 use super::notation::Notation;
+use super::record::Skip;
 use super::tests::read_bytes;
 use super::{Row, Unit, survey_trace_bytes};
 
@@ -110,6 +111,18 @@ proptest! {
         }
         let from_file = read_bytes(&bytes, None).map(|(survey, _)| (survey.transfers, survey.total_amount));
         prop_assert_eq!(survey_trace_bytes(&bytes).ok(), from_file.ok());
+    }
+
+    #[test]
+    fn a_page_that_is_cut_anywhere_is_named_and_costs_no_other_page(
+        rows in rows(),
+        place in any::<Index>(),
+    ) {
+        let page = format!("{{\"result\":[{}]}}", written(&rows, 4).trim_end().replace('\n', ","));
+        let cut = &page[..1 + place.index(page.len() - 1)];
+        let (survey, read) = read_bytes(format!("{page}\n{cut}\n{page}\n").as_bytes(), None).unwrap();
+        prop_assert_eq!(read, [&rows[..], &rows[..cut.matches('}').count()], &rows].concat());
+        prop_assert_eq!(survey.skipped[&Skip::BadJson].first_line, 2);
     }
 
     #[test]

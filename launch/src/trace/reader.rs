@@ -8,7 +8,8 @@ use spchain_proto::Address;
 
 use super::amount::Amount;
 use super::notation::{Evidence, Notation};
-use super::record::{Record, Records, Skip};
+use super::record::{Empty, Record, Records, Skip};
+use super::tally::{Remarks, Tally};
 use super::times::Times;
 use super::tokens::Tokens;
 use super::{Reading, Row, cell};
@@ -16,19 +17,18 @@ use crate::input::decode;
 
 /// So much of an account's name is kept for showing.
 const NAME_CHARS: usize = 200;
+const MOST_DOUBTS: usize = 8;
 
 /// A file's name, and a way to open it.
-pub(super) type Part =
-    (String, Arc<dyn Fn(&Arc<Reading>) -> Result<Box<dyn Records>> + Send + Sync>);
-
-/// Where a row is: its file among the trace's, and its line.
-pub(super) type Place = (usize, u64);
+pub(super) type Part = (String, Arc<Open>);
+type Open = dyn Fn(&Arc<Reading>, &mut Remarks) -> Result<Box<dyn Records>> + Send + Sync;
 
 /// One pass over a trace.
 pub(super) struct Reader {
     pub(super) found: Found,
     parts: Vec<Part>,
     part: usize,
+    rows_before_part: u64,
     records: Option<Box<dyn Records>>,
     reading: Arc<Reading>,
     notation: Notation,
@@ -38,6 +38,8 @@ pub(super) struct Reader {
 #[derive(Default)]
 pub(super) struct Found {
     pub(super) rows: u64,
+    pub(super) skipped: BTreeMap<Skip, Tally>,
+    pub(super) remarks: Remarks,
     pub(super) total_amount: u128,
     pub(super) evidence: Evidence,
     pub(super) tokens: Tokens,
@@ -46,48 +48,71 @@ pub(super) struct Found {
     pub(super) names: Option<BTreeMap<Address, String>>,
     /// Whole or broken.
     pub(super) has_address: bool,
-    /// The first file's format and columns, and the first doubt about any.
-    pub(super) layout: Option<String>,
-    pub(super) doubt: Option<String>,
+    /// The format and columns of the first file that has rows, and the first doubts about any.
+    pub(super) layout: String,
+    pub(super) doubts: Vec<String>,
     pub(super) point_is_unusual: bool,
 }
 
 impl Reader {
     pub(super) fn new(parts: Vec<Part>, reading: Arc<Reading>, notation: Notation) -> Self {
-        Self { found: Found::default(), parts, part: 0, records: None, reading, notation }
+        Self {
+            found: Found::default(),
+            parts,
+            part: 0,
+            rows_before_part: 0,
+            records: None,
+            reading,
+            notation,
+        }
     }
 
-    /// The next row's place, and its transfer or the reason why it has none.
-    pub(super) fn next(&mut self) -> Result<Option<(Place, Result<Row, Skip>)>> {
+    /// The next row's transfer, or the reason why it has none.
+    pub(super) fn next(&mut self) -> Result<Option<Result<Row, Skip>>> {
         while self.part < self.parts.len() {
-            if let Some((line, row)) =
-                self.next_of_part().with_context(|| self.parts[self.part].0.clone())?
-            {
-                return Ok(Some(((self.part, line), row)));
+            self.found.remarks.file = self.part;
+            match self.next_of_part() {
+                Ok(None) => {}
+                Err(error) if self.parts.len() > 1 && error.is::<Empty>() => {}
+                row => return row.with_context(|| self.parts[self.part].0.clone()),
             }
-            if let Some(records) = self.records.take() {
-                let (found, name) = (&mut self.found, &self.parts[self.part].0);
-                found.layout.get_or_insert_with(|| records.describe());
-                found.point_is_unusual |= !records.point_is_usual();
-                let named =
-                    |doubt| if self.parts.len() > 1 { format!("{name}: {doubt}") } else { doubt };
-                found.doubt = found.doubt.take().or(records.doubt().map(named));
+            self.close_part();
+            if self.reading.rows == Some(self.found.rows) {
+                break;
             }
-            self.part += 1;
         }
         Ok(None)
     }
 
-    fn next_of_part(&mut self) -> Result<Option<(u64, Result<Row, Skip>)>> {
+    fn close_part(&mut self) {
+        let (found, name) = (&mut self.found, &self.parts[self.part].0);
+        let (is_alone, has_rows) = (self.parts.len() == 1, found.rows > self.rows_before_part);
+        if !is_alone && !has_rows {
+            let name = name.rsplit('/').next().unwrap_or(name);
+            found.remarks.add("passed over files without rows", 1, 0, name.as_bytes());
+        }
+        if let Some(records) = self.records.take() {
+            if self.rows_before_part == 0 {
+                found.layout = records.describe();
+            }
+            found.point_is_unusual |= has_rows && !records.point_is_usual();
+            let named = |doubt| if is_alone { doubt } else { format!("{name}: {doubt}") };
+            found.doubts.extend(records.doubt().map(named));
+            found.doubts.truncate(MOST_DOUBTS);
+        }
+        (self.part, self.rows_before_part) = (self.part + 1, found.rows);
+    }
+
+    fn next_of_part(&mut self) -> Result<Option<Result<Row, Skip>>> {
         let (found, reading) = (&mut self.found, &self.reading);
         if reading.rows == Some(found.rows) {
             return Ok(None);
         }
         let records = match &mut self.records {
             Some(records) => records,
-            none => none.insert(self.parts[self.part].1(reading)?),
+            none => none.insert(self.parts[self.part].1(reading, &mut found.remarks)?),
         };
-        let Some(record) = records.next()? else { return Ok(None) };
+        let Some(record) = records.next(&mut found.remarks)? else { return Ok(None) };
         found.rows += 1;
         let outcome = transfer(&record, (self.notation, reading), found).and_then(|row| {
             found.total_amount =
@@ -95,9 +120,15 @@ impl Reader {
             Ok(row)
         });
         if let (Ok(_), Some(speed)) = (outcome, reading.speed) {
-            found.times.add(record.time, speed).with_context(|| format!("line {}", record.line))?;
+            found
+                .times
+                .add(&record.time, speed)
+                .with_context(|| format!("line {}", record.line))?;
         }
-        Ok(Some((record.line, outcome)))
+        if let Err(reason) = outcome {
+            found.skipped.entry(reason).or_default().add(1, (self.part, record.line), &record.text);
+        }
+        Ok(Some(outcome))
     }
 }
 
@@ -130,8 +161,8 @@ fn transfer(
             Err(bad)
         }
     };
-    let from = account(record.from, Skip::NoSender, Skip::BadSender);
-    let to = account(record.to, Skip::NoRecipient, Skip::BadRecipient);
+    let from = account(&record.from, Skip::NoSender, Skip::BadSender);
+    let to = account(&record.to, Skip::NoRecipient, Skip::BadRecipient);
     let (from, to, evidence) = (from?, to?, &mut found.evidence);
     if !found.tokens.takes(record, reading.token.as_deref()) {
         return Err(Skip::OtherToken);
@@ -141,9 +172,9 @@ fn transfer(
         evidence.add(record.line, cell, amount, record.header_unit);
         notation.to_wei(amount, record.header_unit)
     };
-    let amount = match record.amount_out {
-        None => read(record.amount)?,
-        Some(out) => match [record.amount, out].map(read) {
+    let amount = match &record.amount_out {
+        None => read(&record.amount)?,
+        Some(out) => match [&*record.amount, out].map(read) {
             // Beside a zero, an empty cell may well have held the amount.
             [only, Ok(0)] | [Ok(0), only] => only?,
             [only, Err(Skip::NoAmount)] | [Err(Skip::NoAmount), only] => only?,

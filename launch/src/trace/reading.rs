@@ -22,6 +22,9 @@ pub(crate) struct Reading {
     /// Its accounts are names [default: if it holds no address]
     #[arg(long = "trace-names", id = "trace_names")]
     pub(crate) names: bool,
+    /// Its Parquet amounts are bytes with the lowest first, as ClickHouse writes them
+    #[arg(long = "trace-little-endian", id = "trace_little_endian")]
+    pub(crate) little_endian: bool,
     /// Take only this token's rows, by symbol or contract; `all` adds up the amounts of all
     #[arg(long = "trace-token", id = "trace_token", value_name = "TOKEN")]
     pub(crate) token: Option<String>,

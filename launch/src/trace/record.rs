@@ -1,12 +1,26 @@
 //! What every format of trace is cut into.
 
+use std::borrow::Cow;
 use std::io::{self, Read};
 
 use anyhow::Result;
 use serde::Serialize;
 
 use super::amount::Unit;
+use super::columns::Claim;
+use super::tally::Remarks;
 use crate::input::Stream;
+
+/// Several times the largest call data that fits an Ethereum block, in hex.
+pub(super) const LONGEST_RECORD_BYTES: usize = 32 << 20;
+pub(super) const DECORATION: &str = "passed over lines that are no rows";
+
+/// A file that holds nothing, which is an error unless other files do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Empty(pub(super) &'static str);
+
+pub(super) type Cell<'a> = Cow<'a, [u8]>;
 
 /// Why a row is not a transfer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -25,6 +39,8 @@ pub(crate) enum Skip {
     ExtraCells,
     BadJson,
     OtherToken,
+    ErrorAnswer,
+    DelegateCall,
 }
 
 impl Skip {
@@ -42,8 +58,10 @@ impl Skip {
             Self::TwoAmounts => "different amounts in and out",
             Self::Overflow => "an amount that takes the total past 2^128 - 1 wei",
             Self::ExtraCells => "more cells than the table has columns",
-            Self::BadJson => "text that is not a JSON object",
+            Self::BadJson => "text that is not a whole JSON object",
             Self::OtherToken => "another token",
+            Self::ErrorAnswer => "an error or a web page in place of data",
+            Self::DelegateCall => "a delegate call, which moves nothing",
         }
     }
 }
@@ -52,22 +70,32 @@ impl Skip {
 #[derive(Default)]
 pub(super) struct Record<'a> {
     pub(super) line: u64,
-    pub(super) from: &'a [u8],
-    pub(super) to: &'a [u8],
-    pub(super) amount: &'a [u8],
+    pub(super) from: Cell<'a>,
+    pub(super) to: Cell<'a>,
+    pub(super) amount: Cell<'a>,
     /// Etherscan has one column for each direction. `amount` is then the inward one.
-    pub(super) amount_out: Option<&'a [u8]>,
+    pub(super) amount_out: Option<Cell<'a>>,
     pub(super) header_unit: Option<Unit>,
-    pub(super) time: &'a [u8],
+    pub(super) time: Cell<'a>,
     /// The contract and the symbol.
-    pub(super) token: [&'a [u8]; 2],
-    /// Set when the cells cannot be trusted.
+    pub(super) token: [Cell<'a>; 2],
+    pub(super) claim: Claim,
+    /// Set when it is no transfer, whatever those cells hold.
     pub(super) defect: Option<Skip>,
+    /// What a note on it quotes.
+    pub(super) text: Cell<'a>,
+}
+
+impl Record<'_> {
+    pub(super) fn bytes(&self) -> usize {
+        let cells = [&self.from, &self.to, &self.amount, &self.time, &self.text].into_iter();
+        cells.chain(&self.amount_out).chain(&self.token).map(|cell| cell.len()).sum()
+    }
 }
 
 pub(super) trait Records: Send {
-    /// The next row that is not blank, a title or a header.
-    fn next(&mut self) -> Result<Option<Record<'_>>>;
+    /// The next row that is not blank or a header. All else before it goes into `remarks`.
+    fn next(&mut self, remarks: &mut Remarks) -> Result<Option<Record<'_>>>;
 
     /// The format and the columns in use, for the user to check.
     fn describe(&self) -> String;
@@ -86,9 +114,6 @@ pub(super) struct Bounded {
 }
 
 impl Bounded {
-    /// Several times the largest call data that fits an Ethereum block, in hex.
-    const LONGEST_RECORD_BYTES: usize = 32 << 20;
-
     pub(super) fn new(stream: Stream) -> Self {
         Self { stream, used_bytes: 0 }
     }
@@ -100,7 +125,7 @@ impl Bounded {
 
 impl Read for Bounded {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.used_bytes > Self::LONGEST_RECORD_BYTES {
+        if self.used_bytes > LONGEST_RECORD_BYTES {
             return Err(io::Error::other("a row is longer than 32 MiB; is a quote left open?"));
         }
         let count = self.stream.read(buffer)?;

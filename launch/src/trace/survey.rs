@@ -11,6 +11,7 @@ use super::amount::Unit;
 use super::notation::Notation;
 use super::reader::{Part, Reader};
 use super::record::Skip;
+use super::tally::{Remarks, Tally};
 use super::{Reading, Row};
 use crate::output;
 
@@ -22,7 +23,7 @@ pub(crate) struct Survey {
     /// Transfers and skipped rows. Titles, headers and blank rows are not rows.
     pub(crate) rows: u64,
     pub(crate) transfers: u64,
-    pub(crate) skipped: BTreeMap<Skip, Skipped>,
+    pub(crate) skipped: BTreeMap<Skip, Tally>,
     /// In wei, like every amount.
     pub(crate) total_amount: u128,
     pub(crate) cross_shard: u64,
@@ -39,15 +40,9 @@ pub(crate) struct Survey {
     pub(super) token: Option<String>,
     pub(super) unit_reason: String,
     pub(super) layout: String,
-    pub(super) doubt: Option<String>,
+    pub(super) doubts: Vec<String>,
+    pub(super) remarks: Remarks,
     pub(super) notation: Notation,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Skipped {
-    pub(crate) rows: u64,
-    first_file: usize,
-    pub(crate) first_line: u64,
 }
 
 /// Of the transfers and their order, and nothing else. Run folders keep it, so it never changes.
@@ -66,16 +61,16 @@ impl Digest {
 
 impl Survey {
     /// It reads the files again if its first guess at the notation proves wrong, which a pipe does
-    /// not allow. `name` stands for all of them.
+    /// not allow. `name` stands for all of them, and `remarks` are those on their folders.
     pub(super) fn take(
-        (name, parts): (&str, &[Part]),
+        (name, parts, remarks): (&str, &[Part], &Remarks),
         shards: u32,
         reading: &Arc<Reading>,
         is_pipe: bool,
     ) -> Result<Self> {
         ensure!(shards > 0, "a trace needs at least one shard");
         let mut guess = Notation::first_guess(reading.unit, reading.names);
-        let mut survey = Self::pass((name, parts), shards, reading, guess)?;
+        let mut survey = Self::pass((name, parts, remarks), shards, reading, guess)?;
         // Names first, and then the amounts of their rows.
         for _ in 0..2 {
             if survey.notation != guess {
@@ -85,58 +80,56 @@ impl Survey {
                      as a file, or give --trace-unit or --trace-names"
                 );
                 (guess, survey.accounts) = (survey.notation, Vec::new());
-                survey = Self::pass((name, parts), shards, reading, guess)?;
+                survey = Self::pass((name, parts, remarks), shards, reading, guess)?;
             }
         }
-        ensure!(survey.rows > 0, "{name}: there are no rows, only a header ({})", survey.layout);
         if survey.transfers == 0 {
-            let causes: Vec<_> = survey.doubt.iter().cloned().chain(survey.skips()).collect();
-            bail!("{name}: no row is a transfer ({}): {}", survey.layout, causes.join("; "));
+            let cause = match (survey.rows, &*survey.layout) {
+                (0, "") => "all its files are empty".to_owned(),
+                (0, "JSON") => "there are no rows in its JSON".to_owned(),
+                (0, layout) => format!("there are no rows, only a header ({layout})"),
+                (_, layout) => format!("no row is a transfer ({layout})"),
+            };
+            bail!(
+                "{name}: {}",
+                Vec::from_iter([cause].into_iter().chain(survey.losses())).join("; ")
+            );
         }
         Ok(survey)
     }
 
     /// Reads in `notation`. The result holds the notation that the files turned out to have.
     fn pass(
-        (name, parts): (&str, &[Part]),
+        (name, parts, remarks): (&str, &[Part], &Remarks),
         shards: u32,
         reading: &Arc<Reading>,
         notation: Notation,
     ) -> Result<Self> {
         let mut reader = Reader::new(parts.to_vec(), reading.clone(), notation);
         reader.found.names = Some(BTreeMap::new());
+        reader.found.remarks = remarks.clone();
         let (mut transfers, mut cross_shard) = (0, 0);
-        let mut skipped = BTreeMap::new();
         let mut digest = Digest::default();
         let mut sent: HashMap<[u8; 20], u128> = HashMap::new();
-        while let Some(((first_file, first_line), outcome)) = reader.next()? {
+        while let Some(outcome) = reader.next()? {
             if reader.found.rows.is_multiple_of(ROWS_PER_LOOK) {
                 let (rows, accounts) = (reader.found.rows, sent.len());
                 output::show(|| format!("reading   {rows} rows so far, among {accounts} accounts"));
             }
-            match outcome {
-                Ok(row) => {
-                    transfers += 1;
-                    let [from, to] = [row.from, row.to].map(|bytes| Address(bytes).shard(shards));
-                    cross_shard += u64::from(from != to);
-                    // No sum overflows, because the total does not.
-                    *sent.entry(row.from).or_default() += row.amount;
-                    sent.entry(row.to).or_default();
-                    digest.add(&row);
-                }
-                Err(reason) => {
-                    skipped
-                        .entry(reason)
-                        .or_insert(Skipped { rows: 0, first_file, first_line })
-                        .rows += 1
-                }
-            }
+            let Ok(row) = outcome else { continue };
+            transfers += 1;
+            let [from, to] = [row.from, row.to].map(|bytes| Address(bytes).shard(shards));
+            cross_shard += u64::from(from != to);
+            // No sum overflows, because the total does not.
+            *sent.entry(row.from).or_default() += row.amount;
+            sent.entry(row.to).or_default();
+            digest.add(&row);
         }
         let (found, named) = (reader.found, || name.to_owned());
         let has_names = transfers == 0
             && !found.has_address
-            && found.doubt.is_none()
-            && skipped.contains_key(&Skip::BadSender);
+            && found.doubts.is_empty()
+            && found.skipped.contains_key(&Skip::BadSender);
         let (guess, names) = (notation, notation.names || has_names);
         let concluded =
             found.evidence.conclude(Notation { names, ..guess }, !found.point_is_unusual);
@@ -149,7 +142,7 @@ impl Survey {
         Ok(Self {
             rows: found.rows,
             transfers,
-            skipped,
+            skipped: found.skipped,
             total_amount: found.total_amount,
             cross_shard,
             unit,
@@ -159,8 +152,9 @@ impl Survey {
             due: found.times.finish().with_context(named)?,
             files: parts.iter().map(|(name, _)| name.clone()).collect(),
             token,
-            layout: found.layout.unwrap_or_default(),
-            doubt: found.doubt,
+            layout: found.layout,
+            doubts: found.doubts,
+            remarks: found.remarks,
             notation,
             digest: digest.finish(),
         })
@@ -176,21 +170,16 @@ impl Survey {
             humantime::format_duration(Duration::from_secs(end.as_secs()))
         };
         notes.extend(self.due.last().map(|last| format!("the replay takes {}", length(last))));
-        notes.extend(self.skips().map(|skip| format!("skipped {skip}")));
-        notes.extend(self.doubt.clone());
+        notes.extend(self.losses());
         notes
     }
 
-    fn skips(&self) -> impl Iterator<Item = String> {
-        self.skipped.iter().map(|(reason, Skipped { rows, first_file, first_line })| {
-            let place = match &self.files[..] {
-                [_] => format!("line {first_line}"),
-                files => format!("line {first_line} of {}", files[*first_file]),
-            };
-            match rows {
-                1 => format!("1 row with {}, on {place}", reason.phrase()),
-                _ => format!("{rows} rows with {}, first on {place}", reason.phrase()),
-            }
-        })
+    fn losses(&self) -> impl Iterator<Item = String> {
+        let skips = self.skipped.iter().map(|(reason, tally)| {
+            let (count, place) = (tally.count, tally.place(&self.files));
+            let rows = if count == 1 { "row" } else { "rows" };
+            format!("skipped {count} {rows} with {}{place}", reason.phrase())
+        });
+        skips.chain(self.doubts.iter().cloned()).chain(self.remarks.notes(&self.files))
     }
 }

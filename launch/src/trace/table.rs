@@ -10,7 +10,8 @@ use super::amount::Unit;
 use super::cell::{self, address};
 use super::columns::{Columns, fold};
 use super::layout::is_value;
-use super::record::{Bounded, Record, Records, Skip};
+use super::record::{Bounded, Cell, DECORATION, Record, Records, Skip};
+use super::tally::Remarks;
 
 pub(super) fn reader(separator: u8) -> ReaderBuilder {
     let mut builder = ReaderBuilder::new();
@@ -150,7 +151,7 @@ impl Table {
         name.is_empty() && !self.cells.iter().any(is_value)
     }
 
-    /// Whether the current row, which has no address, is blank, a comment or a sum of the others.
+    /// Whether the current row, which has no address, is a comment or a sum of the others.
     fn is_decoration(&self) -> bool {
         let Some(first) = self.cells.iter().find(|cell| !cell::is_blank(cell)) else { return true };
         if self.has_amount()
@@ -166,6 +167,16 @@ impl Table {
             || ["total", "totals", "grandtotal", "sum"].contains(&fold(first).as_str())
     }
 
+    /// Whether the current row is a part of a web page, or a server's answer in JSON.
+    fn is_answer(&self) -> bool {
+        let first = self.cells.get(0).unwrap_or_default();
+        (cell::is_markup(first) || first.starts_with(b"{\"")) && !self.has_amount()
+    }
+
+    fn text(&self) -> Vec<u8> {
+        Vec::from_iter(self.cells.iter().take(self.filled_width().min(100))).join(&self.separator)
+    }
+
     fn has_amount(&self) -> bool {
         self.columns.amounts[0].and_then(|column| self.cells.get(column)).is_some_and(is_value)
     }
@@ -177,19 +188,21 @@ impl Table {
     }
 
     /// Whether the current row is data, rather than a header, a row of units or decoration.
-    fn is_data(&mut self) -> Result<bool> {
+    fn is_data(&mut self, remarks: &mut Remarks) -> Result<bool> {
         let looks_like_address = |column: Option<usize>| {
             let cell = column.and_then(|column| self.cells.get(column));
             cell.is_some_and(|cell| cell.len() == 42 && cell.starts_with(b"0x"))
         };
         if !looks_like_address(self.columns.from) {
             let addresses = address_columns(&self.cells);
-            if addresses.is_empty()
-                && ((!self.has_amount() && self.take_header()?)
-                    || self.is_decoration()
-                    || self.is_below_header && self.take_units())
-            {
-                return Ok(false);
+            if addresses.is_empty() && !self.is_answer() {
+                if self.filled_width() == 0 || !self.has_amount() && self.take_header()? {
+                    return Ok(false);
+                }
+                if self.is_decoration() || self.is_below_header && self.take_units() {
+                    remarks.add(DECORATION, 1, self.line, &self.text());
+                    return Ok(false);
+                }
             }
             self.note_shift(addresses);
         } else if !looks_like_address(self.columns.to) {
@@ -237,14 +250,18 @@ impl Table {
 }
 
 impl Records for Table {
-    fn next(&mut self) -> Result<Option<Record<'_>>> {
+    fn next(&mut self, remarks: &mut Remarks) -> Result<Option<Record<'_>>> {
         loop {
             if !self.advance()? {
                 return self.check_not_all_short().map(|()| None);
             }
-            if self.is_data()? {
+            if self.is_data(remarks)? {
                 break;
             }
+        }
+        if self.is_answer() {
+            let (text, defect) = (self.text().into(), Some(Skip::ErrorAnswer));
+            return Ok(Some(Record { line: self.line, text, defect, ..Record::default() }));
         }
         if self.cells.len() < self.width {
             self.shapes.short_rows += 1;
@@ -252,7 +269,8 @@ impl Records for Table {
         } else {
             self.shapes.full_rows += 1;
         }
-        let mut record = self.columns.pick(self.line, |column| self.cells.get(column));
+        let mut record =
+            self.columns.pick(self.line, |column| self.cells.get(column).map(Cell::from));
         if self.cells.len() > self.width && self.extra_cells_matter() {
             record.defect = Some(Skip::ExtraCells);
         }

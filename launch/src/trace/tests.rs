@@ -28,13 +28,13 @@ pub(super) fn read_as(
     assert_eq!(rows.iter().map(|row| row.amount).sum::<u128>(), survey.total_amount);
     assert_eq!(survey.accounts.iter().map(|(_, sent)| sent).sum::<u128>(), survey.total_amount);
     assert_eq!(
-        survey.transfers + survey.skipped.values().map(|s| s.rows).sum::<u64>(),
+        survey.transfers + survey.skipped.values().map(|s| s.count).sum::<u64>(),
         survey.rows
     );
     Ok((survey, rows))
 }
 
-fn read(text: &str) -> Result<(Survey, Vec<Row>), String> {
+pub(super) fn read(text: &str) -> Result<(Survey, Vec<Row>), String> {
     read_bytes(expand(text).as_bytes(), None)
 }
 
@@ -100,7 +100,7 @@ fn the_survey_counts_rows_by_reason_and_funds_every_sender() {
     ))
     .unwrap();
     let skipped: Vec<_> =
-        survey.skipped.iter().map(|(why, s)| (*why, s.rows, s.first_line)).collect();
+        survey.skipped.iter().map(|(why, s)| (*why, s.count, s.first_line)).collect();
     let expected = [
         (Skip::NoSender, 1, 5),
         (Skip::BadSender, 1, 6),
@@ -135,7 +135,7 @@ fn a_broken_row_costs_only_itself() {
     ] {
         let (survey, _) = read(text).unwrap();
         assert_eq!(
-            (survey.rows, survey.total_amount, survey.skipped[&reason].rows),
+            (survey.rows, survey.total_amount, survey.skipped[&reason].count),
             (2, 5, 1),
             "{text}"
         );
@@ -206,14 +206,18 @@ fn an_unusable_file_is_refused_with_its_cause() {
 #[test]
 fn one_row_cannot_take_unbounded_memory() {
     use std::io::{Cursor, Read, repeat};
-    let endless = |reading: &Arc<Reading>| {
+    let endless = |reading: &Arc<Reading>, remarks: &mut Remarks| {
         layout::open(
             Box::new(Cursor::new("{\"from\": 1}\n{\"from\": \"").chain(repeat(b'x'))),
             reading,
+            remarks,
         )
     };
     let parts: [Part; 1] = [(String::new(), Arc::new(endless))];
-    let error = format!("{:#}", Survey::take(("", &parts), 1, &Arc::default(), false).unwrap_err());
+    let error = format!(
+        "{:#}",
+        Survey::take(("", &parts, &Remarks::default()), 1, &Arc::default(), false).unwrap_err()
+    );
     assert!(error.contains("line 2: a row is longer than 32 MiB"), "{error}");
 }
 

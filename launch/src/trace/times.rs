@@ -1,8 +1,9 @@
 //! When a trace's transfers were made, for a replay at its own pace.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use chrono::{DateTime, FixedOffset};
 
 use super::cell;
 use crate::input::{decode, excerpt};
@@ -26,7 +27,7 @@ impl Times {
         let text = decode(cell);
         self.last = seconds(cell::trim(&text)).with_context(|| {
             format!(
-                "{} is neither a Unix time nor one in UTC like 2024-05-31 23:59:00",
+                "{} is neither a Unix time nor one like 2024-05-31 23:59:00 or 2024-05-31T23:59:00+02:00",
                 excerpt(&text)
             )
         })?;
@@ -56,12 +57,10 @@ impl Times {
 fn seconds(text: &str) -> Option<f64> {
     let hex = text.strip_prefix("0x").and_then(|hex| u64::from_str_radix(hex, 16).ok());
     let Some(mut number) = hex.map(|number| number as f64).or(text.parse().ok()) else {
-        let ends = [" UTC", "+00:00", "+00"];
-        let bare = ends.iter().find_map(|end| text.strip_suffix(end)).unwrap_or(text);
-        // The parser would pass over an offset behind a fraction.
-        bare.get(19..).filter(|rest| !rest.contains(['+', '-']))?;
-        let time = humantime::parse_rfc3339_weak(bare).ok()?;
-        return Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs_f64());
+        // What may be left out: the zone, which is then UTC, its minutes, the seconds, the time.
+        let ends = ["", "Z", ":00", ":00Z", " 00:00:00Z"];
+        let whole = |end: &&str| format!("{text}{end}").parse::<DateTime<FixedOffset>>().ok();
+        return Some(ends.iter().find_map(whole)?.timestamp_micros() as f64 / 1e6);
     };
     if !(0.0..1e20).contains(&number) {
         return None;

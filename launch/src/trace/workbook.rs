@@ -2,27 +2,27 @@
 
 use std::fmt::Write;
 use std::fs::{self, File};
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufReader, Cursor, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use calamine::{Data, Reader, Sheets};
+use anyhow::{Context, Result, ensure};
+use calamine::{Data, Reader, Xlsb, Xlsx, XlsxError};
 use zip::ZipArchive;
 
 use super::files::guarded;
-use super::record::{Record, Records};
-use super::{Reading, layout};
+use super::record::{Empty, Record, Records};
+use super::tally::Remarks;
+use super::{Reading, layout, ods, xls};
 use crate::input::{check_growth, excerpt};
 
-/// For the file, for all that it unpacks to, and for a sheet's text. All three are held in memory.
+/// For the file, for all that it unpacks to, and for the sheets' text. All three are held in memory.
 const MOST_BYTES: u64 = 512 << 20;
 const TOO_LARGE: &str = "the workbook unpacks to over 512 MiB, which is the limit; save it as CSV";
-const DAMAGED: &str = "the workbook is damaged, encrypted or of an unknown kind; save it as CSV";
+pub(super) const DAMAGED: &str =
+    "the workbook is damaged, encrypted or of an unknown kind; save it as CSV";
 /// From a spreadsheet's day zero to 1970.
 const EPOCH_DAYS: f64 = 25_569.0;
-
-type Book = Sheets<Cursor<Arc<[u8]>>>;
 
 pub(super) fn is_one(magic: &[u8], file: &File) -> bool {
     let parts = ["xl/workbook.xml", "xl/workbook.bin", "content.xml"];
@@ -32,40 +32,99 @@ pub(super) fn is_one(magic: &[u8], file: &File) -> bool {
 }
 
 /// The first sheet that holds a trace.
-pub(super) fn open(path: &Path, reading: &Arc<Reading>) -> Result<Box<dyn Records>> {
+pub(super) fn open(
+    path: &Path,
+    reading: &Arc<Reading>,
+    remarks: &mut Remarks,
+) -> Result<Box<dyn Records>> {
     ensure!(fs::metadata(path)?.len() <= MOST_BYTES, TOO_LARGE);
-    let bytes: Arc<[u8]> = fs::read(path).context("cannot read the file")?.into();
-    check_size(&bytes)?;
-    guarded(|| {
-        let mut book = calamine::open_workbook_auto_from_rs(Cursor::new(bytes)).context(DAMAGED)?;
-        let (mut found, mut first_error) = (None::<Sheet>, None);
-        for name in book.sheet_names() {
-            let text =
-                table(&mut book, &name).with_context(|| format!("sheet {}", excerpt(&name)))?;
-            let is_empty = text.is_empty();
-            let text: Arc<[u8]> = text.into_bytes().into();
-            let open = || layout::open(Box::new(Cursor::new(text.clone())), reading);
-            let rows = open().and_then(|mut rows| {
-                ensure!(rows.next()?.is_some(), "there are no rows, only a header");
-                open()
-            });
-            match (rows, &mut found) {
-                (Ok(rows), None) => found = Some(Sheet { name, rows, other: None }),
-                (Ok(_), Some(sheet)) => _ = sheet.other.get_or_insert(name),
-                (Err(_), _) if is_empty => {}
-                (Err(error), _) => {
-                    first_error.get_or_insert(error.context(format!("sheet {}", excerpt(&name))));
+    let bytes = fs::read(path).context("cannot read the file")?;
+    let (mut found, mut first_error) = (None, None);
+    for (name, text) in guarded(|| sheets(&bytes))? {
+        if text.is_empty() {
+            continue;
+        }
+        let text: Arc<[u8]> = text.into_bytes().into();
+        let open = |remarks: &mut Remarks| {
+            layout::open(Box::new(Cursor::new(text.clone())), reading, remarks)
+        };
+        let mut unheard = Remarks::default();
+        let tried = open(&mut unheard).and_then(|mut rows| {
+            ensure!(rows.next(&mut unheard)?.is_some(), Empty("there are no rows, only a header"));
+            Ok(())
+        });
+        let sheet = format!("sheet {}", excerpt(&name));
+        match (tried, &found) {
+            (Ok(()), None) => found = Some(Sheet { name: sheet, rows: open(remarks)? }),
+            (Ok(()), Some(_)) => {
+                remarks.add(
+                    "passed over later sheets that hold transfers too",
+                    1,
+                    0,
+                    name.as_bytes(),
+                );
+            }
+            (Err(error), _) => {
+                remarks.add("passed over sheets that are no trace", 1, 0, name.as_bytes());
+                if first_error.as_ref().is_none_or(anyhow::Error::is::<Empty>) {
+                    first_error = Some(error.context(sheet));
                 }
             }
         }
-        let sheet = found.ok_or_else(|| first_error.unwrap_or(anyhow!("the workbook is empty")))?;
-        Ok(Box::new(sheet) as _)
-    })
+    }
+    let empty = || first_error.unwrap_or(Empty("the workbook is empty").into());
+    Ok(Box::new(found.ok_or_else(empty)?))
+}
+
+/// Each sheet's name and text. They are read cell by cell where the format allows, since a range
+/// takes memory for the empty cells between far corners too.
+fn sheets(bytes: &[u8]) -> Result<Vec<(String, String)>> {
+    let mut tables = Tables { packed: bytes.len() as u64, ..Tables::default() };
+    if !bytes.starts_with(b"PK") {
+        let mut book = xls::open(bytes)?;
+        for name in book.sheet_names() {
+            let range = book.worksheet_range(&name).context(DAMAGED)?;
+            let (top, left) = range.start().unwrap_or_default();
+            tables.start(name);
+            for (row, column, value) in range.used_cells() {
+                tables.add((top + row as u32, left + column as u32), value)?;
+            }
+        }
+        return Ok(tables.sheets);
+    }
+    let mut zip = ZipArchive::new(Cursor::new(bytes)).context(DAMAGED)?;
+    check_size(&mut zip, tables.packed)?;
+    if zip.index_for_name("xl/workbook.xml").is_some() {
+        let mut book = Xlsx::new(Cursor::new(bytes)).context(DAMAGED)?;
+        for name in book.sheet_names() {
+            let mut cells = match book.worksheet_cells_reader(&name) {
+                Err(XlsxError::NotAWorksheet(_)) => continue,
+                cells => cells.context(DAMAGED)?,
+            };
+            tables.start(name);
+            while let Some(cell) = cells.next_cell().context(DAMAGED)? {
+                tables.add(cell.get_position(), &cell.get_value().clone().into())?;
+            }
+        }
+    } else if zip.index_for_name("xl/workbook.bin").is_some() {
+        let mut book = Xlsb::new(Cursor::new(bytes)).context(DAMAGED)?;
+        for name in book.sheet_names() {
+            let mut cells = book.worksheet_cells_reader(&name).context(DAMAGED)?;
+            tables.start(name);
+            while let Some(cell) = cells.next_cell().context(DAMAGED)? {
+                tables.add(cell.get_position(), &cell.get_value().clone().into())?;
+            }
+        }
+    } else {
+        let content = BufReader::new(zip.by_name("content.xml").context(DAMAGED)?);
+        ods::read(content, &mut tables).context("cannot read the workbook")?;
+        ensure!(!tables.sheets.is_empty(), DAMAGED);
+    }
+    Ok(tables.sheets)
 }
 
 /// A zip may lie about its sizes, so this unpacks it.
-fn check_size(bytes: &[u8]) -> Result<()> {
-    let Ok(mut zip) = ZipArchive::new(Cursor::new(bytes)) else { return Ok(()) };
+fn check_size(zip: &mut ZipArchive<Cursor<&[u8]>>, packed: u64) -> Result<()> {
     let mut unpacked = 0;
     for index in 0..zip.len() {
         let mut part = zip.by_index(index).context(DAMAGED)?;
@@ -74,24 +133,37 @@ fn check_size(bytes: &[u8]) -> Result<()> {
         {
             unpacked += count;
             ensure!(unpacked <= MOST_BYTES, TOO_LARGE);
-            check_growth(bytes.len() as u64, unpacked)?;
+            check_growth(packed, unpacked)?;
         }
     }
     Ok(())
 }
 
-/// A line for each row of the sheet, so that both have the same numbers.
-fn table(book: &mut Book, name: &str) -> Result<String> {
-    let (mut text, mut at) = (String::new(), (0, 0));
-    let mut add = |(row, column): (u32, u32), value: &Data| -> Result<()> {
+/// Sheets as text, with a line for each row, so that both have the same numbers.
+#[derive(Default)]
+pub(super) struct Tables {
+    sheets: Vec<(String, String)>,
+    at: (u32, u32),
+    packed: u64,
+    unpacked: u64,
+}
+
+impl Tables {
+    pub(super) fn start(&mut self, name: String) {
+        self.sheets.push((name, String::new()));
+        self.at = (0, 0);
+    }
+
+    pub(super) fn add(&mut self, (row, column): (u32, u32), value: &Data) -> Result<()> {
         if *value == Data::Empty {
             return Ok(());
         }
-        ensure!((row, column) >= at && row < 1 << 21 && column < 1 << 15, DAMAGED);
-        let commas = column - if row == at.0 { at.1 } else { 0 };
-        text.extend(std::iter::repeat_n('\n', (row - at.0) as usize));
-        text.extend(std::iter::repeat_n(',', commas as usize));
-        at = (row, column);
+        let (at, (_, text)) = (self.at, self.sheets.last_mut().context(DAMAGED)?);
+        ensure!((row, column) >= at && row < 1 << 24 && column < 1 << 15, DAMAGED);
+        let (before, commas) = (text.len(), column - if row == at.0 { at.1 } else { 0 });
+        *text += &"\n".repeat((row - at.0) as usize);
+        *text += &",".repeat(commas as usize);
+        self.at = (row, column);
         match value {
             Data::Float(number) => write!(text, "{number:e}"),
             Data::DateTime(time) => write!(text, "{:.3}", (time.as_f64() - EPOCH_DAYS) * 86_400.0),
@@ -100,46 +172,24 @@ fn table(book: &mut Book, name: &str) -> Result<String> {
                 write!(text, "\"{cell}\"")
             }
         }?;
-        ensure!(text.len() as u64 <= MOST_BYTES, TOO_LARGE);
-        Ok(())
-    };
-    match book {
-        // Cell by cell, since a range takes memory for the empty cells between far corners too.
-        Sheets::Xlsx(book) => match book.worksheet_cells_reader(name) {
-            Err(calamine::XlsxError::NotAWorksheet(_)) => {}
-            cells => {
-                let mut cells = cells.context(DAMAGED)?;
-                while let Some(cell) = cells.next_cell().context(DAMAGED)? {
-                    add(cell.get_position(), &cell.get_value().clone().into())?;
-                }
-            }
-        },
-        book => {
-            let range = book.worksheet_range(name).context(DAMAGED)?;
-            let (top, left) = range.start().unwrap_or_default();
-            for (row, column, value) in range.used_cells() {
-                add((top + row as u32, left + column as u32), value)?;
-            }
-        }
+        self.unpacked += (text.len() - before) as u64;
+        ensure!(self.unpacked <= MOST_BYTES, TOO_LARGE);
+        Ok(check_growth(self.packed, self.unpacked)?)
     }
-    Ok(text)
 }
 
 struct Sheet {
     name: String,
     rows: Box<dyn Records>,
-    /// A later sheet that holds transfers too.
-    other: Option<String>,
 }
 
 impl Records for Sheet {
-    fn next(&mut self) -> Result<Option<Record<'_>>> {
-        self.rows.next().with_context(|| format!("sheet {}", excerpt(&self.name)))
+    fn next(&mut self, remarks: &mut Remarks) -> Result<Option<Record<'_>>> {
+        self.rows.next(remarks).with_context(|| self.name.clone())
     }
 
     fn describe(&self) -> String {
-        let sheet = format!("workbook, sheet {}", excerpt(&self.name));
-        self.rows.describe().replacen("table with commas", &sheet, 1)
+        self.rows.describe().replacen("table with commas", &format!("workbook, {}", self.name), 1)
     }
 
     fn point_is_usual(&self) -> bool {
@@ -147,10 +197,6 @@ impl Records for Sheet {
     }
 
     fn doubt(&self) -> Option<String> {
-        let left_out = |other: &String| {
-            let [read, other] = [&self.name, other].map(|name| excerpt(name));
-            format!("only sheet {read} is read, and {other} holds transfers too")
-        };
-        self.other.as_ref().map(left_out).or_else(|| self.rows.doubt())
+        self.rows.doubt()
     }
 }
