@@ -70,9 +70,24 @@ impl Scratch {
 
     /// Like [`Self::spawn`]. `change` may lead the output elsewhere.
     pub fn spawn_with(&self, words: &str, change: impl FnOnce(&mut Command)) -> Running {
+        self.spawn_from(Command::new(program()), words, change)
+    }
+
+    /// Like [`Self::spawn`], under this limit, as in `-n 256`.
+    pub fn spawn_under(&self, limit: &str, words: &str) -> Running {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("ulimit {limit} && exec \"$0\" \"$@\"")]).arg(program());
+        self.spawn_from(shell, words, |_| {})
+    }
+
+    fn spawn_from(
+        &self,
+        mut command: Command,
+        words: &str,
+        change: impl FnOnce(&mut Command),
+    ) -> Running {
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|end| self.path(&format!("{number}.{end}")));
-        let mut command = Command::new(program());
         command
             .args(words.split_whitespace())
             .current_dir(self.root.path())
