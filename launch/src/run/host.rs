@@ -108,7 +108,8 @@ fn serve(args: &HostArgs) -> Result<ExitCode> {
     let is_ours = |host: &HostInfo| host.key.0 == net::public_key(&bundle.seed);
     ensure!(
         listed.map_or(!bundle.decisions.is_empty(), is_ours),
-        "{} does not have the key of host {}; it is another cluster's genesis",
+        "{} does not have the key of host {}; it is another cluster's genesis, or it or the \
+         bundle is damaged",
         path.display(),
         bundle.id
     );

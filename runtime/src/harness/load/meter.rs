@@ -11,7 +11,8 @@ const BUCKETS: usize = 4096;
 /// A fifth of the load is warm-up, but no more than this.
 const LONGEST_WARM_UP_SECONDS: f64 = 30.0;
 /// Without a queue a shard's transfers are in the vote, being packed, or spreading to the pools.
-const BLOCKS_UNDER_WAY: u32 = 3;
+/// That is three blocks, and some more where blocks are quick or a transfer is unlucky.
+const BLOCKS_UNDER_WAY: u32 = 5;
 
 pub(crate) struct Meter {
     pub debited: Histogram,
