@@ -17,6 +17,10 @@ const BLOCKS_UNDER_WAY: u32 = 5;
 pub(crate) struct Meter {
     pub debited: Histogram,
     pub completed: Histogram,
+    /// The least time to a debit. Unlike the median, it does not grow with a queue.
+    pub quickest: Duration,
+    /// The transfers that were debited after the load's end.
+    pub drained: usize,
     /// Whether transfers waited for room in some shard's blocks when the load ended.
     pub left_a_queue: bool,
     /// By shard: its blocks with debits since then.
@@ -35,6 +39,8 @@ impl Meter {
         Self {
             debited: Histogram::default(),
             completed: Histogram::default(),
+            quickest: Duration::MAX,
+            drained: 0,
             left_a_queue: false,
             draining_blocks: vec![0; shards as usize],
             buckets: vec![0.0; BUCKETS],
@@ -66,7 +72,8 @@ impl Meter {
     }
 
     /// A block has debited some of the load after its end.
-    pub fn draining(&mut self, shard: ShardId, is_full: bool) {
+    pub fn draining(&mut self, shard: ShardId, debited: usize, is_full: bool) {
+        self.drained += debited;
         let blocks = &mut self.draining_blocks[shard.index()];
         *blocks += 1;
         self.left_a_queue |= is_full || *blocks > BLOCKS_UNDER_WAY;

@@ -240,7 +240,8 @@ impl Workload {
             self.last_progress_at = now;
         }
         if count > 0 && !self.is_offering() {
-            self.meter.draining(block.shard, block.debited.len() >= self.config.block_transfers);
+            let is_full = block.debited.len() >= self.config.block_transfers;
+            self.meter.draining(block.shard, count as usize, is_full);
         }
         self.meter.block(now, block.shard, completions.len() as u64);
         self.timeline.block(now, block, &completions);
@@ -253,7 +254,9 @@ impl Workload {
         let open = self.open.get_mut(id)?;
         self.feed.release(self.lanes[open.source.index()].remove(open.number.take()?));
         self.counts.accepted += u64::from(!std::mem::replace(&mut open.accepted, true));
-        self.meter.debited.record(now.saturating_sub(open.due_at));
+        let latency = now.saturating_sub(open.due_at);
+        self.meter.debited.record(latency);
+        self.meter.quickest = self.meter.quickest.min(latency);
         Some(open.first_sent_at)
     }
 

@@ -8,6 +8,11 @@ use crate::load::{Profile, Rate, RateShape, Span, Workload};
 
 /// A cluster that completes this share of what is called for has kept up with it.
 const KEPT_UP: f64 = 0.95;
+/// So few slow no block down.
+const FEW_TRANSFERS: f64 = 64.0;
+/// From a transfer's turn to its credit in another shard, in quickest debits. In simulated runs
+/// with no queue it is 3 to 4, and up to 7 where delays vary tenfold.
+const WAY_IN_DEBITS: f64 = 7.0;
 
 pub(super) fn throughput(workload: &Workload, rate: Rate, load_ended_at: Duration) -> (f64, Span) {
     let profile = workload.profile();
@@ -57,8 +62,12 @@ fn middle(span: Span) -> Duration {
 }
 
 /// The seconds by which a transfer may be later than another, though neither has queued: it may
-/// just miss a block, cross to another shard, or meet an epoch's end.
-fn leeway(workload: &Workload) -> f64 {
+/// just miss a block, or meet an epoch's end. Where so many `wait` that they may have slowed the
+/// cluster, only the quickest of them is a measure of that.
+fn leeway(workload: &Workload, wait: f64) -> f64 {
+    if wait > FEW_TRANSFERS {
+        return workload.meter.quickest.as_secs_f64();
+    }
     let boundary_ms = workload.timeline.view().boundary_gap.map_or(0.0, |gap| gap.longest_ms);
     (2.0 * workload.meter.completed.quantiles().p50 + boundary_ms) / 1e3
 }
@@ -67,9 +76,9 @@ fn leeway(workload: &Workload) -> f64 {
 fn shortfall(workload: &Workload, peak: u64, throughput: f64, span: Span) -> Option<String> {
     let (profile, seconds) = (workload.profile(), span.to_seconds - span.from_seconds);
     let called_for = profile.mean(peak);
-    let on_their_way = profile.most_within(peak, leeway(workload)) + 1.0;
-    let is_short =
-        workload.meter.left_a_queue || (called_for - throughput) * seconds > on_their_way;
+    let missing = (called_for - throughput) * seconds;
+    let on_their_way = profile.most_within(peak, leeway(workload, missing)) + 1.0;
+    let is_short = workload.meter.left_a_queue || missing > on_their_way;
     (is_short && throughput < KEPT_UP * called_for).then(|| {
         let (done, called_for) = (figure(throughput), figure(called_for));
         let average = if profile == Profile::Even { "" } else { " on average" };
@@ -81,7 +90,9 @@ fn shortfall(workload: &Workload, peak: u64, throughput: f64, span: Span) -> Opt
 fn overrun(workload: &Workload, span: Span) -> Option<String> {
     let end = workload.load_ended_at()?.as_secs_f64();
     let over = span.to_seconds - end;
-    let is_long = workload.meter.left_a_queue || over > 2.0 * leeway(workload);
+    let meter = &workload.meter;
+    let way = WAY_IN_DEBITS * meter.quickest.as_secs_f64() + leeway(workload, meter.drained as f64);
+    let is_long = meter.left_a_queue || over > way;
     (is_long && over > 1.0 && end < KEPT_UP * span.to_seconds).then(|| {
         let ended = if workload.has_run_out() { "the trace ran out" } else { "the load ended" };
         format!("the transfers that waited when {ended} took {over:.1} s more")

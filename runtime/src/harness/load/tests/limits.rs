@@ -66,6 +66,18 @@ fn overload_that_the_pools_absorb_is_the_clusters_limit_under_every_shape() {
 }
 
 #[test]
+fn blocks_that_slow_down_and_never_fill_are_the_clusters_limit() {
+    for shape in ["even", "ramp"] {
+        let mut model = shaped(shape, 16, 30);
+        model.run(14).beat = SECOND * 7;
+        model.run(7).beat = SECOND * 10;
+        let summary = model.drain();
+        assert!(!model.workload.meter.left_a_queue);
+        assert_eq!(summary.limit, Limit::Cluster, "{summary}");
+    }
+}
+
+#[test]
 fn a_few_transfers_on_their_way_are_no_limit_of_the_cluster() {
     let mut short = 0;
     for (rate, seconds) in (1..=10).flat_map(|rate| (5..15).map(move |seconds| (rate, seconds))) {
