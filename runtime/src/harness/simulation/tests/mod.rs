@@ -13,12 +13,12 @@ mod trust;
 use std::cell::RefCell;
 use std::time::Duration;
 
-use spchain_proto::Height;
+use spchain_proto::{Height, Scheme};
 
 use super::*;
 use crate::load::Rate;
 use crate::scenario::{Action, Scenario, Target};
-use crate::sim::Costs;
+use crate::sim::{Costs, Links};
 use crate::summary::Verdict;
 use crate::testnet;
 
