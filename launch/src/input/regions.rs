@@ -15,6 +15,7 @@ pub(crate) fn load_regions(name_or_path: &Path) -> Result<Vec<Region>> {
     #[derive(serde::Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Regions {
+        #[serde(default)]
         region: Vec<Region>,
     }
 

@@ -60,6 +60,8 @@ const SYMBOL: &[&str] = &[
     "tokenname",
 ];
 const CALL: &[&str] = &["calltype", "actioncalltype", "tracetype", "type"];
+pub(super) const UNREAD: &str =
+    "passed over more columns of addresses; if one is the token, call it `token_address`";
 const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
@@ -202,6 +204,11 @@ impl Columns {
 
     pub(super) fn used(&self) -> impl Iterator<Item = usize> {
         [self.from, self.to, self.amounts[0], self.amounts[1]].into_iter().flatten()
+    }
+
+    /// No name shows that such a column is the token's, so the user is told of it.
+    pub(super) fn is_unread_address(&self, column: usize, cell: &[u8]) -> bool {
+        self.wanted().all(|wanted| wanted != column) && cell::address(cell).is_some()
     }
 
     /// Whether the amount lies next to the addresses, so that it cannot move unless they do.

@@ -116,6 +116,17 @@ fn times_in_any_form_give_the_moments_of_a_replay() {
         "2024-06-01 00:00:12",
     ];
     assert_eq!(due(&zones).unwrap(), expected);
+    let local = [
+        "2024/06/01 00:00:00",
+        "01.06.2024 00:00:00",
+        "1 Jun 2024 00:00:08",
+        "Jun-01-2024 12:00:08 AM",
+        "2024-06-01T00:00:12Z",
+    ];
+    assert_eq!(due(&local).unwrap(), expected);
+    let days = ["45444", "45444.0", "45444.0000925926", "45444.0000925926", "45444.0001388889"];
+    assert_eq!(due(&days).unwrap(), expected);
+    assert!(due(&["01/06/2024 00:00:00"]).is_err());
     assert!(due(&["5", "4"]).unwrap_err().contains("oldest first"));
 }
 
@@ -136,6 +147,14 @@ fn two_contracts_are_two_tokens_whatever_their_column_is_called() {
             assert_eq!(amounts(read(&two, pick())), [1, 2], "{two}");
         }
     }
+    for unknown in
+        ["from,to,value,sc\n@A,@B,1,@C\n", r#"{"from":"@A","to":"@B","value":1,"sc":"@C"}"#]
+    {
+        let notes = read(unknown, Reading::default()).unwrap().0.notes();
+        assert!(notes[1].ends_with("call it `token_address` (1): `sc`"), "{notes:?}");
+    }
+    let header = Reading { token: Some("X".into()), ..Reading::default() };
+    assert!(read("from,to,value,token\n", header).unwrap_err().contains("only a header"));
     let own = "from,to,value,contract_address\n@A,@B,1,@B\n@A,@C,2,@C\n";
     assert!(read(own, Reading::default()).unwrap_err().contains("2 tokens"));
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::brackets::{Brackets, Frame, Piece};
-use super::columns::{Claim, Columns};
+use super::columns::{Claim, Columns, UNREAD};
 use super::fields::{Fields, repair, unquoted};
 use super::record::{DECORATION, Record, Records, Skip};
 use super::tally::Remarks;
@@ -32,6 +32,7 @@ pub(super) struct Json {
     shapes: VecDeque<(Vec<String>, Columns)>,
     /// The format and the keys in use, from the first object that has all three.
     layout: Option<String>,
+    unread_keys: Vec<Vec<u8>>,
     first_lack: Option<String>,
     first_key: Option<Arc<str>>,
 }
@@ -84,6 +85,7 @@ impl Json {
             waiting_bytes: 0,
             shapes: VecDeque::new(),
             layout: None,
+            unread_keys: Vec::new(),
             first_lack: None,
             first_key: None,
         }
@@ -213,6 +215,9 @@ impl Json {
         if let Some(lack) = columns.lack(keys.iter().copied(), &self.reading) {
             self.first_lack.get_or_insert_with(|| format!("line {line} has no key for {lack}"));
         } else {
+            let unread =
+                (0..keys.len()).filter(|at| columns.is_unread_address(*at, &fields.cell(*at)));
+            self.unread_keys = unread.map(|at| keys[at].to_vec()).collect();
             let Brackets { open, outer_lists, line: end, .. } = &self.brackets;
             let is_line = open.is_empty() && *outer_lists == 0 && *end == line;
             let format = if is_line { "JSON lines" } else { "JSON" };
@@ -325,6 +330,7 @@ fn failure<'a>(
 impl Records for Json {
     fn next(&mut self, remarks: &mut Remarks) -> Result<Option<Record<'_>>> {
         while let Some(entry) = self.next_entry()? {
+            self.unread_keys.drain(..).for_each(|key| remarks.add(UNREAD, 1, 0, &key));
             let Entry { kind, key, record, .. } = *entry;
             let mut remark = |words: &str, count| {
                 let under = if key.is_empty() { "" } else { &format!(" under {}", excerpt(&key)) };

@@ -103,7 +103,12 @@ pub(super) fn open(
             if columns.used().any(|used| used == column) {
                 bail!("column {} holds lists or records", excerpt(fields[column].name()));
             }
-            remarks.add("passed over columns of lists or records", 1, 0, name(column));
+            remarks.add(
+                "passed over columns of lists or records that may name a token",
+                1,
+                0,
+                name(column),
+            );
         }
         let is_read = |path: &[String]| {
             read.iter().any(|at| path.first().is_some_and(|top| top == fields[*at].name()))

@@ -38,6 +38,7 @@ pub(crate) struct Survey {
     pub(crate) digest: Hash,
     pub(super) files: Vec<String>,
     pub(super) token: Option<String>,
+    pub(super) has_serial_days: bool,
     pub(super) unit_reason: String,
     pub(super) layout: String,
     pub(super) doubts: Vec<String>,
@@ -149,6 +150,7 @@ impl Survey {
             accounts,
             names: found.names.unwrap_or_default(),
             unit_reason,
+            has_serial_days: found.times.are_days(),
             due: found.times.finish().with_context(named)?,
             files: parts.iter().map(|(name, _)| name.clone()).collect(),
             token,
@@ -166,6 +168,7 @@ impl Survey {
             vec![format!("amounts are read as {}, because {}", self.unit, self.unit_reason)];
         notes.extend(self.notation.names.then(|| "accounts are read as names".to_owned()));
         notes.extend(self.token.clone());
+        notes.extend(self.has_serial_days.then(|| "times are read as a spreadsheet's days".into()));
         let length = |(end, _): &(Duration, u64)| {
             humantime::format_duration(Duration::from_secs(end.as_secs()))
         };

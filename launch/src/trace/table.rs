@@ -8,7 +8,7 @@ use csv::{ByteRecord, ReaderBuilder, Terminator};
 use super::Reading;
 use super::amount::Unit;
 use super::cell::{self, address};
-use super::columns::{Columns, fold};
+use super::columns::{Columns, UNREAD, fold};
 use super::layout::is_value;
 use super::record::{Bounded, Cell, DECORATION, Record, Records, Skip};
 use super::tally::Remarks;
@@ -46,7 +46,8 @@ pub(super) struct Table {
     /// The names of the columns in use, if there is a header.
     names: Option<String>,
     width: usize,
-    is_below_header: bool,
+    /// Until the first row below it.
+    header: Option<ByteRecord>,
     shapes: Shapes,
 }
 
@@ -79,7 +80,7 @@ impl Table {
             columns,
             names: None,
             width,
-            is_below_header: false,
+            header: None,
             shapes: Shapes::default(),
         }
     }
@@ -136,7 +137,7 @@ impl Table {
         self.columns = columns;
         self.names = Some(columns.describe(|column| &self.cells[column]));
         self.width = self.filled_width();
-        self.is_below_header = true;
+        self.header = Some(self.cells.clone());
         Ok(true)
     }
 
@@ -199,7 +200,7 @@ impl Table {
                 if self.filled_width() == 0 || !self.has_amount() && self.take_header()? {
                     return Ok(false);
                 }
-                if self.is_decoration() || self.is_below_header && self.take_units() {
+                if self.is_decoration() || self.header.is_some() && self.take_units() {
                     remarks.add(DECORATION, 1, self.line, &self.text());
                     return Ok(false);
                 }
@@ -208,7 +209,11 @@ impl Table {
         } else if !looks_like_address(self.columns.to) {
             self.note_shift(address_columns(&self.cells));
         }
-        self.is_below_header = false;
+        for (at, (name, cell)) in self.header.take().iter().flatten().zip(&self.cells).enumerate() {
+            if self.columns.is_unread_address(at, cell) {
+                remarks.add(UNREAD, 1, 0, name);
+            }
+        }
         Ok(true)
     }
 

@@ -1,19 +1,25 @@
 //! When a trace's transfers were made, for a replay at its own pace.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use chrono::{DateTime, FixedOffset};
+use chrono::{DateTime, FixedOffset, NaiveDateTime};
 
 use super::cell;
 use crate::input::{decode, excerpt};
 
 /// Transfers that fall due within this time are offered together. It bounds the list.
 const GRAIN: Duration = Duration::from_millis(10);
+/// 2009 to 2050, as a spreadsheet counts days. As Unix times they are hours into 1970.
+const SERIAL_DAYS: Range<f64> = 39_814.0..55_000.0;
+/// Those that cannot be taken for another, as 01/02/2024 can.
+const LOCAL_FORMS: [&str; 4] =
+    ["%Y/%m/%d %T%.f", "%d.%m.%Y %T%.f", "%d %B %Y %T%.f", "%b-%d-%Y %I:%M:%S %p"];
 
 #[derive(Debug, Default)]
 pub(super) struct Times {
-    /// In seconds.
+    /// In seconds, or else in days.
     first: Option<f64>,
     last: f64,
     /// From the start of the replay: each moment, and the transfers that are due by then.
@@ -31,7 +37,10 @@ impl Times {
                 excerpt(&text)
             )
         })?;
-        let since = (self.last - *self.first.get_or_insert(self.last)).max(0.0) / speed;
+        let first = *self.first.get_or_insert(self.last);
+        let since = (self.last - first).max(0.0);
+        let since =
+            if self.are_days() { (since * 86_400_000.0).round() / 1e3 } else { since } / speed;
         let at =
             Duration::try_from_secs_f64(since).context("its time is too far from the first")?;
         match self.due.last_mut() {
@@ -42,6 +51,10 @@ impl Times {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn are_days(&self) -> bool {
+        self.first.is_some_and(|first| SERIAL_DAYS.contains(&first))
     }
 
     pub(super) fn finish(self) -> Result<Vec<(Duration, u64)>> {
@@ -60,7 +73,10 @@ fn seconds(text: &str) -> Option<f64> {
         // What may be left out: the zone, which is then UTC, its minutes, the seconds, the time.
         let ends = ["", "Z", ":00", ":00Z", " 00:00:00Z"];
         let whole = |end: &&str| format!("{text}{end}").parse::<DateTime<FixedOffset>>().ok();
-        return Some(ends.iter().find_map(whole)?.timestamp_micros() as f64 / 1e6);
+        let local = |form: &&str| NaiveDateTime::parse_from_str(text, form).ok();
+        let time = ends.iter().find_map(whole).map(|time| time.naive_utc());
+        let time = time.or_else(|| LOCAL_FORMS.iter().find_map(local))?;
+        return Some(time.and_utc().timestamp_micros() as f64 / 1e6);
     };
     if !(0.0..1e20).contains(&number) {
         return None;

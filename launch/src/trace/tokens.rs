@@ -96,7 +96,7 @@ impl Tokens {
                  --trace-token SYMBOL or CONTRACT, or give --trace-token all",
                 self.list(true)
             ),
-            (Some(choice), 0) if !choice.eq_ignore_ascii_case(ALL) => {
+            (Some(choice), 0) if !choice.eq_ignore_ascii_case(ALL) && !self.seen.is_empty() => {
                 match self.seen.keys().all(|key| key == NONE) {
                     true => bail!("--trace-token: no column names a token"),
                     false => {
