@@ -174,6 +174,7 @@ impl Config {
         lines.extend(places.into_iter().map(|sentence| format!("places    {sentence}")));
         let risk = plan::risk_note(*nodes, sizing::failure_probability(*nodes, *shards));
         lines.extend(risk.map(|note| format!("note      {note}")));
+        lines.extend(self.observations().warning().map(|warning| format!("warning: {warning}")));
         lines
     }
 }
