@@ -185,8 +185,8 @@ fn a_released_folder_resumes_and_its_damage_shows_against_the_seed() {
 
     run.make_released();
     run.edit(RUN, |run| run["settings"]["seed"] = 1235.into());
-    let error = run.prepare().err().unwrap();
-    assert_eq!(error.downcast::<Damage>().unwrap().path, run.dir.join(RUN));
+    let error = run.prepare().err().unwrap().to_string();
+    assert!(error.contains("run/run.json; if that is damaged"), "{error}");
 }
 
 #[test]

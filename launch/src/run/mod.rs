@@ -77,6 +77,11 @@ impl Launch {
             dir.forget_processes(&mut earlier)?;
             layers.resume(&earlier.settings, dir)?;
             is_resumed = true;
+            if earlier.settings.trace.is_some() && earlier.trace_digest.is_none() {
+                say(
+                    "note      the run has no record of its trace, so the order of the rows is not checked",
+                );
+            }
         }
         let config = layers.resolve(Mode::live_on_this_machine())?;
         let material = Material::open(&config)?;

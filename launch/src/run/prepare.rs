@@ -136,9 +136,11 @@ fn keep_same_chain(
              another --dir",
             dir.display()
         ),
-        _ => {
-            bail!(Damage::new(&dir.join(RUN), "the run's chain does not follow from its settings"))
-        }
+        _ => bail!(
+            "the run's chain does not follow from the settings in {}; if that is damaged or was \
+             edited, restore it from a copy, and else give another --dir",
+            dir.join(RUN).display()
+        ),
     }
 }
 
