@@ -8,7 +8,7 @@ use spchain_proto::{AccountKey, Address, Hash, Scheme, Transfer, TransferFields}
 use spchain_runtime::api::{BlockEvent, StreamEvent, TransferProof};
 
 use crate::harness::{PATIENCE, Scratch, number, wait_for, wait_until};
-use crate::http::{Host, JSON, hosts};
+use crate::http::{Host, JSON, hosts, launcher};
 
 /// Hosts 0 to 2 hold shard 0 only, and hosts 3 to 5 shard 1.
 const SPLIT: &str =
@@ -180,7 +180,7 @@ fn bad_requests_get_their_cause_in_json() {
         let (method, operation) = operations.as_object().unwrap().iter().next().unwrap();
         let (method, path) = (method.to_uppercase(), path.replace(['{', '}'], ""));
         host.send(&method, &format!("{path}?height=1"), &operator, b"").refused(400, "`height`");
-        let text = if operation["requestBody"].is_null() { "no body" } else { "height" };
+        let text = if operation["requestBody"].is_null() { "no body" } else { "JSON" };
         host.send(&method, &path, &operator, br#"{"height": "1"}"#).refused(400, text);
     }
     host.get("/v1/decisions?after=0&after=1").refused(400, "duplicate");
@@ -193,6 +193,17 @@ fn bad_requests_get_their_cause_in_json() {
         let body = fault.to_string();
         host.send("POST", "/v1/admin/faults", &operator, body.as_bytes()).refused(422, text);
     }
+    let launcher = launcher(&scratch);
+    for path in ["/", "/explorer", "/dashboard/timeline.json", "/dashboard/find.json"] {
+        launcher.get(&format!("{path}?height=1")).refused(400, "`height`");
+    }
+    launcher.get("/dashboard/find.json?q=&page=0").json(200);
+    let inject = |query: &str, at| {
+        let (path, body) = (format!("/v1/admin/fault{query}"), pause(at).to_string());
+        launcher.send("POST", &path, &operator, body.as_bytes())
+    };
+    inject("?for=1s", "0s").refused(400, "`for`");
+    assert_eq!(inject("", "5s").status, 422);
     let submit =
         |format, body: &[u8]| host.send("POST", "/v1/transfers", &[("content-type", format)], body);
     submit("text/plain", b"[]").refused(415, "application/json");

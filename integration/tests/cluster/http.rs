@@ -23,6 +23,12 @@ pub fn hosts(scratch: &Scratch) -> Vec<Host> {
     scratch.hosts().iter().map(|entry| Host::at(entry["api"].as_str().unwrap())).collect()
 }
 
+/// Its control port, which also has the dashboard.
+pub fn launcher(scratch: &Scratch) -> Host {
+    let run: Value = serde_json::from_str(&scratch.read("run/run.json")).unwrap();
+    Host::at(run["control"].as_str().unwrap())
+}
+
 impl Host {
     pub fn at(base: &str) -> Self {
         let config = Agent::config_builder().proxy(None).http_status_as_error(false);
