@@ -43,8 +43,9 @@ const HOST_THREADS: u64 = 20;
 /// The launcher watches, asks and follows each host, and sends load on up to 32 threads.
 const LAUNCHER_THREADS: u64 = 44;
 const THREADS_PER_HOST: u64 = 3;
-const STACK_BYTES: u64 = 2_200_000;
-/// The program, its libraries, and what the allocator holds in part-filled pages.
+/// Its stack, and its own part-filled pages of the allocator.
+const THREAD_ADDRESS_BYTES: u64 = 4 * MEGABYTE;
+/// The program, its libraries, and what the allocator reserves ahead.
 const BASE_ADDRESS_BYTES: u64 = 120 * MEGABYTE;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -140,7 +141,7 @@ impl Amounts {
 }
 
 fn address_bytes(threads: u64, memory_bytes: u64) -> u64 {
-    BASE_ADDRESS_BYTES + threads * STACK_BYTES + memory_bytes
+    BASE_ADDRESS_BYTES + threads * THREAD_ADDRESS_BYTES + memory_bytes
 }
 
 /// Ends a run while there is still memory to stop it in order.

@@ -70,7 +70,7 @@ fn blocks_that_slow_down_and_never_fill_are_the_clusters_limit() {
     for shape in ["even", "ramp"] {
         let mut model = shaped(shape, 16, 30);
         model.run(14).beat = SECOND * 7;
-        model.run(7).beat = SECOND * 10;
+        model.run(7).beat = SECOND * 11;
         let summary = model.drain();
         assert!(!model.workload.meter.left_a_queue);
         assert_eq!(summary.limit, Limit::Cluster, "{summary}");
