@@ -230,3 +230,42 @@ def test_a_transfer_is_followed_to_its_credit_live_and_after_the_run(browser, tm
         page.get_by_role("link", name="Next page").click()
         expect(page.locator("#transfers")).to_contain_text("Page 2 of")
         assert page.locator("#transfers tbody tr").first.inner_text() != first
+
+
+def test_the_dashboard_shows_batches_that_do_not_arrive_until_they_do(browser, tmp_path):
+    flags = ["--dir", "run", *SMALL, "--rate", "20", "--duration", "forever", "--epoch-blocks", "0"]
+    with serving(tmp_path, *flags) as (cluster, url), visit(browser, url) as page:
+        expect(tile(page, "Completed")).to_have_text(POSITIVE)
+        cut = ["partition", "shard:0", "--from", "shard:1", "--for", "20s"]
+        subprocess.run([CLUSTER, "fault", "run", *cut], cwd=tmp_path, check=True, timeout=60)
+        with serving(tmp_path, "dashboard", "run") as (_, other), visit(browser, other) as watcher:
+            for troubles in (page.locator("#troubles"), watcher.locator("#troubles")):
+                expect(troubles).to_contain_text(re.compile(r"not arrived: \d+ from shard 0 to"))
+                expect(troubles).to_contain_text("shard:0 from shard:1 for 20s` is still on")
+        expect(page.locator("#troubles")).to_be_hidden()
+        cluster.send_signal(signal.SIGINT)
+        assert cluster.wait(timeout=120) in (0, 1)
+
+
+def test_a_fork_is_opened_from_the_cause_of_its_run(browser, tmp_path):
+    flags = ["--nodes", "10", "--shards", "2", "--rate", "20", "--duration", "20s"]
+    timing = ["--delta", "10ms", "--latency", "10ms..400ms", "--epoch-blocks", "0"]
+    summary, report = simulate(tmp_path, *flags, *timing, "--byzantine", "0.4:equivocate")
+    fork = summary["sim"]["forks"][0]
+    with visit(browser, report) as page:
+        expect(page.locator("#verdict b").first).to_contain_text("Δ (10 ms) is below the latency")
+    with serving(tmp_path, "dashboard", "run") as (_, url), visit(browser, url) as page:
+        expect(page.locator("#verdict > strong")).to_have_text("violation")
+        page.locator("#forks a").first.click()
+        expect(page.locator("#about h2")).to_have_text(f"Fork {fork['shard']}:{fork['height']}")
+        for card, block in zip(page.locator(".rival").all(), fork["blocks"], strict=True):
+            expect(card).to_contain_text(block["hash"])
+            expect(card.locator(".links a")).to_have_text(list(map(str, block["signers"])))
+        byzantine = page.locator("#members tr", has_text="Byzantine: equivocate").locator("a")
+        expect(byzantine).to_have_text([f"node {node}" for node in fork["byzantine"]])
+        expect(page.locator("#members tr", has_text="late: a message took")).to_have_count(3)
+        page.set_viewport_size({"width": 420, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420
+        page.locator("#query").fill(f"block {fork['shard']}:{fork['height']}")
+        page.locator("#query").press("Enter")
+        expect(page.locator("#about")).to_contain_text("Another block was decided")

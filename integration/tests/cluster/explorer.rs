@@ -138,3 +138,29 @@ fn a_simulated_run_is_explored_with_its_skipped_rounds_and_its_evidence() {
         "{skipped:?}"
     );
 }
+
+#[test]
+fn a_simulated_fork_shows_both_blocks_and_who_was_byzantine_or_late() {
+    let scratch = Scratch::light();
+    let flags = "--nodes 10 --shards 2 --rate 20 --duration 20s --epoch-blocks 0 \
+                 --byzantine 0.4:equivocate --delta 10ms --latency 10ms..400ms";
+    let summary = scratch.command(&format!("sim --dir run --json {flags}")).exited(1).json();
+    let mut dashboard = scratch.spawn("dashboard run");
+    let pages = pages(&mut dashboard);
+    let overview = find(&pages, "");
+    assert_eq!(overview["failure"]["reason"], summary["reason"]);
+    let place = format!("{}:{}", overview["forks"][0][0], overview["forks"][0][1]);
+    let fork = find(&pages, &format!("fork {place}"));
+    for block in [0, 1].map(|one| fork["blocks"][one]["hash"].as_str().unwrap()) {
+        assert!(summary["reason"].as_str().unwrap().contains(block));
+        assert_eq!(find(&pages, block), fork);
+    }
+    let members = fork["members"].as_array().unwrap();
+    let (byzantine, honest): (Vec<_>, Vec<_>) =
+        members.iter().partition(|one| one["byzantine"] == "equivocate");
+    assert_eq!((byzantine.len(), honest.len()), (2, 3));
+    assert!(
+        honest.iter().all(|one| one["late_ms"].is_u64() && one["signed"] != json!([true, true]))
+    );
+    assert_eq!(find(&pages, &format!("node {}", byzantine[0]["node"]))["byzantine"], "equivocate");
+}

@@ -85,3 +85,27 @@ fn commands_wait_for_a_cluster_that_has_no_folder_yet() {
     let _cluster = scratch.start(THREE);
     waiting.into_iter().for_each(|command| drop(command.finish().succeeded()));
 }
+
+#[test]
+fn the_status_and_the_verdict_name_a_cut_and_the_batches_that_it_holds_back() {
+    let scratch = Scratch::new();
+    let cluster = scratch
+        .start("--nodes 6 --shards 2 --epoch-blocks 0 --rate 50 --duration forever --drain 1s");
+    scratch.command("fault run partition shard:0 --from shard:1 --for 1h").succeeded();
+    let fault = "the fault `partition shard:0 from shard:1 for 3600s` is still on";
+    let status = wait_for("batches both ways", || {
+        let status = scratch.command("status run --json").succeeded().json();
+        (status["batches"].as_array()?.len() == 2).then_some(status)
+    });
+    assert_eq!([0, 1].map(|end| number(&status["batches"][end], "destination")), [1, 0]);
+    let text = scratch.command("status run").succeeded().stdout;
+    assert!(text.contains("\nbatches have not arrived: ") && text.contains(fault), "{text}");
+
+    // No host knows of a fault that holds a whole process, and an interrupt ends it.
+    scratch.command("fault run kill host:2 --for 1h").succeeded();
+    wait_until("the kill", || scratch.command("status run").stdout.contains("`kill host:2 for"));
+    let summary = cluster.interrupt().exited(1).json();
+    let reason = summary["reason"].as_str().unwrap();
+    assert!(reason.starts_with(&format!("{fault}, and batches have not arrived: ")), "{reason}");
+    assert!(reason.contains("from shard 1 to shard 0") && !reason.contains("quorum"), "{reason}");
+}

@@ -39,3 +39,29 @@ fn flags_that_cannot_be_simulated_are_refused() {
     scratch.command("sim --seeds 0..9 --events").refused("one seed");
     scratch.command("sim --campaign timing").refused("--seeds");
 }
+
+#[test]
+fn a_delta_below_the_latency_is_warned_of_also_between_regions() {
+    let scratch = Scratch::light();
+    let warns = |flags: &str| {
+        let run = scratch.command(&format!("sim --nodes 6 --duration 0s --drain 0s {flags}"));
+        assert_eq!(run.code, Some(1), "{}", run.stderr);
+        run.stderr.contains("warning: Δ (20 ms) is below the latency")
+    };
+    scratch.write(
+        "two.toml",
+        "[[region]]\nname = 'a'\nround_trips = ['2ms', '90ms']\n\
+         [[region]]\nname = 'b'\nround_trips = ['90ms', '2ms']\n",
+    );
+    assert!(warns("--delta 20ms --latency 1ms..30ms") && warns("--delta 20ms --regions two.toml"));
+    assert!(!warns("--delta 20ms --latency 10ms"));
+}
+
+#[test]
+fn logs_says_what_to_use_for_a_simulated_run() {
+    let scratch = Scratch::light();
+    scratch.command("sim --nodes 3 --duration 0s --dir run").succeeded();
+    for flags in ["", " --follow", " --wait 1h"] {
+        scratch.command(&format!("logs run{flags}")).refused("again with --events");
+    }
+}

@@ -2,8 +2,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use spchain_proto::{Account, Address, Epoch, Hash, Header, Height, NodeId, ShardId, Signature};
+use serde_json::json;
+use spchain_actors::{Store, Write};
+use spchain_proto::{
+    Account, Address, Epoch, Hash, Header, Height, NodeId, Scheme, ShardId, Signature,
+};
+use spchain_runtime::store::sample::SampleChain;
+use spchain_runtime::store::{DiskStore, StoreConfig};
 
+use super::Explorer;
 use super::index::{Index, Reached};
 use super::query::Query;
 use super::recent::Recent;
@@ -142,5 +149,43 @@ fn a_search_is_read_by_its_form() {
         ("test:1", Query::Account("test:1")),
     ] {
         assert_eq!(Query::parse(text), query);
+    }
+}
+
+#[test]
+fn stores_show_where_their_chains_part_and_a_rival_certificate_that_one_kept() {
+    let [mut ours, mut theirs] = [(); 2].map(|()| SampleChain::new(Scheme::Real));
+    _ = (ours.grow(2), theirs.grow(2));
+    let common = theirs.writes.clone();
+    theirs.transfers = 1;
+    let [one, other] = [&mut ours, &mut theirs].map(|chain| chain.extend(ShardId(0)));
+    _ = (ours.extend(ShardId(0)), ours.extend(ShardId(0)), theirs.extend(ShardId(0)));
+    let kept = [common.clone(), vec![Write::Fork(other.head.certificate.clone())]].concat();
+    for (second, final_on) in [(theirs.writes, Some(1)), (kept, Some(0)), (common, None)] {
+        let (dir, verifier) = (tempfile::tempdir().unwrap(), &ours.verifier);
+        let genesis = serde_json::to_vec(verifier.genesis()).unwrap();
+        std::fs::write(dir.path().join("genesis.json"), genesis).unwrap();
+        for (host, writes) in [ours.writes.clone(), second].into_iter().enumerate() {
+            let path = dir.path().join(format!("hosts/{host}/store"));
+            let store = DiskStore::open(StoreConfig::new(path, verifier.chain(), Vec::new()));
+            let store = store.unwrap();
+            writes.into_iter().for_each(|write| store.write(write));
+        }
+        let mut explorer = Explorer::ended(&dir.path().into()).unwrap();
+        let forks = explorer.answer("", 0).unwrap()["forks"].take();
+        assert_eq!(forks, json!(Vec::from_iter(final_on.map(|_| [0, 3]))));
+        let Some(final_on) = final_on else { continue };
+        let fork = explorer.answer("fork 0:3", 0).unwrap();
+        for (done, final_on) in [(&one, 1), (&other, final_on)] {
+            let mut blocks = fork["blocks"].as_array().unwrap().iter();
+            let block = blocks.find(|block| block["hash"] == json!(done.block.hash())).unwrap();
+            let signers = block["signers"].as_array().unwrap().len();
+            assert_eq!(signers, done.head.certificate.signers.count());
+            assert_eq!(
+                (&block["final_on"], block["leader"].is_null()),
+                (&json!(final_on), final_on == 0)
+            );
+        }
+        assert_eq!(fork["measures_lateness"], false);
     }
 }

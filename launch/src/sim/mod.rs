@@ -22,6 +22,8 @@ type Files = Vec<(&'static str, Vec<u8>)>;
 
 /// The virtual time between two looks at the real clock.
 const STRIDE: Duration = Duration::from_millis(100);
+/// Accepted all the same, since one config file serves both modes.
+const LIVE_KEYS: [&str; 4] = ["port", "cors", "log_level", "ledger_memory_mb"];
 
 #[derive(clap::Args)]
 pub(crate) struct SimArgs {
@@ -51,7 +53,9 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
     if let Some(seeds) = &args.seeds {
         return seeds::run(seeds, args);
     }
-    let config = args.flags.layers()?.resolve(Mode::Sim)?;
+    let layers = args.flags.layers()?;
+    let unused = Vec::from_iter(LIVE_KEYS.into_iter().filter(|key| layers.given(key)));
+    let config = layers.resolve(Mode::Sim)?;
     let mut settings = settings(&config)?;
     settings.costs.cores = args.cores.unwrap_or(settings.costs.cores);
     if args.real_signatures {
@@ -70,6 +74,9 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         );
     }
     config.describe().iter().for_each(say);
+    for key in unused {
+        say(format_args!("note      `{key}` is for live runs, and a simulation does not use it"));
+    }
     if config.chaos {
         folder.write(SCENARIO, config.scenario.to_toml())?;
     }

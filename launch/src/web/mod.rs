@@ -17,6 +17,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{Html, IntoResponse, Redirect};
 use axum::routing::{MethodRouter, get};
 use serde_json::json;
+use spchain_runtime::api::refusing_extras;
 use spchain_runtime::timeline::Timeline;
 use tokio::sync::Mutex;
 
@@ -24,6 +25,8 @@ use crate::explorer::Explorer;
 use crate::folder::{REPORT, RunFolder, SERIES};
 
 pub(crate) const TIMELINE_ROUTE: &str = "/dashboard/timeline.json";
+const FIND_ROUTE: &str = "/dashboard/find.json";
+const QUERIES: &[(&str, &[&str])] = &[(FIND_ROUTE, &["q", "page"])];
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
@@ -34,19 +37,21 @@ fn fixed(kind: &'static str, text: &'static str) -> MethodRouter {
 /// For a running cluster, whose hosts `dir` lists. It only reads, so it asks for no token.
 pub(crate) fn router(timeline: Timeline, dir: &RunFolder) -> Router {
     let data = move || async move { respond("application/json", page::data(&timeline)) };
-    explorer(dir, None)
+    let pages = explorer(dir, None)
         .route("/", get(|| async { respond(HTML, page::dashboard()) }))
         .route("/dashboard/page.js", fixed(SCRIPT, page::SCRIPT))
-        .route(TIMELINE_ROUTE, get(data))
+        .route(TIMELINE_ROUTE, get(data));
+    refusing_extras(pages, QUERIES)
 }
 
 /// For a run that has ended. Its report has a policy of its own.
 fn router_after(dir: &RunFolder, chain: Explorer) -> Router {
     let report = std::fs::read(dir.join(REPORT)).map(axum::body::Bytes::from).map(Html);
     let report = report.map_err(|_| (StatusCode::NOT_FOUND, "this run left no report"));
-    explorer(dir, Some(chain))
+    let pages = explorer(dir, Some(chain))
         .route("/", get(|| async { Redirect::temporary("explorer") }))
-        .route("/report.html", get(move || async move { report }))
+        .route("/report.html", get(move || async move { report }));
+    refusing_extras(pages, QUERIES)
 }
 
 /// Without a chain, the first search opens the running one. Searches take turns.
@@ -68,15 +73,20 @@ fn explorer(dir: &RunFolder, chain: Option<Explorer>) -> Router {
             none => none.insert(Explorer::live(&dir)?).answer(&q, page),
         });
         let answer = answer.await.unwrap_or_else(|panic| Err(panic.into()));
-        let status = if answer.is_ok() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-        let answer = answer.unwrap_or_else(|error| json!({"error": format!("{error:#}")}));
+        let (status, answer) = match answer {
+            Ok(found) if page > 0 && found["kind"] != "nothing" && found["transfers"].is_null() => {
+                (StatusCode::BAD_REQUEST, json!({"error": "this answer has no pages"}))
+            }
+            Ok(found) => (StatusCode::OK, found),
+            Err(error) => (StatusCode::SERVICE_UNAVAILABLE, json!({"error": format!("{error:#}")})),
+        };
         (status, respond("application/json", answer.to_string()))
     };
     Router::new()
         .route("/explorer", get(|| async { respond(HTML, page::explorer()) }))
         .route("/dashboard/page.css", fixed("text/css; charset=utf-8", page::STYLE))
         .route("/dashboard/explorer.js", fixed(SCRIPT, page::EXPLORER_SCRIPT))
-        .route("/dashboard/find.json", get(find))
+        .route(FIND_ROUTE, get(find))
 }
 
 fn respond(content_type: &'static str, body: impl IntoResponse) -> impl IntoResponse {

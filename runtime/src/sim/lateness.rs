@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use spchain_proto::{Height, Message, NodeId, ShardId};
 
 use super::calendar::Nanos;
@@ -11,7 +12,7 @@ use super::flight::Payload;
 /// For each honest sender, the longest that one of its late digests, votes or certificates took to
 /// reach an honest member.
 #[derive(Default)]
-pub(crate) struct Lateness(BTreeMap<(ShardId, Height), BTreeMap<NodeId, Duration>>);
+pub(crate) struct Lateness(FxHashMap<(ShardId, Height), FxHashMap<NodeId, Nanos>>);
 
 impl Lateness {
     #[cold]
@@ -26,11 +27,12 @@ impl Lateness {
         let late = self.0.entry((at.shard, at.height)).or_default();
         for sender in message.speaks_for().chain([*from]) {
             let longest = late.entry(sender).or_default();
-            *longest = Duration::from_nanos(taken).max(*longest);
+            *longest = taken.max(*longest);
         }
     }
 
     pub fn at(&self, shard: ShardId, height: Height) -> BTreeMap<NodeId, Duration> {
-        self.0.get(&(shard, height)).cloned().unwrap_or_default()
+        let late = self.0.get(&(shard, height)).into_iter().flatten();
+        late.map(|(node, taken)| (*node, Duration::from_nanos(*taken))).collect()
     }
 }

@@ -203,9 +203,9 @@ async function search() {
     const view = await fetch(`dashboard/find.json?${words}`).then((response) => response.json())
       .catch(() => ({ error: "no answer: if the run has ended, use cluster dashboard DIR" }));
     if (own !== searches) return;
-    if (view.error) {
+    if (!view.kind) {
       if (shown == null) byId("found").replaceChildren();
-      return say(view.error, "lost");
+      return say(view.error ?? view.message, "lost");
     }
     fill(byId("mode"), { class: `badge ${view.mode}` }, []).replaceChildren(view.mode);
     byId("plots").href = view.mode === "live" ? "./" : "report.html";

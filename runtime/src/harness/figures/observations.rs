@@ -33,6 +33,7 @@ pub struct Observations {
     pub symptoms: Vec<String>,
     /// By shard: its honest members whose messages took longer than Δ at the last heights.
     pub(crate) late: Vec<BTreeMap<NodeId, Duration>>,
+    pub(crate) has_epochs: bool,
     /// That of the links, if only their queues and the latency can have delayed a message.
     pub(crate) bandwidth: Option<Bandwidth>,
     /// The shards that finalised no block after the load, which fails the run.

@@ -93,7 +93,11 @@ impl Summary {
         }
         if counts.completed > 0 {
             let (span, tps) = (self.throughput_span, self.throughput_tps);
-            let tps = if tps < 10.0 { format!("{tps:.1}") } else { grouped(tps.round() as u64) };
+            let tps = match tps {
+                ..0.1 => format!("{tps:.4}"),
+                ..10.0 => format!("{tps:.1}"),
+                _ => grouped(tps.round() as u64),
+            };
             let part = if span.steady { "steady part" } else { "whole run" };
             let (from, to) = (span.from_seconds, span.to_seconds);
             let limit = if self.limit == Limit::Load { "load" } else { "cluster" };

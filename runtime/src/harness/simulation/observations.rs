@@ -102,7 +102,7 @@ impl Simulation {
             honest.retain(|node| !fork.byzantine.contains(node));
             let faults = Vec::from_iter(strikes.iter().filter(|one| {
                 let was_on = one.fault.at <= found_at && one.fault.ends_at() >= began_at;
-                was_on && Wires::under([*one]).hinders_any(&honest, &honest)
+                was_on && Wires::under([*one]).pairs(&honest, &honest, Wires::hinders) > 0
             }));
             let wires = Wires::under(faults.iter().copied());
             let is_cut_off = |one: &NodeId| honest.iter().any(|other| wires.may_drop(*one, *other));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::words::{NAMED, no_majority, of_faults, span};
+use super::words::{first_shards, no_majority, of_faults, span};
 use super::{Fork, Majority, Observations, Outcome};
 use crate::fault::Action;
 use crate::harness::figures::counted;
@@ -21,7 +21,7 @@ pub(super) fn of_fork(fork: &Fork, seen: &Observations) -> (String, bool) {
     let longest = measured().map(|(_, millis)| Duration::from_millis(*millis)).max();
     if byzantine > 0 && 2 * (byzantine + late) >= members {
         let faults = of_faults(fork.faults.clone(), ["was on", "were on"]);
-        let timing = longest.and_then(|_| seen.small_delta().or_else(|| seen.full_links()));
+        let timing = longest.and_then(|longest| seen.why_late(longest));
         let why = Vec::from_iter(timing.into_iter().chain(faults)).join(" and ");
         let so = if why.is_empty() { "" } else { ", so " };
         let longest =
@@ -47,9 +47,7 @@ pub(super) fn of_fork(fork: &Fork, seen: &Observations) -> (String, bool) {
 pub(super) fn of_majorities(seen: &Observations) -> Vec<String> {
     let mut all = Vec::from_iter(&seen.majorities);
     all.sort_by_key(|(_, majority)| majority.epoch);
-    let more = all.len().saturating_sub(NAMED) as u64;
-    let more = (more > 0).then(|| format!("likewise {}", counted(more, "more shard")));
-    all.into_iter().take(NAMED).map(|(shard, one)| no_majority(*shard, *one)).chain(more).collect()
+    first_shards(all.into_iter().map(|(shard, one)| no_majority(*shard, *one)).collect())
 }
 
 /// For a live fork under an honest majority: all that may have made members late.
@@ -69,11 +67,4 @@ pub(super) fn of_settings(
     let nodes = counted(byzantine, "Byzantine node");
     let unknown = "(a live run does not measure who was late)";
     Some(format!("{} {nodes} {unknown}", why.map_or("the run had".into(), |why| why + ", with")))
-}
-
-impl Observations {
-    /// The cause of late messages, if only queues can have delayed them.
-    pub(super) fn full_links(&self) -> Option<String> {
-        self.bandwidth.map(|bandwidth| format!("the links of {bandwidth} were overloaded"))
-    }
 }

@@ -2,6 +2,7 @@
 
 mod breach;
 mod limit;
+mod shard;
 mod stall;
 #[cfg(test)]
 mod tests;
@@ -58,6 +59,7 @@ impl Summary {
         let heights = outcome.heights.unwrap_or_else(|| workload.timeline.heights());
         let shards = || view.shards.iter();
         let millis = |seconds: f64| (seconds * 1e3).round() / 1e3;
+        let scale = if throughput < 1.0 { 1e6 } else { 100.0 };
         Self {
             verdict,
             reason,
@@ -65,7 +67,7 @@ impl Summary {
             load_seconds: seconds(load_ended_at),
             run_seconds: seconds(outcome.ended_at),
             transfers: workload.counts(),
-            throughput_tps: (throughput * 100.0).round() / 100.0,
+            throughput_tps: (throughput * scale).round() / scale,
             throughput_span: Span {
                 from_seconds: millis(span.from_seconds),
                 to_seconds: millis(span.to_seconds),

@@ -1,11 +1,12 @@
 //! Why a run made no progress. Each cause is claimed only where its effect was seen.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::collections::BTreeSet;
 
-use spchain_proto::{NodeId, ShardId};
+use spchain_proto::ShardId;
 
-use super::words::{NAMED, listed, no_majority, not_arrived, span, still_on};
+use super::shard::Shard;
+use super::wires::Question;
+use super::words::{first_shards, not_arrived, span, still_on};
 use super::{Condition, Mode, Observations, Outcome, Wires};
 use crate::fault::Action;
 use crate::harness::figures::counted;
@@ -20,64 +21,12 @@ pub(super) struct Stall<'a> {
     mode: Mode,
     wires: Wires,
     shards: Vec<Shard<'a>>,
-    /// Of the faults that are on, by their place: those that a cause has named.
-    named: BTreeSet<usize>,
+    /// Those that a cause has named.
+    named: Faults,
 }
 
-struct Shard<'a> {
-    id: ShardId,
-    members: &'a [(NodeId, Condition)],
-    /// Those that can vote.
-    able: Vec<NodeId>,
-    /// It has had no block for longer than the patience.
-    is_overdue: bool,
-    /// That, or its last block may have been under way when the last fault came.
-    is_still: bool,
-    is_waited_on: bool,
-}
-
-impl Shard<'_> {
-    fn quorum(&self) -> usize {
-        self.members.len() / 2 + 1
-    }
-
-    fn those(&self, wanted: impl Fn(Condition) -> bool) -> Vec<NodeId> {
-        self.members.iter().filter(|(_, its)| wanted(*its)).map(|(node, _)| *node).collect()
-    }
-
-    /// As in ` (2 down and 1 paused)`, of the members from this condition on.
-    fn others(&self, from: Condition) -> String {
-        let mut counts = BTreeMap::<_, usize>::new();
-        let others = self.members.iter().filter(|(_, condition)| *condition >= from);
-        others.for_each(|(_, condition)| *counts.entry(*condition).or_default() += 1);
-        let counts = counts.into_iter().map(|(its, count)| format!("{count} {}", its.words()));
-        match Vec::from_iter(counts).join(", ") {
-            text if text.is_empty() => text,
-            text => format!(" ({text})"),
-        }
-    }
-}
-
-impl Condition {
-    fn words(self) -> &'static str {
-        match self {
-            Self::Voting => "voting",
-            Self::Byzantine => "Byzantine",
-            Self::Down => "down",
-            Self::Paused => "paused",
-            Self::Unreachable => "on a host that does not answer",
-            Self::Isolated => "isolated",
-            Self::DiskFails => "with a disk that takes no writes",
-            Self::Silent => "Byzantine and silent",
-            Self::Syncing => "still fetching its ledger",
-            Self::LostVotes => "without a record of votes",
-        }
-    }
-}
-
-fn short_of_quorum(voting: usize, members: usize, how: &str) -> String {
-    format!("{voting} of its {members} members {how}, and a quorum is {}", members / 2 + 1)
-}
+/// Of those that are on, by their places.
+type Faults = BTreeSet<usize>;
 
 impl<'a> Stall<'a> {
     pub fn new(
@@ -91,16 +40,14 @@ impl<'a> Stall<'a> {
         let shards = (0..).map(ShardId).zip(&view.shards).zip(workload.waiting_on());
         let shards = shards.map(|((id, chain), waiting)| {
             let is_overdue = !recently.is_zero() && !chain.is_final_since(recently);
-            let mut shard = Shard {
+            Shard {
                 id,
                 members: seen.members.get(id.index()).map_or(&[], Vec::as_slice),
-                able: Vec::new(),
+                first_majority: seen.majorities.get(&id).copied(),
                 is_overdue,
                 is_still: is_overdue || !chain.is_final_since(after_fault.unwrap_or_default()),
                 is_waited_on: waiting > 0,
-            };
-            shard.able = shard.those(|condition| condition <= Condition::Byzantine);
-            shard
+            }
         });
         let (wires, mode) = (Wires::under(&seen.faults), view.setup.mode);
         Self { workload, outcome, seen, mode, wires, shards: shards.collect(), named: [].into() }
@@ -108,22 +55,23 @@ impl<'a> Stall<'a> {
 
     /// Those that no waiting would mend: missing quorums, and then cuts between shards.
     pub fn hard_causes(&mut self) -> Vec<String> {
+        let no_quorum = |shard: &Shard| {
+            let given = self.outcome.quorums.iter().find(|quorum| quorum.shard == shard.id);
+            let text = shard.no_quorum(&self.wires, self.mode).or_else(|| given?.missing());
+            Some((shard.id, text?))
+        };
         let still = self.shards.iter().filter(|shard| shard.is_still);
-        let found = Vec::from_iter(still.filter_map(|one| Some((one.id, self.no_quorum(one)?))));
+        let found = Vec::from_iter(still.filter_map(no_quorum));
         let stopped = BTreeSet::from_iter(found.iter().map(|(shard, _)| *shard));
-        let mut causes = self.of_shards(found);
+        let mut causes = self.of_shards(found, Wires::cuts);
+        if stopped.contains(&ShardId::BEACON) && self.shards.len() > 1 && self.seen.has_epochs {
+            causes.push("shard 0 is the beacon, so no shard gets a new member table".to_owned());
+        }
 
-        let (mut cut, mut faults) = (Vec::new(), BTreeSet::new());
+        let (mut cut, mut faults) = (Vec::new(), Faults::new());
         for backlog in &self.seen.backlogs {
-            let ends = [backlog.source, backlog.destination];
-            let [Some(from), Some(to)] = ends.map(|end| self.shards.get(end.index())) else {
-                continue;
-            };
-            let between = self.faults(|one| Wires::under([one]).hinders_any(&from.able, &to.able));
-            if !between.is_empty()
-                && !ends.iter().any(|end| stopped.contains(end))
-                && (self.wires.cuts_all(&from.able, &to.able)
-                    || backlog.overdue > 0 && !from.is_overdue && !to.is_overdue)
+            if ![backlog.source, backlog.destination].iter().any(|end| stopped.contains(end))
+                && let Some(between) = self.cut(backlog)
             {
                 cut.push(*backlog);
                 faults.extend(between);
@@ -131,6 +79,24 @@ impl<'a> Stall<'a> {
         }
         causes.extend(not_arrived(cut).map(|effect| self.blame(faults, effect)));
         causes
+    }
+
+    /// The faults that hold these batches back: they part all members of the two shards, or most
+    /// members of two shards that are sound themselves.
+    fn cut(&self, backlog: &Backlog) -> Option<Faults> {
+        let [from, to] =
+            [backlog.source, backlog.destination].map(|it| self.shards.get(it.index()));
+        let ends = [from?, to?];
+        let [from, to] = ends.map(Shard::able);
+        let pairs = Some(from.len() * to.len()).filter(|pairs| *pairs > 0)?;
+        let is_sound = |shard: &&Shard| !shard.is_overdue && shard.hindered(&self.wires).is_none();
+        let parted: Question = match self.wires.pairs(&from, &to, Wires::cuts) == pairs {
+            true => Wires::cuts,
+            false if backlog.overdue > 0 && ends.iter().all(is_sound) => Wires::hinders,
+            false => return None,
+        };
+        (2 * self.wires.pairs(&from, &to, parted) >= pairs)
+            .then(|| self.faults(|one| Wires::under([one]).pairs(&from, &to, parted) > 0))
     }
 
     /// For a run that has no hard cause, and that nothing cut short.
@@ -144,144 +110,25 @@ impl<'a> Stall<'a> {
             && workload.outstanding() > 0
             && progress_at.is_some_and(|at| at + seen.patience > outcome.ended_at);
 
-        let troubled = || {
-            let is_held = |shard: &&Shard| shard.is_overdue || shard.is_waited_on && !is_brief;
-            self.shards.iter().filter(is_held)
+        let lack = |shard: &Shard| {
+            let is_held = shard.is_overdue || shard.is_waited_on && !is_brief;
+            // A coalition can also hold back batches while its own shard makes blocks.
+            let is_suspect = is_held || !is_moving && !is_brief;
+            let captured = shard.no_honest_quorum(&self.wires).filter(|_| is_suspect);
+            Some((shard.id, captured.or_else(|| shard.hindered(&self.wires).filter(|_| is_held))?))
         };
-        // A coalition can also hold back batches while its own shard makes blocks.
-        let suspects = self.shards.iter().filter(|one| one.is_overdue || !is_moving && !is_brief);
-        let captured = suspects.filter_map(|one| Some((one.id, self.no_honest_quorum(one)?)));
-        let hindered = troubled().filter_map(|one| Some((one.id, self.hindered(one)?)));
-        let (captured, hindered) = (Vec::from_iter(captured), Vec::from_iter(hindered));
-        let late = self.lateness();
-
-        let mut causes = self.of_shards(captured);
-        causes.extend(self.of_shards(hindered));
-        causes.extend(late);
-        if let Some(drain) = seen.drain.filter(|_| is_moving || is_brief && !is_halted) {
-            let advice = match is_moving {
-                true => "transfers were still completing, so raise --drain or lower --rate",
-                false => "a block may take longer, so raise --drain",
-            };
+        let mut causes =
+            self.of_shards(self.shards.iter().filter_map(lack).collect(), Wires::hinders);
+        causes.extend(self.lateness());
+        let advice = match (is_moving, is_brief && !is_halted && causes.is_empty()) {
+            (true, _) => Some("transfers were still completing, so raise --drain or lower --rate"),
+            (_, true) => Some("a block may take longer, so raise --drain"),
+            _ => None,
+        };
+        if let Some((drain, advice)) = seen.drain.zip(advice) {
             causes.push(format!("the drain of {} was too short: {advice}", span(drain)));
         }
         causes
-    }
-
-    /// The faults that are on, and that no cause has named.
-    pub fn other_faults(&self) -> Option<String> {
-        let faults = self.seen.faults.iter().enumerate();
-        still_on(faults.filter(|(place, _)| !self.named.contains(place)).map(|(_, one)| one))
-    }
-
-    /// The overdue batches, as a symptom.
-    pub fn overdue(&self) -> Option<String> {
-        not_arrived(self.seen.backlogs.iter().copied().filter(|one: &Backlog| one.overdue > 0))
-    }
-
-    fn faults(&self, is_meant: impl Fn(&HostFault) -> bool) -> BTreeSet<usize> {
-        let faults = self.seen.faults.iter().enumerate();
-        faults.filter(|(_, one)| is_meant(one)).map(|(place, _)| place).collect()
-    }
-
-    /// Puts the faults that have not been named yet before their effect.
-    fn blame(&mut self, faults: BTreeSet<usize>, effect: String) -> String {
-        let new = faults.into_iter().filter(|place| self.named.insert(*place));
-        match still_on(new.map(|place| &self.seen.faults[place])) {
-            Some(faults) => format!("{faults}, and {effect}"),
-            None => effect,
-        }
-    }
-
-    fn of_shards(&mut self, mut found: Vec<(ShardId, Finding)>) -> Vec<String> {
-        let rest = found.split_off(found.len().min(NAMED - 1));
-        let mut causes =
-            Vec::from_iter(found.into_iter().map(|(_, (faults, text))| self.blame(faults, text)));
-        if !rest.is_empty() {
-            let shards = listed(rest.iter().map(|(shard, _)| format!("shard {shard}")), "shard");
-            causes.push(format!("likewise {shards}"));
-        }
-        causes
-    }
-
-    /// Those that keep a member from voting, or hinder it in reaching another.
-    fn faults_in(&self, shard: &Shard) -> BTreeSet<usize> {
-        let (all, unable) = (shard.those(|_| true), shard.those(|its| its > Condition::Byzantine));
-        // A disk is its host's, so it also fails under nodes that were not the target.
-        let has_bad_disk = !shard.those(|its| its == Condition::DiskFails).is_empty();
-        self.faults(|one| match one.fault.action {
-            Action::DiskFull | Action::DiskFail => has_bad_disk,
-            Action::Kill | Action::Pause | Action::Damage => {
-                one.nodes.iter().flatten().any(|node| unable.contains(node))
-            }
-            _ => Wires::under([one]).hinders_any(&all, &all),
-        })
-    }
-
-    fn no_quorum(&self, shard: &Shard) -> Option<Finding> {
-        let (id, able, members) = (shard.id, shard.able.len(), shard.members.len());
-        let together = self.wires.most_together(&shard.able, Wires::cuts);
-        let lost = shard.those(|its| its == Condition::LostVotes).len();
-        let text = if members == 0 {
-            let given = self.outcome.quorums.iter().find(|quorum| quorum.shard == id);
-            let short = given.filter(|quorum| 2 * quorum.voting <= quorum.members)?;
-            let count = short_of_quorum(short.voting, short.members, "can vote");
-            format!("shard {id} has no quorum: {count}")
-        } else if together >= shard.quorum() {
-            return None;
-        } else if able >= shard.quorum() {
-            let count = short_of_quorum(together, members, "reach each other");
-            format!("shard {id} has no quorum: at most {count}{}", shard.others(Condition::Down))
-        } else if lost > 0 {
-            let way = if self.mode == Mode::Live { "resume" } else { "run" };
-            format!(
-                "shard {id} cannot safely go on: {lost} of its members lost their record of votes, \
-                 and only {}{}; bring the missing members back, or {way} with --vouch if they \
-                 hold no block that the others lack",
-                short_of_quorum(able, members, "can vote"),
-                shard.others(Condition::Down)
-            )
-        } else {
-            let count = short_of_quorum(able, members, "can vote");
-            let others = shard.others(Condition::Down);
-            format!("shard {id} has no quorum{}: {count}{others}", self.reshuffle(shard))
-        };
-        Some((self.faults_in(shard), text))
-    }
-
-    /// If one gave the shard its Byzantine majority.
-    fn reshuffle(&self, shard: &Shard) -> String {
-        let byzantine = shard.those(|its| matches!(its, Condition::Byzantine | Condition::Silent));
-        let first = self.seen.majorities.get(&shard.id);
-        let drawn = first.filter(|it| it.epoch.0 > 0 && byzantine.len() >= it.byzantine);
-        drawn.map_or(String::new(), |it| format!(" after the reshuffle into epoch {}", it.epoch))
-    }
-
-    fn no_honest_quorum(&self, shard: &Shard) -> Option<Finding> {
-        let honest = shard.those(|its| its == Condition::Voting);
-        let together = self.wires.most_together(&honest, Wires::cuts);
-        if honest.len() == shard.able.len() || together >= shard.quorum() {
-            return None;
-        }
-        let (id, members) = (shard.id, shard.members.len());
-        let byzantine = shard.those(|its| matches!(its, Condition::Byzantine | Condition::Silent));
-        let majority = self.seen.majorities.get(&id).filter(|it| it.byzantine == byzantine.len());
-        let text = majority.map(|majority| no_majority(id, *majority)).unwrap_or_else(|| {
-            let count = short_of_quorum(together, members, "are honest and can vote together");
-            let others = shard.others(Condition::Byzantine);
-            format!("shard {id} has no honest quorum{}: {count}{others}", self.reshuffle(shard))
-        });
-        Some((self.faults_in(shard), text))
-    }
-
-    /// A shard in which faults spare no quorum.
-    fn hindered(&self, shard: &Shard) -> Option<Finding> {
-        let honest = shard.those(|its| its == Condition::Voting);
-        let spared = self.wires.most_together(&honest, Wires::hinders);
-        (spared < honest.len().min(shard.quorum())).then(|| {
-            let what = "has no quorum whose messages are not lost or delayed";
-            (self.faults_in(shard), format!("shard {} {what}", shard.id))
-        })
     }
 
     /// A live run measures none, so there it is only what the settings say.
@@ -292,17 +139,55 @@ impl<'a> Stall<'a> {
         let (shard, late) = self.shards.iter().zip(&self.seen.late).find(|(shard, late)| {
             (shard.is_overdue || shard.is_waited_on) && 2 * late.len() >= shard.members.len()
         })?;
-        let longest = late.values().copied().max().unwrap_or(Duration::ZERO);
-        let why = self.seen.small_delta().or_else(|| self.seen.full_links());
+        let longest = *late.values().max()?;
         Some(format!(
-            "{}{} of shard {} were late, with messages of up to {}",
-            why.map_or(String::new(), |why| why + ", so "),
+            "{}{} of shard {} sent late messages, which took up to {}",
+            self.seen.why_late(longest).map_or(String::new(), |why| why + ", so "),
             counted(late.len() as u64, "member"),
             shard.id,
             span(longest)
         ))
     }
-}
 
-/// The places of the faults behind it, and its words.
-type Finding = (BTreeSet<usize>, String);
+    /// The faults that are on, and that no cause has named.
+    pub fn other_faults(&self) -> Option<String> {
+        let faults = self.seen.faults.iter().enumerate();
+        still_on(faults.filter(|(place, _)| !self.named.contains(place)).map(|(_, one)| one))
+    }
+
+    fn faults(&self, is_meant: impl Fn(&HostFault) -> bool) -> Faults {
+        let faults = self.seen.faults.iter().enumerate();
+        faults.filter(|(_, one)| is_meant(one)).map(|(place, _)| place).collect()
+    }
+
+    /// Those that keep a member from voting, or by which it is `parted` from another.
+    fn faults_in(&self, shard: &Shard, parted: Question) -> Faults {
+        let (all, unable) = (shard.those(|_| true), shard.those(|its| its > Condition::Byzantine));
+        // A disk is its host's, so it also fails under nodes that were not the target.
+        let has_bad_disk = !shard.those(|its| its == Condition::DiskFails).is_empty();
+        self.faults(|one| match one.fault.action {
+            Action::DiskFull | Action::DiskFail => has_bad_disk,
+            Action::Kill | Action::Pause | Action::Damage => {
+                one.nodes.iter().flatten().any(|node| unable.contains(node))
+            }
+            _ => Wires::under([one]).pairs(&all, &all, parted) > 0,
+        })
+    }
+
+    /// Puts the faults that have not been named yet before their effect.
+    fn blame(&mut self, faults: Faults, effect: String) -> String {
+        let new = faults.into_iter().filter(|place| self.named.insert(*place));
+        match still_on(new.map(|place| &self.seen.faults[place])) {
+            Some(faults) => format!("{faults}, and {effect}"),
+            None => effect,
+        }
+    }
+
+    fn of_shards(&mut self, found: Vec<(ShardId, String)>, parted: Question) -> Vec<String> {
+        let (shards, effects): (Vec<_>, _) = found.into_iter().unzip();
+        let blame = |(effect, shard): (String, ShardId)| {
+            self.blame(self.faults_in(&self.shards[shard.index()], parted), effect)
+        };
+        first_shards(effects).into_iter().zip(shards).map(blame).collect()
+    }
+}

@@ -86,3 +86,21 @@ fn the_text_ends_with_the_verdict_and_escapes_control_characters() {
     assert!(text.lines().last().unwrap().starts_with("verdict     pass: "), "{text}");
     assert_eq!([0, 999, 1_002_030].map(grouped), ["0", "999", "1,002,030"]);
 }
+
+#[test]
+fn a_live_fork_is_explained_by_the_settings_and_claims_no_lateness() {
+    let model = finished();
+    let (mut view, params) = (model.workload.timeline.view(), spchain_proto::Params::default());
+    view.setup.mode = Mode::Live;
+    let outcome = Outcome {
+        audit: Audit { forks: 1, ..Audit::default() },
+        faults: Faults { byzantine_nodes: 4, ..Faults::default() },
+        ..Outcome::default()
+    };
+    let under = |millis| Observations::under(&params, Some(Duration::from_millis(millis)));
+    model.workload.timeline.observe(|seen| *seen = under(400));
+    let reason = "Δ (100 ms) is below the latency (up to 400 ms), with 4 Byzantine nodes (a live run \
+                  does not measure who was late); 1 fork";
+    assert_eq!(verdict::judge(&model.workload, &view, &outcome).1, reason);
+    assert_eq!([99, 100].map(|millis| under(millis).warning().is_some()), [false, true]);
+}

@@ -3,7 +3,7 @@
 use spchain_proto::ShardId;
 
 use super::stall::Stall;
-use super::words::NAMED;
+use super::words::first_shards;
 use super::{Audit, Mode, Observations, Outcome, Verdict, breach};
 use crate::harness::figures::{counted, grouped};
 use crate::load::Workload;
@@ -95,7 +95,7 @@ fn no_progress(
     }
     let mut stall = Stall::new(workload, view, outcome, seen);
     let mut causes = stall.hard_causes();
-    let overdue = stall.overdue().filter(|_| causes.is_empty());
+    let overdue = seen.overdue().filter(|_| causes.is_empty());
     causes.extend(given);
     if causes.is_empty() {
         causes = stall.soft_causes();
@@ -132,7 +132,5 @@ fn stuck_shards(
         stuck.push((shard.last_final_seconds.map(f64::to_bits), text));
     }
     stuck.sort_by_key(|(last, _)| *last);
-    let more = stuck.len().saturating_sub(NAMED) as u64;
-    let more = (more > 0).then(|| format!("likewise {}", counted(more, "more shard")));
-    stuck.into_iter().take(NAMED).map(|(_, text)| text).chain(more).collect()
+    first_shards(stuck.into_iter().map(|(_, text)| text).collect())
 }

@@ -9,6 +9,8 @@ use spchain_proto::NodeId;
 use crate::host::{Links, Passage};
 use crate::live::HostFault;
 
+pub(crate) type Question = fn(&Wires, NodeId, NodeId) -> bool;
+
 /// Each question is of both directions.
 pub(crate) struct Wires(Links);
 
@@ -45,29 +47,25 @@ impl Wires {
         self.fates(one, other, 0) != [Some(Duration::ZERO); 2]
     }
 
-    /// One node for all of these that fare alike, which keeps the pairs of large shards few.
-    fn samples(&self, nodes: &[NodeId]) -> Vec<NodeId> {
-        let classes = nodes.iter().map(|node| (self.0.class(*node), *node));
-        BTreeMap::from_iter(classes).into_values().collect()
+    /// One node for all of these that fare alike, with their number. It keeps the pairs of large
+    /// shards few.
+    fn samples(&self, nodes: &[NodeId]) -> impl Iterator<Item = (NodeId, usize)> + use<> {
+        let mut classes = BTreeMap::new();
+        for node in nodes {
+            classes.entry(self.0.class(*node)).or_insert((*node, 0)).1 += 1;
+        }
+        classes.into_values()
     }
 
-    pub fn hinders_any(&self, some: &[NodeId], others: &[NodeId]) -> bool {
-        let samples = self.samples(some);
-        samples.iter().any(|one| others.iter().any(|other| self.hinders(*one, *other)))
-    }
-
-    pub fn cuts_all(&self, some: &[NodeId], others: &[NodeId]) -> bool {
-        let samples = self.samples(some);
-        samples.iter().all(|one| others.iter().all(|other| self.cuts(*one, *other)))
+    /// How many pairs of one of `some` and one of `others` are `parted`.
+    pub fn pairs(&self, some: &[NodeId], others: &[NodeId], parted: Question) -> usize {
+        let far = |one| others.iter().filter(|other| parted(self, one, **other)).count();
+        self.samples(some).map(|(one, alike)| alike * far(one)).sum()
     }
 
     /// The most of these nodes that one of them is not `parted` from, itself counted.
-    pub fn most_together(
-        &self,
-        nodes: &[NodeId],
-        parted: fn(&Self, NodeId, NodeId) -> bool,
-    ) -> usize {
-        let near = |one| nodes.iter().filter(|other| !parted(self, one, **other)).count();
-        self.samples(nodes).into_iter().map(near).max().unwrap_or(0)
+    pub fn most_together(&self, nodes: &[NodeId], parted: Question) -> usize {
+        let near = |(one, _)| nodes.len() - self.pairs(&[one], nodes, parted);
+        self.samples(nodes).map(near).max().unwrap_or(0)
     }
 }

@@ -2,19 +2,22 @@
 
 use std::time::Duration;
 
+use spchain_proto::{Epoch, Params, ShardId};
+
 use crate::harness::figures::{Majority, Observations, counted, grouped, time};
 use crate::live::{Backlog, HostFault};
-use spchain_proto::{Params, ShardId};
 
 /// A clause names so many shards, faults or pairs of shards, and counts the rest.
-pub(super) const NAMED: usize = 3;
+const NAMED: usize = 3;
+/// Votes and digests are small, so one that waits this long for its links waits behind a backlog.
+const LONG_QUEUE: Duration = Duration::from_millis(500);
 
 pub(super) fn span(span: Duration) -> String {
     time(span.as_secs_f64() * 1e3)
 }
 
 /// As in `a, b, c and 2 more faults`.
-pub(super) fn listed(items: impl IntoIterator<Item = String>, noun: &str) -> String {
+fn listed(items: impl IntoIterator<Item = String>, noun: &str) -> String {
     let mut items = Vec::from_iter(items);
     if items.len() > NAMED + 1 {
         let more = items.split_off(NAMED).len() as u64;
@@ -50,12 +53,22 @@ pub(super) fn not_arrived(backlogs: impl IntoIterator<Item = Backlog>) -> Option
     Some(format!("batches have not arrived: {pairs}"))
 }
 
-pub(super) fn no_majority(shard: ShardId, majority: Majority) -> String {
-    let Majority { epoch, byzantine, members } = majority;
-    let since = match epoch.0 {
+pub(super) fn reshuffle(epoch: Epoch) -> String {
+    match epoch.0 {
         0 => String::new(),
         _ => format!(" after the reshuffle into epoch {epoch}"),
-    };
+    }
+}
+
+/// The first few clauses, and a count of the other shards.
+pub(super) fn first_shards(mut clauses: Vec<String>) -> Vec<String> {
+    let more = clauses.split_off(clauses.len().min(NAMED)).len() as u64;
+    clauses.extend((more > 0).then(|| format!("likewise {}", counted(more, "more shard"))));
+    clauses
+}
+
+pub(super) fn no_majority(shard: ShardId, majority: Majority) -> String {
+    let (Majority { byzantine, members, .. }, since) = (majority, reshuffle(majority.epoch));
     format!(
         "shard {shard} had no honest majority{since}: {byzantine} of its {members} members were \
          Byzantine"
@@ -70,6 +83,7 @@ impl Observations {
             patience: crate::live::patience(&params.timing(params.delta_ms())),
             delta: Duration::from_millis(delta.into()),
             latency,
+            has_epochs: params.epoch_blocks > 0,
             ..Self::default()
         }
     }
@@ -81,15 +95,28 @@ impl Observations {
         Some(format!("Δ ({}) is {how} the latency (up to {})", span(self.delta), span(latency)))
     }
 
+    /// `longest` is what a message was measured to take.
+    pub(super) fn why_late(&self, longest: Duration) -> Option<String> {
+        let queued = longest.saturating_sub(self.latency.unwrap_or_default());
+        let queues = |bandwidth| match queued > LONG_QUEUE {
+            true => format!("the links of {bandwidth} were overloaded"),
+            false => format!("Δ ({}) is too small for links of {bandwidth}", span(self.delta)),
+        };
+        self.small_delta().or_else(|| self.bandwidth.map(queues))
+    }
+
     /// For the start of a run.
     pub fn warning(&self) -> Option<String> {
         let effect = "so honest members will be late, and Byzantine ones may fork their shard";
         Some(format!("{}, {effect}; raise --delta", self.small_delta()?))
     }
 
+    pub(super) fn overdue(&self) -> Option<String> {
+        not_arrived(self.backlogs.iter().copied().filter(|backlog| backlog.overdue > 0))
+    }
+
     /// Of a cluster that runs: the batches that are overdue, and the faults that are on.
     pub fn troubles(&self) -> Vec<String> {
-        let overdue = self.backlogs.iter().copied().filter(|backlog| backlog.overdue > 0);
-        not_arrived(overdue).into_iter().chain(still_on(&self.faults)).collect()
+        self.overdue().into_iter().chain(still_on(&self.faults)).collect()
     }
 }

@@ -7,6 +7,7 @@ mod field_cases;
 mod links;
 mod patterns;
 mod pools;
+mod reasons;
 mod shared;
 mod trust;
 
