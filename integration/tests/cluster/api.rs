@@ -194,6 +194,9 @@ fn bad_requests_get_their_cause_in_json() {
         host.send("POST", "/v1/admin/faults", &operator, body.as_bytes()).refused(422, text);
     }
     let launcher = launcher(&scratch);
+    for path in ["/", "/explorer", "/dashboard/timeline.json", "/dashboard/find.json"] {
+        launcher.get(&format!("{path}?height=1")).refused(400, "`height`");
+    }
     launcher.get("/dashboard/find.json?q=&page=0").json(200);
     let inject = |query: &str, at| {
         let (path, body) = (format!("/v1/admin/fault{query}"), pause(at).to_string());
