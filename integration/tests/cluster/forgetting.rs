@@ -22,7 +22,7 @@ fn a_host_whose_folder_was_deleted_abstains_when_the_run_is_resumed() {
     fs::remove_dir_all(scratch.path("run/hosts/1")).unwrap();
     // As in a run of the first release, no peer remembers it.
     for host in [0, 2] {
-        let _ = fs::remove_file(scratch.path(&format!("run/hosts/{host}/peers.cards")));
+        fs::remove_file(scratch.path(&format!("run/hosts/{host}/peers.checked"))).unwrap();
     }
 
     let cluster = scratch.start("--duration forever --rate 50");

@@ -1,9 +1,6 @@
 //! A fault as it is written, in a file or on the command line.
 
-use std::fmt;
-
-use serde::de::value::MapAccessDeserializer;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Serialize};
 
 use super::{Action, ActionName, ActorName, Fault, FaultError, Share, Target};
 use crate::units::HumanDuration;
@@ -88,27 +85,5 @@ impl From<Fault> for FaultEntry {
             _ => {}
         }
         entry
-    }
-}
-
-// `#[serde(try_from)]` would convert after the table is closed, and an error would lose its line.
-impl<'de> Deserialize<'de> for Fault {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct TableVisitor;
-
-        impl<'de> de::Visitor<'de> for TableVisitor {
-            type Value = Fault;
-
-            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-                formatter.write_str("a table with `at`, `action` and `target`")
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Fault, A::Error> {
-                let entry = FaultEntry::deserialize(MapAccessDeserializer::new(table))?;
-                entry.try_into().map_err(de::Error::custom)
-            }
-        }
-
-        deserializer.deserialize_map(TableVisitor)
     }
 }

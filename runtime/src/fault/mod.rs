@@ -3,6 +3,7 @@
 mod behaviour;
 mod check;
 mod entry;
+mod injection;
 mod names;
 
 use std::fmt;
@@ -12,7 +13,8 @@ pub(crate) use behaviour::stored_as_text;
 pub use behaviour::{BadSetting, Behaviour};
 pub use check::FaultError;
 pub use entry::FaultEntry;
-pub use names::{ActionName, ActorName, Share, Target};
+pub use injection::{Injection, InjectionEntry};
+pub use names::{ActionName, ActorName, AnyAction, Corruption, Share, StoreFile, Target};
 use serde::Serialize;
 
 use crate::units::HumanDuration;

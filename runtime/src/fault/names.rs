@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 use spchain_actors::Role;
@@ -55,6 +56,62 @@ words!(
     Kill = "kill", Pause = "pause", Isolate = "isolate", Panic = "panic", Partition = "partition",
     Loss = "loss", Delay = "delay", DiskFull = "disk-full", DiskFail = "disk-fail", Damage = "damage"
 );
+
+words!(
+    /// What a disk does to a file without a word.
+    #[non_exhaustive]
+    Corruption, "a silent fault in quotes, such as \"flip\"",
+    Flip = "flip", LostWrite = "lost-write", Rollback = "rollback"
+);
+
+words!(
+    /// A kind of file in a host's store.
+    #[non_exhaustive]
+    StoreFile, "a kind of file in quotes, such as \"blocks\"",
+    Blocks = "blocks", Snapshot = "snapshot", Ids = "ids", Ledger = "ledger",
+    Decisions = "decisions", Evidence = "evidence", Votes = "votes", Format = "format"
+);
+
+/// Any word that `action` takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum AnyAction {
+    Plain(ActionName),
+    Silent(Corruption),
+}
+
+impl AnyAction {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        let plain = ActionName::ALL.iter().copied().map(Self::Plain);
+        plain.chain(Corruption::ALL.iter().copied().map(Self::Silent))
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Plain(action) => action.as_str(),
+            Self::Silent(how) => how.as_str(),
+        }
+    }
+}
+
+impl fmt::Display for AnyAction {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.as_str())
+    }
+}
+
+impl FromStr for AnyAction {
+    type Err = de::value::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        static WORDS: LazyLock<Vec<&str>> =
+            LazyLock::new(|| AnyAction::all().map(AnyAction::as_str).collect());
+        let found = Self::all().find(|word| letters(word.as_str()).eq(letters(text)));
+        found.ok_or_else(|| de::Error::unknown_variant(text, &WORDS))
+    }
+}
+
+serde_as_text!(AnyAction, "an action in quotes, such as \"kill\"");
 
 words!(
     /// One of the five actors of a node.

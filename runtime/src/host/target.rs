@@ -14,6 +14,17 @@ pub trait Roll {
     fn members(&self, shard: ShardId) -> Vec<NodeId>;
     /// That of the shard's present round, or why it is not known.
     fn leader(&self, shard: ShardId) -> Result<NodeId, String>;
+
+    #[doc(hidden)]
+    fn byzantine(&self) -> BTreeSet<NodeId> {
+        BTreeSet::new()
+    }
+
+    /// Those under a fault that [makes them late](Action::makes_late).
+    #[doc(hidden)]
+    fn late(&self) -> BTreeSet<NodeId> {
+        BTreeSet::new()
+    }
 }
 
 impl Target {
@@ -36,6 +47,12 @@ impl Target {
 }
 
 impl Action {
+    /// Whether its target's messages may take longer than Δ. One that restarts abstains instead.
+    #[doc(hidden)]
+    pub fn makes_late(self) -> bool {
+        !matches!(self, Self::Kill | Self::Panic { .. } | Self::Damage)
+    }
+
     /// A kill, a pause or a damage of all nodes of a host strikes its process. Returns those hosts,
     /// and the nodes that are left to their own hosts.
     pub fn divide(

@@ -72,6 +72,7 @@ impl Parts {
             )
             .map_err(StartError::Store)?,
         );
+        store.note_damage(&identity.damage).map_err(StartError::Store)?;
         pulse.follow(store.finals());
         let verifier = Rc::new(verifier.paging(store.pager()));
         let host = Host::new(verifier, store.clone(), rand::random());
@@ -130,6 +131,8 @@ impl Parts {
             save: (None, 0),
             debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
             identity,
+            mender: Default::default(),
+            mends_until: (!store.lacks().is_empty()).then_some(Duration::MAX),
             amnesia: store.recovery().amnesia,
             is_vouched: options.vouch,
             stalls: Default::default(),

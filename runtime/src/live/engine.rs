@@ -9,17 +9,18 @@ use std::time::{Duration, Instant};
 use actix::{Actor, Addr};
 use spchain_actors::Event;
 use spchain_proto::wire::{self, Envelope};
-use spchain_proto::{Final, HostId, ShardId};
+use spchain_proto::{Final, HostId, Lane, ShardId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
 use super::debut::Debut;
 use super::events::Reporter;
-use super::frames::{Framer, net_lane};
+use super::frames::{Framer, encode_repair, net_lane};
 use super::handle::Command;
 use super::health::Health;
 use super::home::Home;
 use super::identity::Identity;
 use super::intake::{Arrival, Decoded};
+use super::repair::{self, Mender};
 use super::shell::{Shell, Turn};
 use super::watchdog::Pulse;
 use super::{Counters, Exit, HostStatus, Waiting, limits};
@@ -51,6 +52,9 @@ pub(super) struct Engine {
     pub save: (Option<u64>, u32),
     pub identity: Arc<Identity>,
     pub debut: Debut,
+    pub mender: Mender,
+    /// A store that lacks something keeps the actors from their first step, at most until then.
+    pub mends_until: Option<Duration>,
     /// Whether this start found the records of votes lost.
     pub amnesia: bool,
     pub is_vouched: bool,
@@ -96,6 +100,7 @@ impl Engine {
             self.make_debut();
             self.core.stand_still(self.disk_failure.is_some(), self.now());
             self.take_in(&mut wires);
+            self.mend();
             if self.may_step() {
                 self.step_slice().await;
             }
@@ -123,7 +128,8 @@ impl Engine {
                     false => continue,
                 }
             }
-            let due = self.core.next_due().map_or(status_due, |due| due.min(status_due));
+            let turn = self.mender.wants_a_turn(&self.store).then(|| self.now() + repair::TURN);
+            let due = self.core.next_due().into_iter().chain(turn).fold(status_due, Ord::min);
             tokio::select! {
                 biased;
                 () = &mut stop => break Exit::Stopped,
@@ -160,7 +166,33 @@ impl Engine {
     }
 
     fn may_step(&self) -> bool {
-        self.debut == Debut::Over && self.disk_failure.is_none()
+        self.debut == Debut::Over && self.disk_failure.is_none() && self.mends_until.is_none()
+    }
+
+    fn mend(&mut self) {
+        let (host, store, now) = (&*self.core.host, &*self.store, self.now());
+        let peers = || {
+            let all = self.core.directory.table().hosts().iter().map(|peer| peer.id);
+            all.filter(|peer| self.network.is_connected(peer.0)).collect()
+        };
+        for (peer, message) in self.mender.step((host, store), peers, now) {
+            self.network.send(peer.0, net_lane(Lane::Bulk), encode_repair(&message));
+        }
+    }
+
+    /// Lets the first pass of the mender go before the actors, whose first step replays the store.
+    fn is_mended_enough(&mut self) -> bool {
+        let (now, Some(until)) = (self.now(), self.mends_until) else { return true };
+        if !self.mender.has_begun() {
+            self.mender.begin_pass(&self.store, now);
+            self.mends_until = Some(now + repair::HOLD);
+            return false;
+        } else if self.mender.is_busy(&self.store) && now < until {
+            return false;
+        }
+        self.store.rewind(|shard| self.core.host.verifier().genesis_ledger(shard));
+        self.mends_until = None;
+        true
     }
 
     /// Takes what is there now and no more, so that a flood cannot keep the actors from running.
@@ -183,7 +215,10 @@ impl Engine {
     }
 
     fn receive(&mut self, arrival: Arrival) {
-        for Decoded { host, envelopes } in arrival.frames {
+        for Decoded { host, envelopes, repair } in arrival.frames {
+            if let Some(message) = repair {
+                self.mender.receive(host, message, &self.core.host, &self.store);
+            }
             let (lost_before, mut copies) = (self.core.counters.messages_lost, 0);
             match envelopes {
                 Ok(all) => all.into_iter().for_each(|(Envelope { from, to, message }, bytes)| {
@@ -281,7 +316,7 @@ impl Engine {
         let is_untried = |peer: &PeerStatus| peer.state == PeerState::Connecting;
         let deadline =
             if missing.iter().any(is_untried) { limits::FIRST_START_WAIT } else { deadline };
-        if missing.is_empty() || self.now() >= deadline {
+        if (missing.is_empty() || self.now() >= deadline) && self.is_mended_enough() {
             for peer in &missing {
                 let (address, reason) = (&peer.address, peer.state.to_string());
                 tracing::warn!(event = "peer_missing", peer = peer.id, address, reason);

@@ -7,6 +7,7 @@ use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{HostId, Invalid, Lane, NodeId};
 
 use super::limits;
+use super::repair::Repair;
 use crate::net;
 
 /// Builds the encoding of a `Vec<Envelope>` piece by piece, so that a message for many hosts is
@@ -66,6 +67,17 @@ pub(super) fn decode(lane: Lane, frame: &[u8]) -> Result<Vec<Envelope>, Invalid>
         envelope.to.dedup();
     }
     Ok(envelopes)
+}
+
+/// No frame of envelopes is empty, so a count of none marks one between the hosts themselves.
+const NO_ENVELOPES: u8 = 0;
+
+pub(super) fn encode_repair(message: &Repair) -> Bytes {
+    wire::encode(&(NO_ENVELOPES, message)).into()
+}
+
+pub(super) fn decode_repair(lane: Lane, frame: &[u8]) -> Option<Repair> {
+    wire::decode(frame.strip_prefix(&[NO_ENVELOPES]).filter(|_| lane == Lane::Bulk)?).ok()
 }
 
 pub(super) fn net_lane(lane: Lane) -> net::Lane {

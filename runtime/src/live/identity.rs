@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -18,18 +18,30 @@ use crate::locking::lock;
 use crate::net::{Card, Registry};
 
 const OWN_FILE: &str = "identity.json";
-/// A peer's key and its card, for each host that was ever admitted and connected.
-const PEERS_FILE: &str = "peers.cards";
-const ENTRY_BYTES: usize = 64;
+/// A peer's key, its card and their checksum, for each host that was ever admitted and connected.
+const PEERS_FILE: &str = "peers.checked";
+const ENTRY_BYTES: usize = 68;
+/// The same without checksums, from a store of format 2.
+const OLD_PEERS_FILE: &str = "peers.cards";
 
+type Cards = BTreeMap<[u8; 32], Card>;
 type StoreId = [u8; 16];
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Own {
     #[serde(with = "hex")]
     store: StoreId,
     /// False until peers have said whether there was an earlier store. Nothing is signed till then.
     settled: bool,
+    /// A store of format 2 has none.
+    checksum: Option<u32>,
+}
+
+impl Own {
+    fn sum(&self) -> u32 {
+        crc32fast::hash(&[&self.store[..], &[self.settled.into()]].concat())
+    }
 }
 
 /// What peers have said since this process began.
@@ -44,8 +56,10 @@ pub(super) struct Identity {
     folder: PathBuf,
     tag_key: [u8; 32],
     own: Own,
-    peers: Mutex<(File, BTreeMap<[u8; 32], Card>)>,
+    peers: Mutex<(File, Cards)>,
     answers: Mutex<Answers>,
+    /// The files that were damaged and are written anew, each with the reason.
+    pub damage: Vec<(&'static str, String)>,
 }
 
 impl Identity {
@@ -57,19 +71,25 @@ impl Identity {
     /// Call it before the store is made. `is_used` says that the folder has a past of its own.
     pub fn open(folder: &Path, seed: &[u8; 32], chain: Hash, is_used: bool) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
-        let mut options = File::options();
-        let mut file = options.read(true).write(true).create(true).open(folder.join(PEERS_FILE))?;
-        let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes)?;
-        let entries = bytes.as_chunks::<32>().0.as_chunks::<2>().0;
-        let cards = entries.iter().map(|[key, card]| (*key, *card)).collect();
+        let (damage, (mut cards, _)) = (damaged_files(folder), read_cards(folder));
+        let (path, old) = (folder.join(PEERS_FILE), fs::read(folder.join(OLD_PEERS_FILE)));
+        let entries = old.as_deref().unwrap_or_default().as_chunks::<32>().0.as_chunks::<2>().0;
+        cards.extend(entries.iter().map(|[key, card]| (*key, *card)));
+        if old.is_ok() || !damage.is_empty() {
+            replace(&path, &Vec::from_iter(cards.iter().flat_map(|(key, card)| entry(key, card))))?;
+            old.map_or(Ok(()), |_| fs::remove_file(folder.join(OLD_PEERS_FILE)))?;
+        }
+        let file = File::options().write(true).create(true).truncate(false).open(path)?;
         let own = match read_own(folder) {
-            Some(own) => own,
-            None => write_own(folder, Own { store: rand::random(), settled: is_used })?,
+            Some(own) if own.checksum.is_some() => own,
+            Some(own) => write_own(folder, own)?,
+            None => {
+                write_own(folder, Own { store: rand::random(), settled: is_used, checksum: None })?
+            }
         };
         let tag_key = blake3::derive_key("spchain/store-card", &[*seed, chain.0].concat());
         let (peers, answers) = (Mutex::new((file, cards)), Mutex::default());
-        Ok(Self { folder: folder.to_owned(), tag_key, own, peers, answers })
+        Ok(Self { folder: folder.to_owned(), tag_key, own, peers, answers, damage })
     }
 
     /// As it was when the process began.
@@ -105,7 +125,7 @@ impl Registry for Identity {
         let append = || {
             // A torn entry at the end is written over.
             let length = file.metadata()?.len();
-            file.write_all_at(&[key, shown].concat(), length - length % ENTRY_BYTES as u64)?;
+            file.write_all_at(&entry(&key, &shown), length - length % ENTRY_BYTES as u64)?;
             file.sync_data()
         };
         append().map_err(|error| {
@@ -130,18 +150,50 @@ impl Registry for Identity {
     }
 }
 
+/// Those of the files beside a host's store that fail their checksums, each with the reason.
+pub fn damaged_files(folder: &Path) -> Vec<(&'static str, String)> {
+    let is_own_bad = folder.join(OWN_FILE).exists() && read_own(folder).is_none();
+    let own = is_own_bad.then(|| (OWN_FILE, "it fails its checksum".to_owned()));
+    let bad = Some(read_cards(folder).1).filter(|count| *count > 0);
+    let peers = bad.map(|count| (PEERS_FILE, format!("{count} of its cards fail their checksums")));
+    own.into_iter().chain(peers).collect()
+}
+
+fn entry(key: &[u8; 32], card: &Card) -> Vec<u8> {
+    let both = [*key, *card].concat();
+    [&both[..], &crc32fast::hash(&both).to_le_bytes()].concat()
+}
+
+/// The whole cards, and how many are not. A peer whose card is lost shows it again.
+fn read_cards(folder: &Path) -> (Cards, usize) {
+    let bytes = fs::read(folder.join(PEERS_FILE)).unwrap_or_default();
+    let (entries, _) = bytes.as_chunks::<ENTRY_BYTES>();
+    let whole = entries.iter().filter_map(|found| {
+        let ([key, card], _) = found.as_chunks::<32>() else { return None };
+        (entry(key, card) == found).then_some((*key, *card))
+    });
+    let whole = Vec::from_iter(whole);
+    let bad = entries.len() - whole.len();
+    (whole.into_iter().collect(), bad)
+}
+
 fn read_own(folder: &Path) -> Option<Own> {
-    serde_json::from_slice(&fs::read(folder.join(OWN_FILE)).ok()?).ok()
+    let own: Own = serde_json::from_slice(&fs::read(folder.join(OWN_FILE)).ok()?).ok()?;
+    own.checksum.is_none_or(|noted| noted == own.sum()).then_some(own)
 }
 
 fn write_own(folder: &Path, own: Own) -> io::Result<Own> {
-    let path = folder.join(OWN_FILE);
+    let own = Own { checksum: Some(own.sum()), ..own };
+    replace(&folder.join(OWN_FILE), &serde_json::to_vec(&own)?).map(|()| own)
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = path.with_added_extension("new");
     let mut file = File::create(&draft)?;
-    file.write_all(&serde_json::to_vec(&own)?)?;
+    file.write_all(bytes)?;
     file.sync_data()?;
     fs::rename(draft, path)?;
-    File::open(folder)?.sync_all().map(|()| own)
+    File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
 }
 
 #[cfg(test)]
@@ -177,5 +229,22 @@ mod tests {
         let again = open(folder.path(), 1);
         let firsts = [1, 2].map(|peer| again.first_card([peer; 32], [9; 32]).unwrap());
         assert_eq!(firsts, [[7; 32], [8; 32]]);
+    }
+
+    #[test]
+    fn cards_without_checksums_are_taken_over_and_a_damaged_one_costs_no_other() {
+        let folder = tempfile::tempdir().unwrap();
+        let (folder, old) = (folder.path(), [[1; 32], [7; 32], [2; 32], [8; 32]].concat());
+        fs::write(folder.join(OLD_PEERS_FILE), old).unwrap();
+        assert_eq!(open(folder, 1).damage, []);
+        for name in [OWN_FILE, PEERS_FILE] {
+            let mut bytes = fs::read(folder.join(name)).unwrap();
+            bytes[40] ^= 1;
+            fs::write(folder.join(name), bytes).unwrap();
+        }
+        let mended = open(folder, 1);
+        assert_eq!(Vec::from_iter(mended.damage.iter().map(|one| one.0)), [OWN_FILE, PEERS_FILE]);
+        let firsts = [1, 2].map(|peer| mended.first_card([peer; 32], [9; 32]).unwrap());
+        assert_eq!((firsts, damaged_files(folder)), ([[9; 32], [8; 32]], Vec::new()));
     }
 }

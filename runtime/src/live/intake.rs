@@ -6,6 +6,7 @@ use spchain_proto::{HostId, Invalid, Lane, Scheme, Transfer};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
+use super::repair::Repair;
 use super::turns::{Charge, Turns};
 use super::{frames, limits};
 use crate::host::limits::LETTER_OVERHEAD_BYTES;
@@ -15,6 +16,8 @@ use crate::net::{Inbound, LaneReceiver};
 pub(super) struct Decoded {
     pub host: HostId,
     pub envelopes: Result<Vec<(Envelope, usize)>, Invalid>,
+    /// In place of envelopes.
+    pub repair: Option<Repair>,
 }
 
 /// The channel of these is bounded by what they are charged, to each peer and lane apart.
@@ -83,10 +86,11 @@ fn decode(lane: Lane, gathered: &[(u32, Bytes)]) -> Vec<Decoded> {
         let bytes = wire::encoded_len(&envelope.message);
         (envelope, bytes)
     };
-    let decoded = gathered.iter().map(|(host, frame)| Decoded {
-        host: HostId(*host),
-        envelopes: frames::decode(lane, frame)
-            .map(|all| all.into_iter().map(&mut measure).collect()),
+    let decoded = gathered.iter().map(|(host, frame)| {
+        let repair = frames::decode_repair(lane, frame);
+        let envelopes = if repair.is_some() { Ok(Vec::new()) } else { frames::decode(lane, frame) };
+        let envelopes = envelopes.map(|all| all.into_iter().map(&mut measure).collect());
+        Decoded { host: HostId(*host), envelopes, repair }
     });
     let decoded = decoded.collect();
     Transfer::verify_ahead(Scheme::Real, &transfers);

@@ -21,6 +21,7 @@ mod intake;
 mod limits;
 mod options;
 mod process;
+mod repair;
 mod shell;
 mod status;
 #[cfg(test)]
@@ -35,6 +36,8 @@ pub use bundle::{Bundle, BundleNode};
 pub use concerns::{Concerns, Duplicate, Stall};
 pub use faults::HostFault;
 pub use handle::{HostHandle, Unavailable};
+#[doc(hidden)]
+pub use identity::damaged_files;
 pub use options::{Options, RunError};
 pub(crate) use process::{Casting, Troupe};
 pub use process::{Exit, LiveHost, StartError, Started};

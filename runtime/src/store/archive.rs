@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
+    Certificate, CertifiedDecision, Epoch, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
 };
 
+use super::attic::{self, Finding};
+use super::catalog::ShardFiles;
 use super::error::{At, Damage, Result, damaged};
-use super::folder::{FORMAT_FILE, Folder, entries};
+use super::folder::{FORMAT_FILE, Folder, Kind, entries};
 use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
-use super::survey::{self, Proof, Survey};
-use super::{StoreError, segment};
+use super::survey::{Proof, Survey};
+use super::{StoreError, log, segment, votes};
 use crate::anchor::Lock;
 
 /// Enough for a host that was just killed to be gone.
@@ -27,8 +29,29 @@ pub struct Archive {
     folder: Folder,
     survey: Survey,
     ledgers: BTreeMap<ShardId, Arc<Ledger>>,
+    flaws: Vec<(PathBuf, String)>,
     damage: Vec<String>,
     _lock: Lock,
+}
+
+/// What is wrong with a store now, and what its host has found before.
+#[non_exhaustive]
+pub struct Condition {
+    /// Each damaged file, with the reason.
+    pub flaws: Vec<(PathBuf, String)>,
+    pub shards: BTreeMap<ShardId, ShardCondition>,
+    pub lacking_decisions: Vec<Epoch>,
+    pub findings: Vec<Finding>,
+}
+
+#[non_exhaustive]
+pub struct ShardCondition {
+    /// The final blocks that the store was given, and has neither kept nor pruned.
+    pub lacking: Vec<RangeInclusive<Height>>,
+    /// The last block that it has pruned, the last that it was given, and its newest snapshot.
+    pub pruned: Height,
+    pub reached: Height,
+    pub snapshot: Height,
 }
 
 /// A final block as one host holds it. Equal blocks have equal bytes, so copies need no decoding.
@@ -48,14 +71,40 @@ impl Archive {
         let (folder, mut damage) =
             (Folder::new(path, chain, DiskSwitch::default()), Damage::default());
         let lock = folder.lock(false, LOCK_PATIENCE)?;
-        damage.note(folder.check_format())?;
-        let survey = Survey::of(&folder, &mut damage)?;
+        let format = damage.note(folder.check_format())?.flatten();
+        let inventory = votes::read_inventory(&folder, &mut damage)?;
+        let mut survey = Survey::of(&folder, (format, inventory), &mut damage)?;
         let ledgers = damage.note(copy_ledgers(&folder))?.unwrap_or_default();
-        for ledger in ledgers.values() {
-            damage.note(survey::check_backed(&folder, &survey.catalog, ledger))?;
+        ledgers.values().for_each(|ledger| survey.add_ledger(ledger));
+        for shard in folder.shards()? {
+            for kind in [Kind::Ids, Kind::Parts] {
+                for height in folder.heights(shard, kind)? {
+                    let path = folder.file(shard, height, kind);
+                    damage.note(log::scan(&folder, &path, |_, _| Ok(())))?;
+                }
+            }
         }
-        let damage = damage.0.iter().map(|(path, reason)| damaged(path, reason).to_string());
-        Ok(Self { folder, survey, ledgers, damage: damage.collect(), _lock: lock })
+        let file = |shard, name| folder.file(shard, name, Kind::Blocks);
+        let torn = survey.torn.iter().map(|(shard, name, why)| (file(*shard, *name), why.clone()));
+        let flaws = Vec::from_iter(torn.chain(damage.0));
+        let damage = flaws.iter().map(|(path, reason)| damaged(path, reason).to_string()).collect();
+        Ok(Self { folder, survey, ledgers, flaws, damage, _lock: lock })
+    }
+
+    #[doc(hidden)]
+    pub fn condition(&self) -> Condition {
+        let of_shard = |files: &ShardFiles| ShardCondition {
+            lacking: files.lacking(),
+            pruned: files.pruned,
+            reached: files.reached(),
+            snapshot: files.snapshot_height(),
+        };
+        Condition {
+            flaws: self.flaws.clone(),
+            shards: self.survey.catalog.iter().map(|(id, files)| (*id, of_shard(files))).collect(),
+            lacking_decisions: self.survey.lacking_decisions(),
+            findings: attic::findings(&self.folder),
+        }
     }
 
     pub fn path(&self) -> &Path {

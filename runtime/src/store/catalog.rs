@@ -9,8 +9,9 @@ use std::time::Instant;
 use spchain_proto::{Hash, Height, Ledger, ShardId};
 
 use super::folder::{Folder, Kind};
+use super::inventory::Spans;
 use super::segment::{Place, Segment, Waiting};
-use super::snapshots::SnapshotFile;
+use super::snapshots::{Remains, SnapshotFile};
 
 pub(super) type Catalog = BTreeMap<ShardId, ShardFiles>;
 
@@ -20,6 +21,11 @@ pub(super) struct ShardFiles {
     pub segments: BTreeMap<Height, Segment>,
     pub waiting: HashMap<Hash, Waiting>,
     pub snapshots: BTreeMap<Height, SnapshotFile>,
+    /// What is left of the damaged snapshots that are worth mending.
+    pub remains: BTreeMap<Height, Remains>,
+    /// The final blocks that the store was given, and the last that it has pruned.
+    pub given: Spans,
+    pub pruned: Height,
     /// The ledger after the last durable block, and since when. It goes once the shard has been
     /// idle for a while and the ledger database holds it.
     pub ledger: Option<(Arc<Ledger>, Instant)>,
@@ -34,7 +40,36 @@ impl ShardFiles {
     ) -> Option<(PathBuf, Place)> {
         let (first, segment) = self.segments.range(..=height).next_back()?;
         let place = segment.places.get(usize::try_from(height.0 - first.0).ok()?)?;
-        Some((folder.file(shard, *first, Kind::Blocks), *place))
+        Some((folder.file(shard, segment.spared_in.unwrap_or(*first), Kind::Blocks), *place))
+    }
+
+    /// A file that was put back from earlier may overlap others. Of two, the later one counts.
+    pub fn insert(&mut self, first: Height, mut segment: Segment) {
+        if let Some((next, _)) = self.segments.range(first.next()..).next() {
+            segment.places.truncate((next.0 - first.0) as usize);
+        }
+        if let Some((start, before)) = self.segments.range_mut(..first).next_back() {
+            before.places.truncate((first.0 - start.0) as usize);
+        }
+        self.segments.insert(first, segment);
+    }
+
+    pub fn add_snapshot(&mut self, file: SnapshotFile) {
+        self.remains.remove(&file.manifest.height());
+        self.snapshots.insert(file.manifest.height(), file);
+    }
+
+    /// The final blocks that it was given, and has neither kept nor pruned.
+    pub fn lacking(&self) -> Vec<RangeInclusive<Height>> {
+        self.given.without(self.pruned, self.ranges())
+    }
+
+    pub fn holds(&self, heights: RangeInclusive<Height>) -> bool {
+        let lead_on = |next, range: RangeInclusive<Height>| match range.contains(&next) {
+            true => range.end().next(),
+            false => next,
+        };
+        self.ranges().fold(*heights.start(), lead_on) > *heights.end()
     }
 
     /// The final blocks of each segment that has some.
@@ -48,9 +83,14 @@ impl ShardFiles {
         self.snapshots.keys().next_back().copied().unwrap_or_default()
     }
 
-    /// The height that the files alone can bring a ledger to.
+    /// That of the last block or snapshot in the files.
     pub fn height(&self) -> Height {
         let last = self.ranges().next_back().map(|range| *range.end());
         last.unwrap_or_default().max(self.snapshot_height())
+    }
+
+    /// How far the shard has been final here. Only damage leaves the files short of it.
+    pub fn reached(&self) -> Height {
+        self.height().max(self.given.last().map_or(Height(0), |span| span.last))
     }
 }

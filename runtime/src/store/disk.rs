@@ -14,6 +14,7 @@ use spchain_proto::{
 };
 use tokio::sync::watch;
 
+use super::attic::Attic;
 use super::catalog::{Catalog, ShardFiles};
 use super::error::At;
 use super::folder::Folder;
@@ -54,7 +55,7 @@ struct Running {
 }
 
 impl DiskStore {
-    /// Opens or creates a store, and sets aside what is damaged. One of a newer format or another
+    /// Opens or creates a store, and keeps all that damage has spared. One of a newer format or another
     /// chain is refused and left untouched.
     pub fn open(config: StoreConfig) -> Result<Self, StoreError> {
         Self::open_within(config, StoreConfig::DEFAULT_LEDGER_MEMORY_BYTES)
@@ -87,7 +88,7 @@ impl DiskStore {
         Ok(Self { reader: StoreReader(shared), recovery, running, finals: Arc::default() })
     }
 
-    fn shared(&self) -> &Shared {
+    pub(super) fn shared(&self) -> &Shared {
         &self.reader.0
     }
 
@@ -118,6 +119,19 @@ impl DiskStore {
         lock(&self.running)
             .as_ref()
             .is_some_and(|it| it.writer.is_finished() || it.keeper.is_finished())
+    }
+
+    pub(super) fn wake_keeper(&self) {
+        lock(&self.running).iter().for_each(|running| running.keeper.thread().unpark());
+    }
+
+    /// Lists damage to files that the host keeps beside the store.
+    pub(crate) fn note_damage(&self, found: &[(&str, String)]) -> Result<(), StoreError> {
+        let mut attic = Attic::new(&self.shared().folder);
+        for (name, reason) in found {
+            attic.note(&self.shared().folder.root.join("..").join(name), reason.clone());
+        }
+        attic.record()
     }
 
     /// Ends a group: the writer starts on every write so far.

@@ -3,7 +3,7 @@
 //! A dump leaves the vote records out. A host that is started on one gets amnesia.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,13 +13,17 @@ use spchain_proto::{
     Account, Address, Batch, Book, CertifiedHeader, Hash, Height, Ledger, ShardId, wire,
 };
 
+use super::attic::{self, Finding};
+use super::catalog::ShardFiles;
 use super::error::{At, Result, damaged};
 use super::folder::{Folder, Kind, entries};
+use super::inventory::Inventory;
 use super::journal::{DiskSwitch, folder_of};
 use super::ledgers::Ledgers;
-use super::{StoreError, StoreReader};
+use super::{STORE_FORMAT, StoreError, StoreReader, votes};
 
 const DUMP_FORMAT: u32 = 1;
+const FORMAT_WITHOUT_APPENDIX: u32 = 2;
 const PIECE_BYTES: u64 = 1 << 20;
 
 /// Each is preceded by its length. No path travels, so a dump cannot write outside its folder.
@@ -34,6 +38,16 @@ enum Item {
     Piece(Bytes),
     Ledger(Box<LedgerParts>),
     End,
+    /// It follows the end, where a reader of format 2 stores stops.
+    Appendix(Appendix),
+}
+
+/// What tells lost blocks from pruned ones.
+#[derive(Serialize, Deserialize)]
+struct Appendix {
+    inventory: Inventory,
+    pruned: Vec<(ShardId, Height)>,
+    findings: Vec<Finding>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -123,8 +137,10 @@ impl StoreReader {
     pub fn dump(&self, out: impl Write) -> std::result::Result<(), StoreError> {
         let mut dumper = Dumper { folder: &self.0.folder, out };
         dumper.put(&Item::Start { format: DUMP_FORMAT, chain: self.0.folder.chain })?;
-        let shards: Vec<_> = self.0.catalog().keys().copied().collect();
-        for shard in shards {
+        let given = |(shard, files): (&ShardId, &ShardFiles)| (*shard, files.given.clone());
+        let shards = self.0.catalog().iter().map(given).collect();
+        let inventory = Inventory { shards, epoch: self.0.fresh().last_epoch };
+        for shard in inventory.shards.keys().copied() {
             // Each is taken before what it rests on: the ledger, then blocks, then decisions.
             if let Some(parts) = self.saved_ledger(shard).and_then(|one| LedgerParts::of(&one)) {
                 dumper.put(&Item::Ledger(parts))?;
@@ -150,6 +166,9 @@ impl StoreReader {
             dumper.copy(dumper.open(name)?)?;
         }
         dumper.put(&Item::End)?;
+        let pruned = self.0.catalog().iter().map(|(shard, files)| (*shard, files.pruned)).collect();
+        let findings = attic::findings(&self.0.folder);
+        dumper.put(&Item::Appendix(Appendix { inventory, pruned, findings }))?;
         dumper.out.flush().map_err(StoreError::Dump)
     }
 }
@@ -186,10 +205,26 @@ pub fn unpack(
                 ledgers
                     .save(&Arc::new(Ledger::restore(head, book, accounts, outbox, unrecorded)))?;
             }
-            (Item::End, _) => return ledgers.flush().and_then(|()| folder.write_format()),
+            (Item::End, _) => break,
             _ => return Err(damaged(path, "its dump is out of order")),
         }
     }
+    ledgers.flush()?;
+    let mut rest = BufReader::new(dump);
+    if rest.fill_buf().map_err(StoreError::Dump)?.is_empty() {
+        return folder.write_format(FORMAT_WITHOUT_APPENDIX);
+    }
+    let Item::Appendix(Appendix { inventory, pruned, findings }) = next_item(&mut rest)? else {
+        return Err(damaged(path, "its dump is out of order"));
+    };
+    votes::write_inventory(&folder, &inventory)?;
+    for (shard, height) in pruned.into_iter().filter(|(_, height)| height.0 > 0) {
+        folder.mark_pruned(shard, height)?;
+    }
+    if !findings.is_empty() {
+        attic::write_findings(&folder, &findings)?;
+    }
+    folder.write_format(STORE_FORMAT)
 }
 
 /// Memory grows with the bytes that arrive, not with the length that they claim.

@@ -11,7 +11,7 @@ use super::journal::{JournalError, ailment};
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
-        "{} has format {found}, and this program reads format {STORE_FORMAT}: use the newer program that wrote it",
+        "{} has format {found}, and this program reads format {STORE_FORMAT}: use the newer program that wrote it. If none has, that file is damaged: delete it",
         path.display()
     )]
     NewerFormat { path: PathBuf, found: u32 },
@@ -21,7 +21,7 @@ pub enum StoreError {
     InUse { path: PathBuf },
     #[error("the disk that holds {} {}: {cause}", path.display(), ailment(cause))]
     Disk { path: PathBuf, cause: io::Error },
-    /// Only from reading. [`DiskStore::open`](super::DiskStore::open) sets such files aside.
+    /// Only from reading. [`DiskStore::open`](super::DiskStore::open) mends such files.
     #[error("{} is damaged: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
     #[error("the dump of a store broke off: {0}")]

@@ -1,4 +1,4 @@
-//! A store's folder: the names in it, its lock, its format file, and setting files aside.
+//! A store's folder: the names in it, its lock and its format file.
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -10,13 +10,13 @@ use std::time::Duration;
 use serde::Deserialize;
 use spchain_proto::{Hash, Height, ShardId};
 
-use super::error::{At, Damage, Result, damaged};
+use super::error::{At, Result, damaged};
 use super::journal::{DiskSwitch, create_folder, folder_of, sync_folder_of};
 use super::{STORE_FORMAT, StoreError};
 use crate::anchor::Lock;
 
 pub(super) const FORMAT_FILE: &str = "format.json";
-const RECOVERIES_KEPT: usize = 3;
+pub(super) const VOTES_FILE: &str = "votes.journal";
 const HEIGHT_DIGITS: usize = 12;
 
 /// The kinds of file in a shard's folder, each named by a height.
@@ -26,6 +26,8 @@ pub(super) enum Kind {
     Ids,
     Snapshot,
     Parts,
+    /// An empty file. It says that the blocks up to its height were pruned, and so not lost.
+    Pruned,
 }
 
 impl Kind {
@@ -35,6 +37,7 @@ impl Kind {
             Self::Ids => ".ids",
             Self::Snapshot => ".snapshot",
             Self::Parts => ".parts",
+            Self::Pruned => ".pruned",
         }
     }
 }
@@ -54,7 +57,7 @@ impl Folder {
     }
 
     pub fn votes(&self) -> PathBuf {
-        self.root.join("votes.journal")
+        self.root.join(VOTES_FILE)
     }
 
     pub fn decisions(&self) -> PathBuf {
@@ -67,6 +70,10 @@ impl Folder {
 
     pub fn ledger(&self) -> PathBuf {
         self.root.join("ledger")
+    }
+
+    pub fn attic(&self) -> PathBuf {
+        self.root.join("damaged")
     }
 
     pub fn overflow(&self) -> PathBuf {
@@ -111,10 +118,21 @@ impl Folder {
         let unreadable = |error| damaged(&path, error);
         let Versioned { format } = serde_json::from_slice(&bytes).map_err(unreadable)?;
         if format > STORE_FORMAT {
-            return Err(StoreError::NewerFormat { path: self.root.clone(), found: format });
+            return Err(StoreError::NewerFormat { path, found: format });
         }
         let Chained { chain } = serde_json::from_slice(&bytes).map_err(unreadable)?;
-        self.check_chain(chain).map(|()| Some(format))
+        if self.is_foreign(chain) {
+            self.check_chain(chain)?;
+        }
+        match format > 0 && chain == self.chain {
+            true => Ok(Some(format)),
+            false => Err(damaged(&path, "it gives another format or chain id than was written")),
+        }
+    }
+
+    /// The ids of two chains have next to no byte in common. One that has most is ours, damaged.
+    pub fn is_foreign(&self, chain: Hash) -> bool {
+        chain.0.iter().zip(self.chain.0).filter(|(one, other)| *one == other).count() < 16
     }
 
     pub fn check_chain(&self, found: Hash) -> Result<()> {
@@ -124,8 +142,8 @@ impl Folder {
         Err(StoreError::OtherChain { path: self.root.clone(), found, expected: self.chain })
     }
 
-    pub fn write_format(&self) -> Result<()> {
-        let text = format!("{{\"format\": {STORE_FORMAT}, \"chain\": \"{}\"}}\n", self.chain);
+    pub fn write_format(&self, format: u32) -> Result<()> {
+        let text = format!("{{\"format\": {format}, \"chain\": \"{}\"}}\n", self.chain);
         self.publish(&self.root.join(FORMAT_FILE), text.as_bytes()).map(drop)
     }
 
@@ -146,6 +164,17 @@ impl Folder {
     /// Removes what a crash left of files that were being published.
     pub fn remove_drafts(&self, shard: ShardId) {
         let _ = remove_by_extension(&self.shard(shard), "new");
+    }
+
+    /// Notes that the blocks up to this height are pruned. It needs no room for data, since pruning
+    /// may be what a full disk waits for.
+    pub fn mark_pruned(&self, shard: ShardId, height: Height) -> Result<()> {
+        let path = self.file(shard, height, Kind::Pruned);
+        let mark = || match self.heights(shard, Kind::Pruned).unwrap_or_default().last() {
+            Some(last) => fs::rename(self.file(shard, *last, Kind::Pruned), &path),
+            None => create_folder(folder_of(&path)).and_then(|()| File::create(&path).map(drop)),
+        };
+        mark().and_then(|()| sync_folder_of(&path)).at(&path)
     }
 
     /// A copy whose syncs are counted apart.
@@ -172,49 +201,6 @@ impl Folder {
     }
 }
 
-/// Moves the damaged files of one recovery to a new folder under `damaged/`.
-pub(super) struct Attic<'a> {
-    folder: &'a Folder,
-    place: Option<PathBuf>,
-    /// What was moved, where to and why.
-    pub moved: Vec<String>,
-}
-
-impl<'a> Attic<'a> {
-    pub fn new(folder: &'a Folder) -> Self {
-        Self { folder, place: None, moved: Vec::new() }
-    }
-
-    pub fn take(&mut self, damage: Damage) -> Result<()> {
-        let attic = self.folder.root.join("damaged");
-        for (path, reason) in damage.0 {
-            let next = numbered(&attic, "")?.last().map_or(1, |last| last.saturating_add(1));
-            let place = self.place.get_or_insert_with(|| attic.join(next.to_string()));
-            let target = place.join(path.strip_prefix(&self.folder.root).unwrap_or(&path));
-            create_folder(folder_of(&target)).at(&target)?;
-            fs::rename(&path, &target).at(&path)?;
-            sync_folder_of(&path).at(&path)?;
-            let (path, target) = (path.display(), target.display());
-            tracing::error!(event = "store_damaged", %path, moved_to = %target, reason);
-            self.moved.push(format!("{path} was moved to {target}: {reason}"));
-        }
-        Ok(())
-    }
-
-    /// Deletes earlier recoveries past the count, or past the bytes. The newest always stays.
-    pub fn trim(&self, most_bytes: u64) -> Result<()> {
-        let (attic, mut bytes) = (self.folder.root.join("damaged"), 0);
-        for (age, number) in numbered(&attic, "")?.into_iter().rev().enumerate() {
-            let place = attic.join(number.to_string());
-            bytes += bytes_under(&place);
-            if age >= RECOVERIES_KEPT || (age > 0 && bytes > most_bytes) {
-                fs::remove_dir_all(&place).at(&place)?;
-            }
-        }
-        Ok(())
-    }
-}
-
 /// None if the folder is missing.
 pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     match fs::read_dir(folder) {
@@ -224,7 +210,7 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Names that the store would not have written are somebody else's.
-fn numbered(folder: &Path, suffix: &str) -> Result<Vec<u64>> {
+pub(super) fn numbered(folder: &Path, suffix: &str) -> Result<Vec<u64>> {
     let width = if suffix.is_empty() { 0 } else { HEIGHT_DIGITS };
     let number = |path: &PathBuf| {
         let digits = path.file_name()?.to_str()?.strip_suffix(suffix)?;

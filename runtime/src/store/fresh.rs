@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use spchain_actors::{Record, Write};
 use spchain_proto::{
-    Block, CertifiedDecision, Checkpoint, FinalBlock, Hash, Height, Ledger, Part, ShardId,
+    Block, CertifiedDecision, Checkpoint, Epoch, FinalBlock, Hash, Height, Ledger, Part, ShardId,
 };
 
+use super::mending::Mend;
 use super::snapshots::NEWEST_KEPT;
+use super::survey::Strays;
 
 #[derive(Default)]
 pub(super) struct Fresh {
@@ -20,6 +22,11 @@ pub(super) struct Fresh {
     pub closing: bool,
     pub records: HashMap<u64, Arc<Record>>,
     pub decisions: Vec<Arc<CertifiedDecision>>,
+    /// The decisions after one that is lacking, and the last that the store held when it was opened.
+    pub strays: Strays,
+    pub last_epoch: Epoch,
+    /// What the keeper has yet to write of what was fetched again.
+    pub mend: Option<Mend>,
     pub shards: HashMap<ShardId, FreshShard>,
 }
 

@@ -91,10 +91,7 @@ impl Journal {
         let file = Locked::open(&path, false).map_err(disk)?;
         let mut bytes = Vec::new();
         (&file.0).read_to_end(&mut bytes).map_err(disk)?;
-        let contents = format::parse(&bytes).map_err(|unreadable| match unreadable {
-            Unreadable::Damaged(reason) => JournalError::Damaged { path: path.clone(), reason },
-            Unreadable::Newer(found) => JournalError::NewerFormat { path: path.clone(), found },
-        })?;
+        let contents = parse(&path, &bytes)?;
         let unnoted = &bytes[contents.noted..contents.length];
         if !unnoted.is_empty() {
             // These groups count from now on. If their own sync failed, Linux took their pages for clean.
@@ -212,6 +209,33 @@ impl Journal {
         self.owed.sync_folder = true;
         self.settle()
     }
+}
+
+fn parse(path: &Path, bytes: &[u8]) -> Result<format::Contents, JournalError> {
+    format::parse(bytes).map_err(|unreadable| match unreadable {
+        Unreadable::Damaged(reason) => JournalError::Damaged { path: path.into(), reason },
+        Unreadable::Newer(found) => JournalError::NewerFormat { path: path.into(), found },
+    })
+}
+
+pub(super) type Values = BTreeMap<u64, Bytes>;
+
+/// What a journal holds. Changes nothing.
+pub(super) fn read(path: &Path) -> Result<Values, JournalError> {
+    let bytes = fs::read(path).map_err(|source| JournalError::from_io(path, source))?;
+    Ok(parse(path, &bytes)?.values)
+}
+
+/// What a damaged journal holds without its damaged groups. Only the caller can tell whether later
+/// groups have replaced all that those held.
+pub(super) fn spared(path: &Path) -> Option<Values> {
+    format::spared(&fs::read(path).ok()?)
+}
+
+/// Replaces a journal that is not open, in one step.
+pub(super) fn replace(path: &Path, values: &Values, switch: &DiskSwitch) -> io::Result<()> {
+    Locked::open(&draft_path(path), true)?.publish(&format::image(values), path, switch)?;
+    sync_folder_of(path)
 }
 
 /// A file that no other process has open as a journal.

@@ -1,4 +1,4 @@
-//! The thread for what nobody waits for: snapshots, id indexes, ledgers and pruning.
+//! The thread for what nobody waits for: snapshots, mended files, id indexes, ledgers and pruning.
 //!
 //! It has no queue. Each round it looks at what the store holds and does what is left to do, so
 //! falling behind or failing costs no memory.
@@ -14,8 +14,8 @@ use super::error::{At, Result};
 use super::folder::{Folder, Kind};
 use super::ids::Ids;
 use super::ledgers::Ledgers;
-use super::prune;
 use super::snapshots::SnapshotFile;
+use super::{mending, prune};
 use crate::locking::lock;
 
 /// Saving ledgers takes at most a twentieth of the time, within these bounds on the pause. A longer
@@ -64,6 +64,7 @@ impl Keeper<'_> {
     /// Each step runs even if another fails: pruning may be what a full disk needs.
     fn round(&mut self, last: bool) -> Result<()> {
         let snapshots = self.write_snapshots();
+        let mended = mending::write(self.shared, &self.folder);
         let pruned = prune::run(self.shared);
         let ids = self.file_ids();
         let started = Instant::now();
@@ -74,7 +75,7 @@ impl Keeper<'_> {
             self.shared.saves.fetch_add(1, Ordering::Relaxed);
             (self.saved_at, self.save_took) = (started, started.elapsed());
         }
-        snapshots.and(pruned).and(ids).and(saved)
+        snapshots.and(mended).and(pruned).and(ids).and(saved)
     }
 
     fn is_time_to_save(&self, waited: Duration) -> bool {
@@ -99,12 +100,12 @@ impl Keeper<'_> {
     fn write_snapshot(&self, snapshot: &Checkpoint) -> Result<()> {
         let (shard, height) = (snapshot.manifest().shard(), snapshot.manifest().height());
         let known = self.shared.files(shard, |files| {
-            (files.height() >= height).then(|| files.snapshots.contains_key(&height))
+            (files.reached() >= height).then(|| files.snapshots.contains_key(&height))
         });
         let Some(is_written) = known else { return Ok(()) };
         if !is_written {
             let file = SnapshotFile::write(&self.folder, snapshot.manifest(), snapshot.parts())?;
-            self.shared.catalog_mut().entry(shard).or_default().snapshots.insert(height, file);
+            self.shared.catalog_mut().entry(shard).or_default().add_snapshot(file);
         }
         self.shared.fresh().shard(shard).snapshots.remove(&height);
         Ok(())

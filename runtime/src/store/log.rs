@@ -4,24 +4,27 @@
 //! the note is damage, and what is unreadable past it is a torn write that nobody relied on.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufReader, Read, Seek};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use crc32fast::Hasher;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use spchain_proto::wire;
+use spchain_proto::{Hash, wire};
 
+use super::StoreError;
 use super::error::{At, Result, damaged};
 use super::folder::Folder;
 
 /// The header is the magic, the format, the chain id, and the note with its checksum.
 const MAGIC: &[u8; 8] = b"SPCHAIN\0";
 const LOG_FORMAT: u32 = 1;
+const CHAIN_OFFSET: usize = 12;
 const NOTE_OFFSET: usize = 44;
-const HEADER_BYTES: usize = NOTE_OFFSET + 12;
+pub(super) const HEADER_BYTES: usize = NOTE_OFFSET + 12;
 /// A frame is its payload's length, a checksum of its offset and payload, and the payload.
-const FRAME_HEAD_BYTES: usize = 8;
+pub(super) const FRAME_HEAD_BYTES: usize = 8;
 
 fn header(folder: &Folder, length: u64) -> Vec<u8> {
     let length = length.to_le_bytes();
@@ -30,7 +33,7 @@ fn header(folder: &Folder, length: u64) -> Vec<u8> {
 }
 
 fn frame_head(offset: u64, payload: &[u8]) -> [u8; FRAME_HEAD_BYTES] {
-    let mut checksum = crc32fast::Hasher::new();
+    let mut checksum = Hasher::new();
     checksum.update(&offset.to_le_bytes());
     checksum.update(payload);
     (u64::from(checksum.finalize()) << 32 | payload.len() as u64).to_le_bytes()
@@ -75,6 +78,14 @@ impl Log {
         let (head, payload) = self.tail[start..].split_at_mut(FRAME_HEAD_BYTES);
         head.copy_from_slice(&frame_head(offset, payload));
         offset
+    }
+
+    /// Appends a frame of another file, and returns its offset here.
+    pub fn copy(&mut self, path: &Path, offset: u64) -> Result<u64> {
+        let (payload, here) = (read(path, offset)?, self.length());
+        self.tail.extend(frame_head(here, &payload));
+        self.tail.extend(payload);
+        Ok(here)
     }
 
     /// Writes a short tail without a sync, and returns it with its offset, for the caller to make
@@ -122,6 +133,8 @@ fn rewrite_unnoted(file: &File, length: u64) -> io::Result<()> {
 }
 
 /// Visits each whole frame with its offset, and returns where the last ends. Changes nothing.
+///
+/// Damage is an error, but only after all frames that it has spared were visited.
 pub(super) fn scan(
     folder: &Folder,
     path: &Path,
@@ -134,22 +147,89 @@ pub(super) fn scan(
         return Err(damaged(path, "it is shorter than its header"));
     }
     source.read_exact(&mut found).at(path)?;
-    let noted = u64::from_le_bytes(std::array::from_fn(|index| found[NOTE_OFFSET + index]));
-    if found[..] != header(folder, noted) {
-        return Err(damaged(path, "its header is not that of this format and chain"));
+    let mut noted = u64::from_le_bytes(std::array::from_fn(|index| found[NOTE_OFFSET + index]));
+    let (expected, mut flaw) = (header(folder, noted), None);
+    if found[..] != expected {
+        let chain = Hash(std::array::from_fn(|index| found[CHAIN_OFFSET + index]));
+        if found[..CHAIN_OFFSET] == expected[..CHAIN_OFFSET] && folder.is_foreign(chain) {
+            return Err(damaged(path, format!("it belongs to chain {chain}")));
+        }
+        (flaw, noted) = (Some(damaged(path, "its header is unreadable")), size);
     }
-    let (mut offset, mut payload) = (HEADER_BYTES as u64, Vec::new());
-    while next_frame(&mut source, offset, size, &mut payload).at(path)? {
-        visit(offset, &payload)?;
-        offset += (FRAME_HEAD_BYTES + payload.len()) as u64;
+    let (mut offset, mut payload, mut search) = (HEADER_BYTES as u64, Vec::new(), None);
+    loop {
+        while next_frame(&mut source, offset, size, &mut payload).at(path)? {
+            match visit(offset, &payload) {
+                Err(error @ StoreError::Damaged { .. }) => flaw = flaw.or(Some(error)),
+                other => other?,
+            }
+            offset += (FRAME_HEAD_BYTES + payload.len()) as u64;
+        }
+        if offset >= noted {
+            return flaw.map_or(Ok(offset), Err);
+        }
+        let error = flaw.take().unwrap_or_else(|| match size < noted {
+            true => damaged(path, format!("{noted} bytes were synced, and {size} are left")),
+            false => damaged(path, format!("the record at byte {offset} fails its checksum")),
+        });
+        let within = search.take().map_or_else(|| Search::of(path), Ok)?;
+        let Some(next) = within.frame_after(offset as usize) else { return Err(error) };
+        offset = source.seek(io::SeekFrom::Start(next as u64)).at(path)?;
+        (flaw, search) = (Some(error), Some(within));
     }
-    if offset < noted {
-        return Err(damaged(path, format!("{noted} bytes were synced, and {offset} are readable")));
-    }
-    Ok(offset)
 }
 
-/// The values of a file that may be missing, with its length if it is there.
+/// Finds the next frame where a length cannot be trusted. Any byte may begin one, so each is tried
+/// in constant time, from the checksums of the file's prefixes.
+struct Search {
+    bytes: Vec<u8>,
+    /// Of the first 0, 1, 2, … steps.
+    sums: Vec<u32>,
+}
+
+impl Search {
+    const STEP_BYTES: usize = 256;
+
+    fn of(path: &Path) -> Result<Self> {
+        let (bytes, mut sum) = (std::fs::read(path).at(path)?, Hasher::new());
+        let steps = bytes.chunks(Self::STEP_BYTES).map(|step| {
+            sum.update(step);
+            sum.clone().finalize()
+        });
+        Ok(Self { sums: [0].into_iter().chain(steps).collect(), bytes })
+    }
+
+    fn sum_before(&self, end: usize) -> u32 {
+        let mut sum = Hasher::new_with_initial(self.sums[end / Self::STEP_BYTES]);
+        sum.update(&self.bytes[end - end % Self::STEP_BYTES..end]);
+        sum.finalize()
+    }
+
+    fn frame_after(&self, offset: usize) -> Option<usize> {
+        let is_frame = |at: usize| {
+            let head = u64::from_le_bytes(*self.bytes[at..].first_chunk()?);
+            let (length, start) = (head as u32, at + FRAME_HEAD_BYTES);
+            let end = Some(start + length as usize).filter(|end| *end <= self.bytes.len())?;
+            if length == 0 {
+                return None;
+            }
+            // CRC-32 is linear: this puts the offset in the place of all that precedes the payload.
+            let prefix = self.sum_before(start) ^ crc32fast::hash(&(at as u64).to_le_bytes());
+            let mut sum = Hasher::new_with_initial(prefix);
+            sum.combine(&Hasher::new_with_initial_len(self.sum_before(end), length.into()));
+            Some(u64::from(sum.finalize()) == head >> 32)
+        };
+        (offset + 1..self.bytes.len()).find(|at| is_frame(*at) == Some(true))
+    }
+}
+
+/// The file as it was when so many of its bytes were synced.
+pub(super) fn cut_back(folder: &Folder, path: &Path, length: u64) -> Result<()> {
+    let file = File::options().write(true).open(path).at(path)?;
+    file.set_len(length).and_then(|()| file.write_all_at(&header(folder, length), 0)).at(path)
+}
+
+/// The whole values of a file that may be missing, with its length if it is there.
 pub(super) fn load<T: DeserializeOwned>(
     folder: &Folder,
     path: &Path,
@@ -185,7 +265,7 @@ fn next_frame(
 pub(super) fn read(path: &Path, offset: u64) -> Result<Vec<u8>> {
     let mut payload = Vec::new();
     let whole = File::open(path).and_then(|mut file| {
-        io::Seek::seek(&mut file, io::SeekFrom::Start(offset))?;
+        file.seek(io::SeekFrom::Start(offset))?;
         let size = file.metadata()?.len();
         next_frame(&mut file, offset, size, &mut payload)
     });
@@ -207,7 +287,7 @@ mod tests {
     #[test]
     fn a_tail_whose_sync_failed_is_written_again_before_it_counts() {
         let root = tempfile::tempdir().unwrap();
-        let folder = Folder::new(root.path(), spchain_proto::Hash::ZERO, Default::default());
+        let folder = Folder::new(root.path(), Hash::ZERO, Default::default());
         let path = folder.decisions();
         let mut log = Log::new(&folder, path.clone());
         log.append(&vec![1u8; 50_000]);

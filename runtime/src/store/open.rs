@@ -1,26 +1,28 @@
 //! Opening a store: what is refused, what is set aside, and what is built again.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_actors::Write;
 use spchain_proto::{Block, Hash, Height, NodeId, Pager, Part, ShardId};
 
-use super::STORE_FORMAT;
+use super::attic::{self, Attic};
 use super::catalog::{Catalog, ShardFiles};
 use super::error::{At, Damage, Result};
-use super::folder::{self, Attic, Folder, Kind};
+use super::folder::{self, Folder, Kind};
 use super::fresh::Fresh;
 use super::ids::{self, Ids};
 use super::journal::{DiskSwitch, create_folder};
 use super::ledgers::Ledgers;
 use super::log::{self, Log};
-use super::segment;
 use super::shelf::Overflow;
-use super::survey::{self, Survey};
+use super::snapshots::Remains;
+use super::survey::Survey;
 use super::votes::Votes;
 use super::writer::Writer;
+use super::{STORE_FORMAT, salvage, segment};
 use crate::anchor::Lock;
 
 /// A killed process holds its lock until the system has taken it down.
@@ -76,29 +78,56 @@ pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> 
     let lock = folder.lock(true, LOCK_PATIENCE)?;
     let (mut attic, mut damage) = (Attic::new(&folder), Damage::default());
     let formatted = damage.note(folder.check_format())?;
-    let remains = [folder.ledger(), folder.root.join("shards"), folder.root.join("damaged")];
+    let remains = [folder.ledger(), folder.root.join("shards"), folder.attic()];
     let used =
         config.ran_before || formatted != Some(None) || remains.iter().any(|one| one.exists());
-    let (votes, records, amnesia) = Votes::open(&folder, &mut attic, &config.nodes, used)?;
+    let (mut votes, records, amnesia) = Votes::open(&folder, &mut attic, &config.nodes, used)?;
     if amnesia {
         tracing::error!(event = "votes_lost", path = %folder.votes().display());
     }
 
-    let mut survey = Survey::of(&folder, &mut damage)?;
+    let (format, inventory) = (formatted.flatten(), votes.inventory(&folder)?);
+    let mut survey = Survey::of(&folder, (format, inventory), &mut damage)?;
     let pager = Pager::new(memory_bytes, Overflow::new(folder.overflow(), config.switch.clone()));
-    let ledgers = damage.note(checked_ledgers(&folder, &survey.catalog, &pager))?;
-    let mut fresh =
-        Fresh { records, decisions: survey.decisions.values.clone(), ..Fresh::default() };
+    let ledgers = damage.note(checked_ledgers(&folder, &mut survey, &pager))?;
+    survey.losses(&folder).0.into_iter().for_each(|(path, reason)| attic.note(&path, reason));
+    // What these two have spared replaces them in one step, when the writer is made.
+    let logs = [folder.decisions(), folder.proofs()];
+    for (path, reason) in damage.0.extract_if(.., |(path, _)| logs.contains(path)) {
+        attic.copy(&path, reason)?;
+    }
+    let ((decisions, strays), last_epoch) = (survey.sorted_decisions(), survey.epoch);
+    let mut fresh = Fresh { records, decisions, strays, last_epoch, ..Fresh::default() };
+
+    // Splitting a file hides what it has lost, so the inventory comes first.
+    for (shard, files) in &survey.catalog {
+        if files.pruned > Height(0) {
+            folder.mark_pruned(*shard, files.pruned)?;
+        }
+        votes.list_blocks(*shard, &files.given);
+    }
+    votes.list_decision(last_epoch);
+    votes.sync(&folder.counting_apart())?;
     let mut loose = BTreeMap::new();
     for (shard, files) in &mut survey.catalog {
         folder.remove_drafts(*shard);
-        index(&folder, *shard, files)?;
+        let torn = Vec::from_iter(survey.torn.iter().filter(|(of, ..)| of == shard));
+        for block in salvage::take_waiting(&folder, *shard, files, !torn.is_empty())? {
+            fresh.note(Write::Block(block), None);
+        }
+        for (_, name, reason) in torn.into_iter().rev() {
+            attic.copy(&folder.file(*shard, *name, Kind::Blocks), reason.clone())?;
+            salvage::split(&folder, (*shard, *name), files)?;
+        }
+        index(&folder, *shard, files, &mut damage)?;
         loose.extend(load_parts(&folder, *shard, files.height(), &mut fresh, &mut damage)?);
     }
     attic.take(damage)?;
     attic.trim(config.budget_bytes / 4)?;
-    if formatted != Some(Some(STORE_FORMAT)) {
-        folder.write_format()?;
+    attic.record()?;
+    find_remains(&folder, attic.place.as_deref(), &mut survey.catalog)?;
+    if format != Some(STORE_FORMAT) {
+        folder.write_format(STORE_FORMAT)?;
     }
     let ledgers = ledgers.map_or_else(|| Ledgers::open(&folder.ledger()), Ok)?;
     let writer = Writer::new(&folder, votes, &survey, loose)?;
@@ -106,25 +135,43 @@ pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> 
     Ok(Opened { folder, lock, recovery, fresh, catalog: survey.catalog, ledgers, pager, writer })
 }
 
-fn checked_ledgers(folder: &Folder, catalog: &Catalog, pager: &Pager) -> Result<Ledgers> {
+fn checked_ledgers(folder: &Folder, survey: &mut Survey, pager: &Pager) -> Result<Ledgers> {
     let ledgers = Ledgers::open(&folder.ledger())?;
     for shard in ledgers.shards()? {
-        if let Some(ledger) = ledgers.load(shard, pager)? {
-            survey::check_backed(folder, catalog, &ledger)?;
-        }
+        ledgers.load(shard, pager)?.inspect(|ledger| survey.add_ledger(ledger));
     }
     Ok(ledgers)
 }
 
+/// The damaged snapshots of this recovery, and those of earlier ones that no newer has replaced.
+fn find_remains(folder: &Folder, latest: Option<&Path>, catalog: &mut Catalog) -> Result<()> {
+    for attic in attic::recoveries(folder)? {
+        for (shard, files) in catalog.iter_mut() {
+            for height in attic.heights(*shard, Kind::Snapshot)? {
+                if latest == Some(&attic.root) || height > files.snapshot_height() {
+                    files.remains.insert(height, Remains::scan(&attic, *shard, height));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
 /// An id index follows from its segment, so a missing or damaged one is simply made again.
-fn index(folder: &Folder, shard: ShardId, files: &mut ShardFiles) -> Result<()> {
+fn index(
+    folder: &Folder,
+    shard: ShardId,
+    files: &mut ShardFiles,
+    damage: &mut Damage,
+) -> Result<()> {
     let last = files.segments.keys().next_back().copied();
     for first in folder.heights(shard, Kind::Ids)? {
         let path = folder.file(shard, first, Kind::Ids);
         let closed = files.segments.get_mut(&first).filter(|_| Some(first) != last);
-        match closed.and_then(|segment| Some((segment, Ids::load(folder, &path).ok()?))) {
-            Some((segment, ids)) => segment.ids = ids,
-            None => folder::remove(&path)?,
+        match (damage.note(Ids::load(folder, &path))?, closed) {
+            (Some(ids), Some(segment)) => segment.ids = ids,
+            (Some(_), None) => folder::remove(&path)?,
+            (None, _) => {}
         }
     }
     for (first, segment) in files.segments.iter_mut().filter(|(_, one)| one.ids.file_bytes() == 0) {

@@ -4,7 +4,7 @@
 //! Of the snapshots, the newest stay, and for each segment the one that a replay would start from
 //! if all before that segment were gone, as long as the blocks between them outweigh them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
@@ -31,7 +31,7 @@ pub(super) fn run(shared: &Shared) -> Result<()> {
     for (shard, files) in catalog.iter_mut() {
         drop_snapshots(folder, *shard, files, &mut doomed);
     }
-    let mut pruned = Vec::new();
+    let mut pruned = BTreeMap::new();
     while other_bytes + weight(&catalog, least_bytes) > shared.budget_bytes
         && let Some(shard) = oldest_prunable(&catalog)
         && let Some(files) = catalog.get_mut(&shard)
@@ -39,15 +39,18 @@ pub(super) fn run(shared: &Shared) -> Result<()> {
     {
         doomed.extend([Kind::Ids, Kind::Blocks].map(|kind| folder.file(shard, first, kind)));
         drop_snapshots(folder, shard, files, &mut doomed);
-        pruned.push((shard, segment.end(first)));
+        files.pruned = files.pruned.max(Height(segment.end(first).0 - 1));
+        pruned.insert(shard, files.pruned);
     }
     let sizes = catalog.values().map(|files| size(files, |segment| segment.bytes));
     shared.disk_bytes.store(other_bytes + sizes.sum::<u64>(), Ordering::Relaxed);
     drop(catalog);
-    for (shard, kept_from) in pruned {
-        tracing::debug!(event = "blocks_pruned", shard = shard.0, height = kept_from.0);
+    let mut outcome = Ok(());
+    for (shard, height) in pruned {
+        tracing::debug!(event = "blocks_pruned", shard = shard.0, height = height.next().0);
+        outcome = outcome.and(folder.mark_pruned(shard, height));
     }
-    doomed.iter().map(|path| folder::remove(path)).fold(Ok(()), Result::and)
+    doomed.iter().map(|path| folder::remove(path)).fold(outcome, Result::and)
 }
 
 fn size(files: &ShardFiles, of_blocks: impl Fn(&segment::Segment) -> u64) -> u64 {
@@ -91,6 +94,7 @@ fn drop_snapshots(
         }
         blocks_since = blocks_since.map(|bytes| bytes + segment.bytes);
     }
+    files.remains.retain(|height, _| kept.range(height..).count() < NEWEST_KEPT);
     let dropped = files.snapshots.extract_if(.., |height, _| !kept.contains(height));
     doomed.extend(dropped.map(|(height, _)| folder.file(shard, height, Kind::Snapshot)));
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Block, FinalBlock, Hash, Height, ShardId, wire};
 
-use super::error::{At, Result, damaged};
+use super::error::{At, Damage, Result, damaged};
 use super::folder::{Folder, Kind};
 use super::ids::Ids;
 use super::log;
@@ -44,47 +44,61 @@ pub(super) struct Segment {
     pub bytes: u64,
     pub ids: Ids,
     pub written: SystemTime,
+    /// The name of the damaged file in which these blocks lie, until they have one of their own.
+    pub spared_in: Option<Height>,
 }
 
 impl Default for Segment {
     fn default() -> Self {
-        Self { places: Vec::new(), bytes: 0, ids: Ids::default(), written: SystemTime::now() }
+        let (places, bytes, ids, spared_in) = Default::default();
+        Self { places, bytes, ids, written: SystemTime::now(), spared_in }
     }
 }
 
-impl Segment {
-    /// Reads and checks the whole file, and adds the bodies that it leaves without a certificate.
-    pub fn scan(
-        folder: &Folder,
-        shard: ShardId,
-        first: Height,
-        waiting: &mut HashMap<Hash, Waiting>,
-    ) -> Result<Self> {
-        let path = folder.file(shard, first, Kind::Blocks);
-        let (mut places, mut bodies) = (Vec::new(), HashMap::new());
-        let bytes = log::scan(folder, &path, |offset, payload| {
-            match split(&path, payload)?.0 {
-                Label::Body(height, hash) => {
-                    bodies.insert(hash, Waiting { height, segment: first, offset });
-                }
-                Label::Commit(height, hash) => {
-                    let body =
-                        bodies.get(&hash).filter(|_| height == first.plus(places.len() as u64));
-                    let misplaced = || damaged(&path, format!("height {height} is out of place"));
-                    places.push(Place {
-                        body: body.ok_or_else(misplaced)?.offset,
-                        certificate: offset,
-                    });
-                    bodies.retain(|_, body| body.height > height);
-                }
-            }
-            Ok(())
-        })?;
-        waiting.extend(bodies);
-        let written = path.metadata().and_then(|file| file.modified()).at(&path)?;
-        Ok(Self { places, bytes, ids: Ids::default(), written })
-    }
+/// Consecutive final blocks of a file: the first height, and the hash of the last if there is any.
+pub(super) type Run = (Height, Segment, Option<Hash>);
 
+/// Reads and checks a file, and adds the bodies that it leaves without a certificate. A whole file is
+/// one run, and a damaged one as many as the damage has left.
+pub(super) fn scan(
+    folder: &Folder,
+    (shard, name): (ShardId, Height),
+    waiting: &mut HashMap<Hash, Waiting>,
+    damage: &mut Damage,
+) -> Result<Vec<Run>> {
+    let path = folder.file(shard, name, Kind::Blocks);
+    let written = path.metadata().and_then(|file| file.modified()).at(&path)?;
+    let begin = |first| (first, Segment { written, ..Segment::default() }, None);
+    let (mut runs, mut run, mut bodies) = (Vec::new(), begin(name), HashMap::new());
+    let scanned = log::scan(folder, &path, |offset, payload| match split(&path, payload)?.0 {
+        Label::Body(height, hash) => {
+            bodies.insert(hash, Waiting { height, segment: name, offset });
+            Ok(())
+        }
+        Label::Commit(height, hash) => {
+            let next = run.1.end(run.0);
+            let misplaced = || damaged(&path, format!("height {height} is out of place"));
+            let body = bodies.get(&hash).filter(|_| height >= next).ok_or_else(misplaced)?.offset;
+            if height > next {
+                runs.push(std::mem::replace(&mut run, begin(height)));
+            }
+            run.1.places.push(Place { body, certificate: offset });
+            run.2 = Some(hash);
+            bodies.retain(|_, body| body.height > height);
+            if height == next { Ok(()) } else { Err(misplaced()) }
+        }
+    });
+    waiting.extend(bodies);
+    let whole = damage.note(scanned)?;
+    runs.push(run);
+    runs.retain(|(.., hash)| whole.is_some() || hash.is_some());
+    for (_, segment, _) in &mut runs {
+        (segment.bytes, segment.spared_in) = (whole.unwrap_or(0), whole.is_none().then_some(name));
+    }
+    Ok(runs)
+}
+
+impl Segment {
     /// The height after its last final block.
     pub fn end(&self, first: Height) -> Height {
         first.plus(self.places.len() as u64)

@@ -1,6 +1,6 @@
 //! A snapshot's file: the manifest, then each part in a frame of its own.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -55,6 +55,33 @@ impl SnapshotFile {
         let path = folder.file(self.manifest.shard(), self.manifest.height(), Kind::Snapshot);
         let parts = self.part_offsets.iter().map(|offset| read_frame(&path, *offset));
         Ok(Snapshot { manifest: self.manifest.clone(), parts: parts.collect::<Result<_>>()? })
+    }
+}
+
+/// The frames that damage has spared of a snapshot, where it was set aside.
+#[derive(Clone)]
+pub(super) struct Remains {
+    path: PathBuf,
+    /// Each gap is taken for one frame. If it was more, the parts after it do not verify.
+    offsets: Arc<[Option<u64>]>,
+}
+
+impl Remains {
+    pub fn scan(attic: &Folder, shard: ShardId, height: Height) -> Self {
+        let path = attic.file(shard, height, Kind::Snapshot);
+        let (mut offsets, mut next) = (Vec::new(), log::HEADER_BYTES as u64);
+        // That it is damaged is known.
+        let _ = log::scan(attic, &path, |offset, payload| {
+            offsets.extend((offset > next).then_some(None).into_iter().chain([Some(offset)]));
+            next = offset + (log::FRAME_HEAD_BYTES + payload.len()) as u64;
+            Ok(())
+        });
+        Self { path, offsets: offsets.into() }
+    }
+
+    /// The manifest is frame 0.
+    pub fn read<T: DeserializeOwned>(&self, frame: usize) -> Option<T> {
+        read_frame(&self.path, (*self.offsets.get(frame)?)?).ok()
     }
 }
 

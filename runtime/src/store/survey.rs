@@ -1,16 +1,21 @@
-//! Reads a store's files through and lists what they hold. It changes nothing.
+//! Reads a store's files through and lists what they hold, and what they lack. It changes nothing.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use spchain_proto::{Certificate, CertifiedDecision, Evidence, Ledger, ShardId};
+use spchain_proto::{Certificate, CertifiedDecision, Epoch, Evidence, Height, Ledger, ShardId};
 
 use super::catalog::{Catalog, ShardFiles};
-use super::error::{Damage, Result, damaged};
+use super::error::{Damage, Result};
 use super::folder::{Folder, Kind};
+use super::inventory::{Inventory, Span};
 use super::log;
-use super::segment::Segment;
+use super::segment;
 use super::snapshots::SnapshotFile;
+
+/// The first format of store that marks what it prunes.
+const MARKS_PRUNING: u32 = 3;
 
 /// What `evidence.log` holds.
 #[derive(Clone, Serialize, Deserialize)]
@@ -19,7 +24,7 @@ pub(super) enum Proof {
     Fork(Arc<Certificate>),
 }
 
-/// The values of a small log, up to any damage.
+/// The whole values of a small log.
 pub(super) struct Listed<T> {
     pub values: Vec<T>,
     /// None if the file is missing or damaged.
@@ -28,53 +33,121 @@ pub(super) struct Listed<T> {
 
 pub(super) struct Survey {
     pub catalog: Catalog,
+    /// Those that were fetched again are out of order, and may be there twice.
     pub decisions: Listed<Arc<CertifiedDecision>>,
     pub proofs: Listed<Proof>,
+    /// The last epoch whose decision the store was given.
+    pub epoch: Epoch,
+    /// The damaged block files. The catalog lists what they have spared.
+    pub torn: Vec<(ShardId, Height, String)>,
 }
 
 impl Survey {
-    pub fn of(folder: &Folder, damage: &mut Damage) -> Result<Self> {
-        let mut catalog = Catalog::new();
-        for shard in folder.shards()? {
-            catalog.insert(shard, shard_files(folder, shard, damage)?);
-        }
-        let (mut decisions, mut proofs) = (Vec::new(), Vec::new());
+    /// Without an `inventory`, it makes one of what the files show.
+    pub fn of(
+        folder: &Folder,
+        (format, inventory): (Option<u32>, Inventory),
+        damage: &mut Damage,
+    ) -> Result<Self> {
+        let (mut decisions, mut proofs) = (Vec::<Arc<CertifiedDecision>>::new(), Vec::new());
         let length = damage.note(log::load(folder, &folder.decisions(), &mut decisions))?.flatten();
+        let epoch = decisions.iter().map(|one| one.decision.epoch).fold(inventory.epoch, Ord::max);
         let decisions = Listed { values: decisions, length };
         let length = damage.note(log::load(folder, &folder.proofs(), &mut proofs))?.flatten();
-        Ok(Self { catalog, decisions, proofs: Listed { values: proofs, length } })
+        let proofs = Listed { values: proofs, length };
+        let given = inventory.shards.into_iter();
+        let catalog = given.map(|(shard, given)| (shard, ShardFiles { given, ..Default::default() }));
+        let mut survey =
+            Self { catalog: catalog.collect(), decisions, proofs, epoch, torn: Vec::new() };
+        for shard in folder.shards()? {
+            survey.add_shard(folder, shard, format, damage)?;
+        }
+        Ok(survey)
+    }
+
+    fn add_shard(
+        &mut self,
+        folder: &Folder,
+        shard: ShardId,
+        format: Option<u32>,
+        damage: &mut Damage,
+    ) -> Result<()> {
+        let files = self.catalog.entry(shard).or_default();
+        for height in folder.heights(shard, Kind::Snapshot)? {
+            let found = damage.note(SnapshotFile::scan(folder, shard, height))?;
+            files.snapshots.extend(found.map(|file| (height, file)));
+        }
+        let (is_listed, mut lost_from) = (files.given.last().is_some(), None);
+        for name in folder.heights(shard, Kind::Blocks)? {
+            let mut flaws = Damage::default();
+            let runs = segment::scan(folder, (shard, name), &mut files.waiting, &mut flaws)?;
+            let flaw = flaws.0.pop().map(|(_, reason)| (shard, name, reason));
+            // With no better word on it, a damaged file held all up to the next block.
+            let bridge = (flaw.is_some() && !is_listed).then_some(name);
+            lost_from = lost_from.or(bridge);
+            for (first, segment, hash) in runs {
+                if let Some(hash) = hash {
+                    let last = Height(segment.end(first).0 - 1);
+                    files.given.add(Span { first: lost_from.unwrap_or(first), last, hash });
+                    lost_from = bridge;
+                }
+                files.insert(first, segment);
+            }
+            self.torn.extend(flaw);
+        }
+        let marked = folder.heights(shard, Kind::Pruned)?.pop();
+        let may_be_older = format.map_or(!is_listed, |format| format < MARKS_PRUNING);
+        let unbroken_from = files.given.last().filter(|_| may_be_older).map(|span| span.first);
+        files.pruned = marked.or(unbroken_from.map(|from| Height(from.0 - 1))).unwrap_or_default();
+        let reached = files.reached();
+        files.waiting.retain(|_, body| body.height > reached);
+        Ok(())
+    }
+
+    /// A ledger is saved only after its blocks, so it shows what the store was given.
+    pub fn add_ledger(&mut self, ledger: &Ledger) {
+        let state = ledger.state();
+        let files = self.catalog.entry(state.shard()).or_default();
+        if state.height() > files.reached() {
+            let (first, last) = (files.reached().next(), state.height());
+            files.given.add(Span { first, last, hash: state.hash() });
+            files.waiting.retain(|_, body| body.height > last);
+        }
+        self.epoch = self.epoch.max(state.book().known_epoch());
+    }
+
+    /// The decisions from the first on without a gap, and those after one.
+    pub fn sorted_decisions(&self) -> (Vec<Arc<CertifiedDecision>>, Strays) {
+        let all = self.decisions.values.iter().map(|one| (one.decision.epoch, one.clone()));
+        let mut strays: Strays = all.collect();
+        let unbroken = (1..).map_while(|epoch| strays.remove(&Epoch(epoch))).collect();
+        (unbroken, strays)
+    }
+
+    /// The epochs whose decisions the store was given and does not hold.
+    pub fn lacking_decisions(&self) -> Vec<Epoch> {
+        let (unbroken, strays) = self.sorted_decisions();
+        let later = (unbroken.len() as u64 + 1..=self.epoch.0).map(Epoch);
+        later.filter(|epoch| !strays.contains_key(epoch)).collect()
+    }
+
+    /// What is lacking, though no file looks damaged: each with the place and the reason.
+    pub fn losses(&self, folder: &Folder) -> Damage {
+        let mut losses = Damage::default();
+        for (shard, files) in &self.catalog {
+            let lacking = files.lacking();
+            if !lacking.is_empty() && self.torn.iter().all(|(torn, ..)| torn != shard) {
+                let reason = format!("it lacks the final {}", super::name_blocks(&lacking));
+                losses.0.push((folder.shard(*shard), reason));
+            }
+        }
+        if let Some(epoch) = self.lacking_decisions().first()
+            && (self.decisions.length.is_some() || !folder.decisions().exists())
+        {
+            losses.0.push((folder.decisions(), format!("it lacks the decision on epoch {epoch}")));
+        }
+        losses
     }
 }
 
-fn shard_files(folder: &Folder, shard: ShardId, damage: &mut Damage) -> Result<ShardFiles> {
-    let mut files = ShardFiles::default();
-    for height in folder.heights(shard, Kind::Snapshot)? {
-        let found = damage.note(SnapshotFile::scan(folder, shard, height))?;
-        files.snapshots.extend(found.map(|file| (height, file)));
-    }
-    for first in folder.heights(shard, Kind::Blocks)? {
-        // Past the newest snapshot, blocks are of use only if they lead on from it.
-        let reached = files.height();
-        let found = if first > reached.next() {
-            let reason = format!("the blocks between height {reached} and this file are lost");
-            Err(damaged(&folder.file(shard, first, Kind::Blocks), reason))
-        } else {
-            Segment::scan(folder, shard, first, &mut files.waiting)
-        };
-        files.segments.extend(damage.note(found)?.map(|segment| (first, segment)));
-    }
-    let height = files.height();
-    files.waiting.retain(|_, body| body.height > height);
-    Ok(files)
-}
-
-/// A ledger must not be ahead of the block files.
-pub(super) fn check_backed(folder: &Folder, catalog: &Catalog, ledger: &Ledger) -> Result<()> {
-    let (shard, height) = (ledger.state().shard(), ledger.state().height());
-    let reached = catalog.get(&shard).map(ShardFiles::height).unwrap_or_default();
-    if height <= reached {
-        return Ok(());
-    }
-    let reason = format!("shard {shard} is at height {height}, and its blocks end at {reached}");
-    Err(damaged(&folder.ledger(), reason))
-}
+pub(super) type Strays = BTreeMap<Epoch, Arc<CertifiedDecision>>;

@@ -1,8 +1,12 @@
-//! What the store keeps in the journal: the nodes' records, a seal, and the tails of block files.
+//! What the store keeps in the journal: the nodes' records, a seal, the tails of block files, the
+//! inventory, and a checksum of all these.
 //!
 //! The seal says that the records are complete, or that their loss is on record. It is synced
 //! before anything else is made, and together with the marks of amnesia. So a store that holds
 //! anything, and whose journal has no seal, has lost votes, however often its recovery was killed.
+//!
+//! Most of a journal's bytes are values that later ones have replaced. Each group ends with the
+//! checksum, which shows whether damage has taken only such bytes.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
@@ -12,21 +16,31 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use spchain_actors::{Amnesia, Record, RecordKey};
-use spchain_proto::{Hash, Height, NodeId, ShardId, wire};
+use spchain_proto::{Epoch, Hash, Height, NodeId, ShardId, wire};
 
+use super::attic::Attic;
 use super::error::{At, Damage, Result};
-use super::folder::{Attic, Folder, Kind};
-use super::journal::Journal;
+use super::folder::{Folder, Kind};
+use super::inventory::{Inventory, Spans};
+use super::journal::{self, Journal, Values};
 
 /// No [`RecordKey::number`] is this high.
 const FIRST_TAIL_KEY: u64 = u64::MAX << 31;
+const FIRST_SPANS_KEY: u64 = u64::MAX << 30;
+const EPOCH_KEY: u64 = u64::MAX - 2;
+const SUM_KEY: u64 = u64::MAX - 1;
 const SEAL_KEY: u64 = u64::MAX;
+
+/// Ends the reason of damage that has cost no record.
+pub(super) const REPLACED: &str = "later records had replaced them";
 
 /// A block file's name, an offset in it, and the bytes from there that it has not synced.
 type Tail = (Height, u64, Bytes);
 
 pub(super) struct Votes {
     journal: Journal,
+    /// Over all values but its own.
+    sum: u64,
     changed: bool,
 }
 
@@ -40,6 +54,57 @@ fn strangers(records: &Records, nodes: &[NodeId]) -> Vec<NodeId> {
     if known.len() > nodes.len() - absent.len() { absent } else { Vec::new() }
 }
 
+/// One value's share of the checksum.
+fn share(key: u64, value: &[u8]) -> u64 {
+    let mut sum = crc32fast::Hasher::new();
+    sum.update(&key.to_le_bytes());
+    sum.update(value);
+    if key == SUM_KEY { 0 } else { sum.finalize().into() }
+}
+
+fn sum_of<'a>(values: impl Iterator<Item = (u64, &'a Bytes)>) -> u64 {
+    values.map(|(key, value)| share(key, value)).sum()
+}
+
+/// All that a damaged journal held, if the damage has taken nothing that still counted.
+fn spared(folder: &Folder) -> Option<Values> {
+    journal::spared(&folder.votes()).filter(|values| {
+        let sum = sum_of(values.iter().map(|(key, value)| (*key, value)));
+        values.get(&SUM_KEY).is_some_and(|noted| *noted == wire::encode(&sum))
+    })
+}
+
+fn inventory<'a>(folder: &Folder, all: impl Iterator<Item = (u64, &'a Bytes)>) -> Result<Inventory> {
+    let (path, mut inventory) = (folder.votes(), Inventory::default());
+    for (key, bytes) in all {
+        if key == EPOCH_KEY {
+            inventory.epoch = wire::decode(bytes).at(&path)?;
+        } else if (FIRST_SPANS_KEY..EPOCH_KEY).contains(&key) {
+            let shard = ShardId((key - FIRST_SPANS_KEY) as u32);
+            inventory.shards.insert(shard, wire::decode(bytes).at(&path)?);
+        }
+    }
+    Ok(inventory)
+}
+
+/// Checks the journal, if there is one, and changes nothing.
+pub(super) fn read_inventory(folder: &Folder, damage: &mut Damage) -> Result<Inventory> {
+    if !folder.votes().exists() {
+        return Ok(Inventory::default());
+    }
+    let values = damage.note(journal::read(&folder.votes()).map_err(Into::into))?;
+    let values = values.or_else(|| spared(folder)).unwrap_or_default();
+    inventory(folder, values.iter().map(|(key, value)| (*key, value)))
+}
+
+/// Makes a journal without records or a seal, for a copy of a store.
+pub(super) fn write_inventory(folder: &Folder, inventory: &Inventory) -> Result<()> {
+    let (mut votes, _) = Votes::read(folder)?;
+    inventory.shards.iter().for_each(|(shard, given)| votes.list_blocks(*shard, given));
+    votes.list_decision(inventory.epoch);
+    votes.sync(folder)
+}
+
 impl Votes {
     /// Also returns the records, and whether they were lost. `used` says that there should be some.
     pub fn open(
@@ -49,8 +114,17 @@ impl Votes {
         used: bool,
     ) -> Result<(Self, Records, bool)> {
         let mut damage = Damage::default();
+        if used && !folder.votes().exists() {
+            attic.note(&folder.votes(), "it is gone".to_owned());
+        }
         let read = damage.note(Self::read(folder))?;
         let lost = used || read.is_none();
+        if let Some(values) = read.is_none().then(|| spared(folder)).flatten()
+            && let Some((path, reason)) = damage.0.pop()
+        {
+            attic.copy(&path, format!("{reason}, and {REPLACED}"))?;
+            journal::replace(&path, &values, &folder.switch).at(&path)?;
+        }
         attic.take(damage)?;
         let (mut votes, mut records) = read.map_or_else(|| Self::read(folder), Ok)?;
         let sealed = votes.journal.get(SEAL_KEY).is_some();
@@ -61,11 +135,10 @@ impl Votes {
             records.insert(key.number(), amnesia.clone());
         }
         if !sealed {
-            votes.journal.put(SEAL_KEY, wire::encode(&folder.chain));
+            votes.set(SEAL_KEY, wire::encode(&folder.chain));
         }
         votes.restore_tails(folder)?;
-        votes.journal.sync()?;
-        votes.changed = false;
+        votes.sync(&folder.counting_apart())?;
         Ok((votes, records, !forgetful.is_empty()))
     }
 
@@ -78,12 +151,16 @@ impl Votes {
         let records = journal.iter().filter(|(key, _)| *key < FIRST_TAIL_KEY);
         let records = records.map(|(key, bytes)| Ok((key, wire::decode(bytes).at(&path)?)));
         let records = records.collect::<Result<_>>()?;
-        Ok((Self { journal, changed: false }, records))
+        Ok((Self { sum: sum_of(journal.iter()), journal, changed: false }, records))
+    }
+
+    pub fn inventory(&self, folder: &Folder) -> Result<Inventory> {
+        inventory(folder, self.journal.iter())
     }
 
     /// A power cut may have taken them from their files.
     fn restore_tails(&mut self, folder: &Folder) -> Result<()> {
-        let tails = self.journal.iter().filter(|(key, _)| (FIRST_TAIL_KEY..SEAL_KEY).contains(key));
+        let tails = self.journal.iter().filter(|(key, _)| (FIRST_TAIL_KEY..FIRST_SPANS_KEY).contains(key));
         for (key, bytes) in tails.map(|(key, bytes)| (key, bytes.clone())).collect::<Vec<_>>() {
             let (first, offset, bytes): Tail = wire::decode(&bytes).at(&folder.votes())?;
             let path = folder.file(ShardId((key - FIRST_TAIL_KEY) as u32), first, Kind::Blocks);
@@ -95,31 +172,53 @@ impl Votes {
                     })
                     .at(&path)?,
             }
-            self.journal.remove(key);
+            self.remove(key);
+            self.changed = true;
         }
         Ok(())
     }
 
-    pub fn put(&mut self, key: RecordKey, record: &Record) {
-        self.journal.put(key.number(), wire::encode(record));
+    fn set(&mut self, key: u64, value: Vec<u8>) {
+        self.remove(key);
+        self.sum += share(key, &value);
+        self.journal.put(key, value);
         self.changed = true;
+    }
+
+    fn remove(&mut self, key: u64) {
+        self.sum -= self.journal.get(key).map_or(0, |old| share(key, old));
+        self.journal.remove(key);
+    }
+
+    pub fn put(&mut self, key: RecordKey, record: &Record) {
+        self.set(key.number(), wire::encode(record));
+    }
+
+    pub fn list_blocks(&mut self, shard: ShardId, given: &Spans) {
+        self.set(FIRST_SPANS_KEY + u64::from(shard.0), wire::encode(given));
+    }
+
+    /// One that is fetched again leaves the list as it is.
+    pub fn list_decision(&mut self, epoch: Epoch) {
+        let listed = self.journal.get(EPOCH_KEY).and_then(|bytes| wire::decode(bytes).ok());
+        self.set(EPOCH_KEY, wire::encode(&epoch.max(listed.unwrap_or_default())));
     }
 
     /// Lets the journal's sync stand for that of a block file.
     pub fn carry(&mut self, shard: ShardId, first: Height, offset: u64, bytes: &[u8]) {
         let tail: Tail = (first, offset, Bytes::copy_from_slice(bytes));
-        self.journal.put(FIRST_TAIL_KEY + u64::from(shard.0), wire::encode(&tail));
-        self.changed = true;
+        self.set(FIRST_TAIL_KEY + u64::from(shard.0), wire::encode(&tail));
     }
 
     /// Needs no sync: an old tail only repeats what its file holds.
     pub fn drop_tail(&mut self, shard: ShardId) {
-        self.journal.remove(FIRST_TAIL_KEY + u64::from(shard.0));
+        self.remove(FIRST_TAIL_KEY + u64::from(shard.0));
     }
 
     pub fn sync(&mut self, folder: &Folder) -> Result<()> {
         if self.changed {
             folder.count_syncs(1);
+            self.set(SUM_KEY, wire::encode(&self.sum));
             self.journal.sync()?;
             self.changed = false;
         }

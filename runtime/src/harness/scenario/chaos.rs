@@ -5,9 +5,10 @@ use std::time::Duration;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use spchain_proto::{HostId, NodeId, ShardId};
 
-use super::{Action, ActionName, ActorName, Fault, Roll, Scenario, Target};
+use super::{
+    Action, ActionName, ActorName, AnyAction, Fault, Injection, Scenario, Schedule, Target,
+};
 
 /// Bounds the scenario of a run that never ends.
 const LONGEST: Duration = Duration::from_secs(24 * 60 * 60);
@@ -22,13 +23,12 @@ const OVERLAP: f64 = 0.15;
 const RARE: f64 = 0.2;
 /// From one `damage` to the next, for the nodes of the first to vote again.
 const MENDING_BEATS: u64 = 30;
-/// One reshuffle is taken to give a host at most one part in so many of a shard, or one member.
-const GAIN_PARTS: usize = 10;
 
 impl Scenario {
     /// Faults for a run of `duration`, usually one at a time, all healed before its end.
     pub fn chaos(seed: u64, duration: Duration, nodes: u32, hosts: u32, shards: u32) -> Self {
-        Self::drawn(seed, duration, [nodes, hosts, shards], false)
+        let is_dealt = |word| matches!(word, AnyAction::Plain(name) if name != ActionName::Damage);
+        Schedule::drawn(seed, duration, [nodes, hosts, shards], is_dealt).plain()
     }
 
     /// Like [`Self::chaos`], with `damage` too. Pass each fault through [`Fault::bearable`].
@@ -39,14 +39,22 @@ impl Scenario {
         hosts: u32,
         shards: u32,
     ) -> Self {
-        Self::drawn(seed, duration, [nodes, hosts, shards], true)
+        let is_dealt = |word| matches!(word, AnyAction::Plain(_));
+        Schedule::drawn(seed, duration, [nodes, hosts, shards], is_dealt).plain()
+    }
+}
+
+impl Schedule {
+    /// Faults of every kind. Pass each through [`Injection::bearable`].
+    pub fn chaos(seed: u64, duration: Duration, nodes: u32, hosts: u32, shards: u32) -> Self {
+        Self::drawn(seed, duration, [nodes, hosts, shards], |_| true)
     }
 
     fn drawn(
         seed: u64,
         duration: Duration,
         [nodes, hosts, shards]: [u32; 3],
-        damages: bool,
+        is_dealt: fn(AnyAction) -> bool,
     ) -> Self {
         let total_ms = duration.min(LONGEST).as_millis() as u64;
         let beat_ms = BEAT_MS.min(total_ms / FEWEST_BEATS);
@@ -54,7 +62,7 @@ impl Scenario {
             return Self::default();
         }
         let random = ChaCha8Rng::seed_from_u64(seed);
-        let mut draw = Draw { random, deck: Vec::new(), nodes, hosts, shards, damages };
+        let mut draw = Draw { random, deck: Vec::new(), nodes, hosts, shards, is_dealt };
         let mut faults = Vec::new();
         let (mut beat, mut healed_beat, mut mended_beat) = (2, 0, 0);
         loop {
@@ -62,15 +70,21 @@ impl Scenario {
             if (beat + beats + CALM_BEATS) * beat_ms > total_ms {
                 return Self { faults };
             }
-            let (mut action, target) = draw.fault();
+            let (name, corruption) = match draw.deal() {
+                AnyAction::Plain(name) => (name, None),
+                AnyAction::Silent(how) => (ActionName::Damage, Some(how)),
+            };
+            let (mut action, target) = draw.fault(name);
             match action {
+                _ if corruption.is_some() => {}
                 Action::Damage if beat < mended_beat => action = Action::Kill,
                 Action::Damage => mended_beat = beat + MENDING_BEATS,
                 _ => {}
             }
             let lasts = (action.name() != ActionName::Panic)
                 .then(|| Duration::from_millis(beats * beat_ms));
-            faults.push(Fault { at: Duration::from_millis(beat * beat_ms), action, target, lasts });
+            let fault = Fault { at: Duration::from_millis(beat * beat_ms), action, target, lasts };
+            faults.push(Injection { corruption, ..fault.into() });
             healed_beat = healed_beat.max(beat + beats);
             beat = match draw.random.gen_bool(OVERLAP) {
                 true => beat + 1,
@@ -80,44 +94,18 @@ impl Scenario {
     }
 }
 
-impl Fault {
-    /// A shard stops for good if half of its members lose their records of votes, or hold the only
-    /// copies of a block. So this turns a `damage` to the next host that runs less than half of every
-    /// shard, or else into a `kill`. If it `loses_votes`, that must hold after a reshuffle too.
-    pub fn bearable(self, roll: &impl Roll, loses_votes: bool) -> Self {
-        let (Action::Damage, Target::Host(drawn)) = (self.action, self.target) else { return self };
-        let shards = (0..).map(|shard| roll.members(ShardId(shard)));
-        let shards: Vec<_> = shards.take_while(|members| !members.is_empty()).collect();
-        let is_minor = |(_, nodes): &(HostId, Vec<NodeId>)| {
-            let is_minor_in = |members: &Vec<NodeId>| {
-                let gain = if loses_votes { members.len().div_ceil(GAIN_PARTS) } else { 0 };
-                2 * (members.iter().filter(|one| nodes.contains(one)).count() + gain)
-                    < members.len()
-            };
-            !shards.is_empty() && shards.iter().all(is_minor_in)
-        };
-        let mut hosts = roll.hosts();
-        hosts.sort_by_key(|(host, _)| (host.0 < drawn, *host));
-        match hosts.into_iter().find(is_minor) {
-            Some((host, _)) => Self { target: Target::Host(host.0), ..self },
-            None => Self { action: Action::Kill, ..self },
-        }
-    }
-}
-
 struct Draw {
     random: ChaCha8Rng,
     /// Actions are dealt from a shuffled deck, so that a short run sees each before any repeats.
-    deck: Vec<ActionName>,
+    deck: Vec<AnyAction>,
     nodes: u32,
     hosts: u32,
     shards: u32,
-    damages: bool,
+    is_dealt: fn(AnyAction) -> bool,
 }
 
 impl Draw {
-    fn fault(&mut self) -> (Action, Target) {
-        let name = self.deal();
+    fn fault(&mut self, name: ActionName) -> (Action, Target) {
         let host = Target::Host(self.random.gen_range(0..self.hosts));
         let target = match self.random.gen_range(0..7_u32) {
             0 | 1 => Target::Node(self.random.gen_range(0..self.nodes)),
@@ -152,14 +140,11 @@ impl Draw {
         if self.random.gen_bool(0.25) { Target::All } else { target }
     }
 
-    fn deal(&mut self) -> ActionName {
+    fn deal(&mut self) -> AnyAction {
         if self.deck.is_empty() {
-            self.deck = ActionName::ALL.to_vec();
-            self.deck.retain(|name| match name {
-                ActionName::Damage => self.damages,
-                ActionName::DiskFail => self.random.gen_bool(RARE),
-                _ => true,
-            });
+            self.deck = AnyAction::all().filter(|word| (self.is_dealt)(*word)).collect();
+            let rare = AnyAction::Plain(ActionName::DiskFail);
+            self.deck.retain(|word| *word != rare || self.random.gen_bool(RARE));
             self.deck.shuffle(&mut self.random);
         }
         self.deck.pop().expect("the deck was just filled")

@@ -2,6 +2,7 @@
 //!
 //! The serde form is that of the scenario file, so it needs a self-describing format: TOML or JSON.
 
+mod bearable;
 mod chaos;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,8 @@ use serde::{Deserialize, Serialize};
 pub use crate::fault::{
     Action, ActionName, ActorName, Fault, FaultEntry, FaultError, Share, Target,
 };
+#[doc(hidden)]
+pub use crate::fault::{AnyAction, Corruption, Injection, InjectionEntry, StoreFile};
 pub use crate::host::Roll;
 
 /// The faults of one run, in the order written, which need not be the order in time.
@@ -32,6 +35,28 @@ impl Scenario {
     /// When the last fault is over, counted from the start of the load.
     pub fn ends_at(&self) -> Duration {
         self.faults.iter().map(Fault::ends_at).max().unwrap_or_default()
+    }
+}
+
+/// A scenario that may have silent faults too.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Schedule {
+    #[serde(rename = "fault", default)]
+    pub faults: Vec<Injection>,
+}
+
+impl Schedule {
+    /// The text of a scenario file that reads back as this schedule.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a scenario holds only strings and numbers")
+    }
+
+    /// With a `damage` in the place of each silent fault.
+    fn plain(&self) -> Scenario {
+        Scenario { faults: self.faults.iter().map(|one| one.fault).collect() }
     }
 }
 

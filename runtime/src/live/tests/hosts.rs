@@ -86,7 +86,7 @@ fn a_store_from_before_there_were_cards_goes_on_without_amnesia() {
     cluster.advances(2);
     cluster.hosts.clear();
     for host in 0..3 {
-        for name in ["identity.json", "peers.cards"] {
+        for name in ["identity.json", "peers.checked"] {
             std::fs::remove_file(cluster.folder_of(host).join(name)).unwrap();
         }
     }

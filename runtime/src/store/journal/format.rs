@@ -83,7 +83,8 @@ pub(super) fn image(values: &BTreeMap<u64, Bytes>) -> Vec<u8> {
     [preamble(VERSION), note((HEADER_BYTES + group.len()) as u64), group].concat()
 }
 
-pub(super) fn parse(file: &[u8]) -> Result<Contents, Unreadable> {
+/// The length in the note.
+fn read_header(file: &[u8]) -> Result<u64, Unreadable> {
     let damaged = |reason: &str| Unreadable::Damaged(reason.into());
     let version = unseal(file, 0, 12).and_then(|row| row.strip_prefix(MAGIC));
     match version.ok_or_else(|| damaged("it does not begin as a journal"))?.get_u32_le() {
@@ -91,9 +92,27 @@ pub(super) fn parse(file: &[u8]) -> Result<Contents, Unreadable> {
         0 => return Err(damaged("there is no format 0")),
         newer => return Err(Unreadable::Newer(newer)),
     }
-    let noted = unseal(file, NOTE_OFFSET, 8)
-        .ok_or_else(|| damaged("its header is unreadable"))?
-        .get_u64_le();
+    let mut note = unseal(file, NOTE_OFFSET, 8).ok_or_else(|| damaged("its header is unreadable"))?;
+    Ok(note.get_u64_le())
+}
+
+/// What the whole groups of a damaged file make, if the last that was acknowledged is among them.
+pub(super) fn spared(file: &[u8]) -> Option<BTreeMap<u64, Bytes>> {
+    let noted = usize::try_from(read_header(file).ok()?).ok()?;
+    let (mut offset, mut length, mut values) = (HEADER_BYTES, 0, BTreeMap::new());
+    while offset < file.len() {
+        match apply_group(file, offset, &mut values) {
+            Some(end) => (offset, length) = (end, end),
+            None if offset < noted => offset += 1,
+            None => break,
+        }
+    }
+    (length >= noted).then_some(values)
+}
+
+pub(super) fn parse(file: &[u8]) -> Result<Contents, Unreadable> {
+    let damaged = |reason: &str| Unreadable::Damaged(reason.into());
+    let noted = read_header(file)?;
     if noted > file.len() as u64 {
         return Err(damaged(&format!(
             "{noted} bytes were acknowledged, and only {} are left",

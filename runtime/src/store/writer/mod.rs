@@ -43,7 +43,7 @@ pub(super) struct Writer {
 }
 
 /// Goes on with a log, or writes what could be read of it to a new one.
-pub(super) fn reopen<T: Serialize>(
+fn reopen<T: Serialize>(
     folder: &Folder,
     path: std::path::PathBuf,
     listed: &Listed<T>,
@@ -51,9 +51,13 @@ pub(super) fn reopen<T: Serialize>(
     if let Some(length) = listed.length {
         return Log::resume(folder, path, length);
     }
-    let mut log = Log::new(folder, path);
+    let mut log = Log::new(folder, path.clone());
     listed.values.iter().for_each(|value| _ = log.append(value));
-    log.sync(folder).map(|()| log)
+    log.sync(folder)?;
+    if listed.values.is_empty() {
+        folder::remove(&path)?;
+    }
+    Ok(log)
 }
 
 impl Writer {
@@ -118,7 +122,10 @@ impl Writer {
                     tip(&mut self.tips, manifest.shard()).skip_to(manifest.height().next());
                     self.installs.push((snapshot.clone(), None));
                 }
-                Write::Decision(decision) => _ = self.decisions.append(decision),
+                Write::Decision(decision) => {
+                    self.decisions.append(decision);
+                    self.votes.list_decision(decision.decision.epoch);
+                }
                 Write::Evidence(evidence) => self.keep(Proof::Evidence(evidence.clone())),
                 Write::Fork(certificate) => self.keep(Proof::Fork(certificate.clone())),
             }
@@ -185,8 +192,7 @@ impl Writer {
             news |= tip.list(catalog.entry(*shard).or_default());
         }
         for file in self.installs.drain(..).filter_map(|(_, file)| file) {
-            let files = catalog.entry(file.manifest.shard()).or_default();
-            files.snapshots.insert(file.manifest.height(), file);
+            catalog.entry(file.manifest.shard()).or_default().add_snapshot(file);
         }
         for write in group {
             let (ledger, checkpoint) = match write {

@@ -10,6 +10,7 @@ use crate::store::catalog::ShardFiles;
 use crate::store::error::Result;
 use crate::store::folder::{Folder, Kind};
 use crate::store::ids::{self, Mentions};
+use crate::store::inventory::{Span, Spans};
 use crate::store::log::Log;
 use crate::store::segment::{self, Label, Place, Waiting};
 use crate::store::votes::Votes;
@@ -27,6 +28,7 @@ pub(super) struct Tip {
     /// Whether the last of them takes no more.
     closed: bool,
     waiting: HashMap<Hash, Waiting>,
+    given: Spans,
     /// The final blocks that the catalog does not list yet, each with its segment.
     unlisted: Vec<(Height, Place, Mentions)>,
     changed: bool,
@@ -34,17 +36,17 @@ pub(super) struct Tip {
 
 impl Tip {
     pub fn new(shard: ShardId) -> Self {
-        let (logs, waiting, unlisted) = Default::default();
-        Self { shard, next: Height(1), logs, closed: true, waiting, unlisted, changed: false }
+        let (logs, waiting, given, unlisted, changed) = Default::default();
+        Self { shard, next: Height(1), logs, closed: true, waiting, given, unlisted, changed }
     }
 
     pub fn resume(folder: &Folder, shard: ShardId, files: &ShardFiles) -> Result<Self> {
-        let (next, waiting) = (files.height().next(), files.waiting.clone());
-        let mut tip = Self { next, waiting, ..Self::new(shard) };
+        let (next, waiting) = (files.reached().next(), files.waiting.clone());
+        let mut tip = Self { next, waiting, given: files.given.clone(), ..Self::new(shard) };
         if let Some((first, segment)) = files.segments.last_key_value() {
-            let path = folder.file(shard, *first, Kind::Blocks);
-            tip.logs.push((*first, Log::resume(folder, path, segment.bytes)?));
+            let log = Log::resume(folder, folder.file(shard, *first, Kind::Blocks), segment.bytes)?;
             tip.closed = segment.end(*first) != next;
+            tip.logs.extend((!tip.closed).then_some((*first, log)));
         }
         Ok(tip)
     }
@@ -73,7 +75,7 @@ impl Tip {
         }
     }
 
-    /// Does nothing for a height that is stored.
+    /// Does nothing for a height that it was given before: one that is lacking is mended apart.
     pub fn add_final(&mut self, folder: &Folder, done: &Final, full_bytes: u64) {
         let (height, hash) = (done.head.header.height, done.block.hash());
         if height < self.next {
@@ -90,6 +92,7 @@ impl Tip {
         let weight = segment::weight(log.length(), place + 1);
         let mentions = ids::mentions(&done.block, place as usize);
         self.unlisted.push((first, Place { body, certificate }, mentions));
+        self.given.add(Span { first: height, last: height, hash });
         self.next = height.next();
         self.waiting.retain(|_, body| body.height > height);
         // Closing under a waiting body would mean writing that body again.
@@ -115,6 +118,9 @@ impl Tip {
             Some((offset, bytes)) => votes.carry(self.shard, *first, offset, bytes),
             None => last.sync(folder).map(|()| votes.drop_tail(self.shard))?,
         }
+        if !self.unlisted.is_empty() {
+            votes.list_blocks(self.shard, &self.given);
+        }
         Ok(())
     }
 
@@ -139,6 +145,8 @@ impl Tip {
             segment.ids.add(mentions);
         }
         files.waiting.clone_from(&self.waiting);
+        self.given.forget_through(files.pruned);
+        files.given.clone_from(&self.given);
         self.logs.drain(..self.logs.len().saturating_sub(1));
         files.segments.len() > known
     }

@@ -1,0 +1,307 @@
+//! Fetches what damage has taken from the store, from whichever host holds it.
+//!
+//! It changes no ledger, and takes nobody's word: a block counts if a later one that the store holds
+//! vouches for it, and a snapshot if its block does. One question is open at a time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spchain_actors::{Host, Store};
+use spchain_proto::{
+    CertifiedDecision, CertifiedHeader, Epoch, FinalBlock, Hash, Height, HostId, Manifest, Part,
+    Rules, ShardId, Snapshot, wire,
+};
+
+use crate::store::{DiskStore, Lack, Mend};
+
+/// An answer holds so many blocks at most, since the asker checks a certificate for each on the
+/// actors' thread. It stops growing at so many bytes, and holds at least one.
+const BLOCKS: u64 = 8;
+const ANSWER_BYTES: usize = 1 << 20;
+/// What one peer is sent, where each answer counts as at least so many bytes.
+const BYTES_PER_SECOND: f64 = 16e6;
+const LEAST_BYTES: usize = 64 << 10;
+/// Fetched blocks are written as a segment at this size.
+const SEGMENT_BYTES: usize = 8 << 20;
+/// For an answer. A host of store format 2 gives none.
+const WAIT: Duration = Duration::from_secs(5);
+/// Between two passes. It doubles so many times.
+const PAUSE: Duration = Duration::from_secs(2);
+const DOUBLINGS: u32 = 5;
+/// How often the mender gets a turn while it has something to do.
+pub(super) const TURN: Duration = Duration::from_millis(2);
+/// How long a host that starts keeps its actors waiting for the first pass.
+pub(super) const HOLD: Duration = Duration::from_secs(15);
+
+/// Between two hosts. It concerns none of their nodes.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Repair {
+    Ask(Want),
+    Answer(Want, Option<Found>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Want {
+    Decision(Epoch),
+    /// So many at most, from this height downwards.
+    Blocks(ShardId, Height, u64),
+    Manifest(ShardId, Height),
+    Part(ShardId, Height, u32),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Found {
+    Decision(Arc<CertifiedDecision>),
+    Blocks(Vec<FinalBlock>),
+    Manifest(Arc<Manifest>),
+    Part(Arc<Part>),
+}
+
+fn look_up(store: &DiskStore, want: Want) -> Option<Found> {
+    match want {
+        Want::Decision(epoch) => store.decision(epoch).map(Found::Decision),
+        Want::Blocks(shard, from, count) => {
+            let (mut blocks, mut bytes) = (Vec::new(), 0);
+            let mut heights = (1..=from.0).rev().take(count.min(BLOCKS) as usize);
+            while bytes < ANSWER_BYTES
+                && let Some(block) = heights.next().and_then(|at| store.final_block(shard, Height(at)))
+            {
+                bytes += wire::encoded_len(&block);
+                blocks.push(block);
+            }
+            (!blocks.is_empty()).then_some(Found::Blocks(blocks))
+        }
+        Want::Manifest(shard, height) => store.manifest_at(shard, height).map(Found::Manifest),
+        Want::Part(shard, height, index) => store.part_at(shard, height, index).map(Found::Part),
+    }
+}
+
+/// One lack, as far as it is made good.
+enum Job {
+    Decisions(Epoch),
+    Blocks {
+        shard: ShardId,
+        lowest: Height,
+        /// The highest block that is still lacking, and its hash.
+        next: (Height, Hash),
+        /// Those above it that are not written yet, the highest first, and their bytes.
+        fetched: (Vec<FinalBlock>, usize),
+    },
+    Snapshot {
+        shard: ShardId,
+        height: Height,
+        manifest: Option<Arc<Manifest>>,
+        parts: Vec<Arc<Part>>,
+    },
+}
+
+impl Job {
+    fn of(lack: Lack, store: &DiskStore) -> Option<Self> {
+        Some(match lack {
+            Lack::Decisions(last) => Self::Decisions(last),
+            Lack::Blocks(shard, heights) => {
+                let (lowest, highest) = heights.into_inner();
+                let next = (highest, store.final_hash(shard, highest)?);
+                Self::Blocks { shard, lowest, next, fetched: Default::default() }
+            }
+            Lack::Snapshot(shard, height) => {
+                Self::Snapshot { shard, height, manifest: None, parts: Vec::new() }
+            }
+        })
+    }
+
+    /// None once it is done.
+    fn want(&self, host: &Host) -> Option<Want> {
+        match *self {
+            Self::Decisions(last) => {
+                let next = host.tables().latest().epoch.next();
+                (next <= last).then_some(Want::Decision(next))
+            }
+            Self::Blocks { shard, lowest, next: (height, _), .. } => {
+                (height >= lowest).then(|| Want::Blocks(shard, height, height.0 - lowest.0 + 1))
+            }
+            Self::Snapshot { shard, height, manifest: None, .. } => {
+                Some(Want::Manifest(shard, height))
+            }
+            Self::Snapshot { shard, height, manifest: Some(ref manifest), ref parts } => {
+                let index = parts.len() as u32;
+                (index < manifest.part_count()).then_some(Want::Part(shard, height, index))
+            }
+        }
+    }
+
+    /// Returns whether it got further. What `is_own` has passed the store's checksums.
+    fn take(&mut self, found: Found, is_own: bool, host: &Host, store: &DiskStore) -> bool {
+        match (self, found) {
+            (Self::Decisions(_), Found::Decision(decision)) => {
+                matches!(host.adopt(&decision), Ok(Some(_)))
+            }
+            (Self::Blocks { lowest, next, fetched, .. }, Found::Blocks(blocks)) => {
+                let before = next.0;
+                for one in blocks.into_iter().take(BLOCKS as usize) {
+                    if next.0 < *lowest || one.block.hash() != next.1 || !is_final(&one, host) {
+                        break;
+                    }
+                    *next = (Height(next.0.0 - 1), one.block.header().parent);
+                    fetched.1 += wire::encoded_len(&one);
+                    fetched.0.push(one);
+                }
+                next.0 < before
+            }
+            (Self::Snapshot { shard, height, manifest: own @ None, .. }, Found::Manifest(one)) => {
+                let is_ours = is_own || store.final_hash(*shard, *height) == Some(one.head.header.hash());
+                let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
+                let fits = is_ours && (one.shard(), one.height()) == (*shard, *height);
+                *own = (fits && one.check(rules).is_ok()).then_some(one);
+                own.is_some()
+            }
+            (Self::Snapshot { manifest: Some(manifest), parts, .. }, Found::Part(part)) => {
+                let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
+                let fits = manifest.check_part(rules, parts.len() as u32, &part).is_ok();
+                parts.extend(fits.then_some(part));
+                fits
+            }
+            _ => false,
+        }
+    }
+
+    /// What is due to be written. With `is_over`, nothing more will come.
+    fn harvest(&mut self, is_over: bool) -> Option<Mend> {
+        match self {
+            Self::Blocks { shard, fetched, .. }
+                if is_over || fetched.1 >= SEGMENT_BYTES =>
+            {
+                let blocks = std::mem::take(fetched).0;
+                let height = blocks.last()?.block.header().height.0;
+                tracing::info!(event = "blocks_mended", shard = shard.0, height, blocks = blocks.len());
+                Some(Mend::Blocks(blocks.into_iter().rev().collect()))
+            }
+            Self::Snapshot { shard, height, manifest, parts } => {
+                let manifest = manifest.take_if(|one| is_over && one.part_count() as usize == parts.len())?;
+                tracing::info!(event = "snapshot_mended", shard = shard.0, height = height.0);
+                Some(Mend::Snapshot(Arc::new(Snapshot { manifest, parts: std::mem::take(parts) })))
+            }
+            _ => None,
+        }
+    }
+}
+
+fn is_final(FinalBlock { block, certificate }: &FinalBlock, host: &Host) -> bool {
+    let head = CertifiedHeader { header: block.header().clone(), certificate: certificate.clone() };
+    block.body_matches_header() && host.verifier().header(&host.tables(), &Arc::new(head)).is_ok()
+}
+
+/// Goes through all that the store lacks, again and again while it lacks anything.
+#[derive(Default)]
+pub(super) struct Mender {
+    lacks: VecDeque<Lack>,
+    job: Option<Job>,
+    /// The peers that have not given what the job wants next, and the last that gave something.
+    tried: Vec<HostId>,
+    helpful: Option<HostId>,
+    /// The open question: whom, what, and until when.
+    asked: Option<(HostId, Want, Duration)>,
+    /// Those that let a question lapse in this pass.
+    quiet: Vec<HostId>,
+    /// None before the first pass, and after one that found nothing lacking.
+    next_pass: Option<Duration>,
+    passes: u32,
+    /// The last question of each peer that is not answered yet, and when it may be.
+    askers: BTreeMap<HostId, (Option<Want>, Duration)>,
+}
+
+impl Mender {
+    pub fn begin_pass(&mut self, store: &DiskStore, now: Duration) {
+        (self.lacks, self.quiet) = (store.lacks().into(), Vec::new());
+        let pause = PAUSE * (1 << self.passes.min(DOUBLINGS));
+        self.next_pass = (!self.lacks.is_empty()).then_some(now + pause);
+        self.passes += 1;
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.passes > 0
+    }
+
+    pub fn is_busy(&self, store: &DiskStore) -> bool {
+        self.job.is_some() || !self.lacks.is_empty() || (self.next_pass.is_some() && store.is_mending())
+    }
+
+    /// Whether [`Self::step`] will have something to do even if no message comes.
+    pub fn wants_a_turn(&self, store: &DiskStore) -> bool {
+        self.is_busy(store) || self.askers.values().any(|(want, _)| want.is_some())
+    }
+
+    pub fn receive(&mut self, from: HostId, message: Repair, host: &Host, store: &DiskStore) {
+        match message {
+            Repair::Ask(want) => self.askers.entry(from).or_default().0 = Some(want),
+            Repair::Answer(want, found) => {
+                let asked = self.asked.take_if(|asked| (asked.0, asked.1) == (from, want));
+                if let (Some(_), Some(job), Some(found)) = (asked, &mut self.job, found)
+                    && job.take(found, false, host, store)
+                {
+                    (self.tried, self.helpful) = (Vec::new(), Some(from));
+                }
+            }
+        }
+    }
+
+    /// Returns the messages to send. `peers` gives those that are connected.
+    pub fn step(
+        &mut self,
+        (host, store): (&Host, &DiskStore),
+        peers: impl FnOnce() -> Vec<HostId>,
+        now: Duration,
+    ) -> Vec<(HostId, Repair)> {
+        let mut messages = Vec::from_iter(self.answer(store, now));
+        if self.next_pass.is_some_and(|due| now >= due) && !self.is_busy(store) {
+            self.begin_pass(store, now);
+        }
+        self.quiet.extend(self.asked.take_if(|(.., until)| now >= *until).map(|(peer, ..)| peer));
+        if self.asked.is_none() && self.is_busy(store) && !store.is_mending() {
+            messages.extend(self.ask((host, store), peers(), now));
+        }
+        messages
+    }
+
+    /// One peer a turn, and each only in a small share of the time.
+    fn answer(&mut self, store: &DiskStore, now: Duration) -> Option<(HostId, Repair)> {
+        let waiting = self.askers.iter_mut().filter(|(_, (want, due))| want.is_some() && *due <= now);
+        let (peer, (want, due)) = waiting.min_by_key(|(_, (_, due))| *due)?;
+        let want = want.take()?;
+        let answer = Repair::Answer(want, look_up(store, want));
+        let bytes = wire::encoded_len(&answer).max(LEAST_BYTES);
+        *due = now + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
+        Some((*peer, answer))
+    }
+
+    fn ask(
+        &mut self,
+        (host, store): (&Host, &DiskStore),
+        mut peers: Vec<HostId>,
+        now: Duration,
+    ) -> Option<(HostId, Repair)> {
+        if self.job.is_none() {
+            (self.job, self.tried) = (Job::of(self.lacks.pop_front()?, store), Vec::new());
+        }
+        let job = self.job.as_mut()?;
+        let want = job.want(host);
+        let own = want.filter(|_| self.tried.is_empty()).and_then(|want| look_up(store, want));
+        if own.is_some_and(|found| job.take(found, true, host, store)) {
+            return None;
+        }
+        peers.retain(|peer| !self.tried.contains(peer) && !self.quiet.contains(peer));
+        let peer = peers.iter().copied().min_by_key(|peer| Some(*peer) != self.helpful);
+        let question = peer.zip(want);
+        job.harvest(question.is_none()).into_iter().for_each(|mend| store.mend(mend));
+        let Some((peer, want)) = question else {
+            want.inspect(|want| tracing::warn!(event = "mend_failed", lacking = ?want));
+            self.job = None;
+            return None;
+        };
+        self.tried.push(peer);
+        self.asked = Some((peer, want, now + WAIT));
+        Some((peer, Repair::Ask(want)))
+    }
+}

@@ -1,0 +1,52 @@
+//! Keeps what damage has spared of a block file: each run of whole blocks becomes a segment.
+
+use std::sync::Arc;
+
+use spchain_proto::{Block, Height, ShardId};
+
+use super::catalog::ShardFiles;
+use super::error::Result;
+use super::folder::{self, Folder, Kind};
+use super::log::Log;
+use super::segment::{self, Place};
+
+/// The bodies that wait in a damaged file, or behind blocks that are lacking. They have to be
+/// stored again, since only a whole segment is appended to.
+pub(super) fn take_waiting(
+    folder: &Folder,
+    shard: ShardId,
+    files: &mut ShardFiles,
+    is_torn: bool,
+) -> Result<Vec<Arc<Block>>> {
+    if !is_torn && files.height() == files.reached() {
+        return Ok(Vec::new());
+    }
+    let bodies = files.waiting.drain().map(|(_, body)| body);
+    bodies
+        .map(|body| segment::read(&folder.file(shard, body.segment, Kind::Blocks), body.offset))
+        .collect()
+}
+
+/// The file itself goes last, so a kill meanwhile loses nothing.
+pub(super) fn split(
+    folder: &Folder,
+    (shard, name): (ShardId, Height),
+    files: &mut ShardFiles,
+) -> Result<()> {
+    let damaged = folder.file(shard, name, Kind::Blocks);
+    let runs = files.segments.iter_mut().rev().filter(|(_, run)| run.spared_in == Some(name));
+    for (first, run) in runs {
+        let mut log = Log::new(folder, folder.file(shard, *first, Kind::Blocks));
+        for place in &mut run.places {
+            let body = log.copy(&damaged, place.body)?;
+            *place = Place { body, certificate: log.copy(&damaged, place.certificate)? };
+        }
+        folder::remove(&folder.file(shard, *first, Kind::Ids))?;
+        log.sync(folder)?;
+        (run.bytes, run.spared_in) = (log.length(), None);
+    }
+    if !files.segments.contains_key(&name) {
+        folder::remove(&damaged)?;
+    }
+    Ok(())
+}
