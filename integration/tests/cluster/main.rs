@@ -15,6 +15,7 @@ mod explorer;
 mod faults;
 mod folders;
 mod forgetting;
+mod healing;
 mod health;
 mod http;
 mod library;

@@ -7,7 +7,10 @@ mod balances;
 mod blocks;
 mod certificates;
 mod credits;
+mod damage;
 mod epochs;
+mod losses;
+mod marks;
 mod replay;
 mod report;
 mod stores;
@@ -24,10 +27,11 @@ use spchain_proto::{Hash, ShardId, Verifier};
 
 pub(crate) use balances::Balances;
 use certificates::Certificates;
+pub(crate) use marks::{Mark, Marks};
 use replay::Replay;
 pub use report::AuditReport;
 pub(crate) use stores::Stores;
-use tally::{Kind, Tally};
+use tally::Tally;
 
 use crate::folder::{FETCHED, RUN, RunFolder};
 use crate::output;
@@ -42,6 +46,8 @@ pub(crate) struct Options<'a> {
     pub completed: &'a [Hash],
     /// The stores are copies of running hosts, so one shard's may end before another's.
     pub running: bool,
+    /// For the audit that ends a run: when that began, in milliseconds since 1970.
+    pub run_began_ms: Option<u64>,
 }
 
 /// An error means that the stores could not be read. What is wrong with them is in the report.
@@ -50,14 +56,16 @@ pub(crate) fn audit(dir: &Path) -> Result<AuditReport> {
 }
 
 pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditReport> {
-    audit_with(dir, Options { completed, running: false })
+    audit_with(dir, Options { completed, ..Options::default() })
 }
 
 pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport> {
     let folder = RunFolder::from(dir);
     options.running |= folder.has(FETCHED) && !folder.has(RUN);
-    let (stores, tally) = (Stores::open(dir)?, Tally::default());
-    stores.damage().for_each(|damage| tally.find(Kind::Damage, damage.clone()));
+    let (mut stores, tally) = (Stores::open(dir)?, Tally::default());
+    stores.are_all &= !options.running;
+    let damaged = damage::find(&folder, &stores, options, &tally);
+    losses::find(&stores, &tally)?;
     let verifier = Verifier::new(stores.genesis.clone());
     let epochs = epochs::Epochs::of(&stores, &verifier, &tally);
     let certificates = Certificates::new(epochs.all.clone(), &tally);
@@ -92,5 +100,5 @@ pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport
             replay.shard(shard, turns.map(|(_, turn)| turn.recv().context("a worker stopped")?))
         })
     })?;
-    Ok(replay.finish())
+    Ok(AuditReport { damaged, ..replay.finish() })
 }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 use spchain_proto::NodeId;
+use spchain_runtime::store::DamagedFile;
 
 use crate::input::escape_controls;
 
@@ -48,6 +49,8 @@ pub struct AuditReport {
     pub transfers_credited: u64,
     /// The nodes that stored evidence proves to have signed twice. That is no violation.
     pub culprits: Vec<NodeId>,
+    /// The files that are damaged, and those that hosts have found so before.
+    pub(crate) damaged: Vec<DamagedFile>,
 }
 
 fn decimal<S: Serializer>(amount: &i128, serializer: S) -> Result<S::Ok, S::Error> {
@@ -92,7 +95,8 @@ impl fmt::Display for AuditReport {
             out,
             "audit      {forks} forks, {double_credits} double credits, {bad_certificates} bad certificates, supply off by {supply_delta}"
         )?;
-        for (label, lines) in [("note", &self.notes), ("finding", &self.findings)] {
+        let mended = self.damaged.iter().filter(|one| one.mended).map(ToString::to_string).collect();
+        for (label, lines) in [("mended", &mended), ("note", &self.notes), ("finding", &self.findings)] {
             lines
                 .iter()
                 .try_for_each(|line| writeln!(out, "{label:<11}{}", escape_controls(line)))?;

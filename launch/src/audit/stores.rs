@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use spchain_proto::{CertifiedDecision, Epoch, Genesis, Height, ShardId};
-use spchain_runtime::store::{Archive, StoreError, StoredBlock};
+use spchain_runtime::store::{Archive, Condition, StoreError, StoredBlock};
 
-use crate::folder::{GENESIS, HOSTS, RUN, RunFolder, STORE};
+use super::Marks;
+use crate::folder::{FETCHED, GENESIS, HOSTS, RUN, RunFolder, STORE};
 
 /// `hosts/ID/store` is three deep. One more allows for a folder per machine.
 const SEARCH_DEPTH: u32 = 4;
@@ -17,6 +18,11 @@ const SEARCH_DEPTH: u32 = 4;
 pub(crate) struct Stores {
     pub genesis: Arc<Genesis>,
     pub archives: Vec<Archive>,
+    /// Of each archive.
+    pub(super) conditions: Vec<Condition>,
+    pub(super) marks: Marks,
+    /// Whether these are all the stores that there are, and none was copied while its host ran.
+    pub(super) are_all: bool,
 }
 
 impl Stores {
@@ -43,7 +49,7 @@ impl Stores {
                 other => other.into(),
             })
         };
-        let archives = std::thread::scope(|scope| {
+        let archives: Vec<_> = std::thread::scope(|scope| {
             let threads = std::thread::available_parallelism().map_or(1, usize::from);
             let shares = paths.chunks(paths.len().div_ceil(threads));
             let start =
@@ -54,7 +60,11 @@ impl Stores {
                 .flat_map(|share| share.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
                 .collect::<Result<_>>()
         })?;
-        Ok(Self { genesis: Arc::new(genesis), archives })
+        let are_all = run.has(RUN) || (!run.has(FETCHED) && archives.len() >= genesis.hosts.len());
+        // A damaged file of marks is named with the run's other files.
+        let marks = Marks::read(&run).unwrap_or_default();
+        let conditions = archives.iter().map(Archive::condition).collect();
+        Ok(Self { genesis: Arc::new(genesis), archives, conditions, marks, are_all })
     }
 
     pub fn damage(&self) -> impl Iterator<Item = &String> {

@@ -11,6 +11,7 @@ const SHOWN_PER_KIND: usize = 10;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Fork,
+    Lost,
     Certificate,
     DoubleCredit,
     Credit,
@@ -47,6 +48,11 @@ impl Tally {
     /// What a reader should know, though it is no violation.
     pub fn note(&self, note: String) {
         lock(&self.notes).push(note);
+    }
+
+    /// Where the chain cannot be followed to its end, all else only follows from that.
+    pub fn keep_causes(&self) {
+        lock(&self.findings).retain(|kind, _| matches!(kind, Kind::Fork | Kind::Lost | Kind::Damage));
     }
 
     pub fn count(&self, kind: Kind) -> u64 {

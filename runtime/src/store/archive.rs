@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Certificate, CertifiedDecision, Epoch, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
+    Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
 };
 
-use super::attic::{self, Finding};
 use super::catalog::ShardFiles;
+use super::condition::{Condition, ShardCondition};
 use super::error::{At, Damage, Result, damaged};
 use super::folder::{FORMAT_FILE, Folder, Kind, entries};
 use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
 use super::survey::{Proof, Survey};
-use super::{StoreError, log, segment, votes};
+use super::{StoreError, attic, log, segment, votes};
 use crate::anchor::Lock;
 
 /// Enough for a host that was just killed to be gone.
@@ -32,26 +32,6 @@ pub struct Archive {
     flaws: Vec<(PathBuf, String)>,
     damage: Vec<String>,
     _lock: Lock,
-}
-
-/// What is wrong with a store now, and what its host has found before.
-#[non_exhaustive]
-pub struct Condition {
-    /// Each damaged file, with the reason.
-    pub flaws: Vec<(PathBuf, String)>,
-    pub shards: BTreeMap<ShardId, ShardCondition>,
-    pub lacking_decisions: Vec<Epoch>,
-    pub findings: Vec<Finding>,
-}
-
-#[non_exhaustive]
-pub struct ShardCondition {
-    /// The final blocks that the store was given, and has neither kept nor pruned.
-    pub lacking: Vec<RangeInclusive<Height>>,
-    /// The last block that it has pruned, the last that it was given, and its newest snapshot.
-    pub pruned: Height,
-    pub reached: Height,
-    pub snapshot: Height,
 }
 
 /// A final block as one host holds it. Equal blocks have equal bytes, so copies need no decoding.
@@ -99,8 +79,11 @@ impl Archive {
             reached: files.reached(),
             snapshot: files.snapshot_height(),
         };
+        let within = |(path, reason): &(PathBuf, String)| {
+            (path.strip_prefix(self.path()).unwrap_or(path).to_owned(), reason.clone())
+        };
         Condition {
-            flaws: self.flaws.clone(),
+            flaws: self.flaws.iter().map(within).collect(),
             shards: self.survey.catalog.iter().map(|(id, files)| (*id, of_shard(files))).collect(),
             lacking_decisions: self.survey.lacking_decisions(),
             findings: attic::findings(&self.folder),
@@ -165,7 +148,7 @@ impl Archive {
 }
 
 /// sled writes to whatever it opens, so it gets a copy. A container may have no writable temporary
-/// folder, and then the copy goes beside the store.
+/// folder, and then the copy goes beside the store, or into memory.
 fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
     let (original, mut all) = (folder.ledger(), BTreeMap::new());
     if !Ledgers::exist(&original) {
@@ -174,6 +157,7 @@ fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
     let beside = original.ancestors().nth(2).unwrap_or(Path::new("."));
     let copy = tempfile::tempdir()
         .or_else(|error| tempfile::tempdir_in(beside).map_err(|_| error))
+        .or_else(|error| tempfile::tempdir_in("/dev/shm").map_err(|_| error))
         .at(&std::env::temp_dir())?;
     copy_folder(&original, copy.path())?;
     let loaded = Ledgers::open(copy.path()).and_then(|ledgers| {

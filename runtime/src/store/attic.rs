@@ -7,9 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::error::{At, Damage, Result};
-use super::folder::{Folder, VOTES_FILE, bytes_under, numbered};
+use super::folder::{Folder, bytes_under, numbered};
 use super::journal::{create_folder, folder_of, sync_folder_of};
-use super::votes::REPLACED;
 
 const RECOVERIES_KEPT: usize = 3;
 const FINDINGS_FILE: &str = "found.json";
@@ -17,20 +16,12 @@ const FINDINGS_KEPT: usize = 1_024;
 
 /// Damage that a host found when it started.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Finding {
+pub(super) struct Finding {
     /// Milliseconds since 1970.
     pub at_ms: u64,
     /// From the store's folder.
     pub file: PathBuf,
     pub reason: String,
-}
-
-impl Finding {
-    /// Whether the host's nodes have lost their record of votes by it.
-    pub fn lost_votes(&self) -> bool {
-        self.file == Path::new(VOTES_FILE) && !self.reason.ends_with(REPLACED)
-    }
 }
 
 /// Oldest first. Nothing rests on this list, so one that is unreadable is begun anew.

@@ -16,7 +16,6 @@ use super::{STORE_FORMAT, StoreError};
 use crate::anchor::Lock;
 
 pub(super) const FORMAT_FILE: &str = "format.json";
-pub(super) const VOTES_FILE: &str = "votes.journal";
 const HEIGHT_DIGITS: usize = 12;
 
 /// The kinds of file in a shard's folder, each named by a height.
@@ -57,7 +56,7 @@ impl Folder {
     }
 
     pub fn votes(&self) -> PathBuf {
-        self.root.join(VOTES_FILE)
+        self.root.join("votes.journal")
     }
 
     pub fn decisions(&self) -> PathBuf {

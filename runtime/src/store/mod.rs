@@ -7,6 +7,7 @@
 mod archive;
 mod attic;
 mod catalog;
+mod condition;
 mod corrupt;
 mod disk;
 mod dump;
@@ -45,8 +46,7 @@ pub use reader::{StoreReader, Whereabouts};
 
 #[doc(hidden)]
 pub use {
-    archive::{Condition, ShardCondition},
-    attic::Finding,
+    condition::{Condition, DamagedFile, ShardCondition},
     corrupt::corrupt,
     inventory::name_blocks,
 };

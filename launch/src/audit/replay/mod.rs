@@ -63,6 +63,8 @@ pub(super) struct Replay<'a> {
     /// How far the sum of some host's stored accounts of this shard is from the replay's.
     stored_excess: i128,
     lowest_epoch: Epoch,
+    /// Whether something that is lost keeps the replay from a shard's end.
+    is_stuck: bool,
     report: AuditReport,
 }
 
@@ -86,6 +88,7 @@ impl<'a> Replay<'a> {
             supply: 0,
             stored_excess: 0,
             lowest_epoch: Epoch(u64::MAX),
+            is_stuck: !stores.lost_decisions().is_empty(),
             report: AuditReport { hosts: stores.archives.len(), ..AuditReport::default() },
         }
     }
@@ -112,7 +115,9 @@ impl<'a> Replay<'a> {
             }
         }
         states.try_for_each(|height| self.visit_states(&mut chain, height))?;
-        if chain.head.height < highest {
+        if !self.stores.lost_blocks(shard).is_empty() {
+            self.is_stuck |= chain.head.height < self.stores.reached(shard);
+        } else if chain.head.height < highest {
             let reached = chain.head.height;
             let finding =
                 format!("no host holds what shard {shard} needs to go on from height {reached}");
@@ -145,6 +150,9 @@ impl<'a> Replay<'a> {
     pub fn finish(self) -> AuditReport {
         let Self { stores, verifier, tally, mut report, .. } = self;
         match self.credits.settle(self.running, tally) {
+            _ if self.is_stuck => {
+                tally.note("what is lost keeps the supply and the credits from being checked".into())
+            }
             Some(on_the_way) => {
                 let supply = self.supply.wrapping_add(on_the_way.amount);
                 let at_genesis = stores.genesis.supply().unwrap_or_default();
@@ -159,8 +167,9 @@ impl<'a> Replay<'a> {
             tally.find(Kind::Supply, finding);
         }
         let whole = report.replayed_from.iter().all(|height| *height == 0);
-        if !whole {
-            tally.note("old blocks were pruned, so the replay starts from snapshots".into());
+        if !whole && tally.count(Kind::Lost) == 0 {
+            let cause = if stores.are_all { "were pruned" } else { "were pruned or are elsewhere" };
+            tally.note(format!("old blocks {cause}, so the replay starts from snapshots"));
         }
         if let Some(id) = self.awaited.iter().min() {
             let count = self.awaited.len();
@@ -181,6 +190,9 @@ impl<'a> Replay<'a> {
         report.epochs_completed = self.lowest_epoch.0;
         report.nodes_moved = self.epochs.nodes_moved(self.lowest_epoch);
         report.culprits = self.certificates.culprits(stores, verifier);
+        if self.is_stuck {
+            tally.keep_causes();
+        }
         report.forks = tally.count(Kind::Fork);
         report.bad_certificates = tally.count(Kind::Certificate);
         (report.findings, report.notes) = (tally.findings(), tally.notes());

@@ -32,6 +32,11 @@ impl Replay<'_> {
             if let Some(ledger) = archive.ledger(shard).filter(|one| one.state().height() == height)
             {
                 let place = format!("the ledger of shard {shard} in {}", archive.path().display());
+                // No header vouches for it, but that the blocks are lost is a finding already.
+                if chain.head.height < height && self.tally.count(Kind::Lost) > 0 {
+                    *chain = Chain::starting_at(ledger.state());
+                    self.report.replayed_from[shard.index()] = height.0;
+                }
                 self.compare(chain, ledger, &place);
             }
         }

@@ -24,10 +24,13 @@ fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
-fn store_file(chain_format: u16) -> PathBuf {
-    match chain_format {
-        1 => fixtures().join("store-1.zip"),
-        _ => fixtures().join(format!("store-{STORE_FORMAT}-chain-{chain_format}.zip")),
+/// The formats of the store and of the chain in each fixture.
+const KEPT: [(u32, u16); 3] = [(1, 1), (2, 2), (STORE_FORMAT, FORMAT_VERSION)];
+
+fn store_file(formats: (u32, u16)) -> PathBuf {
+    match formats {
+        (1, 1) => fixtures().join("store-1.zip"),
+        (store, chain) => fixtures().join(format!("store-{store}-chain-{chain}.zip")),
     }
 }
 
@@ -59,13 +62,13 @@ struct Fixture {
 }
 
 impl Fixture {
-    fn unpack(chain_format: u16) -> Self {
+    fn unpack(formats: (u32, u16)) -> Self {
         let (folder, bytes) =
-            (tempfile::tempdir().unwrap(), fs::read(store_file(chain_format)).unwrap());
+            (tempfile::tempdir().unwrap(), fs::read(store_file(formats)).unwrap());
         zip::ZipArchive::new(Cursor::new(bytes)).unwrap().extract(folder.path()).unwrap();
         let genesis: Genesis =
             crate::folder::read_json(&folder.path().join("genesis.json")).unwrap();
-        assert_eq!(genesis.version, chain_format);
+        assert_eq!(genesis.version, formats.1);
         let config = StoreConfig::new(
             folder.path().join("hosts/0/store"),
             genesis.chain_id(),
@@ -169,21 +172,22 @@ fn regenerate_fixtures() {
     run.store(0, run.chain.writes.iter().cloned().chain([vote]));
 
     fs::create_dir_all(fixtures()).unwrap();
-    let mut archive = zip::ZipWriter::new(fs::File::create(store_file(FORMAT_VERSION)).unwrap());
+    let mut archive = zip::ZipWriter::new(fs::File::create(store_file(KEPT[2])).unwrap());
     let options = SimpleFileOptions::default().compression_method(zip::CompressionMethod::Deflated);
     for (path, bytes) in contents(run.dir()) {
         archive.start_file_from_path(path, options).unwrap();
         archive.write_all(&bytes).unwrap();
     }
     archive.finish().unwrap();
-    fs::write(wire_file(), Fixture::unpack(1).wire_lines().join("\n") + "\n").unwrap();
+    fs::write(wire_file(), Fixture::unpack(KEPT[0]).wire_lines().join("\n") + "\n").unwrap();
 }
 
 #[test]
 fn each_kept_store_opens_whole_and_passes_an_audit_that_changes_nothing() {
-    for fixture in (1..=FORMAT_VERSION).map(Fixture::unpack) {
+    for fixture in KEPT.map(Fixture::unpack) {
         assert_passes_an_audit(&fixture);
         assert_opens_whole_and_obeys_the_rules(&fixture);
+        assert_passes_an_audit(&fixture);
     }
 }
 
@@ -223,7 +227,7 @@ fn assert_opens_whole_and_obeys_the_rules(fixture: &Fixture) {
 
 #[test]
 fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
-    let fixture = Fixture::unpack(FORMAT_VERSION);
+    let fixture = Fixture::unpack(KEPT[2]);
     let path = fixture.config.path.join("format.json");
     let mut format: serde_json::Value = crate::folder::read_json(&path).unwrap();
     format["format"] = (STORE_FORMAT + 1).into();
@@ -239,7 +243,7 @@ fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
 #[test]
 fn every_message_encodes_to_its_golden_bytes_and_decodes_from_them() {
     let (golden, lines) =
-        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack(1).wire_lines());
+        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack(KEPT[0]).wire_lines());
     assert_eq!(golden.lines().collect::<Vec<_>>(), lines);
     for (variant, line) in (0u8..).zip(golden.lines()) {
         let bytes = hex::decode(line.split_once(' ').unwrap().1).unwrap();

@@ -4,6 +4,7 @@ mod faults;
 mod hosts;
 mod parts;
 mod peers;
+mod repair;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

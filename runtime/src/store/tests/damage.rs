@@ -4,16 +4,12 @@ use spchain_actors::Amnesia;
 use spchain_proto::Hash;
 
 use super::*;
-use crate::store::{Archive, STORE_FORMAT, StoreError};
+use crate::store::{Archive, Lack, STORE_FORMAT, StoreError};
 
 fn has_amnesia(store: &DiskStore) -> bool {
     let marks = NODES.map(|node| store.record(RecordKey::Amnesia(node)));
     assert_eq!(marks[0], marks[1]);
     marks[0].as_deref() == Some(&Record::Amnesia(Amnesia::Unbounded))
-}
-
-fn flip_middle(bytes: &mut [u8]) {
-    bytes[bytes.len() / 2] ^= 1;
 }
 
 #[test]
@@ -56,7 +52,7 @@ fn an_open_store_is_refused_to_a_second_host_and_to_a_reader() {
 fn lost_votes_give_every_node_amnesia_for_good() {
     let losses: [fn(&mut Bench); 5] = [
         |bench| fs::remove_file(bench.path("votes.journal")).unwrap(),
-        |bench| edit(&bench.path("votes.journal"), |bytes| flip_middle(bytes)),
+        |bench| edit(&bench.path("votes.journal"), |bytes| *bytes.last_mut().unwrap() ^= 1),
         |bench| edit(&bench.path("votes.journal"), |bytes| bytes.truncate(bytes.len() - 1)),
         // A recovery that was killed once it had made an empty journal.
         |bench| {
@@ -92,41 +88,112 @@ fn another_hosts_store_gives_amnesia_once() {
     bench.open_whole();
 }
 
+/// A closed store whose journal no longer has the ends of its block files.
+fn settled(blocks: usize) -> (Bench, Vec<Arc<Final>>) {
+    let mut bench = Bench::new();
+    let finals = bench.fill(blocks);
+    bench.open_whole();
+    (bench, finals)
+}
+
+fn put_back(whole: &BTreeMap<PathBuf, Vec<u8>>, bench: &Bench) {
+    fs::remove_dir_all(&bench.config.path).unwrap();
+    for (path, bytes) in whole {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, bytes).unwrap();
+    }
+}
+
 #[test]
-fn a_damaged_block_file_is_moved_aside_and_its_blocks_are_taken_again() {
-    let harms: [fn(&mut Vec<u8>); 4] = [
-        |bytes| flip_middle(bytes),
-        |bytes| bytes.truncate(bytes.len() - 1),
-        |bytes| bytes.clear(),
-        |bytes| bytes[20] ^= 1,
-    ];
-    for harm in harms {
-        let mut bench = Bench::new();
-        let finals = bench.fill(2);
-        let path = bench.files(1, "blocks").remove(0);
-        edit(&path, harm);
-        let harmed = fs::read(&path).unwrap();
+fn a_flipped_bit_in_a_block_file_costs_at_most_its_own_block() {
+    let (bench, finals) = settled(6);
+    let (path, whole) = (bench.files(1, "blocks").remove(0), contents(&bench.config.path));
+    // The header, the first frame's length and checksum, and places all over the file.
+    let size = whole[&path].len();
+    for at in [0, 9, 20, 45, 56, 57, 59, 61].into_iter().chain((1..=12).map(|n| size * n / 12 - 1)) {
+        put_back(&whole, &bench);
+        edit(&path, |bytes| bytes[at] ^= 4);
         let archive = Archive::open(&bench.config.path, bench.config.chain).unwrap();
         assert!(archive.damage()[0].contains(path.to_str().unwrap()));
         drop(archive);
-        // The journal would mend the end of this file.
-        let mut journal =
-            crate::store::journal::Journal::open(bench.path("votes.journal"), Default::default())
-                .unwrap();
-        journal.remove(u64::MAX << 31 | 1);
-        journal.sync().unwrap();
-        drop(journal);
 
         let store = bench.open();
-        assert!(!has_amnesia(&store) && voted_height(&store) == Some(Height(3)));
-        assert!(contents(&bench.path("damaged")).values().any(|bytes| *bytes == harmed));
-        assert!(store.ledger(ShardId(1)).is_none(), "a ledger is never ahead of its blocks");
-        assert!(finals.iter().all(|done| holds(&store, done) == (done.head.header.shard.0 == 0)));
-        write_durably(&store, finals.iter().cloned().map(Write::Final));
-        drop(store);
-        let store = bench.open_whole();
-        assert!(finals.iter().all(|done| holds(&store, done)));
+        let lost = Vec::from_iter(finals.iter().filter(|done| !holds(&store, done)));
+        assert_eq!(lost.len(), usize::from(at >= 56), "byte {at}");
+        let lack = |done: &&Arc<Final>| {
+            Lack::Blocks(ShardId(1), done.head.header.height..=done.head.header.height)
+        };
+        assert_eq!(store.lacks(), Vec::from_iter(lost.iter().map(lack)));
+        assert!(!has_amnesia(&store) && voted_height(&store) == Some(Height(7)));
         assert_same_ledger(&store.ledger(ShardId(1)).unwrap(), &bench.chain.ledgers[1]);
+        drop(store);
+        assert_eq!(bench.open_whole().lacks().len(), lost.len(), "it is not forgotten");
+    }
+}
+
+#[test]
+fn a_file_that_was_deleted_or_put_back_is_missed_and_the_chain_goes_on() {
+    for is_deleted in [false, true] {
+        let (mut bench, _) = settled(2);
+        let path = bench.files(0, "blocks").remove(0);
+        let earlier = fs::read(&path).unwrap();
+        bench.fill(2);
+        bench.open_whole();
+        if is_deleted { fs::remove_file(&path) } else { fs::write(&path, earlier) }.unwrap();
+        fs::remove_dir_all(bench.path("ledger")).unwrap();
+        let later = bench.fill(1);
+        let (store, first) = (bench.open_whole(), if is_deleted { 1 } else { 3 });
+        assert_eq!(store.lacks(), [Lack::Blocks(ShardId(0), Height(first)..=Height(4))]);
+        assert!(later.iter().all(|done| holds(&store, done)));
+    }
+}
+
+#[test]
+fn a_damaged_journal_costs_the_votes_only_if_it_has_lost_one_that_counts() {
+    let mut bench = Bench::new();
+    bench.fill(6);
+    let (path, whole) = (bench.path("votes.journal"), contents(&bench.config.path));
+    let (size, mut spared) = (whole[&path].len(), 0);
+    for at in (0..=20).map(|n| (size - 1) * n / 20) {
+        put_back(&whole, &bench);
+        edit(&path, |bytes| bytes[at] ^= 1);
+        let store = bench.open();
+        assert_eq!(store.recovery().set_aside.len(), 1);
+        assert_eq!(voted_height(&store), (!has_amnesia(&store)).then_some(Height(7)));
+        assert!(has_amnesia(&store) || (1..size - 1).contains(&at));
+        spared += usize::from(!has_amnesia(&store));
+    }
+    assert!(spared >= 10, "{spared}");
+}
+
+#[test]
+fn a_record_that_no_later_one_replaced_is_missed() {
+    let (mut bench, other) = (Bench::new(), RecordKey::Votes(NodeId(1), ShardId(1)));
+    let (store, path) = (bench.open_whole(), bench.path("votes.journal"));
+    write_durably(&store, [Write::Record(other, Arc::new(Record::Votes(VoteRecord::default())))]);
+    let end = fs::read(&path).unwrap().len();
+    bench.grow(&store, 2);
+    drop(store);
+    edit(&path, |bytes| bytes[end - 1] ^= 1);
+    assert!(has_amnesia(&bench.open()));
+}
+
+#[test]
+fn any_flipped_bit_of_the_format_file_is_mended_or_names_the_file() {
+    let (bench, _) = settled(1);
+    let path = bench.path("format.json");
+    let whole = fs::read(&path).unwrap();
+    for (at, bit) in (0..whole.len()).step_by(4).map(|at| (at + 3, at % 7)).chain([(11, 2)]) {
+        edit(&path, |bytes| bytes[at.min(whole.len() - 1)] ^= 1 << bit);
+        match DiskStore::open(bench.config.clone()) {
+            Ok(store) => assert!(store.lacks().is_empty() && !has_amnesia(&store)),
+            Err(error) => {
+                assert!(at == 11 && error.to_string().contains("format.json"), "{error}");
+                fs::remove_file(&path).unwrap();
+                bench.open_whole();
+            }
+        }
+        assert_eq!(fs::read(&path).unwrap(), whole, "byte {at}");
     }
 }
 
@@ -140,11 +207,7 @@ fn a_ledger_that_is_damaged_anywhere_is_never_wrong() {
     for (name, place) in
         (0..8).map(|step| ("ledger/db", used * step / 8)).chain([("ledger/conf", 3)])
     {
-        fs::remove_dir_all(&bench.config.path).unwrap();
-        for (path, bytes) in &whole {
-            fs::create_dir_all(path.parent().unwrap()).unwrap();
-            fs::write(path, bytes).unwrap();
-        }
+        put_back(&whole, &bench);
         edit(&bench.path(name), |bytes| bytes[place] ^= 0x55);
         let store = bench.open();
         set_aside += store.recovery().set_aside.len();
@@ -173,7 +236,8 @@ fn a_store_of_garbage_starts_afresh_and_keeps_few_recoveries() {
                 && store.ledger(ShardId(0)).is_none()
                 && store.decisions().is_empty()
         );
-        assert_eq!(entries(&bench.path("damaged")).unwrap().len(), round.min(3));
+        let recoveries = entries(&bench.path("damaged")).unwrap().into_iter();
+        assert_eq!(recoveries.filter(|path| path.is_dir()).count(), round.min(3));
     }
     bench.open_whole();
 }
