@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Writes killed-run.tar.xz with the released program, whose path is the argument: a run that was
+# Writes killed-run-VERSION.tar.xz, given a released program and its format version: a run that was
 # killed under load after reshuffles, a join and a leave, and what that program exports of it.
 set -euo pipefail
 released=$(realpath "${1:?the path of the released cluster program}")
-archive="$(cd "$(dirname "$0")" && pwd)/killed-run.tar.xz"
+archive="$(cd "$(dirname "$0")" && pwd)/killed-run-${2:?its format version}.tar.xz"
 work=$(mktemp -d)
 cd "$work"
 

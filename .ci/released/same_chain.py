@@ -2,7 +2,7 @@
 
     same_chain.py CLUSTER FOLDER
 
-FOLDER holds the content of killed-run.tar.xz.
+FOLDER holds the content of a killed-run-VERSION.tar.xz.
 """
 
 import json

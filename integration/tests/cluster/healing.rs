@@ -121,7 +121,8 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
     let struck = strike(scratch, kind, &hosts, random);
     let has_no_ledgers = !kind.starts_with("ledger") && random.gen_bool(0.3);
     if has_no_ledgers {
-        (0..3).for_each(|host| fs::remove_dir_all(home(scratch, host).join("store/ledger")).unwrap());
+        (0..3)
+            .for_each(|host| fs::remove_dir_all(home(scratch, host).join("store/ledger")).unwrap());
     }
     println!("  {struck:?}; ledgers deleted: {has_no_ledgers}");
     let audit = scratch.command("audit run --json").json();
@@ -144,7 +145,10 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
         finished.passed();
         assert!(lost == 0 || kind == "votes.journal", "{summary:#}");
         let is_listed = |path| is_named(damaged(&summary), path);
-        assert!(may_be_harmless || kind == ".blocks" || struck.iter().all(is_listed), "{summary:#}");
+        assert!(
+            may_be_harmless || kind == ".blocks" || struck.iter().all(is_listed),
+            "{summary:#}"
+        );
     }
     assert!(has_exact_balances(scratch));
     let audit = scratch.command("audit run --json").succeeded().json();

@@ -24,7 +24,11 @@ pub(super) fn find(
         for (name, reason) in live::damaged_files(home) {
             let path = home.join(name);
             tally.find(Kind::Damage, format!("{} is damaged: {reason}", path.display()));
-            all.push(DamagedFile::new(&within(&path), &reason, Err("its host has not started since")));
+            all.push(DamagedFile::new(
+                &within(&path),
+                &reason,
+                Err("its host has not started since"),
+            ));
         }
     }
     for damage in dir.damaged() {

@@ -1,10 +1,11 @@
 //! What was final and is no longer in the stores: in one of them, or in any.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::Result;
-use spchain_proto::{Block, Epoch, Height, ShardId, wire};
+use spchain_proto::{Block, Height, ShardId, wire};
 use spchain_runtime::store::{Archive, ShardCondition, name_blocks};
 
 use super::Stores;
@@ -40,10 +41,11 @@ impl Stores {
     /// hold them, so only the word of a store that it had them counts.
     pub fn lost_blocks(&self, shard: ShardId) -> Vec<RangeInclusive<Height>> {
         let kept_from = self.pruned(shard).next();
-        let mut owed = match self.are_all {
-            true => vec![kept_from..=self.reached(shard)],
-            false => self.conditions_of(shard).flat_map(|(_, one)| one.lacking.clone()).collect(),
-        };
+        let lacking = self.conditions_of(shard).flat_map(|(_, one)| one.lacking.clone());
+        // A copy may have a snapshot from a host that was copied before it had those blocks.
+        let marked = self.marks.of(shard).map(|mark| mark.height).max().unwrap_or_default();
+        let sure = if self.are_copies { marked } else { self.reached(shard) };
+        let mut owed = Vec::from_iter(lacking.chain(self.are_all.then_some(kept_from..=sure)));
         owed.sort_by_key(|range| *range.start());
         let mut lost = Vec::<RangeInclusive<Height>>::new();
         for gap in self.gaps(shard) {
@@ -56,17 +58,29 @@ impl Stores {
         lost
     }
 
-    pub fn lost_decisions(&self) -> Vec<Epoch> {
+    /// A sentence on each.
+    pub fn lost_decisions(&self) -> impl Iterator<Item = String> {
         let held = self.decisions();
-        let lacking = self.conditions.iter().flat_map(|one| one.lacking_decisions.iter().copied());
-        let lost = lacking.filter(|epoch| !held.contains_key(epoch));
-        std::collections::BTreeSet::from_iter(lost).into_iter().collect()
+        let lacking = self.conditions.iter().flat_map(|one| &one.lacking_decisions);
+        let lost = BTreeSet::from_iter(lacking.filter(|epoch| !held.contains_key(epoch)));
+        lost.into_iter().map(|epoch| {
+            format!(
+                "no host holds the decision on epoch {epoch}; a resume makes it again if the \
+                 blocks before it are kept"
+            )
+        })
+    }
+
+    /// Whether some stored state is past all of the shard's lost blocks.
+    pub fn has_balances(&self, shard: ShardId) -> bool {
+        self.state_heights(shard).last() >= self.lost_blocks(shard).last().map(|lost| lost.end())
     }
 
     /// A sentence on the shard's lost blocks, if it has any, and on whether its balances outlive them.
     pub fn loss(&self, shard: ShardId) -> Option<String> {
         let (lost, reached) = (self.lost_blocks(shard), self.reached(shard));
-        let rest = match self.state_heights(shard).last() >= Some(lost.last()?.end()) {
+        lost.first()?;
+        let rest = match self.has_balances(shard) {
             true => "a stored state past that still has the balances",
             false => "the balances past that are lost",
         };
@@ -78,13 +92,7 @@ impl Stores {
 }
 
 pub(super) fn find(stores: &Stores, tally: &Tally) -> Result<()> {
-    for epoch in stores.lost_decisions() {
-        let finding = format!(
-            "no host holds the decision on epoch {epoch}; a resume makes it again if the blocks \
-             before it are kept"
-        );
-        tally.find(Kind::Lost, finding);
-    }
+    stores.lost_decisions().for_each(|finding| tally.find(Kind::Lost, finding));
     for shard in ShardId::all(stores.genesis.shard_count()) {
         stores.loss(shard).into_iter().for_each(|finding| tally.find(Kind::Lost, finding));
         find_replaced(stores, shard, tally)?;
@@ -93,9 +101,14 @@ pub(super) fn find(stores: &Stores, tally: &Tally) -> Result<()> {
             let is_held_elsewhere = |range: &&RangeInclusive<Height>| {
                 !gaps.iter().any(|gap| gap.contains(range.start()) && gap.contains(range.end()))
             };
-            let lacking = Vec::from_iter(condition.lacking.iter().filter(is_held_elsewhere).cloned());
+            let lacking =
+                Vec::from_iter(condition.lacking.iter().filter(is_held_elsewhere).cloned());
             if !lacking.is_empty() {
-                lacks(archive.path(), &format!("{} of shard {shard}", name_blocks(&lacking)), tally);
+                lacks(
+                    archive.path(),
+                    &format!("{} of shard {shard}", name_blocks(&lacking)),
+                    tally,
+                );
             }
         }
     }
@@ -109,14 +122,18 @@ pub(super) fn find(stores: &Stores, tally: &Tally) -> Result<()> {
 
 fn lacks(store: &Path, what: &str, tally: &Tally) {
     let store = store.display();
-    tally.find(Kind::Damage, format!("{store} has lost the {what}; its host asks the others at its next start"));
+    tally.find(
+        Kind::Damage,
+        format!("{store} has lost the {what}; its host asks the others at its next start"),
+    );
 }
 
 /// A chain that was lost and began anew may have grown as long as it was.
 fn find_replaced(stores: &Stores, shard: ShardId, tally: &Tally) -> Result<()> {
     for mark in stores.marks.of(shard) {
         let copies = stores.copies(shard, mark.height).collect::<Result<Vec<_>>>()?;
-        let blocks = copies.iter().filter_map(|(_, copy)| wire::decode::<Block>(&copy.encoded).ok());
+        let blocks =
+            copies.iter().filter_map(|(_, copy)| wire::decode::<Block>(&copy.encoded).ok());
         let hashes = Vec::from_iter(blocks.map(|block| block.hash()));
         if let Some(other) = hashes.first().filter(|_| !hashes.contains(&mark.hash)) {
             let (height, hash) = (mark.height, mark.hash);

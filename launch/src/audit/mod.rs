@@ -27,13 +27,13 @@ use spchain_proto::{Hash, ShardId, Verifier};
 
 pub(crate) use balances::Balances;
 use certificates::Certificates;
-pub(crate) use marks::{Mark, Marks};
+pub(crate) use marks::Marker;
 use replay::Replay;
 pub use report::AuditReport;
 pub(crate) use stores::Stores;
 use tally::Tally;
 
-use crate::folder::{FETCHED, RUN, RunFolder};
+use crate::folder::RunFolder;
 use crate::output;
 
 /// Each worker holds a few blocks, and past this many the replay is what limits the speed.
@@ -61,9 +61,9 @@ pub(crate) fn audit_expecting(dir: &Path, completed: &[Hash]) -> Result<AuditRep
 
 pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport> {
     let folder = RunFolder::from(dir);
-    options.running |= folder.has(FETCHED) && !folder.has(RUN);
     let (mut stores, tally) = (Stores::open(dir)?, Tally::default());
-    stores.are_all &= !options.running;
+    stores.are_copies |= options.running;
+    options.running = stores.are_copies;
     let damaged = damage::find(&folder, &stores, options, &tally);
     losses::find(&stores, &tally)?;
     let verifier = Verifier::new(stores.genesis.clone());

@@ -95,8 +95,11 @@ impl fmt::Display for AuditReport {
             out,
             "audit      {forks} forks, {double_credits} double credits, {bad_certificates} bad certificates, supply off by {supply_delta}"
         )?;
-        let mended = self.damaged.iter().filter(|one| one.mended).map(ToString::to_string).collect();
-        for (label, lines) in [("mended", &mended), ("note", &self.notes), ("finding", &self.findings)] {
+        let mended =
+            self.damaged.iter().filter(|one| one.mended).map(ToString::to_string).collect();
+        for (label, lines) in
+            [("mended", &mended), ("note", &self.notes), ("finding", &self.findings)]
+        {
             lines
                 .iter()
                 .try_for_each(|line| writeln!(out, "{label:<11}{}", escape_controls(line)))?;

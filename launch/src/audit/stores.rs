@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use spchain_proto::{CertifiedDecision, Epoch, Genesis, Height, ShardId};
 use spchain_runtime::store::{Archive, Condition, StoreError, StoredBlock};
 
-use super::Marks;
+use super::marks::Marks;
 use crate::folder::{FETCHED, GENESIS, HOSTS, RUN, RunFolder, STORE};
 
 /// `hosts/ID/store` is three deep. One more allows for a folder per machine.
@@ -21,8 +21,10 @@ pub(crate) struct Stores {
     /// Of each archive.
     pub(super) conditions: Vec<Condition>,
     pub(super) marks: Marks,
-    /// Whether these are all the stores that there are, and none was copied while its host ran.
+    /// Whether these are all the stores that there are, and whether they were copied while their
+    /// hosts ran, and so at different times.
     pub(super) are_all: bool,
+    pub(super) are_copies: bool,
 }
 
 impl Stores {
@@ -60,11 +62,12 @@ impl Stores {
                 .flat_map(|share| share.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
                 .collect::<Result<_>>()
         })?;
-        let are_all = run.has(RUN) || (!run.has(FETCHED) && archives.len() >= genesis.hosts.len());
+        let are_all = run.has(RUN) || archives.len() >= genesis.hosts.len();
+        let are_copies = run.has(FETCHED) && !run.has(RUN);
         // A damaged file of marks is named with the run's other files.
         let marks = Marks::read(&run).unwrap_or_default();
         let conditions = archives.iter().map(Archive::condition).collect();
-        Ok(Self { genesis: Arc::new(genesis), archives, conditions, marks, are_all })
+        Ok(Self { genesis: Arc::new(genesis), archives, conditions, marks, are_all, are_copies })
     }
 
     pub fn damage(&self) -> impl Iterator<Item = &String> {

@@ -52,7 +52,8 @@ impl Tally {
 
     /// Where the chain cannot be followed to its end, all else only follows from that.
     pub fn keep_causes(&self) {
-        lock(&self.findings).retain(|kind, _| matches!(kind, Kind::Fork | Kind::Lost | Kind::Damage));
+        lock(&self.findings)
+            .retain(|kind, _| matches!(kind, Kind::Fork | Kind::Lost | Kind::Damage));
     }
 
     pub fn count(&self, kind: Kind) -> u64 {

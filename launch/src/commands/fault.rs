@@ -7,7 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use spchain_proto::NodeId;
-use spchain_runtime::scenario::{ActionName, ActorName, Fault, FaultEntry, Share, Target};
+use spchain_runtime::scenario::{
+    ActionName, ActorName, AnyAction, FaultEntry, Injection, InjectionEntry, Share, StoreFile,
+    Target,
+};
 use spchain_runtime::units::HumanDuration;
 use ureq::Agent;
 use ureq::http::header;
@@ -27,8 +30,9 @@ pub(crate) struct FaultArgs {
     /// The folder of a running cluster, or a deployment's operator folder
     #[arg(value_hint = clap::ValueHint::DirPath)]
     dir: PathBuf,
-    /// kill, pause, isolate, panic, partition, loss, delay, disk-full, disk-fail or damage
-    action: ActionName,
+    /// kill, pause, isolate, panic, partition, loss, delay, disk-full, disk-fail, damage, flip,
+    /// lost-write or rollback
+    action: AnyAction,
     /// node:N, host:N, shard:N, leader:SHARD or all
     target: Target,
     /// When the target is restarted, resumed or healed; without it a kill is left to the supervisor
@@ -46,6 +50,10 @@ pub(crate) struct FaultArgs {
     /// With delay: how much later messages arrive
     #[arg(long, value_name = "TIME")]
     by: Option<HumanDuration>,
+    /// With flip, lost-write or rollback: blocks, snapshot, ids, ledger, decisions, evidence, votes
+    /// or format [default: any]
+    #[arg(long, value_name = "KIND")]
+    file: Option<StoreFile>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
@@ -54,9 +62,10 @@ pub(crate) struct FaultArgs {
 }
 
 pub(crate) fn run(args: &FaultArgs) -> Result<()> {
-    let FaultArgs { action, target, lasts, actor, from, share, by, .. } = *args;
-    let entry = FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(action, target) };
-    let fault = Fault::try_from(entry)?;
+    let FaultArgs { action, target, lasts, actor, from, share, by, file, .. } = *args;
+    let rest =
+        FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(ActionName::Kill, target) };
+    let fault = InjectionEntry::new(action, file, rest).check().map_err(anyhow::Error::msg)?;
     let dir = RunFolder::from(&args.dir);
     args.wait.until_ready(&dir)?;
     let nodes = inject(&dir, fault).with_context(|| format!("cannot {fault}"))?;
@@ -68,7 +77,7 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
     output::print(text)
 }
 
-fn inject(dir: &RunFolder, fault: Fault) -> Result<Vec<NodeId>> {
+fn inject(dir: &RunFolder, fault: Injection) -> Result<Vec<NodeId>> {
     if let Some(operator) = Operator::find(dir)? {
         // A load puts the fault in its report. One in another container is out of reach.
         return match operator.control().map(|url| ask_launcher(dir, &url, fault)) {
@@ -87,7 +96,7 @@ fn is_refused(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(ureq::Error::Io(cause)) if cause.kind() == io::ErrorKind::ConnectionRefused)
 }
 
-fn ask_launcher(dir: &RunFolder, url: &str, fault: Fault) -> Result<Vec<NodeId>> {
+fn ask_launcher(dir: &RunFolder, url: &str, fault: Injection) -> Result<Vec<NodeId>> {
     let settings = Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
     let agent = settings.timeout_global(Some(TIMEOUT)).build().new_agent();
     let mut answer = agent

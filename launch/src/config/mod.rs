@@ -18,7 +18,7 @@ use spchain_proto::{Genesis, GenesisAccount, Params, sizing};
 use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::{Pattern, RateShape};
-use spchain_runtime::scenario::Scenario;
+use spchain_runtime::scenario::Schedule;
 use spchain_runtime::topology::Topology;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 
@@ -68,7 +68,7 @@ pub(crate) struct Config {
     pub(crate) reading: Reading,
     pub(crate) byzantine: Option<Byzantine>,
     /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
-    pub(crate) scenario: Scenario,
+    pub(crate) scenario: Schedule,
     scenario_name: Option<std::path::PathBuf>,
     pub(crate) chaos: bool,
     pub(crate) latency: Option<Latency>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use spchain_proto::{Genesis, Params};
 use spchain_runtime::load::{LoadConfig, Pattern, RateShape};
-use spchain_runtime::scenario::Scenario;
+use spchain_runtime::scenario::Schedule;
 use spchain_runtime::topology::Topology;
 use spchain_runtime::units::Latency;
 
@@ -238,7 +238,7 @@ impl Layers {
         Ok(params)
     }
 
-    fn scenario(&self, shape: &Shape, seed: u64, length: Length) -> Result<Scenario> {
+    fn scenario(&self, shape: &Shape, seed: u64, length: Length) -> Result<Schedule> {
         let Shape { nodes, processes, shards, .. } = *shape;
         match (&self.settings.scenario, self.settings.chaos.unwrap_or(false)) {
             (Some(_), true) => {
@@ -252,14 +252,13 @@ impl Layers {
                     Length::Forever => Duration::MAX,
                     Length::WholeTrace => defaults::DURATION,
                 };
-                let scenario =
-                    Scenario::chaos_with_damage(seed, duration, nodes, processes, shards);
+                let scenario = Schedule::chaos(seed, duration, nodes, processes, shards);
                 match scenario.faults.is_empty() {
                     true => Err(self.error_at("duration", "the run is too short for --chaos")),
                     false => Ok(scenario),
                 }
             }
-            (None, false) => Ok(Scenario::default()),
+            (None, false) => Ok(Schedule::default()),
         }
     }
 }

@@ -22,8 +22,8 @@ use crate::config::{Config, Layers, Length, Rate, Settings};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material};
 use crate::folder::{self, Access, LABELS, RunFolder};
 use crate::output::{say, say_at};
-use crate::run::{self, Conclusion, Control};
-use crate::{audit, web};
+use crate::run::{self, Auditor, Conclusion, Control};
+use crate::web;
 
 #[derive(clap::Args)]
 pub(crate) struct LoadArgs {
@@ -167,21 +167,25 @@ impl<'a> Load<'a> {
         let _notice = Notice::post(&args.dir, &url);
         say_at(clock.now(), greeting);
 
-        let driver =
-            Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
+        let auditor = Auditor::start(dir, &[]);
+        let driver = Driver {
+            config: &config,
+            roster: roster.clone(),
+            injector,
+            clock,
+            timeline: timeline.clone(),
+            marker: &auditor.marker,
+        };
         let Ending { mut outcome, completed, failed_faults } =
             driver.run(&mut workload, || control.interrupts());
         let cut_short = Conclusion::cut_by_signals(config.length, control.interrupts());
         say_at(outcome.ended_at, "fetching the hosts' stores and auditing them");
         let mut notes = Vec::new();
-        let report = operator.fetch_stores_into(dir, &genesis).and_then(|left_out| {
-            notes = left_out;
-            audit::audit_expecting(dir, &completed)
-        });
-        run::take_audit(&mut outcome, report, driver.roster.byzantine())?;
+        let fetched = operator.fetch_stores_into(dir, &genesis).map(|left_out| notes = left_out);
+        let damaged = auditor.finish(fetched, (&mut outcome, &completed), roster.byzantine())?;
         let mut summary = Summary::new(&workload, outcome);
         summary.setup.notes.extend(notes);
-        Ok(Conclusion { summary, cut_short }.write(dir, &timeline, failed_faults))
+        Ok(Conclusion::new(summary, cut_short, damaged).write(dir, &timeline, failed_faults))
     }
 }
 

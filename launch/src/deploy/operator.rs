@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Genesis, Hash, HostId, NodeId};
 use spchain_runtime::live::Bundle;
-use spchain_runtime::scenario::Fault;
+use spchain_runtime::scenario::Injection;
 use spchain_runtime::testnet::Seeds;
 use spchain_runtime::timeline::Timeline;
 
@@ -201,12 +201,12 @@ impl Operator {
     }
 
     /// Hands the fault to the hosts themselves. Gives the nodes that it hits.
-    pub(crate) fn inject(&self, fault: Fault) -> Result<Vec<NodeId>> {
+    pub(crate) fn inject(&self, fault: Injection) -> Result<Vec<NodeId>> {
         let up = preflight::survey(self, Duration::ZERO, || false)?.answering;
         ensure!(!up.is_empty(), NoProgress(format!("no host of {} answers", self.dir.display())));
         let timeline = Timeline::new(run::setup(&self.config()?, ""));
         let clock = Clock::default();
         let roster = self.roster(&up, &clock, &timeline)?;
-        Injector::new(roster, None, clock, timeline).deliver(fault, true)
+        Injector::new(roster, None, clock, timeline).deliver(fault)
     }
 }

@@ -8,13 +8,14 @@ use std::time::Duration;
 use spchain_proto::{Hash, Height, ShardId};
 use spchain_runtime::api;
 use spchain_runtime::load::{Answer, BlockReport, Workload};
-use spchain_runtime::scenario::Fault;
+use spchain_runtime::scenario::Injection;
 use spchain_runtime::summary::{Faults, Outcome};
 use spchain_runtime::timeline::Timeline;
 
 use super::follow::Follower;
 use super::submit::Submitter;
 use super::{Clock, Injector, News, Roster, concerns};
+use crate::audit::Marker;
 use crate::config::{Config, Rate};
 use crate::output::{self, say_at};
 
@@ -35,6 +36,7 @@ pub(crate) struct Driver<'a> {
     pub(crate) injector: Arc<Injector>,
     pub(crate) clock: Clock,
     pub(crate) timeline: Timeline,
+    pub(crate) marker: &'a Marker,
 }
 
 /// A run as far as its hosts' API tells. The audit, the resources and the hosts' restarts are left
@@ -53,7 +55,7 @@ struct Run<'a> {
     submitter: Submitter,
     follower: Follower,
     /// The scenario's faults that have not begun, the next one last.
-    faults: Vec<Fault>,
+    faults: Vec<Injection>,
     completed: VecDeque<Hash>,
     offered_at: Duration,
     interrupted_at: Option<Duration>,
@@ -125,7 +127,7 @@ impl Run<'_> {
         }
         let now = clock.now();
         let begins =
-            |fault: &mut Fault| fault.at <= now && injector.inject_later(*fault, config.chaos);
+            |fault: &mut Injection| fault.at <= now && injector.inject_later(*fault, config.chaos);
         while self.faults.pop_if(begins).is_some() {}
         if now >= self.offered_at + self.driver.offer_every() {
             // Even without room, so that the workload sees its time run out.
@@ -157,6 +159,7 @@ impl Run<'_> {
             }
             News::Block { at, block } => {
                 if self.workload.observe(at, &BlockReport::from(&block)) {
+                    self.driver.marker.see(&block);
                     let excess = (self.completed.len() + block.credited.len())
                         .saturating_sub(COMPLETED_KEPT)
                         .min(self.completed.len());
@@ -220,7 +223,7 @@ impl Run<'_> {
     }
 
     fn end(self) -> Ending {
-        let Driver { clock, config, injector, roster, timeline } = self.driver;
+        let Driver { clock, config, injector, roster, timeline, .. } = self.driver;
         injector.close();
         let (ended_at, last_fault_at) = (clock.now(), self.last_fault_at());
         self.workload.stop(ended_at);

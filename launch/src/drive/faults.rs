@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{HostId, NodeId, ShardId};
 use spchain_runtime::live::HostFault;
-use spchain_runtime::scenario::{Action, Fault, Roll, Target};
+use spchain_runtime::scenario::{Action, Injection, Roll, Target};
 use spchain_runtime::timeline::Timeline;
 
 use super::{Clock, Roster};
@@ -22,9 +22,8 @@ const MOST_ENDS_KEPT: usize = 4_096;
 pub(crate) trait Processes: Send + Sync {
     /// Each host with its nodes.
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)>;
-    /// Carries out a kill, a pause or a damage on all these hosts at once. A damage spares the
-    /// records of votes unless it `loses_votes`.
-    fn strike(&self, hosts: &[HostId], fault: &Fault, loses_votes: bool);
+    /// Carries out a kill, a pause or a damage on all these hosts at once.
+    fn strike(&self, hosts: &[HostId], fault: &Injection);
     /// Resumes every host that is paused, and restarts every one that is held down.
     fn heal(&self);
 }
@@ -59,20 +58,19 @@ impl Injector {
     }
 
     /// Starts the fault now, whatever its `at`. Gives the nodes that it hits.
-    pub(crate) fn inject(&self, fault: Fault) -> Result<Vec<NodeId>> {
+    pub(crate) fn inject(&self, fault: Injection) -> Result<Vec<NodeId>> {
         ensure!(self.admit(), "the run is ending, or too many faults are under way");
-        self.carry_out(fault, true)
+        self.carry_out(fault)
     }
 
     /// Like [`Self::inject`], without waiting for the hosts. False if it must be asked again.
     /// A fault that chaos has drawn must be one that the cluster can bear as it is now.
-    pub(super) fn inject_later(self: &Arc<Self>, fault: Fault, is_drawn: bool) -> bool {
+    pub(super) fn inject_later(self: &Arc<Self>, fault: Injection, is_drawn: bool) -> bool {
         let (is_admitted, injector) = (self.admit(), self.clone());
         if is_admitted {
             thread::spawn(move || {
-                let (fault, loses_votes) =
-                    if is_drawn { injector.bearable(fault) } else { (fault, true) };
-                if let Err(error) = injector.carry_out(fault, loses_votes) {
+                let fault = if is_drawn { injector.bearable(fault) } else { fault };
+                if let Err(error) = injector.carry_out(fault) {
                     injector.tally().failed += 1;
                     tracing::warn!(event = "fault_failed", %fault, reason = format!("{error:#}"));
                     say_at(injector.clock.now(), format_args!("cannot {fault}: {error:#}"));
@@ -82,20 +80,11 @@ impl Injector {
         is_admitted
     }
 
-    /// The worst form of a fault that the cluster can bear now, and whether that loses votes.
-    fn bearable(&self, fault: Fault) -> (Fault, bool) {
-        if fault.action != Action::Damage {
-            return (fault, false);
+    fn bearable(&self, fault: Injection) -> Injection {
+        if fault.action == Action::Damage {
+            self.roster.refresh();
         }
-        self.roster.refresh();
-        let whole = fault.bearable(self, true);
-        match self.roster.is_whole() {
-            false => (Fault { action: Action::Kill, ..fault }, false),
-            true if whole.action == Action::Damage && !self.roster.is_handing_over() => {
-                (whole, true)
-            }
-            true => (fault.bearable(self, false), false),
-        }
+        fault.bearable(self, self.roster.is_whole(), self.roster.is_handing_over())
     }
 
     /// Takes no more faults.
@@ -119,9 +108,9 @@ impl Injector {
         is_admitted
     }
 
-    fn carry_out(&self, fault: Fault, loses_votes: bool) -> Result<Vec<NodeId>> {
+    fn carry_out(&self, fault: Injection) -> Result<Vec<NodeId>> {
         let began_at = self.clock.now();
-        let outcome = self.deliver(fault, loses_votes);
+        let outcome = self.deliver(fault);
         if let Ok(nodes) = &outcome {
             tracing::warn!(event = "fault_injected", %fault, nodes = nodes.len());
             self.timeline.struck(began_at, fault, nodes, None);
@@ -141,7 +130,7 @@ impl Injector {
     }
 
     /// Carries the fault out, and keeps no record of it.
-    pub(crate) fn deliver(&self, fault: Fault, loses_votes: bool) -> Result<Vec<NodeId>> {
+    pub(crate) fn deliver(&self, fault: Injection) -> Result<Vec<NodeId>> {
         let resolve = |target: Target| target.resolve(self).map_err(anyhow::Error::msg);
         let hit = resolve(fault.target)?;
         let others = match fault.action {
@@ -154,10 +143,10 @@ impl Injector {
             (None, _) => (Vec::new(), hit.clone()),
         };
         if let Some(processes) = self.processes.as_ref().filter(|_| !struck.is_empty()) {
-            processes.strike(&struck, &fault, loses_votes);
+            processes.strike(&struck, &fault);
         }
         if !left.is_empty() {
-            let sent = self.send(&HostFault { fault, nodes: Some(left), others });
+            let sent = self.send(&HostFault { fault: *fault, nodes: Some(left), others });
             if struck.is_empty() {
                 sent?;
             }
@@ -192,6 +181,16 @@ impl Injector {
 }
 
 impl Roll for Injector {
+    fn byzantine(&self) -> BTreeSet<NodeId> {
+        self.roster.byzantine().clone()
+    }
+
+    fn late(&self) -> BTreeSet<NodeId> {
+        let (strikes, now) = (self.timeline.strikes(), self.clock.now());
+        let is_late = |one: &HostFault| one.fault.action.makes_late() && one.fault.ends_at() > now;
+        strikes.into_iter().filter(is_late).flat_map(|one| one.nodes).flatten().collect()
+    }
+
     fn members(&self, shard: ShardId) -> Vec<NodeId> {
         self.roster.members(shard).iter().map(|member| member.id).collect()
     }

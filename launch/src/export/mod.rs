@@ -7,11 +7,12 @@ mod stored;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 pub(crate) use recorded::{Recorder, events};
 use rows::Credits;
 pub(crate) use rows::evidence_line;
 use serde_json::Value;
+use spchain_proto::ShardId;
 pub(crate) use stored::block_at;
 
 use crate::audit::Stores;
@@ -90,15 +91,27 @@ impl Ended {
 
 pub(crate) fn export(dir: &Path, what: Subject, emit: Emit) -> Result<()> {
     let (chain, labels) = (Ended::open(dir)?, RunFolder::from(dir).named_labels()?);
-    let rows = |what, emit: Emit| chain.rows(&labels, what, emit);
-    let Subject::Transfers = what else { return rows(what, emit) };
+    match what {
+        Subject::Transfers => transfers(&|what, emit| chain.rows(&labels, what, emit), emit)?,
+        _ => chain.rows(&labels, what, emit)?,
+    }
+    let Ended::Stored(stores) = &chain else { return Ok(()) };
+    let loss = match what {
+        Subject::Accounts => None,
+        Subject::Epochs => stores.lost_decisions().next(),
+        _ => ShardId::all(stores.genesis.shard_count()).find_map(|shard| stores.loss(shard)),
+    };
+    loss.map_or(Ok(()), |loss| bail!("the export has a hole: {loss}"))
+}
+
+fn transfers(rows: &dyn Fn(Subject, Emit) -> Result<()>, emit: Emit) -> Result<()> {
     let (mut credits, mut all, mut given) = (Credits::default(), 0, 0);
     rows(Subject::Blocks, &mut |block| {
         all += block["transfers"].as_u64().unwrap_or(0);
         credits.add(&block);
         Ok(())
     })?;
-    rows(what, &mut |debit| {
+    rows(Subject::Transfers, &mut |debit| {
         given += 1;
         emit(credits.complete(debit))
     })?;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use spchain_proto::{Block, Certificate, Height, Ledger, ShardId, Table, Tables, Verifier, wire};
 
 use super::rows::{self, Labels};
@@ -69,6 +69,9 @@ fn accounts(stores: &Stores, verifier: &Verifier, labels: &Labels, emit: Emit) -
         let (genesis, stored) =
             (verifier.genesis_ledger(shard), latest_ledger(stores, verifier, shard)?);
         let (mut balances, last) = (Balances::of(stored.state()), stores.heights(shard).last());
+        if let Some(loss) = stores.loss(shard).filter(|_| !stores.has_balances(shard)) {
+            bail!(loss);
+        }
         // After a kill, the stored ledgers lag behind the blocks.
         for height in stored.state().height().next().0..=last.unwrap_or_default().0 {
             let (block, _) = block_at(stores, shard, Height(height))?;

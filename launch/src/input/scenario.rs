@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use serde::de::IgnoredAny;
-use spchain_runtime::scenario::Scenario;
+use spchain_runtime::scenario::Schedule;
 use toml::Spanned;
 
 use super::nearest;
@@ -23,7 +23,8 @@ pub(super) const NAMED: &[(&str, &str)] = embed![
     "blackout",
     "host-kill",
     "leader-kill",
-    "partition"
+    "partition",
+    "silent-disk"
 ];
 
 /// Reads the file at this path or, if there is none, the named scenario. Checks it against a
@@ -33,7 +34,7 @@ pub(crate) fn load_scenario_for(
     nodes: u32,
     hosts: u32,
     shards: u32,
-) -> Result<Scenario> {
+) -> Result<Schedule> {
     #[derive(serde::Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Places {
@@ -42,15 +43,17 @@ pub(crate) fn load_scenario_for(
 
     let file = find(name_or_path)?;
     let scenario = parse(&file)?;
-    if let Err(error) = scenario.check(nodes, hosts, shards) {
-        let offset = file.parse::<Places>()?.fault.get(error.index).map(|fault| fault.span().start);
-        return Err(file.error_at(offset, &error.to_string()));
+    for (index, fault) in scenario.faults.iter().enumerate() {
+        if let Err(problem) = fault.check(nodes, hosts, shards) {
+            let offset = file.parse::<Places>()?.fault.get(index).map(|fault| fault.span().start);
+            return Err(file.error_at(offset, &format!("fault {} ({fault}): {problem}", index + 1)));
+        }
     }
     Ok(scenario)
 }
 
-fn parse(file: &TomlFile) -> Result<Scenario> {
-    let scenario: Scenario = file.parse()?;
+fn parse(file: &TomlFile) -> Result<Schedule> {
+    let scenario: Schedule = file.parse()?;
     // A run that injects nothing would pass, and be taken for one that survived its faults.
     ensure!(!scenario.faults.is_empty(), file.error_at(None, "the scenario has no [[fault]]"));
     Ok(scenario)
@@ -68,6 +71,9 @@ fn find(path: &Path) -> Result<TomlFile> {
                 .map_or(".".into(), |name| format!("; did you mean `{name}`?"));
             bail!("{word}: no such file or named scenario{guess} The names: {}", names.join(", "))
         }
-        _ => TomlFile::read(path),
+        _ => {
+            crate::folder::check(path)?;
+            TomlFile::read(path)
+        }
     }
 }

@@ -1,7 +1,7 @@
 use std::io::Write;
 use std::time::Duration;
 
-use spchain_runtime::scenario::{Action, ActorName, Scenario};
+use spchain_runtime::scenario::{Action, ActorName, Schedule};
 use tempfile::NamedTempFile;
 
 use super::*;
@@ -64,7 +64,7 @@ pub(crate) fn encodings(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
-fn load(bytes: impl AsRef<[u8]>) -> Result<Scenario, String> {
+fn load(bytes: impl AsRef<[u8]>) -> Result<Schedule, String> {
     load_scenario_for(saved(bytes).path(), 20, 3, 4).map_err(|error| format!("{error:#}"))
 }
 
@@ -151,7 +151,8 @@ fn damaged_archives_and_other_formats_are_named() {
 fn named_scenarios_fit_a_small_cluster() {
     for (name, _) in scenario::NAMED {
         let scenario = load_scenario_for(Path::new(name), 20, 3, 4).unwrap();
-        assert!(scenario.ends_at() < Duration::from_secs(30), "{name}");
+        let is_brief = scenario.faults.iter().all(|it| it.ends_at() < Duration::from_secs(30));
+        assert!(is_brief, "{name}");
     }
     let panics = load_scenario_for(Path::new("actor-panics"), 20, 3, 4).unwrap();
     for &actor in ActorName::ALL {

@@ -119,7 +119,7 @@ impl Cluster {
         let ready = self.hosts.iter().filter(|host| host.is_ready()).map(|host| host.id);
         drive::wait_for_reports(&self.roster, &Vec::from_iter(ready), PATIENCE)
             .map_err(Error::of(Error::Unavailable))?;
-        self.injector.deliver(fault, true).map(drop).map_err(Error::of(Error::Refused))
+        self.injector.deliver(fault.into()).map(drop).map_err(Error::of(Error::Refused))
     }
 
     /// Returns when the event has happened, or with [`Error::Timeout`] after `limit`.

@@ -3,19 +3,20 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
-use spchain_runtime::scenario::{Action, Fault};
+use spchain_proto::Hash;
+use spchain_runtime::scenario::{Action, Fault, Injection};
 
+use super::harm;
 use crate::awake::Moment;
 use crate::folder::{BUNDLE, HostEntry, STORE};
 use crate::input::escape_controls;
 
 const STDERR: &str = "stderr.txt";
-const VOTES: &str = "votes.journal";
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(10);
 /// A host that ran this long has recovered, and its back-off starts anew.
@@ -23,11 +24,9 @@ const RECOVERED_AFTER: Duration = Duration::from_secs(10);
 /// The allocator's huge pages triple the memory of a host with fewer nodes and accounts than this.
 const HUGE_PAGE_NODES: usize = 100;
 const HUGE_PAGE_ACCOUNTS: usize = 100_000;
+/// For one start. A host that is held down for long may be struck again and again.
+const MOST_HARMS: usize = 64;
 const HUGE_PAGES: &str = "MIMALLOC_ALLOW_THP";
-/// More than a torn write, so that something that was acted on is lost.
-const CUT_BYTES: u64 = 4_096;
-/// A smaller file is a marker, written once, and has no tail to lose.
-const LEAST_CUT_FILE_BYTES: u64 = 256;
 
 pub(super) struct HostProcess {
     pub(super) entry: HostEntry,
@@ -42,8 +41,8 @@ pub(super) struct HostProcess {
     resume_at: Option<Moment>,
     back_off: Duration,
     was_struck: bool,
-    /// Before its next start. Whether the records of votes are cut too.
-    cut: Option<bool>,
+    /// What is done to its store before its next start.
+    harms: Vec<Injection>,
 }
 
 pub(super) struct Exit {
@@ -67,7 +66,7 @@ impl HostProcess {
             resume_at: None,
             back_off: FIRST_BACK_OFF,
             was_struck: false,
-            cut: None,
+            harms: Vec::new(),
         }
     }
 
@@ -75,13 +74,18 @@ impl HostProcess {
         self.child.is_none() && Moment::now() >= self.start_at
     }
 
+    /// For a host that is down.
+    pub(super) fn harm_store(&mut self, chain: impl Fn() -> Hash, seed: u64) {
+        let (host, store) = (self.entry.id, self.folder.join(STORE));
+        for (turn, fault) in (0..).zip(self.harms.drain(..)) {
+            let seed = seed ^ (u64::from(host.0) << 48 | u64::from(self.starts) << 16 | turn);
+            harm::strike((host, &store), &chain, fault, seed);
+        }
+    }
+
     /// Linux ties a child's death signal to the thread that started it, so that thread must outlive
     /// the child.
     pub(super) fn start(&mut self, vouch: bool, accounts: usize) -> io::Result<u32> {
-        if let Some(votes) = self.cut.take() {
-            let files = cut_tails(&self.folder.join(STORE), votes);
-            tracing::warn!(event = "store_cut", host = self.entry.id.0, files, votes);
-        }
         // On a full disk it starts all the same, and its last words are lost.
         let stderr = File::create(self.folder.join(STDERR)).map_or(Stdio::null(), Stdio::from);
         let spawned = this_program().and_then(|program| {
@@ -127,7 +131,8 @@ impl HostProcess {
         Some(Exit { pid, status, complaint })
     }
 
-    pub(super) fn strike(&mut self, &Fault { action, lasts, .. }: &Fault, loses_votes: bool) {
+    pub(super) fn strike(&mut self, fault: &Injection) {
+        let Fault { action, lasts, .. } = **fault;
         let until = Moment::now() + lasts.unwrap_or_default();
         if action == Action::Pause && self.child.is_some() {
             self.resume_at = self.resume_at.max(Some(until));
@@ -135,7 +140,9 @@ impl HostProcess {
         } else {
             self.start_at = self.start_at.max(until);
             self.was_struck = self.child.is_some();
-            self.cut = self.cut.max((action == Action::Damage).then_some(loses_votes));
+            if action == Action::Damage && self.harms.len() < MOST_HARMS {
+                self.harms.push(*fault);
+            }
             self.signal(Signal::KILL);
         }
     }
@@ -170,21 +177,4 @@ impl HostProcess {
 pub(crate) fn this_program() -> io::Result<PathBuf> {
     let path = std::env::current_exe()?;
     Ok(if path.exists() { path } else { "/proc/self/exe".into() })
-}
-
-/// Cuts the end off every file of a store, as a disk that lied about its writes would. Gives how
-/// many it cut.
-fn cut_tails(path: &Path, votes: bool) -> usize {
-    if !votes && path.ends_with(VOTES) {
-        return 0;
-    }
-    if let Ok(entries) = fs::read_dir(path) {
-        return entries.flatten().map(|entry| cut_tails(&entry.path(), votes)).sum();
-    }
-    let cut = || {
-        let file = File::options().write(true).open(path).ok()?;
-        let bytes = Some(file.metadata().ok()?.len()).filter(|it| *it >= LEAST_CUT_FILE_BYTES)?;
-        file.set_len(bytes - CUT_BYTES.min(bytes / 4)).ok()
-    };
-    usize::from(cut().is_some())
 }

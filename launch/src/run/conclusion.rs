@@ -1,9 +1,10 @@
-//! The end of a live run: what `summary.json` holds, and what is printed.
+//! The end of a run: what `summary.json` holds, and what is printed.
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Serialize;
+use spchain_runtime::store::DamagedFile;
 use spchain_runtime::summary::Summary;
 use spchain_runtime::timeline::Timeline;
 
@@ -12,6 +13,9 @@ use crate::config::Length;
 use crate::folder::{RunFolder, SUMMARY};
 use crate::{awake, output, web};
 
+/// So many damaged files get a note each.
+const DAMAGE_NOTES: usize = 6;
+
 #[derive(Serialize)]
 pub(crate) struct Conclusion {
     #[serde(flatten)]
@@ -19,9 +23,33 @@ pub(crate) struct Conclusion {
     /// What ended the run before its own end. Its figures are then not those of its settings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cut_short: Option<String>,
+    stores: Stores,
+}
+
+/// The files that were found damaged during the run.
+#[derive(Serialize)]
+struct Stores {
+    found: usize,
+    mended: usize,
+    damaged: Vec<DamagedFile>,
 }
 
 impl Conclusion {
+    pub(crate) fn new(
+        mut summary: Summary,
+        cut_short: Option<String>,
+        mut damaged: Vec<DamagedFile>,
+    ) -> Self {
+        let (found, mended) = (damaged.len(), damaged.iter().filter(|one| one.mended).count());
+        damaged.sort_by_key(|one| one.mended);
+        let notes = &mut summary.setup.notes;
+        notes.extend(damaged.iter().take(DAMAGE_NOTES).map(ToString::to_string));
+        if found > DAMAGE_NOTES {
+            notes.push(format!("In all, {found} files were damaged and {mended} of them mended."));
+        }
+        Self { summary, cut_short, stores: Stores { found, mended, damaged } }
+    }
+
     /// The first signal is the own end of a run that has no other.
     pub(crate) fn cut_by_signals(length: Length, interrupts: u32) -> Option<String> {
         (interrupts > u32::from(length == Length::Forever)).then(|| "a signal ended it".to_owned())

@@ -12,7 +12,7 @@ use axum::routing::post;
 use axum::{Json, Router};
 use spchain_proto::NodeId;
 use spchain_runtime::api;
-use spchain_runtime::scenario::Fault;
+use spchain_runtime::scenario::Injection;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -94,7 +94,7 @@ async fn inject(
     {
         return Err((StatusCode::UNAUTHORIZED, "this needs the run's token".to_owned()));
     }
-    let fault: Fault = serde_json::from_slice(&body)
+    let fault: Injection = serde_json::from_slice(&body)
         .map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     if !fault.at.is_zero() {
         let cause = "the launcher starts a fault at once, so `at` must be 0s";

@@ -1,9 +1,11 @@
 //! `cluster`: starts a live cluster as child processes, drives it, audits it and sums it up.
 
+mod auditor;
 mod child;
 mod conclusion;
 mod control;
 mod fit;
+mod harm;
 pub(crate) mod host;
 mod ports;
 mod prepare;
@@ -13,7 +15,6 @@ mod tests;
 mod trust;
 mod usage;
 
-use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::ExitCode;
@@ -21,12 +22,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use spchain_proto::{Height, Invalid, NodeId};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
-use spchain_runtime::store::StoreError;
-use spchain_runtime::summary::{self, Audit, Outcome, Setup, Summary};
+use spchain_runtime::summary::{self, Setup, Summary};
 use spchain_runtime::timeline::Timeline;
 
+pub(crate) use auditor::Auditor;
 pub(crate) use child::this_program;
 pub(crate) use conclusion::Conclusion;
 pub(crate) use control::{Control, FAULT_ROUTE};
@@ -35,12 +35,11 @@ pub(crate) use ports::Ports;
 pub(crate) use prepare::{Prepared, prepare};
 use supervisor::Supervisor;
 
-use crate::client::NoProgress;
 use crate::config::{Config, Mode, RunFlags};
 use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
 use crate::folder::{GENESIS, RunFolder};
 use crate::output::{say, say_at};
-use crate::{audit, web};
+use crate::web;
 
 /// For all hosts to be ready: a base, and more for each host, since the mesh grows with the square.
 const START_PATIENCE: Duration = Duration::from_secs(120);
@@ -123,7 +122,7 @@ impl Launch {
         let Config { nodes, shards, processes, .. } = config;
         tracing::info!(event = "run_started", nodes, shards, processes, resumed = is_resumed);
 
-        let genesis = Arc::new(genesis);
+        let (genesis, auditor) = (Arc::new(genesis), Auditor::start(dir, &mended));
         let (control, clock) = (Control::start()?, Clock::default());
         let place = "All hosts and the load ran on one machine, over loopback.";
         let timeline = Timeline::new(setup(&config, place));
@@ -160,8 +159,14 @@ impl Launch {
         tracing::info!(event = "load_started");
         say_at(clock.now(), "all hosts are up");
 
-        let driver =
-            Driver { config: &config, roster, injector, clock, timeline: timeline.clone() };
+        let driver = Driver {
+            config: &config,
+            roster: roster.clone(),
+            injector,
+            clock,
+            timeline: timeline.clone(),
+            marker: &auditor.marker,
+        };
         let shortage = std::cell::OnceCell::new();
         let Ending { mut outcome, completed, failed_faults } = driver.run(&mut workload, || {
             let has_memory =
@@ -177,12 +182,11 @@ impl Launch {
         dir.require_run().context("the hosts were stopped")?;
         run_file.control = None;
         warn_of(dir.write_run(&run_file).and_then(|()| dir.write_json(GENESIS, &genesis)));
-        let report = audit::audit_expecting(dir, &completed);
-        take_audit(&mut outcome, report, driver.roster.byzantine())?;
+        let damaged = auditor.finish(Ok(()), (&mut outcome, &completed), roster.byzantine())?;
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
         let summary = Summary::new(&workload, outcome);
-        Ok(Conclusion { summary, cut_short }.write(dir, &timeline, failed_faults))
+        Ok(Conclusion::new(summary, cut_short, damaged).write(dir, &timeline, failed_faults))
     }
 }
 
@@ -216,53 +220,4 @@ pub(crate) fn setup(config: &Config, place: &str) -> Setup {
     notes.extend(config.topology.describe(processes));
     let (mode, delta_ms) = (summary::Mode::Live, config.params.delta_ms());
     Setup { mode, nodes, shards, processes, seed, delta_ms, rate, workload, notes }
-}
-
-/// Stores that cannot be audited prove nothing, so that run does not pass. Nor does one in which a
-/// node signed twice that is not among the `byzantine`. If the machine kept the audit from the
-/// stores, that is an error, and there is no verdict.
-pub(crate) fn take_audit(
-    outcome: &mut Outcome,
-    report: Result<audit::AuditReport>,
-    byzantine: &BTreeSet<NodeId>,
-) -> Result<()> {
-    let mut violations = Vec::new();
-    match report {
-        Ok(report) => {
-            report.notes.iter().for_each(|note| say(format_args!("note      {note}")));
-            outcome.audit = Audit {
-                forks: report.forks,
-                supply_delta: report.supply_delta,
-                double_credits: report.double_credits,
-                bad_certificates: report.bad_certificates,
-            };
-            violations.extend(report.findings.first().cloned());
-            violations.extend(undeclared(&report.culprits, byzantine));
-            outcome.heights = Some(report.heights.iter().copied().map(Height).collect());
-        }
-        Err(error) if error.is::<NoProgress>() => outcome.problem = Some(error.to_string()),
-        Err(error) if outcome.violation.is_none() && !is_damage(&error) => {
-            return Err(
-                error.context("there is no verdict until `cluster audit` can read the stores")
-            );
-        }
-        Err(error) => violations.push(format!("the stores cannot be audited: {error:#}")),
-    }
-    outcome.violation = drive::joined(violations.into_iter().chain(outcome.violation.take()));
-    Ok(())
-}
-
-fn is_damage(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(StoreError::Damaged { .. })) || error.is::<Invalid>()
-}
-
-fn undeclared(culprits: &[NodeId], byzantine: &BTreeSet<NodeId>) -> Option<String> {
-    let honest = culprits.iter().filter(|node| !byzantine.contains(node));
-    let names: Vec<_> = honest.map(NodeId::to_string).collect();
-    let who = match names.as_slice() {
-        [] => return None,
-        [node] => format!("node {node} signed twice, and is"),
-        nodes => format!("nodes {} signed twice, and are", nodes.join(", ")),
-    };
-    Some(format!("{who} not declared Byzantine"))
 }

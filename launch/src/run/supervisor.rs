@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use rustix::process::Signal;
 use spchain_proto::{Genesis, HostId, NodeId};
-use spchain_runtime::scenario::Fault;
+use spchain_runtime::scenario::Injection;
 use spchain_runtime::summary::Resources;
 use spchain_runtime::timeline::{Restart, Timeline};
 
@@ -17,7 +17,7 @@ use super::usage::{self, Usage};
 use crate::awake::Moment;
 use crate::client::Client;
 use crate::drive::{Clock, Processes, Roster};
-use crate::folder::{BUNDLE, GENESIS, HostEntry, RunFolder, json_bytes};
+use crate::folder::{self, BUNDLE, GENESIS, HostEntry, RunFolder, json_bytes};
 use crate::output::say_at;
 
 const TICK: Duration = Duration::from_millis(20);
@@ -195,21 +195,26 @@ impl Shared {
         }
     }
 
-    /// Writes again what a host reads at its start, if that was deleted or cut meanwhile.
+    /// Writes again what a host reads at its start, if that was deleted or damaged meanwhile.
     fn restore(&self, id: HostId, host: &HostProcess) -> Result<()> {
         let (dir, (genesis, bytes)) = (&self.dir, &self.genesis);
-        if genesis_bytes(dir) != *bytes && dir.genesis().is_err() {
+        let is_cut = genesis_bytes(dir) != *bytes && dir.genesis().is_err();
+        if is_cut || folder::require_sound(&dir.join(GENESIS)).is_err() {
             dir.write_json(GENESIS, genesis)?;
         }
         if !dir.home(id).join(BUNDLE).exists() {
             dir.mark_as_started(id)?;
         }
-        dir.bundle(id).map(drop).or_else(|_| dir.write_home(id, BUNDLE, &host.bundle))
+        match folder::require_sound(&dir.home(id).join(BUNDLE)).is_ok() && dir.bundle(id).is_ok() {
+            true => Ok(()),
+            false => dir.write_home(id, BUNDLE, &host.bundle),
+        }
     }
 
     fn start(&self, id: HostId, host: &mut HostProcess, vouch: bool) -> Result<(), String> {
         // If this fails, so does the start, with the cause.
         let _ = self.restore(id, host);
+        host.harm_store(|| self.genesis.0.chain_id(), self.timeline.view().setup.seed);
         let pid = host.start(vouch, self.genesis.0.accounts.len()).map_err(|error| {
             tracing::error!(event = "host_spawn_failed", host = id.0, reason = %error);
             format!("cannot start host {id}: {error}")
@@ -258,12 +263,12 @@ impl Processes for Shared {
         self.state().hosts.iter().map(|(id, host)| (*id, host.entry.nodes.clone())).collect()
     }
 
-    fn strike(&self, hosts: &[HostId], fault: &Fault, loses_votes: bool) {
+    fn strike(&self, hosts: &[HostId], fault: &Injection) {
         let mut state = self.state();
         // The CPU time of a process is lost once it is reaped.
         state.sample();
         for (id, host) in state.hosts.iter_mut().filter(|(id, _)| hosts.contains(id)) {
-            host.strike(fault, loses_votes);
+            host.strike(fault);
             self.roster.mark_down(*id);
         }
     }

@@ -17,6 +17,7 @@ use crate::drive::Material;
 use crate::export::Recorder;
 use crate::folder::{RunFolder, SCENARIO, SETTINGS, SUMMARY};
 use crate::output::{self, say};
+use crate::run::Conclusion;
 
 type Files = Vec<(&'static str, Vec<u8>)>;
 
@@ -93,9 +94,12 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         simulation.run_until(simulation.now() + STRIDE);
         progress.show(|| simulation.timeline().progress());
     }
-    let outcome = simulation.finish();
+    let mut outcome = simulation.finish();
+    let conclusion = Conclusion::new(outcome.summary, None, simulation.damage());
+    outcome.summary = conclusion.summary.clone();
+    simulation.timeline().finish(&outcome.summary);
     crate::run::warn_of(recorder.finish());
-    crate::run::warn_of(write_results(&folder, &simulation, &outcome));
+    crate::run::warn_of(write_results(&folder, &simulation, &outcome, &conclusion));
     drop(simulation);
     say(format_args!(
         "took      {:.1} s; the results are in {}",
@@ -109,14 +113,14 @@ pub(crate) fn run(args: &SimArgs) -> Result<ExitCode> {
         ));
     }
     let text = match args.flags.json {
-        true => serde_json::to_string_pretty(&outcome.summary)?,
+        true => serde_json::to_string_pretty(&conclusion)?,
         false => outcome.to_string(),
     };
     Ok(output::print_verdict(text, outcome.summary.exit_code() == 0))
 }
 
-/// The simulator's settings for a resolved configuration.
-pub(crate) fn settings(config: &Config) -> Result<Settings> {
+/// The simulator's settings for a resolved configuration, without its faults.
+fn settings(config: &Config) -> Result<Settings> {
     let duration = match config.length {
         Length::For(duration) => duration,
         Length::WholeTrace => Duration::MAX,
@@ -134,7 +138,6 @@ pub(crate) fn settings(config: &Config) -> Result<Settings> {
         transfer_bytes: config.transfer_bytes as usize,
         duration,
         drain_limit: config.drain,
-        scenario: config.scenario.clone(),
         ..Settings::new(config.nodes, config.shards, config.seed)
     })
 }
@@ -150,6 +153,7 @@ fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, Files)> 
     let amend = |genesis: &mut Genesis| config.amend(genesis).map_err(|why| why.to_string());
     let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
+    config.scenario.faults.iter().for_each(|fault| simulation.inject_any(*fault));
     simulation.follow(&pattern);
     simulation.place(&config.topology);
     if config.chaos {
@@ -166,10 +170,15 @@ fn shape(share_hosts: bool) -> Shape {
     if share_hosts { Shape::SharedHosts } else { Shape::HostPerNode }
 }
 
-fn write_results(dir: &RunFolder, simulation: &Simulation, outcome: &Outcome) -> Result<()> {
+fn write_results(
+    dir: &RunFolder,
+    simulation: &Simulation,
+    outcome: &Outcome,
+    conclusion: &Conclusion,
+) -> Result<()> {
     dir.write("ledgers.digest", format!("{}\n", outcome.sim.ledger_digest))?;
     crate::web::write_report(dir, simulation.timeline())?;
-    dir.write_json(SUMMARY, &outcome.summary)
+    dir.write_json(SUMMARY, conclusion)
 }
 
 /// A line on standard error now and then, by the real clock.

@@ -109,13 +109,16 @@ impl InjectionEntry {
             AnyAction::Plain(action) => (action, None),
             AnyAction::Silent(how) => (ActionName::Damage, Some(how)),
         };
-        let fault = Fault::try_from(FaultEntry { at, action, target, actor, from, share, by, lasts })
-            .map_err(|error| error.to_string().replace(&format!("`{action}`"), &format!("`{word}`")))?;
+        let fault =
+            Fault::try_from(FaultEntry { at, action, target, actor, from, share, by, lasts })
+                .map_err(|error| {
+                    error.to_string().replace(&format!("`{action}`"), &format!("`{word}`"))
+                })?;
         let injection = Injection { corruption, file, ..fault.into() };
         match (corruption, file) {
-            (None, Some(_)) => {
-                Err(format!("`file` belongs to `flip`, `lost-write` and `rollback`, not to `{word}`"))
-            }
+            (None, Some(_)) => Err(format!(
+                "`file` belongs to `flip`, `lost-write` and `rollback`, not to `{word}`"
+            )),
             (Some(how), Some(file)) if !how.strikes(file) => {
                 let open = Injection { file: None, ..injection }.files();
                 let open = Vec::from_iter(open.iter().map(|one| one.as_str())).join(", ");

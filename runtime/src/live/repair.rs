@@ -66,7 +66,8 @@ fn look_up(store: &DiskStore, want: Want) -> Option<Found> {
             let (mut blocks, mut bytes) = (Vec::new(), 0);
             let mut heights = (1..=from.0).rev().take(count.min(BLOCKS) as usize);
             while bytes < ANSWER_BYTES
-                && let Some(block) = heights.next().and_then(|at| store.final_block(shard, Height(at)))
+                && let Some(block) =
+                    heights.next().and_then(|at| store.final_block(shard, Height(at)))
             {
                 bytes += wire::encoded_len(&block);
                 blocks.push(block);
@@ -151,7 +152,8 @@ impl Job {
                 next.0 < before
             }
             (Self::Snapshot { shard, height, manifest: own @ None, .. }, Found::Manifest(one)) => {
-                let is_ours = is_own || store.final_hash(*shard, *height) == Some(one.head.header.hash());
+                let is_ours =
+                    is_own || store.final_hash(*shard, *height) == Some(one.head.header.hash());
                 let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
                 let fits = is_ours && (one.shard(), one.height()) == (*shard, *height);
                 *own = (fits && one.check(rules).is_ok()).then_some(one);
@@ -170,16 +172,20 @@ impl Job {
     /// What is due to be written. With `is_over`, nothing more will come.
     fn harvest(&mut self, is_over: bool) -> Option<Mend> {
         match self {
-            Self::Blocks { shard, fetched, .. }
-                if is_over || fetched.1 >= SEGMENT_BYTES =>
-            {
+            Self::Blocks { shard, fetched, .. } if is_over || fetched.1 >= SEGMENT_BYTES => {
                 let blocks = std::mem::take(fetched).0;
                 let height = blocks.last()?.block.header().height.0;
-                tracing::info!(event = "blocks_mended", shard = shard.0, height, blocks = blocks.len());
+                tracing::info!(
+                    event = "blocks_mended",
+                    shard = shard.0,
+                    height,
+                    blocks = blocks.len()
+                );
                 Some(Mend::Blocks(blocks.into_iter().rev().collect()))
             }
             Self::Snapshot { shard, height, manifest, parts } => {
-                let manifest = manifest.take_if(|one| is_over && one.part_count() as usize == parts.len())?;
+                let manifest =
+                    manifest.take_if(|one| is_over && one.part_count() as usize == parts.len())?;
                 tracing::info!(event = "snapshot_mended", shard = shard.0, height = height.0);
                 Some(Mend::Snapshot(Arc::new(Snapshot { manifest, parts: std::mem::take(parts) })))
             }
@@ -225,7 +231,9 @@ impl Mender {
     }
 
     pub fn is_busy(&self, store: &DiskStore) -> bool {
-        self.job.is_some() || !self.lacks.is_empty() || (self.next_pass.is_some() && store.is_mending())
+        self.job.is_some()
+            || !self.lacks.is_empty()
+            || (self.next_pass.is_some() && store.is_mending())
     }
 
     /// Whether [`Self::step`] will have something to do even if no message comes.
@@ -267,7 +275,8 @@ impl Mender {
 
     /// One peer a turn, and each only in a small share of the time.
     fn answer(&mut self, store: &DiskStore, now: Duration) -> Option<(HostId, Repair)> {
-        let waiting = self.askers.iter_mut().filter(|(_, (want, due))| want.is_some() && *due <= now);
+        let waiting =
+            self.askers.iter_mut().filter(|(_, (want, due))| want.is_some() && *due <= now);
         let (peer, (want, due)) = waiting.min_by_key(|(_, (_, due))| *due)?;
         let want = want.take()?;
         let answer = Repair::Answer(want, look_up(store, want));

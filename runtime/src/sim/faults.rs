@@ -4,21 +4,23 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rand::Rng;
-use spchain_proto::{HostId, NodeId};
+use rand::seq::SliceRandom;
+use spchain_proto::{HostId, NodeId, ShardId};
 
-use super::{Shape, Station, Witness, World};
-use crate::fault::{Action, Fault};
+use super::{Shape, Station, Witness, World, disk};
+use crate::fault::{Action, Corruption, Injection, StoreFile};
 
 impl World {
     /// Starts a fault on `nodes`; `far` is the other side of a partition. Returns the computers
     /// that it holds until [`Self::mend`].
     pub fn strike(
         &mut self,
-        fault: Fault,
+        injection: Injection,
         (nodes, far): (&[NodeId], Option<&[NodeId]>),
         witness: &mut impl Witness,
     ) -> Vec<Station> {
         use Action::*;
+        let fault = injection.fault;
         let now = Duration::from_nanos(self.network.now());
         let hosts: Vec<_> = (0..).map(HostId).zip(self.nodes_by_computer()).collect();
         let (whole, left) = fault.action.divide(nodes, &hosts);
@@ -52,15 +54,32 @@ impl World {
             }
             let computer = &mut self.computers[station.index()];
             match fault.action {
-                Damage => {
-                    computer.disk.damage(&hosts[station.index()].1, self.random.gen_bool(0.5))
-                }
+                Damage => self.damage(station, injection, &hosts[station.index()].1),
                 Pause => computer.pauses += 1,
                 DiskFull | DiskFail => computer.disk_faults += 1,
                 _ => {}
             }
         }
         held
+    }
+
+    fn damage(&mut self, station: Station, injection: Injection, nodes: &[NodeId]) {
+        let all = ShardId::all(self.verifier.shards());
+        let (disk, random) = (&mut self.computers[station.index()].disk, &mut self.random);
+        let (how, mut files) = match injection.corruption {
+            Some(how) => (how, injection.files()),
+            None if injection.spares_votes => (Corruption::Rollback, vec![StoreFile::Blocks]),
+            None => {
+                disk.damage(nodes, random.gen_bool(0.5));
+                return self.losses.push((station, disk::Loss::Votes));
+            }
+        };
+        let shards = Vec::from_iter(all.filter(|shard| disk.ledger(*shard).is_some()));
+        let shard = shards.choose(random).copied().unwrap_or(ShardId::BEACON);
+        files.shuffle(random);
+        let loss =
+            files.into_iter().find_map(|file| disk.corrupt((how, file), (nodes, shard), random));
+        self.losses.extend(loss.map(|loss| (station, loss)));
     }
 
     /// Ends a fault on a computer that it held. Returns whether that started its process.

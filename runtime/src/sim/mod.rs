@@ -5,7 +5,7 @@
 
 pub(crate) mod calendar;
 mod costs;
-mod disk;
+pub(crate) mod disk;
 mod faults;
 pub(crate) mod flight;
 mod lateness;

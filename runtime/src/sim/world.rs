@@ -9,7 +9,7 @@ use spchain_actors::{Event, Host, Input, Role, To, Write};
 use spchain_proto::{HostId, Message, NodeId, NodeKey, Verifier, Work, wire};
 
 use super::calendar::Nanos;
-use super::disk::{Cache, Disk};
+use super::disk::{Cache, Disk, Loss};
 use super::flight::{Timed, keep_alive_bytes};
 use super::network::Network;
 use super::process::{Desk, Process};
@@ -93,12 +93,14 @@ pub(crate) struct World {
     /// See [`Core::fuse`].
     pub fuse: Option<(u32, std::time::Duration)>,
     pub unsynced_writes_lost: u64,
+    /// What faults have taken from the computers' disks, in order.
+    pub losses: Vec<(Station, Loss)>,
     pub random: ChaCha8Rng,
     pub(super) costs: Costs,
     pub(super) desk: Desk,
     pub(super) active: Vec<Station>,
     links: Links,
-    verifier: Rc<Verifier>,
+    pub(super) verifier: Rc<Verifier>,
     homes: Homes,
     is_vouched: bool,
 }
@@ -135,6 +137,7 @@ impl World {
             crowded_bytes: u64::MAX,
             fuse: None,
             unsynced_writes_lost: 0,
+            losses: Vec::new(),
             random: stream(seed, 3),
             costs,
             desk: Desk::default(),

@@ -38,17 +38,20 @@ impl ShardFiles {
         shard: ShardId,
         height: Height,
     ) -> Option<(PathBuf, Place)> {
-        let (first, segment) = self.segments.range(..=height).next_back()?;
+        let (first, segment) = self.segments.range(..=height).rfind(|(_, one)| one.has_blocks())?;
         let place = segment.places.get(usize::try_from(height.0 - first.0).ok()?)?;
         Some((folder.file(shard, segment.spared_in.unwrap_or(*first), Kind::Blocks), *place))
     }
 
     /// A file that was put back from earlier may overlap others. Of two, the later one counts.
     pub fn insert(&mut self, first: Height, mut segment: Segment) {
-        if let Some((next, _)) = self.segments.range(first.next()..).next() {
+        if let Some((next, _)) =
+            self.segments.range(first.next()..).find(|(_, one)| one.has_blocks())
+        {
             segment.places.truncate((next.0 - first.0) as usize);
         }
-        if let Some((start, before)) = self.segments.range_mut(..first).next_back() {
+        let before = self.segments.range_mut(..first).rfind(|(_, one)| one.has_blocks());
+        if let Some((start, before)) = before.filter(|_| segment.has_blocks()) {
             before.places.truncate((first.0 - start.0) as usize);
         }
         self.segments.insert(first, segment);
@@ -74,7 +77,7 @@ impl ShardFiles {
 
     /// The final blocks of each segment that has some.
     pub fn ranges(&self) -> impl DoubleEndedIterator<Item = RangeInclusive<Height>> {
-        let filled = self.segments.iter().filter(|(_, segment)| !segment.places.is_empty());
+        let filled = self.segments.iter().filter(|(_, segment)| segment.has_blocks());
         filled.map(|(first, segment)| *first..=first.plus(segment.places.len() as u64 - 1))
     }
 

@@ -68,7 +68,11 @@ impl Condition {
         };
         let found = self.findings.iter().filter(|one| one.at_ms >= since_ms).map(|one| {
             let outcome = self.outcome(one);
-            DamagedFile::new(&name(&one.file), &one.reason, outcome.as_ref().copied().map_err(String::as_str))
+            DamagedFile::new(
+                &name(&one.file),
+                &one.reason,
+                outcome.as_ref().copied().map_err(String::as_str),
+            )
         });
         let present = self.flaws.iter().map(|(file, reason)| {
             DamagedFile::new(&name(file), reason, Err("its host has not started since"))

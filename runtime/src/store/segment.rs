@@ -99,6 +99,10 @@ pub(super) fn scan(
 }
 
 impl Segment {
+    pub fn has_blocks(&self) -> bool {
+        !self.places.is_empty()
+    }
+
     /// The height after its last final block.
     pub fn end(&self, first: Height) -> Height {
         first.plus(self.places.len() as u64)

@@ -56,7 +56,8 @@ impl Survey {
         let length = damage.note(log::load(folder, &folder.proofs(), &mut proofs))?.flatten();
         let proofs = Listed { values: proofs, length };
         let given = inventory.shards.into_iter();
-        let catalog = given.map(|(shard, given)| (shard, ShardFiles { given, ..Default::default() }));
+        let catalog =
+            given.map(|(shard, given)| (shard, ShardFiles { given, ..Default::default() }));
         let mut survey =
             Self { catalog: catalog.collect(), decisions, proofs, epoch, torn: Vec::new() };
         for shard in folder.shards()? {
@@ -113,7 +114,7 @@ impl Survey {
             files.given.add(Span { first, last, hash: state.hash() });
             files.waiting.retain(|_, body| body.height > last);
         }
-        self.epoch = self.epoch.max(state.book().known_epoch());
+        self.epoch = self.epoch.max(state.head().epoch);
     }
 
     /// The decisions from the first on without a gap, and those after one.

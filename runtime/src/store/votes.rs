@@ -74,7 +74,10 @@ fn spared(folder: &Folder) -> Option<Values> {
     })
 }
 
-fn inventory<'a>(folder: &Folder, all: impl Iterator<Item = (u64, &'a Bytes)>) -> Result<Inventory> {
+fn inventory<'a>(
+    folder: &Folder,
+    all: impl Iterator<Item = (u64, &'a Bytes)>,
+) -> Result<Inventory> {
     let (path, mut inventory) = (folder.votes(), Inventory::default());
     for (key, bytes) in all {
         if key == EPOCH_KEY {
@@ -160,7 +163,8 @@ impl Votes {
 
     /// A power cut may have taken them from their files.
     fn restore_tails(&mut self, folder: &Folder) -> Result<()> {
-        let tails = self.journal.iter().filter(|(key, _)| (FIRST_TAIL_KEY..FIRST_SPANS_KEY).contains(key));
+        let tails =
+            self.journal.iter().filter(|(key, _)| (FIRST_TAIL_KEY..FIRST_SPANS_KEY).contains(key));
         for (key, bytes) in tails.map(|(key, bytes)| (key, bytes.clone())).collect::<Vec<_>>() {
             let (first, offset, bytes): Tail = wire::decode(&bytes).at(&folder.votes())?;
             let path = folder.file(ShardId((key - FIRST_TAIL_KEY) as u32), first, Kind::Blocks);
@@ -213,6 +217,16 @@ impl Votes {
     /// Needs no sync: an old tail only repeats what its file holds.
     pub fn drop_tail(&mut self, shard: ShardId) {
         self.remove(FIRST_TAIL_KEY + u64::from(shard.0));
+    }
+
+    /// Writes every value once more, and then the checksum alone. Damage to any one group before
+    /// that last one then costs nothing.
+    pub fn repeat(&mut self, folder: &Folder) -> Result<()> {
+        let all = Vec::from_iter(self.journal.iter().map(|(key, value)| (key, value.to_vec())));
+        all.into_iter().for_each(|(key, value)| self.set(key, value));
+        self.sync(folder)?;
+        self.changed = true;
+        self.sync(folder)
     }
 
     pub fn sync(&mut self, folder: &Folder) -> Result<()> {

@@ -88,7 +88,7 @@ impl<'a> Replay<'a> {
             supply: 0,
             stored_excess: 0,
             lowest_epoch: Epoch(u64::MAX),
-            is_stuck: !stores.lost_decisions().is_empty(),
+            is_stuck: stores.lost_decisions().next().is_some(),
             report: AuditReport { hosts: stores.archives.len(), ..AuditReport::default() },
         }
     }
@@ -150,9 +150,8 @@ impl<'a> Replay<'a> {
     pub fn finish(self) -> AuditReport {
         let Self { stores, verifier, tally, mut report, .. } = self;
         match self.credits.settle(self.running, tally) {
-            _ if self.is_stuck => {
-                tally.note("what is lost keeps the supply and the credits from being checked".into())
-            }
+            _ if self.is_stuck => tally
+                .note("what is lost keeps the supply and the credits from being checked".into()),
             Some(on_the_way) => {
                 let supply = self.supply.wrapping_add(on_the_way.amount);
                 let at_genesis = stores.genesis.supply().unwrap_or_default();

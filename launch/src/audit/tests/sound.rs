@@ -43,7 +43,8 @@ fn hosts_may_hold_different_ranges_of_a_shard() {
     let install =
         Write::Install(finals[start].snapshot.clone().unwrap(), finals[start].ledger.clone());
     let later = finals[start + 1..].iter().filter(|done| done.head.header.shard.0 == 1);
-    run.store(1, [install].into_iter().chain(later.cloned().map(Write::Final)));
+    let decisions = run.chain.writes.iter().filter(|write| shard_of(write).is_none()).cloned();
+    run.store(1, decisions.chain([install]).chain(later.cloned().map(Write::Final)));
     run.store(
         2,
         run.chain.writes.iter().filter(|write| shard_of(write) != Some(ShardId(1))).cloned(),

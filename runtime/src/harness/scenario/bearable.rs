@@ -49,7 +49,8 @@ impl Fault {
             return false;
         }
         let mut unfit = roll.late();
-        unfit.extend(byzantine.iter().copied().chain(self.target.resolve(roll).unwrap_or_default()));
+        unfit
+            .extend(byzantine.iter().copied().chain(self.target.resolve(roll).unwrap_or_default()));
         let is_at_risk = |members: &Vec<NodeId>| {
             count(members, &byzantine) > 0 && 2 * count(members, &unfit) >= members.len()
         };
@@ -65,10 +66,11 @@ impl Injection {
         if self.action != Action::Damage {
             return if self.breaks_the_premise(roll) { kill } else { self };
         }
-        let worst = [false, true].into_iter().skip(is_handing_over.into()).find_map(|spares_votes| {
-            let fault = self.fault.bearable(roll, !spares_votes);
-            (fault.action == Action::Damage).then_some(Self { fault, spares_votes, ..self })
-        });
+        let worst =
+            [false, true].into_iter().skip(is_handing_over.into()).find_map(|spares_votes| {
+                let fault = self.fault.bearable(roll, !spares_votes);
+                (fault.action == Action::Damage).then_some(Self { fault, spares_votes, ..self })
+            });
         worst.filter(|_| is_whole).unwrap_or(kill)
     }
 }

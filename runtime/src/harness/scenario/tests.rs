@@ -126,3 +126,25 @@ fn drawn_damage_goes_only_to_a_host_with_less_than_half_of_every_shard() {
     assert_eq!(drawn.bearable(&Spread([83, 83, 84]), true), drawn);
     assert_eq!(drawn.bearable(&Spread([2, 2, 2]), true).action, Action::Kill);
 }
+
+#[test]
+fn silent_faults_read_back_and_spare_the_record_of_votes() {
+    let drawn = Schedule::chaos(1, HOUR, 20, 3, 4);
+    assert_eq!(toml::from_str::<Schedule>(&drawn.to_toml()).unwrap(), drawn);
+    for how in Corruption::ALL {
+        let fault = drawn.faults.iter().find(|one| one.corruption == Some(*how)).unwrap();
+        assert_eq!(fault.files().contains(&StoreFile::Votes), *how == Corruption::Flip);
+    }
+    let read = |keys: &str| {
+        let fault = toml::from_str::<Injection>(&format!("at = '1s'\n{keys}"));
+        fault.map_or_else(|error| error.message().to_owned(), |fault| fault.to_string())
+    };
+    for (keys, text) in [
+        ("action = 'Lost_Write'\ntarget = 'host:1'\nfile = 'ids'", "lost-write host:1 in ids"),
+        ("action = 'flip'\ntarget = 'all'", "`flip` hits a host's store, so its target is host:N"),
+        ("action = 'rollback'\ntarget = 'host:1'\nfile = 'votes'", "`rollback` spares `votes`"),
+        ("action = 'kill'\ntarget = 'host:1'\nfile = 'ids'", "`file` belongs to `flip`"),
+    ] {
+        assert!(read(keys).starts_with(text), "{}", read(keys));
+    }
+}

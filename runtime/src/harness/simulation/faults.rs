@@ -1,13 +1,14 @@
 //! Plans a scenario's faults, finds their targets, and keeps their record.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use spchain_proto::{HostId, NodeId, Round, ShardId};
 
 use super::{Chore, Settings, Simulation};
-use crate::scenario::{Action, Fault, Roll, Target};
+use crate::scenario::{Action, Fault, Injection, Roll, Target};
 use crate::sim::calendar::nanos;
+use crate::sim::disk::Loss;
 use crate::sim::{Shape, Station};
 use crate::testnet;
 use crate::timeline::Restart;
@@ -26,25 +27,34 @@ pub(crate) struct Ongoing {
 impl Simulation {
     /// Plans a fault. One whose time has passed begins at the next tick.
     pub fn inject(&mut self, fault: Fault) {
-        self.plan(nanos(fault.at), Chore::Begin(fault));
+        self.inject_any(fault.into());
     }
 
-    /// From now on each fault is made [`Fault::bearable`] as it begins.
+    /// Like [`Self::inject`], also for a silent fault.
+    #[doc(hidden)]
+    pub fn inject_any(&mut self, injection: Injection) {
+        self.plan(nanos(injection.at), Chore::Begin(injection));
+    }
+
+    /// From now on each fault is held to what the promises cover as it begins.
     pub fn keep_faults_bearable(&mut self) {
         self.bears_faults = true;
     }
 
-    pub(super) fn begin_fault(&mut self, fault: Fault) {
-        let fault = if self.bears_faults { fault.bearable(self, true) } else { fault };
+    pub(super) fn begin_fault(&mut self, mut injection: Injection) {
+        if self.bears_faults {
+            injection = injection.bearable(self, self.is_whole(), self.is_handing_over());
+        }
+        let (fault, losses) = (injection.fault, self.world.losses.len());
         let nodes_of = |target: Target| target.resolve(self).unwrap_or_default();
         let far = if let Action::Partition { from } = fault.action { from } else { None };
         let (mut nodes, far) = (nodes_of(fault.target), far.map(nodes_of));
         let ids = Vec::from_iter(nodes.iter().map(|node| node.0));
-        self.observer.trace.line(nanos(self.now()), format_args!("fault: {fault}, on {ids:?}"));
-        self.timeline().struck(self.now(), fault, &nodes, far.as_deref());
+        self.observer.trace.line(nanos(self.now()), format_args!("fault: {injection}, on {ids:?}"));
+        self.timeline().struck(self.now(), injection, &nodes, far.as_deref());
         self.observer.faults.injected += 1;
         self.last_fault_at = Some(self.now());
-        let computers = self.world.strike(fault, (&nodes, far.as_deref()), &mut self.observer);
+        let computers = self.world.strike(injection, (&nodes, far.as_deref()), &mut self.observer);
         let held = self
             .world
             .residents
@@ -52,7 +62,7 @@ impl Simulation {
             .filter(|one| computers.binary_search(&one.computer).is_ok());
         for resident in held {
             nodes.push(resident.node);
-            if fault.action == Action::Damage {
+            if self.world.losses[losses..].iter().any(|(_, loss)| *loss == Loss::Votes) {
                 self.observer.checker.forgot(resident.node);
             }
         }
@@ -108,6 +118,15 @@ impl Roll for Simulation {
     fn members(&self, shard: ShardId) -> Vec<NodeId> {
         let committee = (shard.0 < self.settings.shards).then(|| self.committee(shard));
         committee.map_or(Vec::new(), |committee| committee.ids().to_vec())
+    }
+
+    fn byzantine(&self) -> BTreeSet<NodeId> {
+        self.observer.checker.byzantine().iter().copied().collect()
+    }
+
+    fn late(&self) -> BTreeSet<NodeId> {
+        let hindering = self.ongoing.values().filter(|fault| fault.action.makes_late());
+        hindering.flat_map(|fault| fault.nodes.iter().copied()).collect()
     }
 
     /// Before any round has begun, that of the first.

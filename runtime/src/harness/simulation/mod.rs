@@ -2,6 +2,7 @@
 
 pub(super) mod checker;
 mod clients;
+mod damage;
 mod faults;
 mod leaders;
 mod membership;
@@ -34,7 +35,7 @@ use spchain_proto::{
 
 use crate::host::{Cast, Starter};
 use crate::load::{LoadConfig, Source, Workload};
-use crate::scenario::Fault;
+use crate::scenario::Injection;
 use crate::sim::calendar::{Nanos, TICK, nanos};
 use crate::sim::{Passage, Route, Shape, Station, World, stream};
 use crate::summary::{Mode, Setup};
@@ -48,7 +49,7 @@ const WINDOW_TIME: Duration = Duration::from_secs(3);
 /// What happens to the cluster from outside.
 enum Chore {
     Boot,
-    Begin(Fault),
+    Begin(Injection),
     End(u64),
     Petition(NodeId),
 }

@@ -180,7 +180,11 @@ impl Simulation {
                 bad_certificates: checker.count(Breach::BadCertificate),
             },
             resources: None,
-            violation: checker.violations().first().map(Violation::to_string),
+            violation: checker
+                .violations()
+                .first()
+                .map(Violation::to_string)
+                .or_else(|| self.lost_block()),
             problem: self.observer.excess.clone(),
             last_fault_at: self.last_fault_at,
             quorums: Vec::new(),

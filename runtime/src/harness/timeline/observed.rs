@@ -5,15 +5,22 @@ use std::time::Duration;
 use spchain_proto::NodeId;
 
 use super::{MARKS_PER_KIND, Timeline};
-use crate::fault::Fault;
+use crate::fault::{Fault, Injection};
 use crate::harness::figures::Observations;
 use crate::live::HostFault;
 
 impl Timeline {
     /// Like [`Self::fault`], and keeps whom it hit. `far` is the other side of a partition.
     #[doc(hidden)]
-    pub fn struck(&self, now: Duration, fault: Fault, nodes: &[NodeId], far: Option<&[NodeId]>) {
-        self.fault(now, fault, fault.lasts);
+    pub fn struck(
+        &self,
+        now: Duration,
+        injection: Injection,
+        nodes: &[NodeId],
+        far: Option<&[NodeId]>,
+    ) {
+        let fault = injection.fault;
+        self.fault(now, injection, fault.lasts);
         let strikes = &mut self.record().strikes;
         let (nodes, others) = (Some(nodes.to_vec()), far.map(<[_]>::to_vec));
         strikes.push(HostFault { fault: Fault { at: now, ..fault }, nodes, others });

@@ -30,7 +30,8 @@ struct Peer {
 impl Stores {
     fn of(hosts: u32) -> Self {
         let mut chain = SampleChain::new(Scheme::StandIn);
-        let stores = Self { finals: chain.grow(BLOCKS), chain, folder: tempfile::tempdir().unwrap() };
+        let stores =
+            Self { finals: chain.grow(BLOCKS), chain, folder: tempfile::tempdir().unwrap() };
         for store in (0..hosts).map(|host| stores.open(host).store) {
             stores.chain.writes.iter().for_each(|write| store.write(write.clone()));
         }
@@ -89,17 +90,18 @@ fn holds(store: &DiskStore, done: &Final) -> bool {
 fn whatever_one_host_still_holds_comes_back_to_all() {
     let kinds = [StoreFile::Blocks, StoreFile::Decisions];
     let mut fetched = 0;
-    for seed in 0..12 {
+    for seed in 0..30 {
         let (stores, how) = (Stores::of(3), Corruption::ALL[seed as usize % 3]);
         for (host, turn) in (0..3).flat_map(|host| (0..4).map(move |turn| (host, turn))) {
             let store = (&*stores.path(host), stores.chain.verifier.chain());
             corrupt(store, how, &kinds, seed * 100 + u64::from(host) * 10 + turn).unwrap();
         }
         let mut peers = [0, 1, 2].map(|host| stores.open(host));
-        let held = |peers: &[Peer], done| peers.iter().filter(|one| holds(&one.store, done)).count();
+        let held =
+            |peers: &[Peer], done| peers.iter().filter(|one| holds(&one.store, done)).count();
         let before = Vec::from_iter(stores.finals.iter().map(|done| held(&peers, done)));
         let is_decided = |epoch| peers.iter().any(|one| one.store.decision(epoch).is_some());
-        let has_decisions = (1..=2).map(spchain_proto::Epoch).all(is_decided);
+        let has_decisions = (1..=3).map(spchain_proto::Epoch).all(is_decided);
         mend(&mut peers, |_, _| {});
         let after = Vec::from_iter(stores.finals.iter().map(|done| held(&peers, done)));
         assert!(before.iter().zip(&after).all(|(before, after)| (*before == 0) == (*after == 0)));
@@ -120,7 +122,8 @@ fn whatever_one_host_still_holds_comes_back_to_all() {
 #[test]
 fn a_snapshot_is_put_together_from_the_parts_that_each_host_has_left() {
     let stores = Stores::of(2);
-    let (shard, height) = (ShardId(1), *stores.archive(0).snapshot_heights(ShardId(1)).last().unwrap());
+    let (shard, height) =
+        (ShardId(1), *stores.archive(0).snapshot_heights(ShardId(1)).last().unwrap());
     let file = |host| stores.path(host).join(format!("shards/1/{:012}.snapshot", height.0));
     let whole = fs::read(file(0)).unwrap();
     for (host, at) in [(0, 100), (1, whole.len() - 1)] {
@@ -142,7 +145,10 @@ fn a_peer_cannot_pass_off_another_block_or_certificate() {
         let mut header = true_one.block.header().clone();
         header.parent = Hash([1; 32]);
         let certificate = stores.chain.commit(&header).shared();
-        FinalBlock { block: Arc::new(Block::new(header, true_one.block.body().clone())), certificate }
+        FinalBlock {
+            block: Arc::new(Block::new(header, true_one.block.body().clone())),
+            certificate,
+        }
     };
     let (mut peers, mut lies) = ([0, 1, 2].map(|host| stores.open(host)), 0);
     mend(&mut peers, |from, message| {
@@ -168,7 +174,7 @@ fn what_no_host_holds_is_made_again_from_before_it() {
     let mut peers = [stores.open(0)];
     mend(&mut peers, |_, _| {});
     let Peer { store, host, .. } = &peers[0];
-    assert_eq!(store.lacks(), [Lack::Decisions(spchain_proto::Epoch(2))]);
+    assert_eq!(store.lacks(), [Lack::Decisions(spchain_proto::Epoch(3))]);
     store.rewind(|shard| host.verifier().genesis_ledger(shard));
     for shard in SampleChain::SHARDS {
         assert_eq!(store.ledger(shard).unwrap().state().book().known_epoch().0, 0);

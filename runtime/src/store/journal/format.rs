@@ -92,7 +92,8 @@ fn read_header(file: &[u8]) -> Result<u64, Unreadable> {
         0 => return Err(damaged("there is no format 0")),
         newer => return Err(Unreadable::Newer(newer)),
     }
-    let mut note = unseal(file, NOTE_OFFSET, 8).ok_or_else(|| damaged("its header is unreadable"))?;
+    let mut note =
+        unseal(file, NOTE_OFFSET, 8).ok_or_else(|| damaged("its header is unreadable"))?;
     Ok(note.get_u64_le())
 }
 

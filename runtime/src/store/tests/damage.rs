@@ -110,7 +110,8 @@ fn a_flipped_bit_in_a_block_file_costs_at_most_its_own_block() {
     let (path, whole) = (bench.files(1, "blocks").remove(0), contents(&bench.config.path));
     // The header, the first frame's length and checksum, and places all over the file.
     let size = whole[&path].len();
-    for at in [0, 9, 20, 45, 56, 57, 59, 61].into_iter().chain((1..=12).map(|n| size * n / 12 - 1)) {
+    for at in [0, 9, 20, 45, 56, 57, 59, 61].into_iter().chain((1..=12).map(|n| size * n / 12 - 1))
+    {
         put_back(&whole, &bench);
         edit(&path, |bytes| bytes[at] ^= 4);
         let archive = Archive::open(&bench.config.path, bench.config.chain).unwrap();
@@ -163,7 +164,7 @@ fn a_damaged_journal_costs_the_votes_only_if_it_has_lost_one_that_counts() {
         assert!(has_amnesia(&store) || (1..size - 1).contains(&at));
         spared += usize::from(!has_amnesia(&store));
     }
-    assert!(spared >= 10, "{spared}");
+    assert_eq!(spared, 19);
 }
 
 #[test]
@@ -173,7 +174,9 @@ fn a_record_that_no_later_one_replaced_is_missed() {
     write_durably(&store, [Write::Record(other, Arc::new(Record::Votes(VoteRecord::default())))]);
     let end = fs::read(&path).unwrap().len();
     bench.grow(&store, 2);
+    let killed = fs::read(&path).unwrap();
     drop(store);
+    fs::write(&path, killed).unwrap();
     edit(&path, |bytes| bytes[end - 1] ^= 1);
     assert!(has_amnesia(&bench.open()));
 }

@@ -194,7 +194,9 @@ fn transfers_are_located_in_open_and_closed_segments() {
     check(store);
     check(bench.open_whole());
     edit(&bench.files(0, "ids")[0], |bytes| bytes[100] ^= 1);
-    check(bench.open_whole());
+    let store = bench.open();
+    assert!(store.recovery().set_aside[0].contains(".ids"));
+    check(store);
 }
 
 #[test]

@@ -95,7 +95,8 @@ impl Writer {
             }
             self.remove_stale_parts(shared);
         }
-        if let Err(error) = self.tips.values_mut().try_for_each(|tip| tip.sync(&self.folder)) {
+        let synced = self.tips.values_mut().try_for_each(|tip| tip.sync(&self.folder));
+        if let Err(error) = synced.and_then(|()| self.votes.repeat(&self.folder)) {
             tracing::warn!(event = "store_upkeep_failed", %error);
         }
     }

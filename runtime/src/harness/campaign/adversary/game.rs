@@ -167,7 +167,7 @@ impl<'a> Game<'a> {
             let Simulation { world, observer, .. } = &mut self.simulation;
             let (at, lasts) = (Duration::ZERO, Some(2 * settings.drain_limit));
             let fault = Fault { at, action: Action::Kill, target: Target::All, lasts };
-            world.strike(fault, (&self.plan.byzantine, None), observer);
+            world.strike(fault.into(), (&self.plan.byzantine, None), observer);
         }
         let acts = moves.len() as u64;
         self.simulation.count_acts(move || acts);

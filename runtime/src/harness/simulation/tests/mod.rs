@@ -1,6 +1,7 @@
 mod amnesia;
 mod campaigns;
 mod checker;
+mod disks;
 mod elections;
 mod faults;
 mod field_cases;
@@ -18,7 +19,7 @@ use spchain_proto::{Height, Scheme};
 
 use super::*;
 use crate::load::Rate;
-use crate::scenario::{Action, Scenario, Target};
+use crate::scenario::{Action, Fault, Scenario, Target};
 use crate::sim::{Costs, Links};
 use crate::summary::Verdict;
 use crate::testnet;
