@@ -70,8 +70,10 @@ fn flip(path: &Path, within: Range<usize>, random: &mut impl Rng) {
     fs::write(path, bytes).unwrap();
 }
 
+type Frame = (PathBuf, Range<usize>);
+
 /// The frames of a host's block files, by shard and height, read as docs/storage.md lays them out.
-fn frames(home: &Path) -> BTreeMap<(String, u64), Vec<(PathBuf, Range<usize>)>> {
+fn frames(home: &Path) -> BTreeMap<(String, u64), Vec<Frame>> {
     let mut all = BTreeMap::<_, Vec<_>>::new();
     for path in files(home, ".blocks") {
         let shard = path.parent().unwrap().file_name().unwrap().to_str().unwrap().to_owned();
