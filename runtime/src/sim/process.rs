@@ -109,10 +109,12 @@ impl Process {
                 let (runner, mut spent) = (self.runners.of(&self.core, &order, Runner::quiet), 0);
                 let stepped =
                     runner.step(order.step, Duration::from_nanos(self.busy_until), |input| {
-                        let work = host.verifier().take_work();
+                        let (work, replayed) =
+                            (host.verifier().take_work(), self.cache.take_replay());
                         if work != Work::default() {
                             spent += costs.step(0, work);
-                            if let Input::Message { message, .. } = input {
+                            // Any input may be the first after a move. The replay is not its doing.
+                            if let (Input::Message { message, .. }, false) = (input, replayed) {
                                 read(node, &host, message, work);
                             }
                         }
