@@ -33,6 +33,11 @@ pub trait Store {
 
     /// All, oldest first. They are never pruned.
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>>;
+
+    /// The shard has been final at least this far. A damaged store may lack the blocks that lead there.
+    fn reached(&self, _shard: ShardId) -> Height {
+        Height(0)
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -327,7 +327,9 @@ impl Seat {
             // A delay report promises nothing, and the epoch may not end without it.
             context.tell(Role::BeaconCommittee, Note::Position { at: self.next, overdue: false });
             let stands = context.now >= self.since + self.delta * VOUCHED_AFTER_DELTAS;
-            if context.host().is_vouched_for() && stands && licence == Licence::Full {
+            // No operator's word undoes a block that this very host knows to be final.
+            let is_open = || context.host().store().reached(self.shard) < self.next.height;
+            if context.host().is_vouched_for() && stands && licence == Licence::Full && is_open() {
                 census::resume(self.next, &self.early.certificates(&self.next), replica, context);
                 self.census = None;
             }

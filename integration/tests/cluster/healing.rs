@@ -131,7 +131,7 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
     let is_named = |list: &[Value], path: &PathBuf| {
         list.iter().any(|one| path.ends_with(one["file"].as_str().unwrap()))
     };
-    // Much of sled's file is dead, and the end of a block file is in the journal too.
+    // Much of sled's file is dead.
     let may_be_harmless = kind.starts_with("ledger");
     let named = audit["damaged"].as_array().unwrap();
     assert!(may_be_harmless || struck.iter().all(|path| is_named(named, path)), "{audit:#}");
@@ -147,10 +147,7 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
         finished.passed();
         assert!(lost == 0 || kind == "votes.journal", "{summary:#}");
         let is_listed = |path| is_named(damaged(&summary), path);
-        assert!(
-            may_be_harmless || kind == ".blocks" || struck.iter().all(is_listed),
-            "{summary:#}"
-        );
+        assert!(may_be_harmless || struck.iter().all(is_listed), "{summary:#}");
     }
     assert!(has_exact_balances(scratch));
     let audit = scratch.command("audit run --json").succeeded().json();
@@ -160,10 +157,7 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
 
 fn is_named_when_no_copy_is_left(scratch: &Scratch, random: &mut impl Rng) {
     let all = [0, 1, 2].map(|host| frames(&home(scratch, host)));
-    // The journals have the last few too.
-    let last = |shard| all[0].keys().filter(|(of, _)| of == shard).map(|key| key.1).max().unwrap();
-    let early = Vec::from_iter(all[0].keys().filter(|(shard, height)| 2 * height < last(shard)));
-    let block = *early.choose(random).unwrap();
+    let block = *Vec::from_iter(all[0].keys()).choose(random).unwrap();
     for (path, within) in all.iter().filter_map(|frames| frames.get(block)?.last()) {
         flip(path, within.clone(), random);
     }
@@ -212,6 +206,27 @@ fn no_audit_passes_stores_that_were_all_put_back_or_begun_anew() {
     // The chain goes on from the earlier stores, and outgrows the one that was lost.
     let summary = scratch.run("--duration 4s --rate 70").exited(1).json();
     assert!(summary["reason"].as_str().unwrap().contains("is lost"), "{summary:#}");
+}
+
+#[test]
+fn no_operators_word_decides_again_what_the_stores_know_to_be_final() {
+    let scratch = Scratch::new();
+    let flags = "--nodes 3 --epoch-blocks 0 --delta 60ms --duration 1s --rate 50";
+    scratch.run(flags).passed();
+    for home in [0, 1, 2].map(|host| home(&scratch, host)) {
+        for (path, within) in &frames(&home)[&("0".to_owned(), 2)] {
+            flip(path, within.clone(), &mut ChaCha8Rng::seed_from_u64(1));
+        }
+        fs::remove_dir_all(home.join("store/ledger")).unwrap();
+        fs::remove_file(home.join("store/votes.journal")).unwrap();
+    }
+    let summary = scratch.run("--vouch --rate 0 --duration 0s --drain 4s").exited(1).json();
+    let reason = summary["reason"].as_str().unwrap();
+    assert!(
+        reason.contains("no host holds its block 2; the balances past that are lost"),
+        "{reason}"
+    );
+    assert_eq!(number(&summary, "slots.final"), 0);
 }
 
 #[test]

@@ -45,7 +45,9 @@ impl Stores {
         // A copy may have a snapshot from a host that was copied before it had those blocks.
         let marked = self.marks.of(shard).map(|mark| mark.height).max().unwrap_or_default();
         let sure = if self.are_copies { marked } else { self.reached(shard) };
-        let mut owed = Vec::from_iter(lacking.chain(self.are_all.then_some(kept_from..=sure)));
+        let unlisted = self.conditions_of(shard).map(|(_, one)| one.unlisted).max();
+        let all = unlisted.unwrap_or_default().next()..=sure;
+        let mut owed = Vec::from_iter(lacking.chain(self.are_all.then_some(all)));
         owed.sort_by_key(|range| *range.start());
         let mut lost = Vec::<RangeInclusive<Height>>::new();
         for gap in self.gaps(shard) {
@@ -91,41 +93,35 @@ impl Stores {
     }
 }
 
-pub(super) fn find(stores: &Stores, tally: &Tally) -> Result<()> {
+/// A run may end while a host still fetches what others hold, so there that is no finding.
+pub(super) fn find(stores: &Stores, is_of_run: bool, tally: &Tally) -> Result<()> {
+    let lacks = |store: &Path, what: &str| {
+        let store = store.display();
+        let text = format!("{store} has lost the {what}; its host asks the others when it runs");
+        if is_of_run { tally.note(text) } else { tally.find(Kind::Damage, text) }
+    };
     stores.lost_decisions().for_each(|finding| tally.find(Kind::Lost, finding));
     for shard in ShardId::all(stores.genesis.shard_count()) {
         stores.loss(shard).into_iter().for_each(|finding| tally.find(Kind::Lost, finding));
         find_replaced(stores, shard, tally)?;
         let gaps = stores.gaps(shard);
         for (archive, condition) in stores.conditions_of(shard) {
-            let is_held_elsewhere = |range: &&RangeInclusive<Height>| {
-                !gaps.iter().any(|gap| gap.contains(range.start()) && gap.contains(range.end()))
-            };
+            // Blocks come back from the highest down.
+            let is_held_elsewhere =
+                |range: &&RangeInclusive<Height>| !gaps.iter().any(|gap| gap.contains(range.end()));
             let lacking =
                 Vec::from_iter(condition.lacking.iter().filter(is_held_elsewhere).cloned());
             if !lacking.is_empty() {
-                lacks(
-                    archive.path(),
-                    &format!("{} of shard {shard}", name_blocks(&lacking)),
-                    tally,
-                );
+                lacks(archive.path(), &format!("{} of shard {shard}", name_blocks(&lacking)));
             }
         }
     }
     for (archive, condition) in stores.archives.iter().zip(&stores.conditions) {
         if let Some(epoch) = condition.lacking_decisions.first() {
-            lacks(archive.path(), &format!("decision on epoch {epoch}"), tally);
+            lacks(archive.path(), &format!("decision on epoch {epoch}"));
         }
     }
     Ok(())
-}
-
-fn lacks(store: &Path, what: &str, tally: &Tally) {
-    let store = store.display();
-    tally.find(
-        Kind::Damage,
-        format!("{store} has lost the {what}; its host asks the others at its next start"),
-    );
 }
 
 /// A chain that was lost and began anew may have grown as long as it was.
@@ -134,11 +130,22 @@ fn find_replaced(stores: &Stores, shard: ShardId, tally: &Tally) -> Result<()> {
         let copies = stores.copies(shard, mark.height).collect::<Result<Vec<_>>>()?;
         let blocks =
             copies.iter().filter_map(|(_, copy)| wire::decode::<Block>(&copy.encoded).ok());
-        let hashes = Vec::from_iter(blocks.map(|block| block.hash()));
+        let mut hashes = Vec::from_iter(blocks.map(|block| block.hash()));
+        if hashes.is_empty() {
+            // It may be pruned by now, and then only the launcher has seen it.
+            hashes.extend(
+                stores
+                    .marks
+                    .of(shard)
+                    .filter(|it| it.height == mark.height)
+                    .last()
+                    .map(|it| it.hash),
+            );
+        }
         if let Some(other) = hashes.first().filter(|_| !hashes.contains(&mark.hash)) {
             let (height, hash) = (mark.height, mark.hash);
             let finding = format!(
-                "block {height} of shard {shard} was final as {hash}, and the stores hold {other} in \
+                "block {height} of shard {shard} was final as {hash}, and the chain has {other} in \
                  its place: the chain that was final is lost"
             );
             tally.find(Kind::Lost, finding);

@@ -27,7 +27,8 @@ pub(super) struct Mark {
 
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Marks {
-    /// Those of earlier runs stay until an audit has found them in the chain.
+    /// Those of earlier runs stay until an audit has found them in the chain. One that another
+    /// block has replaced is followed by that.
     earlier: Vec<Mark>,
     latest: BTreeMap<ShardId, Mark>,
 }
@@ -90,7 +91,13 @@ impl Marker {
 
     pub fn see(&self, block: &BlockEvent) {
         let mark = Mark { shard: block.shard, height: block.height, hash: block.hash };
-        lock(&self.marks).latest.insert(mark.shard, mark);
+        let marks = &mut *lock(&self.marks);
+        let is_rival =
+            |it: &Mark| (it.shard, it.height) == (mark.shard, mark.height) && *it != mark;
+        if marks.earlier.iter().any(is_rival) {
+            marks.earlier.push(mark);
+        }
+        marks.latest.insert(mark.shard, mark);
     }
 
     /// Writes the last marks.

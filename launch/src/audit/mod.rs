@@ -65,7 +65,7 @@ pub(crate) fn audit_with(dir: &Path, mut options: Options) -> Result<AuditReport
     stores.are_copies |= options.running;
     options.running = stores.are_copies;
     let damaged = damage::find(&folder, &stores, options, &tally);
-    losses::find(&stores, &tally)?;
+    losses::find(&stores, options.run_began_ms.is_some(), &tally)?;
     let verifier = Verifier::new(stores.genesis.clone());
     let epochs = epochs::Epochs::of(&stores, &verifier, &tally);
     let certificates = Certificates::new(epochs.all.clone(), &tally);

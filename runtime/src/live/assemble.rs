@@ -19,6 +19,7 @@ use super::events::Reporter;
 use super::handle::Shared;
 use super::home::Home;
 use super::identity::Identity;
+use super::repair::Mender;
 use super::trail::Trail;
 use super::watchdog::Pulse;
 use super::{
@@ -55,11 +56,9 @@ impl Parts {
         let ids: Vec<_> = bundle.nodes.iter().map(|node| node.id).collect();
         let (disk_switch, path) = (DiskSwitch::default(), folder.join("store"));
         let ran_before = marker.exists() || Identity::was_settled(&folder);
-        let holds_store = path.read_dir().is_ok_and(|mut files| files.next().is_some());
         let unwritable = |cause| StartError::Write { path: folder.clone(), cause };
         let home = Home::occupy(&folder).map_err(unwritable)?;
-        let identity = Identity::open(&folder, &bundle.seed, chain, ran_before || holds_store);
-        let identity = Arc::new(identity.map_err(unwritable)?);
+        let mut identity = Identity::open(&folder, &bundle.seed, chain).map_err(unwritable)?;
         let store = Rc::new(
             DiskStore::open_within(
                 StoreConfig {
@@ -73,6 +72,10 @@ impl Parts {
             .map_err(StartError::Store)?,
         );
         store.note_damage(&identity.damage).map_err(StartError::Store)?;
+        if store.has_records() {
+            identity.adopt_store().map_err(unwritable)?;
+        }
+        let identity = Arc::new(identity);
         pulse.follow(store.finals());
         let verifier = Rc::new(verifier.paging(store.pager()));
         let host = Host::new(verifier, store.clone(), rand::random());
@@ -131,7 +134,7 @@ impl Parts {
             save: (None, 0),
             debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
             identity,
-            mender: Default::default(),
+            mender: Mender::new(uplink),
             mends_until: (!store.lacks().is_empty()).then_some(Duration::MAX),
             amnesia: store.recovery().amnesia,
             is_vouched: options.vouch,

@@ -217,7 +217,8 @@ impl Engine {
     fn receive(&mut self, arrival: Arrival) {
         for Decoded { host, envelopes, repair } in arrival.frames {
             if let Some(message) = repair {
-                self.mender.receive(host, message, &self.core.host, &self.store);
+                let now = self.now();
+                self.mender.receive(host, message, (&self.core.host, &self.store), now);
             }
             let (lost_before, mut copies) = (self.core.counters.messages_lost, 0);
             match envelopes {

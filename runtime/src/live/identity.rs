@@ -56,6 +56,7 @@ pub(super) struct Identity {
     folder: PathBuf,
     tag_key: [u8; 32],
     own: Own,
+    is_new: bool,
     peers: Mutex<(File, Cards)>,
     answers: Mutex<Answers>,
     /// The files that were damaged and are written anew, each with the reason.
@@ -68,8 +69,8 @@ impl Identity {
         read_own(folder).is_some_and(|own| own.settled)
     }
 
-    /// Call it before the store is made. `is_used` says that the folder has a past of its own.
-    pub fn open(folder: &Path, seed: &[u8; 32], chain: Hash, is_used: bool) -> io::Result<Self> {
+    /// Call it before the store is made.
+    pub fn open(folder: &Path, seed: &[u8; 32], chain: Hash) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
         let (damage, (mut cards, _)) = (damaged_files(folder), read_cards(folder));
         let (path, old) = (folder.join(PEERS_FILE), fs::read(folder.join(OLD_PEERS_FILE)));
@@ -80,16 +81,30 @@ impl Identity {
             old.map_or(Ok(()), |_| fs::remove_file(folder.join(OLD_PEERS_FILE)))?;
         }
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
-        let own = match read_own(folder) {
-            Some(own) if own.checksum.is_some() => own,
-            Some(own) => write_own(folder, own)?,
-            None => {
-                write_own(folder, Own { store: rand::random(), settled: is_used, checksum: None })?
-            }
-        };
+        let found = read_own(folder);
+        let new = || Own { store: rand::random(), settled: false, checksum: None };
+        let own = found.filter(|own| own.checksum.is_some());
+        let own = own.map_or_else(|| write_own(folder, found.unwrap_or_else(new)), Ok)?;
         let tag_key = blake3::derive_key("spchain/store-card", &[*seed, chain.0].concat());
         let (peers, answers) = (Mutex::new((file, cards)), Mutex::default());
-        Ok(Self { folder: folder.to_owned(), tag_key, own, peers, answers, damage })
+        Ok(Self {
+            folder: folder.to_owned(),
+            tag_key,
+            own,
+            is_new: found.is_none(),
+            peers,
+            answers,
+            damage,
+        })
+    }
+
+    /// For a store that has records. If its identity was lost, or it is older than identities, its
+    /// nodes have had the right to sign or have their amnesia on record.
+    pub fn adopt_store(&mut self) -> io::Result<()> {
+        if self.is_new {
+            self.own = write_own(&self.folder, Own { settled: true, ..self.own })?;
+        }
+        Ok(())
     }
 
     /// As it was when the process began.
@@ -201,7 +216,7 @@ mod tests {
     use super::*;
 
     fn open(folder: &Path, seed: u8) -> Identity {
-        Identity::open(folder, &[seed; 32], Hash::ZERO, false).unwrap()
+        Identity::open(folder, &[seed; 32], Hash::ZERO).unwrap()
     }
 
     #[test]

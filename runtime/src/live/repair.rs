@@ -15,17 +15,21 @@ use spchain_proto::{
 };
 
 use crate::store::{DiskStore, Lack, Mend};
+use crate::units::Bandwidth;
 
 /// An answer holds so many blocks at most, since the asker checks a certificate for each on the
 /// actors' thread. It stops growing at so many bytes, and holds at least one.
 const BLOCKS: u64 = 8;
 const ANSWER_BYTES: usize = 1 << 20;
-/// What one peer is sent, where each answer counts as at least so many bytes.
+/// What all peers together are sent: at most this, and this share of a link of known speed. Each
+/// answer counts as at least so many bytes.
 const BYTES_PER_SECOND: f64 = 16e6;
-const LEAST_BYTES: usize = 64 << 10;
+const LINK_SHARE: f64 = 0.25;
+const LEAST_BYTES: f64 = 64e3;
 /// Fetched blocks are written as a segment at this size.
 const SEGMENT_BYTES: usize = 8 << 20;
-/// For an answer. A host of store format 2 gives none.
+/// For an answer. A host of store format 2 gives none. It doubles with each pass, as the link may
+/// be slow.
 const WAIT: Duration = Duration::from_secs(5);
 /// Between two passes. It doubles so many times.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -133,11 +137,11 @@ impl Job {
         }
     }
 
-    /// Returns whether it got further. What `is_own` has passed the store's checksums.
-    fn take(&mut self, found: Found, is_own: bool, host: &Host, store: &DiskStore) -> bool {
+    /// Returns by how many items it got further. What `is_own` has passed the store's checksums.
+    fn take(&mut self, found: Found, is_own: bool, host: &Host, store: &DiskStore) -> u32 {
         match (self, found) {
             (Self::Decisions(_), Found::Decision(decision)) => {
-                matches!(host.adopt(&decision), Ok(Some(_)))
+                matches!(host.adopt(&decision), Ok(Some(_))).into()
             }
             (Self::Blocks { lowest, next, fetched, .. }, Found::Blocks(blocks)) => {
                 let before = next.0;
@@ -149,7 +153,7 @@ impl Job {
                     fetched.1 += wire::encoded_len(&one);
                     fetched.0.push(one);
                 }
-                next.0 < before
+                (before.0 - next.0.0) as u32
             }
             (Self::Snapshot { shard, height, manifest: own @ None, .. }, Found::Manifest(one)) => {
                 let is_ours =
@@ -157,15 +161,15 @@ impl Job {
                 let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
                 let fits = is_ours && (one.shard(), one.height()) == (*shard, *height);
                 *own = (fits && one.check(rules).is_ok()).then_some(one);
-                own.is_some()
+                own.is_some().into()
             }
             (Self::Snapshot { manifest: Some(manifest), parts, .. }, Found::Part(part)) => {
                 let rules = Rules { verifier: host.verifier(), tables: &host.tables() };
                 let fits = manifest.check_part(rules, parts.len() as u32, &part).is_ok();
                 parts.extend(fits.then_some(part));
-                fits
+                fits.into()
             }
-            _ => false,
+            _ => 0,
         }
     }
 
@@ -204,26 +208,37 @@ fn is_final(FinalBlock { block, certificate }: &FinalBlock, host: &Host) -> bool
 pub(super) struct Mender {
     lacks: VecDeque<Lack>,
     job: Option<Job>,
-    /// The peers that have not given what the job wants next, and the last that gave something.
+    /// The peers that have been asked for what the job wants next.
     tried: Vec<HostId>,
-    helpful: Option<HostId>,
-    /// The open question: whom, what, and until when.
+    /// What each took for one item of this job when it was last asked. The quickest is asked first.
+    paces: BTreeMap<HostId, Duration>,
+    /// The open question: whom, what, and since when.
     asked: Option<(HostId, Want, Duration)>,
     /// Those that let a question lapse in this pass.
     quiet: Vec<HostId>,
     /// None before the first pass, and after one that found nothing lacking.
     next_pass: Option<Duration>,
     passes: u32,
-    /// The last question of each peer that is not answered yet, and when it may be.
+    /// The last question of each peer that is not answered yet, and when it last was answered.
     askers: BTreeMap<HostId, (Option<Want>, Duration)>,
+    /// No answer leaves before then.
+    rests_until: Duration,
+    uplink: Option<Bandwidth>,
 }
 
 impl Mender {
+    pub fn new(uplink: Option<Bandwidth>) -> Self {
+        Self { uplink, ..Self::default() }
+    }
+
+    fn doubled(&self, time: Duration) -> Duration {
+        time * (1 << self.passes.saturating_sub(1).min(DOUBLINGS))
+    }
+
     pub fn begin_pass(&mut self, store: &DiskStore, now: Duration) {
         (self.lacks, self.quiet) = (store.lacks().into(), Vec::new());
-        let pause = PAUSE * (1 << self.passes.min(DOUBLINGS));
-        self.next_pass = (!self.lacks.is_empty()).then_some(now + pause);
         self.passes += 1;
+        self.next_pass = (!self.lacks.is_empty()).then_some(now + self.doubled(PAUSE));
     }
 
     pub fn has_begun(&self) -> bool {
@@ -241,15 +256,22 @@ impl Mender {
         self.is_busy(store) || self.askers.values().any(|(want, _)| want.is_some())
     }
 
-    pub fn receive(&mut self, from: HostId, message: Repair, host: &Host, store: &DiskStore) {
+    pub fn receive(
+        &mut self,
+        from: HostId,
+        message: Repair,
+        (host, store): (&Host, &DiskStore),
+        now: Duration,
+    ) {
         match message {
             Repair::Ask(want) => self.askers.entry(from).or_default().0 = Some(want),
             Repair::Answer(want, found) => {
                 let asked = self.asked.take_if(|asked| (asked.0, asked.1) == (from, want));
-                if let (Some(_), Some(job), Some(found)) = (asked, &mut self.job, found)
-                    && job.take(found, false, host, store)
-                {
-                    (self.tried, self.helpful) = (Vec::new(), Some(from));
+                let (Some((.., since)), Some(job)) = (asked, &mut self.job) else { return };
+                let items = found.map_or(0, |found| job.take(found, false, host, store));
+                self.paces.insert(from, (now - since).checked_div(items).unwrap_or(Duration::MAX));
+                if items > 0 {
+                    self.tried.clear();
                 }
             }
         }
@@ -266,22 +288,26 @@ impl Mender {
         if self.next_pass.is_some_and(|due| now >= due) && !self.is_busy(store) {
             self.begin_pass(store, now);
         }
-        self.quiet.extend(self.asked.take_if(|(.., until)| now >= *until).map(|(peer, ..)| peer));
+        let wait = self.doubled(WAIT);
+        let lapsed = self.asked.take_if(|(.., since)| now >= *since + wait);
+        self.quiet.extend(lapsed.map(|(peer, ..)| peer));
         if self.asked.is_none() && self.is_busy(store) && !store.is_mending() {
             messages.extend(self.ask((host, store), peers(), now));
         }
         messages
     }
 
-    /// One peer a turn, and each only in a small share of the time.
+    /// The peers take turns.
     fn answer(&mut self, store: &DiskStore, now: Duration) -> Option<(HostId, Repair)> {
-        let waiting =
-            self.askers.iter_mut().filter(|(_, (want, due))| want.is_some() && *due <= now);
-        let (peer, (want, due)) = waiting.min_by_key(|(_, (_, due))| *due)?;
+        let waiting = self.askers.iter_mut().filter(|(_, (want, _))| want.is_some());
+        let next = waiting.min_by_key(|(_, (_, answered))| *answered);
+        let (peer, (want, answered)) = next.filter(|_| now >= self.rests_until)?;
         let want = want.take()?;
         let answer = Repair::Answer(want, look_up(store, want));
-        let bytes = wire::encoded_len(&answer).max(LEAST_BYTES);
-        *due = now + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
+        let bytes = wire::encoded_len(&answer) as f64;
+        let link = self.uplink.map_or(f64::MAX, |link| link.bits_per_second as f64 / 8.0);
+        let seconds = (bytes.max(LEAST_BYTES) / BYTES_PER_SECOND).max(bytes / (LINK_SHARE * link));
+        (*answered, self.rests_until) = (now, now + Duration::from_secs_f64(seconds));
         Some((*peer, answer))
     }
 
@@ -292,25 +318,28 @@ impl Mender {
         now: Duration,
     ) -> Option<(HostId, Repair)> {
         if self.job.is_none() {
-            (self.job, self.tried) = (Job::of(self.lacks.pop_front()?, store), Vec::new());
+            self.job = Job::of(self.lacks.pop_front()?, store);
+            (self.tried, self.paces) = Default::default();
         }
         let job = self.job.as_mut()?;
         let want = job.want(host);
         let own = want.filter(|_| self.tried.is_empty()).and_then(|want| look_up(store, want));
-        if own.is_some_and(|found| job.take(found, true, host, store)) {
+        if own.is_some_and(|found| job.take(found, true, host, store) > 0) {
             return None;
         }
         peers.retain(|peer| !self.tried.contains(peer) && !self.quiet.contains(peer));
-        let peer = peers.iter().copied().min_by_key(|peer| Some(*peer) != self.helpful);
+        let peer = peers.iter().copied().min_by_key(|peer| self.paces.get(peer));
         let question = peer.zip(want);
         job.harvest(question.is_none()).into_iter().for_each(|mend| store.mend(mend));
         let Some((peer, want)) = question else {
-            want.inspect(|want| tracing::warn!(event = "mend_failed", lacking = ?want));
+            if let (Some(want), 1) = (want, self.passes) {
+                tracing::warn!(event = "mend_failed", lacking = ?want);
+            }
             self.job = None;
             return None;
         };
         self.tried.push(peer);
-        self.asked = Some((peer, want, now + WAIT));
+        self.asked = Some((peer, want, now));
         Some((peer, Repair::Ask(want)))
     }
 }

@@ -32,6 +32,8 @@ struct Hidden {
     snapshots: BTreeSet<(ShardId, Height)>,
     /// What stands in for each of these shards' ledgers.
     ledgers: BTreeMap<ShardId, Option<Arc<Ledger>>>,
+    /// How far each had come.
+    reached: BTreeMap<ShardId, Height>,
     /// All that are left.
     decisions: Option<Vec<Arc<CertifiedDecision>>>,
 }
@@ -153,6 +155,9 @@ impl Disk {
 
     /// Sets a ledger back to the newest snapshot.
     fn rewind(&mut self, shard: ShardId) {
+        let height = self.ledger(shard).map_or(Height(0), |ledger| ledger.state().height());
+        let reached = self.hidden.get_mut().reached.entry(shard).or_default();
+        *reached = height.max(*reached);
         let snapshot = self.manifest(shard).and_then(|manifest| {
             let part = |index| self.chain.part(shard, manifest.height(), index);
             let parts = (0..manifest.part_count()).map(part).collect::<Option<_>>()?;
@@ -219,5 +224,9 @@ impl Store for Cache {
 
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>> {
         self.view.decisions()
+    }
+
+    fn reached(&self, shard: ShardId) -> Height {
+        self.view.hidden.borrow().reached.get(&shard).copied().unwrap_or_default()
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::ops::RangeInclusive;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use spchain_proto::{
     Certificate, CertifiedDecision, Evidence, Hash, Height, Ledger, Pager, ShardId, Snapshot,
 };
+use tempfile::TempDir;
 
 use super::catalog::ShardFiles;
 use super::condition::{Condition, ShardCondition};
@@ -18,6 +20,7 @@ use super::folder::{FORMAT_FILE, Folder, Kind, entries};
 use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
 use super::survey::{Proof, Survey};
+use super::votes::Tails;
 use super::{StoreError, attic, log, segment, votes};
 use crate::anchor::Lock;
 
@@ -31,6 +34,7 @@ pub struct Archive {
     ledgers: BTreeMap<ShardId, Arc<Ledger>>,
     flaws: Vec<(PathBuf, String)>,
     damage: Vec<String>,
+    _copies: Option<TempDir>,
     _lock: Lock,
 }
 
@@ -48,11 +52,12 @@ impl Archive {
 
     /// Checks every file. Damage is listed, and what is whole stays readable.
     pub fn open(path: &Path, chain: Hash) -> Result<Self> {
-        let (folder, mut damage) =
+        let (mut folder, mut damage) =
             (Folder::new(path, chain, DiskSwitch::default()), Damage::default());
         let lock = folder.lock(false, LOCK_PATIENCE)?;
         let format = damage.note(folder.check_format())?.flatten();
-        let inventory = votes::read_inventory(&folder, &mut damage)?;
+        let (inventory, tails) = votes::inspect(&folder, &mut damage)?;
+        let _copies = restore_tails(&mut folder, tails)?;
         let mut survey = Survey::of(&folder, (format, inventory), &mut damage)?;
         let ledgers = damage.note(copy_ledgers(&folder))?.unwrap_or_default();
         ledgers.values().for_each(|ledger| survey.add_ledger(ledger));
@@ -64,11 +69,12 @@ impl Archive {
                 }
             }
         }
-        let file = |shard, name| folder.file(shard, name, Kind::Blocks);
+        let originals = Folder::new(path, chain, DiskSwitch::default());
+        let file = |shard, name| originals.file(shard, name, Kind::Blocks);
         let torn = survey.torn.iter().map(|(shard, name, why)| (file(*shard, *name), why.clone()));
-        let flaws = Vec::from_iter(torn.chain(damage.0));
+        let flaws = Vec::from_iter(torn.chain(damage.0).chain(survey.gone.0.clone()));
         let damage = flaws.iter().map(|(path, reason)| damaged(path, reason).to_string()).collect();
-        Ok(Self { folder, survey, ledgers, flaws, damage, _lock: lock })
+        Ok(Self { folder, survey, ledgers, flaws, damage, _copies, _lock: lock })
     }
 
     #[doc(hidden)]
@@ -76,6 +82,7 @@ impl Archive {
         let of_shard = |files: &ShardFiles| ShardCondition {
             lacking: files.lacking(),
             pruned: files.pruned,
+            unlisted: files.unlisted,
             reached: files.reached(),
             snapshot: files.snapshot_height(),
         };
@@ -86,6 +93,7 @@ impl Archive {
             flaws: self.flaws.iter().map(within).collect(),
             shards: self.survey.catalog.iter().map(|(id, files)| (*id, of_shard(files))).collect(),
             lacking_decisions: self.survey.lacking_decisions(),
+            losses: self.survey.losses(&self.folder).0.iter().map(within).collect(),
             findings: attic::findings(&self.folder),
         }
     }
@@ -147,18 +155,44 @@ impl Archive {
     }
 }
 
-/// sled writes to whatever it opens, so it gets a copy. A container may have no writable temporary
-/// folder, and then the copy goes beside the store, or into memory.
+/// A container may have no writable temporary folder, and then it goes beside the store, or into
+/// memory.
+fn scratch(folder: &Folder) -> Result<TempDir> {
+    let beside = folder.root.parent().unwrap_or(Path::new("."));
+    tempfile::tempdir()
+        .or_else(|error| tempfile::tempdir_in(beside).map_err(|_| error))
+        .or_else(|error| tempfile::tempdir_in("/dev/shm").map_err(|_| error))
+        .at(&std::env::temp_dir())
+}
+
+/// After a power cut, the end of a block file may be in the journal only. A copy gets it back.
+fn restore_tails(folder: &mut Folder, tails: Tails) -> Result<Option<TempDir>> {
+    let mut copies = None;
+    for (number, (path, offset, tail)) in tails.into_iter().enumerate() {
+        let (Ok(mut file), mut found) = (fs::File::open(&path), vec![0; tail.len()]) else {
+            continue;
+        };
+        if file.read_exact_at(&mut found, offset).is_ok() && found == tail {
+            continue;
+        }
+        let place = copies.take().map_or_else(|| scratch(folder), Ok)?;
+        let target = copies.insert(place).path().join(number.to_string());
+        let mut copy = fs::File::create(&target).at(&target)?;
+        std::io::copy(&mut file, &mut copy)
+            .and_then(|_| copy.write_all_at(&tail, offset))
+            .at(&target)?;
+        folder.stand_ins.insert(path, target);
+    }
+    Ok(copies)
+}
+
+/// sled writes to whatever it opens, so it gets a copy.
 fn copy_ledgers(folder: &Folder) -> Result<BTreeMap<ShardId, Arc<Ledger>>> {
     let (original, mut all) = (folder.ledger(), BTreeMap::new());
     if !Ledgers::exist(&original) {
         return Ok(all);
     }
-    let beside = original.ancestors().nth(2).unwrap_or(Path::new("."));
-    let copy = tempfile::tempdir()
-        .or_else(|error| tempfile::tempdir_in(beside).map_err(|_| error))
-        .or_else(|error| tempfile::tempdir_in("/dev/shm").map_err(|_| error))
-        .at(&std::env::temp_dir())?;
+    let copy = scratch(folder)?;
     copy_folder(&original, copy.path())?;
     let loaded = Ledgers::open(copy.path()).and_then(|ledgers| {
         for shard in ledgers.shards()? {

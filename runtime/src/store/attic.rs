@@ -64,10 +64,11 @@ impl<'a> Attic<'a> {
         })
     }
 
-    /// For a file that stays until what it has spared is safe.
+    /// For a file that stays until another, with what it has spared, takes its name.
     pub fn copy(&mut self, path: &Path, reason: String) -> Result<()> {
         let target = self.place_for(path, reason)?;
-        fs::copy(path, &target).map(drop).at(&target)
+        // A link needs no room, but not every file system has them.
+        fs::hard_link(path, &target).or_else(|_| fs::copy(path, &target).map(drop)).at(&target)
     }
 
     /// For damage that leaves no file to keep.

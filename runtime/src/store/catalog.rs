@@ -26,6 +26,8 @@ pub(super) struct ShardFiles {
     /// The final blocks that the store was given, and the last that it has pruned.
     pub given: Spans,
     pub pruned: Height,
+    /// Up to here, a store of an earlier format may have pruned blocks without a mark.
+    pub unlisted: Height,
     /// The ledger after the last durable block, and since when. It goes once the shard has been
     /// idle for a while and the ledger database holds it.
     pub ledger: Option<(Arc<Ledger>, Instant)>,
@@ -43,7 +45,8 @@ impl ShardFiles {
         Some((folder.file(shard, segment.spared_in.unwrap_or(*first), Kind::Blocks), *place))
     }
 
-    /// A file that was put back from earlier may overlap others. Of two, the later one counts.
+    /// A file that was put back from earlier may overlap others. Of two, the later one counts, unless
+    /// the earlier has all its blocks.
     pub fn insert(&mut self, first: Height, mut segment: Segment) {
         if let Some((next, _)) =
             self.segments.range(first.next()..).find(|(_, one)| one.has_blocks())
@@ -52,6 +55,9 @@ impl ShardFiles {
         }
         let before = self.segments.range_mut(..first).rfind(|(_, one)| one.has_blocks());
         if let Some((start, before)) = before.filter(|_| segment.has_blocks()) {
+            if before.end(*start) >= segment.end(first) {
+                return;
+            }
             before.places.truncate((first.0 - start.0) as usize);
         }
         self.segments.insert(first, segment);

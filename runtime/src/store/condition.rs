@@ -17,6 +17,8 @@ pub struct Condition {
     pub lacking_decisions: Vec<Epoch>,
     /// Each damaged file, from the store's folder, with the reason.
     pub(super) flaws: Vec<(PathBuf, String)>,
+    /// The same for what it lacks.
+    pub(super) losses: Vec<(PathBuf, String)>,
     pub(super) findings: Vec<Finding>,
 }
 
@@ -27,6 +29,8 @@ pub struct ShardCondition {
     /// The last block that it has pruned, and the last that it was given.
     pub pruned: Height,
     pub reached: Height,
+    /// Up to here, a store of an earlier format may have pruned blocks without a mark.
+    pub unlisted: Height,
     pub(super) snapshot: Height,
 }
 
@@ -74,9 +78,13 @@ impl Condition {
                 outcome.as_ref().copied().map_err(String::as_str),
             )
         });
-        let present = self.flaws.iter().map(|(file, reason)| {
-            DamagedFile::new(&name(file), reason, Err("its host has not started since"))
-        });
+        let is_new = |(place, _): &&(PathBuf, String)| {
+            self.findings.iter().all(|one| one.at_ms < since_ms || !one.file.starts_with(place))
+        };
+        let present =
+            self.flaws.iter().chain(self.losses.iter().filter(is_new)).map(|(file, reason)| {
+                DamagedFile::new(&name(file), reason, Err("its host has not started since"))
+            });
         found.chain(present).collect()
     }
 
@@ -90,13 +98,13 @@ impl Condition {
             ("votes.journal", ..) => Err("the records of votes are lost, and its nodes abstain \
                                           wherever they may have voted"
                 .to_owned()),
-            ("evidence.log", ..) => Err("its other proofs are kept".to_owned()),
+            ("evidence.log", ..) => Err("no other host is asked for proofs".to_owned()),
             ("decisions.log", ..) => match self.lacking_decisions.first() {
                 Some(epoch) => Err(format!("it still lacks the decision on epoch {epoch}")),
                 None => Ok("it holds every decision"),
             },
             ("shards", Some(shard), "blocks") => match shard.lacking.as_slice() {
-                [] => Ok("it holds every block"),
+                [] => Ok("it holds every block that it has not pruned"),
                 lacking => Err(format!("it still lacks {}", name_blocks(lacking))),
             },
             ("shards", Some(shard), "snapshot") => match height.parse() {

@@ -121,6 +121,11 @@ impl DiskStore {
             .is_some_and(|it| it.writer.is_finished() || it.keeper.is_finished())
     }
 
+    /// Whether any node has voted from it, or has its amnesia on record.
+    pub(crate) fn has_records(&self) -> bool {
+        !self.shared().fresh().records.is_empty()
+    }
+
     pub(super) fn wake_keeper(&self) {
         lock(&self.running).iter().for_each(|running| running.keeper.thread().unpark());
     }
@@ -240,6 +245,10 @@ impl Store for DiskStore {
         (whole.and_then(|whole| whole.part(index as usize)))
             .or_else(|| self.fresh(shard, |fresh| fresh.loose.get(&height)?.get(&index).cloned()))
             .or_else(|| self.reader.part(shard, height, index))
+    }
+
+    fn reached(&self, shard: ShardId) -> Height {
+        self.shared().files(shard, |files| Some(files.reached())).unwrap_or_default()
     }
 
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>> {

@@ -46,7 +46,8 @@ enum Item {
 #[derive(Serialize, Deserialize)]
 struct Appendix {
     inventory: Inventory,
-    pruned: Vec<(ShardId, Height)>,
+    /// The marks `.pruned` and `.unlisted`.
+    pruned: Vec<(ShardId, Height, Height)>,
     findings: Vec<Finding>,
 }
 
@@ -137,9 +138,10 @@ impl StoreReader {
     pub fn dump(&self, out: impl Write) -> std::result::Result<(), StoreError> {
         let mut dumper = Dumper { folder: &self.0.folder, out };
         dumper.put(&Item::Start { format: DUMP_FORMAT, chain: self.0.folder.chain })?;
-        let given = |(shard, files): (&ShardId, &ShardFiles)| (*shard, files.given.clone());
+        let given =
+            |(shard, files): (&ShardId, &ShardFiles)| (*shard, (files.given.clone(), Height(0)));
         let shards = self.0.catalog().iter().map(given).collect();
-        let inventory = Inventory { shards, epoch: self.0.fresh().last_epoch };
+        let inventory = Inventory { shards, epoch: self.0.fresh().last_epoch, proofs: 0 };
         for shard in inventory.shards.keys().copied() {
             // Each is taken before what it rests on: the ledger, then blocks, then decisions.
             if let Some(parts) = self.saved_ledger(shard).and_then(|one| LedgerParts::of(&one)) {
@@ -166,7 +168,12 @@ impl StoreReader {
             dumper.copy(dumper.open(name)?)?;
         }
         dumper.put(&Item::End)?;
-        let pruned = self.0.catalog().iter().map(|(shard, files)| (*shard, files.pruned)).collect();
+        let pruned = self
+            .0
+            .catalog()
+            .iter()
+            .map(|(shard, files)| (*shard, files.pruned, files.unlisted))
+            .collect();
         let findings = attic::findings(&self.0.folder);
         dumper.put(&Item::Appendix(Appendix { inventory, pruned, findings }))?;
         dumper.out.flush().map_err(StoreError::Dump)
@@ -218,8 +225,9 @@ pub fn unpack(
         return Err(damaged(path, "its dump is out of order"));
     };
     votes::write_inventory(&folder, &inventory)?;
-    for (shard, height) in pruned.into_iter().filter(|(_, height)| height.0 > 0) {
-        folder.mark_pruned(shard, height)?;
+    for (shard, pruned, unlisted) in pruned {
+        folder.mark(shard, pruned, Kind::Pruned)?;
+        folder.mark(shard, unlisted, Kind::Unlisted)?;
     }
     if !findings.is_empty() {
         attic::write_findings(&folder, &findings)?;

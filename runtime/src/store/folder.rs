@@ -1,5 +1,6 @@
 //! A store's folder: the names in it, its lock and its format file.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -27,6 +28,8 @@ pub(super) enum Kind {
     Parts,
     /// An empty file. It says that the blocks up to its height were pruned, and so not lost.
     Pruned,
+    /// The same for those that a store of an earlier format may have pruned.
+    Unlisted,
 }
 
 impl Kind {
@@ -37,6 +40,7 @@ impl Kind {
             Self::Snapshot => ".snapshot",
             Self::Parts => ".parts",
             Self::Pruned => ".pruned",
+            Self::Unlisted => ".unlisted",
         }
     }
 }
@@ -48,11 +52,13 @@ pub(super) struct Folder {
     pub switch: DiskSwitch,
     /// The syncs made through this value and its copies.
     syncs: Arc<AtomicU64>,
+    /// For a reader: the copies that it reads in the place of these files.
+    pub stand_ins: BTreeMap<PathBuf, PathBuf>,
 }
 
 impl Folder {
     pub fn new(root: &Path, chain: Hash, switch: DiskSwitch) -> Self {
-        Self { root: root.into(), chain, switch, syncs: Arc::default() }
+        Self { root: root.into(), chain, switch, syncs: Arc::default(), stand_ins: BTreeMap::new() }
     }
 
     pub fn votes(&self) -> PathBuf {
@@ -84,7 +90,9 @@ impl Folder {
     }
 
     pub fn file(&self, shard: ShardId, height: Height, kind: Kind) -> PathBuf {
-        self.shard(shard).join(format!("{:0HEIGHT_DIGITS$}{}", height.0, kind.extension()))
+        let name = format!("{:0HEIGHT_DIGITS$}{}", height.0, kind.extension());
+        let path = self.shard(shard).join(name);
+        self.stand_ins.get(&path).cloned().unwrap_or(path)
     }
 
     pub fn shards(&self) -> Result<Vec<ShardId>> {
@@ -165,12 +173,15 @@ impl Folder {
         let _ = remove_by_extension(&self.shard(shard), "new");
     }
 
-    /// Notes that the blocks up to this height are pruned. It needs no room for data, since pruning
-    /// may be what a full disk waits for.
-    pub fn mark_pruned(&self, shard: ShardId, height: Height) -> Result<()> {
-        let path = self.file(shard, height, Kind::Pruned);
-        let mark = || match self.heights(shard, Kind::Pruned).unwrap_or_default().last() {
-            Some(last) => fs::rename(self.file(shard, *last, Kind::Pruned), &path),
+    /// Sets a shard's mark of this kind. It needs no room for data, since pruning may be what a full
+    /// disk waits for.
+    pub fn mark(&self, shard: ShardId, height: Height, kind: Kind) -> Result<()> {
+        if height == Height(0) {
+            return Ok(());
+        }
+        let path = self.file(shard, height, kind);
+        let mark = || match self.heights(shard, kind).unwrap_or_default().last() {
+            Some(last) => fs::rename(self.file(shard, *last, kind), &path),
             None => create_folder(folder_of(&path)).and_then(|()| File::create(&path).map(drop)),
         };
         mark().and_then(|()| sync_folder_of(&path)).at(&path)

@@ -11,9 +11,11 @@ use spchain_proto::{Epoch, Hash, Height, ShardId};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Inventory {
-    pub shards: BTreeMap<ShardId, Spans>,
+    /// The final blocks, and the newest snapshot.
+    pub shards: BTreeMap<ShardId, (Spans, Height)>,
     /// The last that was decided.
     pub epoch: Epoch,
+    pub proofs: usize,
 }
 
 /// Final blocks of consecutive heights.

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_actors::Write;
 use spchain_proto::{Block, Hash, Height, NodeId, Pager, Part, ShardId};
 
 use super::attic::{self, Attic};
@@ -90,7 +89,13 @@ pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> 
     let mut survey = Survey::of(&folder, (format, inventory), &mut damage)?;
     let pager = Pager::new(memory_bytes, Overflow::new(folder.overflow(), config.switch.clone()));
     let ledgers = damage.note(checked_ledgers(&folder, &mut survey, &pager))?;
-    survey.losses(&folder).0.into_iter().for_each(|(path, reason)| attic.note(&path, reason));
+    let gone = std::mem::take(&mut survey.gone).0;
+    survey
+        .losses(&folder)
+        .0
+        .into_iter()
+        .chain(gone)
+        .for_each(|(path, reason)| attic.note(&path, reason));
     // What these two have spared replaces them in one step, when the writer is made.
     let logs = [folder.decisions(), folder.proofs()];
     for (path, reason) in damage.0.extract_if(.., |(path, _)| logs.contains(path)) {
@@ -101,10 +106,8 @@ pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> 
 
     // Splitting a file hides what it has lost, so the inventory comes first.
     for (shard, files) in &survey.catalog {
-        if files.pruned > Height(0) {
-            folder.mark_pruned(*shard, files.pruned)?;
-        }
-        votes.list_blocks(*shard, &files.given);
+        folder.mark(*shard, files.unlisted, Kind::Unlisted)?;
+        votes.list_shard(*shard, &files.given, files.snapshot_height());
     }
     votes.list_decision(last_epoch);
     votes.sync(&folder.counting_apart())?;
@@ -112,11 +115,13 @@ pub(super) fn open(config: &StoreConfig, memory_bytes: usize) -> Result<Opened> 
     for (shard, files) in &mut survey.catalog {
         folder.remove_drafts(*shard);
         let torn = Vec::from_iter(survey.torn.iter().filter(|(of, ..)| of == shard));
-        for block in salvage::take_waiting(&folder, *shard, files, !torn.is_empty())? {
-            fresh.note(Write::Block(block), None);
-        }
-        for (_, name, reason) in torn.into_iter().rev() {
+        for (_, name, reason) in &torn {
             attic.copy(&folder.file(*shard, *name, Kind::Blocks), reason.clone())?;
+        }
+        if !torn.is_empty() || files.height() < files.reached() {
+            salvage::move_waiting(&folder, *shard, files)?;
+        }
+        for (_, name, _) in torn.into_iter().rev() {
             salvage::split(&folder, (*shard, *name), files)?;
         }
         index(&folder, *shard, files, &mut damage)?;

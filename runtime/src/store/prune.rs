@@ -45,12 +45,11 @@ pub(super) fn run(shared: &Shared) -> Result<()> {
     let sizes = catalog.values().map(|files| size(files, |segment| segment.bytes));
     shared.disk_bytes.store(other_bytes + sizes.sum::<u64>(), Ordering::Relaxed);
     drop(catalog);
-    let mut outcome = Ok(());
     for (shard, height) in pruned {
         tracing::debug!(event = "blocks_pruned", shard = shard.0, height = height.next().0);
-        outcome = outcome.and(folder.mark_pruned(shard, height));
+        folder.mark(shard, height, Kind::Pruned)?;
     }
-    doomed.iter().map(|path| folder::remove(path)).fold(outcome, Result::and)
+    doomed.iter().map(|path| folder::remove(path)).fold(Ok(()), Result::and)
 }
 
 fn size(files: &ShardFiles, of_blocks: impl Fn(&segment::Segment) -> u64) -> u64 {

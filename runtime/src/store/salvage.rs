@@ -1,30 +1,27 @@
 //! Keeps what damage has spared of a block file: each run of whole blocks becomes a segment.
 
-use std::sync::Arc;
-
-use spchain_proto::{Block, Height, ShardId};
+use spchain_proto::{Height, ShardId};
 
 use super::catalog::ShardFiles;
 use super::error::Result;
 use super::folder::{self, Folder, Kind};
 use super::log::Log;
-use super::segment::{self, Place};
+use super::segment::{Place, Segment};
 
-/// The bodies that wait in a damaged file, or behind blocks that are lacking. They have to be
-/// stored again, since only a whole segment is appended to.
-pub(super) fn take_waiting(
-    folder: &Folder,
-    shard: ShardId,
-    files: &mut ShardFiles,
-    is_torn: bool,
-) -> Result<Vec<Arc<Block>>> {
-    if !is_torn && files.height() == files.reached() {
-        return Ok(Vec::new());
+/// For bodies that wait in a damaged file, or behind blocks that are lacking. They begin a new
+/// segment, since only a whole one is appended to.
+pub(super) fn move_waiting(folder: &Folder, shard: ShardId, files: &mut ShardFiles) -> Result<()> {
+    let first = files.reached().next();
+    let mut log = Log::new(folder, folder.file(shard, first, Kind::Blocks));
+    for body in files.waiting.values_mut() {
+        let offset = log.copy(&folder.file(shard, body.segment, Kind::Blocks), body.offset)?;
+        (body.segment, body.offset) = (first, offset);
     }
-    let bodies = files.waiting.drain().map(|(_, body)| body);
-    bodies
-        .map(|body| segment::read(&folder.file(shard, body.segment, Kind::Blocks), body.offset))
-        .collect()
+    if !files.waiting.is_empty() {
+        log.sync(folder)?;
+        files.insert(first, Segment { bytes: log.length(), ..Segment::default() });
+    }
+    Ok(())
 }
 
 /// The file itself goes last, so a kill meanwhile loses nothing.

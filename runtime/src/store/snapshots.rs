@@ -59,7 +59,7 @@ impl SnapshotFile {
 }
 
 /// The frames that damage has spared of a snapshot, where it was set aside.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Remains {
     path: PathBuf,
     /// Each gap is taken for one frame. If it was more, the parts after it do not verify.

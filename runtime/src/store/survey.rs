@@ -1,18 +1,19 @@
 //! Reads a store's files through and lists what they hold, and what they lack. It changes nothing.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Certificate, CertifiedDecision, Epoch, Evidence, Height, Ledger, ShardId};
 
-use super::catalog::{Catalog, ShardFiles};
+use super::catalog::Catalog;
 use super::error::{Damage, Result};
 use super::folder::{Folder, Kind};
 use super::inventory::{Inventory, Span};
 use super::log;
 use super::segment;
-use super::snapshots::SnapshotFile;
+use super::snapshots::{Remains, SnapshotFile};
 
 /// The first format of store that marks what it prunes.
 const MARKS_PRUNING: u32 = 3;
@@ -40,6 +41,8 @@ pub(super) struct Survey {
     pub epoch: Epoch,
     /// The damaged block files. The catalog lists what they have spared.
     pub torn: Vec<(ShardId, Height, String)>,
+    /// The snapshots and proofs that the inventory lists, and of which no trace is left.
+    pub gone: Damage,
 }
 
 impl Survey {
@@ -55,13 +58,28 @@ impl Survey {
         let decisions = Listed { values: decisions, length };
         let length = damage.note(log::load(folder, &folder.proofs(), &mut proofs))?.flatten();
         let proofs = Listed { values: proofs, length };
-        let given = inventory.shards.into_iter();
-        let catalog =
-            given.map(|(shard, given)| (shard, ShardFiles { given, ..Default::default() }));
-        let mut survey =
-            Self { catalog: catalog.collect(), decisions, proofs, epoch, torn: Vec::new() };
+        let (catalog, torn, gone) = Default::default();
+        let mut survey = Self { catalog, decisions, proofs, epoch, torn, gone };
+        for (shard, (given, _)) in &inventory.shards {
+            survey.catalog.entry(*shard).or_default().given = given.clone();
+        }
         for shard in folder.shards()? {
             survey.add_shard(folder, shard, format, damage)?;
+        }
+        let mut miss = |path: PathBuf, reason: &str| {
+            if damage.0.iter().all(|(known, _)| *known != path) {
+                survey.gone.0.push((path, reason.to_owned()));
+            }
+        };
+        for (shard, (_, newest)) in inventory.shards {
+            let files = survey.catalog.entry(shard).or_default();
+            if files.snapshot_height() < newest {
+                miss(folder.file(shard, newest, Kind::Snapshot), "it is gone");
+                files.remains.insert(newest, Remains::default());
+            }
+        }
+        if survey.proofs.values.len() < inventory.proofs {
+            miss(folder.proofs(), "it lacks proofs that it was given");
         }
         Ok(survey)
     }
@@ -96,10 +114,10 @@ impl Survey {
             }
             self.torn.extend(flaw);
         }
-        let marked = folder.heights(shard, Kind::Pruned)?.pop();
-        let may_be_older = format.map_or(!is_listed, |format| format < MARKS_PRUNING);
-        let unbroken_from = files.given.last().filter(|_| may_be_older).map(|span| span.first);
-        files.pruned = marked.or(unbroken_from.map(|from| Height(from.0 - 1))).unwrap_or_default();
+        files.pruned = folder.heights(shard, Kind::Pruned)?.pop().unwrap_or_default();
+        let is_older = !is_listed && format.is_none_or(|format| format < MARKS_PRUNING);
+        let gap = files.given.last().filter(|_| is_older).map(|span| Height(span.first.0 - 1));
+        files.unlisted = folder.heights(shard, Kind::Unlisted)?.pop().or(gap).unwrap_or_default();
         let reached = files.reached();
         files.waiting.retain(|_, body| body.height > reached);
         Ok(())

@@ -11,7 +11,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -27,6 +29,8 @@ use super::journal::{self, Journal, Values};
 /// No [`RecordKey::number`] is this high.
 const FIRST_TAIL_KEY: u64 = u64::MAX << 31;
 const FIRST_SPANS_KEY: u64 = u64::MAX << 30;
+const TAIL_KEYS: Range<u64> = FIRST_TAIL_KEY..FIRST_SPANS_KEY;
+const PROOFS_KEY: u64 = u64::MAX - 3;
 const EPOCH_KEY: u64 = u64::MAX - 2;
 const SUM_KEY: u64 = u64::MAX - 1;
 const SEAL_KEY: u64 = u64::MAX;
@@ -54,16 +58,16 @@ fn strangers(records: &Records, nodes: &[NodeId]) -> Vec<NodeId> {
     if known.len() > nodes.len() - absent.len() { absent } else { Vec::new() }
 }
 
-/// One value's share of the checksum.
+/// One value's share of the checksum. A CRC would not do: it is linear, and a host's nodes write the
+/// same record under evenly spaced keys, so their shares could cancel.
 fn share(key: u64, value: &[u8]) -> u64 {
-    let mut sum = crc32fast::Hasher::new();
-    sum.update(&key.to_le_bytes());
-    sum.update(value);
-    if key == SUM_KEY { 0 } else { sum.finalize().into() }
+    let hash = blake3::Hasher::new().update(&key.to_le_bytes()).update(value).finalize();
+    let first = std::array::from_fn(|index| hash.as_bytes()[index]);
+    if key == SUM_KEY { 0 } else { u64::from_le_bytes(first) }
 }
 
 fn sum_of<'a>(values: impl Iterator<Item = (u64, &'a Bytes)>) -> u64 {
-    values.map(|(key, value)| share(key, value)).sum()
+    values.map(|(key, value)| share(key, value)).fold(0, u64::wrapping_add)
 }
 
 /// All that a damaged journal held, if the damage has taken nothing that still counted.
@@ -82,7 +86,9 @@ fn inventory<'a>(
     for (key, bytes) in all {
         if key == EPOCH_KEY {
             inventory.epoch = wire::decode(bytes).at(&path)?;
-        } else if (FIRST_SPANS_KEY..EPOCH_KEY).contains(&key) {
+        } else if key == PROOFS_KEY {
+            inventory.proofs = wire::decode(bytes).at(&path)?;
+        } else if (FIRST_SPANS_KEY..PROOFS_KEY).contains(&key) {
             let shard = ShardId((key - FIRST_SPANS_KEY) as u32);
             inventory.shards.insert(shard, wire::decode(bytes).at(&path)?);
         }
@@ -90,20 +96,39 @@ fn inventory<'a>(
     Ok(inventory)
 }
 
+/// Each block file's bytes that only the journal has synced, with their offset.
+pub(super) type Tails = Vec<(PathBuf, u64, Bytes)>;
+
+fn tails<'a>(folder: &Folder, all: impl Iterator<Item = (u64, &'a Bytes)>) -> Result<Tails> {
+    let tail = |(key, bytes): (u64, &Bytes)| {
+        let (first, offset, bytes): Tail = wire::decode(bytes).at(&folder.votes())?;
+        Ok((
+            folder.file(ShardId((key - FIRST_TAIL_KEY) as u32), first, Kind::Blocks),
+            offset,
+            bytes,
+        ))
+    };
+    all.filter(|(key, _)| TAIL_KEYS.contains(key)).map(tail).collect()
+}
+
 /// Checks the journal, if there is one, and changes nothing.
-pub(super) fn read_inventory(folder: &Folder, damage: &mut Damage) -> Result<Inventory> {
+pub(super) fn inspect(folder: &Folder, damage: &mut Damage) -> Result<(Inventory, Tails)> {
     if !folder.votes().exists() {
-        return Ok(Inventory::default());
+        return Ok(Default::default());
     }
     let values = damage.note(journal::read(&folder.votes()).map_err(Into::into))?;
     let values = values.or_else(|| spared(folder)).unwrap_or_default();
-    inventory(folder, values.iter().map(|(key, value)| (*key, value)))
+    let all = || values.iter().map(|(key, value)| (*key, value));
+    Ok((inventory(folder, all())?, tails(folder, all())?))
 }
 
 /// Makes a journal without records or a seal, for a copy of a store.
 pub(super) fn write_inventory(folder: &Folder, inventory: &Inventory) -> Result<()> {
     let (mut votes, _) = Votes::read(folder)?;
-    inventory.shards.iter().for_each(|(shard, given)| votes.list_blocks(*shard, given));
+    inventory
+        .shards
+        .iter()
+        .for_each(|(shard, (given, snapshot))| votes.list_shard(*shard, given, *snapshot));
     votes.list_decision(inventory.epoch);
     votes.sync(folder)
 }
@@ -163,11 +188,7 @@ impl Votes {
 
     /// A power cut may have taken them from their files.
     fn restore_tails(&mut self, folder: &Folder) -> Result<()> {
-        let tails =
-            self.journal.iter().filter(|(key, _)| (FIRST_TAIL_KEY..FIRST_SPANS_KEY).contains(key));
-        for (key, bytes) in tails.map(|(key, bytes)| (key, bytes.clone())).collect::<Vec<_>>() {
-            let (first, offset, bytes): Tail = wire::decode(&bytes).at(&folder.votes())?;
-            let path = folder.file(ShardId((key - FIRST_TAIL_KEY) as u32), first, Kind::Blocks);
+        for (path, offset, bytes) in tails(folder, self.journal.iter())? {
             match File::options().write(true).open(&path) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 file => file
@@ -176,21 +197,29 @@ impl Votes {
                     })
                     .at(&path)?,
             }
+        }
+        self.drop_tails();
+        Ok(())
+    }
+
+    /// Once their files are synced.
+    fn drop_tails(&mut self) {
+        let keys = self.journal.iter().map(|(key, _)| key).filter(|key| TAIL_KEYS.contains(key));
+        for key in Vec::from_iter(keys) {
             self.remove(key);
             self.changed = true;
         }
-        Ok(())
     }
 
     fn set(&mut self, key: u64, value: Vec<u8>) {
         self.remove(key);
-        self.sum += share(key, &value);
+        self.sum = self.sum.wrapping_add(share(key, &value));
         self.journal.put(key, value);
         self.changed = true;
     }
 
     fn remove(&mut self, key: u64) {
-        self.sum -= self.journal.get(key).map_or(0, |old| share(key, old));
+        self.sum = self.sum.wrapping_sub(self.journal.get(key).map_or(0, |old| share(key, old)));
         self.journal.remove(key);
     }
 
@@ -198,8 +227,12 @@ impl Votes {
         self.set(key.number(), wire::encode(record));
     }
 
-    pub fn list_blocks(&mut self, shard: ShardId, given: &Spans) {
-        self.set(FIRST_SPANS_KEY + u64::from(shard.0), wire::encode(given));
+    pub fn list_shard(&mut self, shard: ShardId, given: &Spans, snapshot: Height) {
+        self.set(FIRST_SPANS_KEY + u64::from(shard.0), wire::encode(&(given, snapshot)));
+    }
+
+    pub fn list_proofs(&mut self, count: usize) {
+        self.set(PROOFS_KEY, wire::encode(&count));
     }
 
     /// One that is fetched again leaves the list as it is.
@@ -219,9 +252,10 @@ impl Votes {
         self.remove(FIRST_TAIL_KEY + u64::from(shard.0));
     }
 
-    /// Writes every value once more, and then the checksum alone. Damage to any one group before
-    /// that last one then costs nothing.
-    pub fn repeat(&mut self, folder: &Folder) -> Result<()> {
+    /// For a store whose block files are all synced. It writes every value once more, and then the
+    /// checksum alone: damage to any one group before that last one then costs nothing.
+    pub fn close(&mut self, folder: &Folder) -> Result<()> {
+        self.drop_tails();
         let all = Vec::from_iter(self.journal.iter().map(|(key, value)| (key, value.to_vec())));
         all.into_iter().for_each(|(key, value)| self.set(key, value));
         self.sync(folder)?;

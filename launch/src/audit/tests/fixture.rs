@@ -226,6 +226,30 @@ fn assert_opens_whole_and_obeys_the_rules(fixture: &Fixture) {
 }
 
 #[test]
+fn what_an_older_store_may_have_pruned_hides_no_loss_in_another() {
+    let fixture = Fixture::unpack(KEPT[1]);
+    // A second host, which came to the shards after the block that is lost.
+    let mut run = Run::new();
+    run.chain.grow(BLOCKS as usize);
+    let is_late = |write: &&Write| match write {
+        Write::Final(done) => done.head.header.height > Height(5),
+        other => shard_of(other).is_none(),
+    };
+    run.store(1, run.chain.writes.iter().filter(is_late).cloned());
+    fs::remove_file(run.store_path(1).join("votes.journal")).unwrap();
+    fs::copy(fixture.config.path.join("format.json"), run.store_path(1).join("format.json"))
+        .unwrap();
+    fs::rename(run.dir().join("hosts/1"), fixture.folder.path().join("hosts/1")).unwrap();
+    assert_clean(&audit(fixture.folder.path()).unwrap());
+    drop(fixture.open().unwrap());
+    let path = fixture.config.path.join("shards/1/000000000001.blocks");
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[100] ^= 1;
+    fs::write(path, bytes).unwrap();
+    assert_finds(&audit(fixture.folder.path()).unwrap(), "no host holds its block 1;");
+}
+
+#[test]
 fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
     let fixture = Fixture::unpack(KEPT[2]);
     let path = fixture.config.path.join("format.json");

@@ -35,8 +35,6 @@ impl Stores {
         for store in (0..hosts).map(|host| stores.open(host).store) {
             stores.chain.writes.iter().for_each(|write| store.write(write.clone()));
         }
-        // The journal would put the end of a block file back by itself.
-        (0..hosts).for_each(|host| drop(stores.open(host)));
         stores
     }
 
@@ -75,7 +73,12 @@ fn mend(peers: &mut [Peer], mut tamper: impl FnMut(HostId, &mut Repair)) {
             for (to, mut message) in mender.step((host, store), others, now) {
                 tamper(*from, &mut message);
                 let Peer { store, host, mender } = &mut peers[to.0 as usize];
-                mender.receive(*from, wire::decode(&wire::encode(&message)).unwrap(), host, store);
+                mender.receive(
+                    *from,
+                    wire::decode(&wire::encode(&message)).unwrap(),
+                    (host, store),
+                    now,
+                );
             }
         }
     }

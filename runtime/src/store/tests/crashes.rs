@@ -115,6 +115,12 @@ fn a_power_cut_takes_no_certificate_that_only_the_journal_had_synced() {
     copy_folder(&bench.path("shards"), &after.path("shards")).unwrap();
     fs::copy(bench.path("votes.journal"), after.path("votes.journal")).unwrap();
     fs::write(&after.files(0, "blocks")[0], synced).unwrap();
+    let archive = Archive::open(&after.config.path, after.config.chain).unwrap();
+    assert!(
+        archive.damage().is_empty() && archive.condition().shards[&ShardId(0)].lacking.is_empty()
+    );
+    assert!(archive.final_block(ShardId(0), Height(2)).unwrap().is_some());
+    drop(archive);
     let store = after.open_whole();
     assert!(finals.iter().all(|done| holds(&store, done)));
 }

@@ -88,11 +88,9 @@ fn another_hosts_store_gives_amnesia_once() {
     bench.open_whole();
 }
 
-/// A closed store whose journal no longer has the ends of its block files.
-fn settled(blocks: usize) -> (Bench, Vec<Arc<Final>>) {
+fn filled(blocks: usize) -> (Bench, Vec<Arc<Final>>) {
     let mut bench = Bench::new();
     let finals = bench.fill(blocks);
-    bench.open_whole();
     (bench, finals)
 }
 
@@ -106,7 +104,7 @@ fn put_back(whole: &BTreeMap<PathBuf, Vec<u8>>, bench: &Bench) {
 
 #[test]
 fn a_flipped_bit_in_a_block_file_costs_at_most_its_own_block() {
-    let (bench, finals) = settled(6);
+    let (bench, finals) = filled(6);
     let (path, whole) = (bench.files(1, "blocks").remove(0), contents(&bench.config.path));
     // The header, the first frame's length and checksum, and places all over the file.
     let size = whole[&path].len();
@@ -135,11 +133,10 @@ fn a_flipped_bit_in_a_block_file_costs_at_most_its_own_block() {
 #[test]
 fn a_file_that_was_deleted_or_put_back_is_missed_and_the_chain_goes_on() {
     for is_deleted in [false, true] {
-        let (mut bench, _) = settled(2);
+        let (mut bench, _) = filled(2);
         let path = bench.files(0, "blocks").remove(0);
         let earlier = fs::read(&path).unwrap();
         bench.fill(2);
-        bench.open_whole();
         if is_deleted { fs::remove_file(&path) } else { fs::write(&path, earlier) }.unwrap();
         fs::remove_dir_all(bench.path("ledger")).unwrap();
         let later = bench.fill(1);
@@ -182,8 +179,72 @@ fn a_record_that_no_later_one_replaced_is_missed() {
 }
 
 #[test]
+fn equal_records_of_many_nodes_do_not_cancel_in_the_journals_checksum() {
+    let mut bench = Bench::new();
+    bench.config.nodes = (0..128).map(NodeId).collect();
+    let (store, path) = (bench.open_whole(), bench.path("votes.journal"));
+    let mut ends = Vec::new();
+    for height in (1..=12).map(Height) {
+        let record = Arc::new(Record::Votes(VoteRecord { height, ..VoteRecord::default() }));
+        let write =
+            |node: &NodeId| Write::Record(RecordKey::Votes(*node, ShardId(0)), record.clone());
+        write_durably(&store, bench.config.nodes.iter().map(write));
+        let end = fs::read(&path).unwrap().len();
+        write_durably(&store, [Write::Record(RecordKey::Proposals(NodeId(0)), record.clone())]);
+        ends.push((end, fs::read(&path).unwrap()));
+    }
+    drop(store);
+    for (end, mut killed) in ends {
+        killed[end - 1] ^= 1;
+        fs::write(&path, killed).unwrap();
+        assert!(bench.open().recovery().amnesia);
+    }
+}
+
+#[test]
+fn a_deleted_snapshot_and_a_deleted_proof_are_missed_once() {
+    let mut bench = Bench::new();
+    let finals = bench.fill(8);
+    write_durably(&bench.open_whole(), [Write::Fork(finals[0].head.certificate.clone())]);
+    let gone = [bench.files(1, "snapshot").pop().unwrap(), bench.path("evidence.log")];
+    gone.iter().for_each(|path| fs::remove_file(path).unwrap());
+    let damage =
+        || Archive::open(&bench.config.path, bench.config.chain).unwrap().damage().to_vec();
+    let named = damage()
+        .into_iter()
+        .zip(&gone)
+        .filter(|(text, path)| text.starts_with(path.to_str().unwrap()));
+    assert_eq!(named.count(), 2);
+    assert!(matches!(bench.open().lacks()[..], [Lack::Snapshot(ShardId(1), _)]));
+    assert_eq!(damage(), [""; 0]);
+}
+
+#[test]
+fn a_whole_copy_of_a_file_that_was_split_brings_its_blocks_back() {
+    let (bench, finals) = filled(8);
+    let path = bench.files(1, "blocks").remove(0);
+    let whole = fs::read(&path).unwrap();
+    edit(&path, |bytes| [1, 2].into_iter().for_each(|third| bytes[third * whole.len() / 3] ^= 1));
+    assert_eq!(bench.open().lacks().len(), 2);
+    fs::write(&path, whole).unwrap();
+    let store = bench.open_whole();
+    assert!(store.lacks().is_empty() && finals.iter().all(|done| holds(&store, done)));
+}
+
+#[test]
+fn a_body_that_was_voted_for_outlasts_the_damage_around_it() {
+    let (bench, _) = filled(4);
+    let body = bench.chain.seal(ShardId(1)).block().clone();
+    write_durably(&bench.open_whole(), [Write::Block(body.clone())]);
+    edit(&bench.files(1, "blocks")[0], |bytes| bytes[100] ^= 1);
+    for _ in 0..2 {
+        assert!(bench.open().block(ShardId(1), body.hash()).is_some());
+    }
+}
+
+#[test]
 fn any_flipped_bit_of_the_format_file_is_mended_or_names_the_file() {
-    let (bench, _) = settled(1);
+    let (bench, _) = filled(1);
     let path = bench.path("format.json");
     let whole = fs::read(&path).unwrap();
     for (at, bit) in (0..whole.len()).step_by(4).map(|at| (at + 3, at % 7)).chain([(11, 2)]) {

@@ -37,6 +37,7 @@ pub(super) struct Writer {
     /// One proof against each is kept.
     culprits: BTreeSet<NodeId>,
     forks: usize,
+    proofs_kept: usize,
     loose: BTreeMap<(ShardId, Height), Log>,
     /// The snapshots that replace a ledger in this group, each with its file once that is written.
     installs: Vec<(Arc<Snapshot>, Option<SnapshotFile>)>,
@@ -63,12 +64,13 @@ fn reopen<T: Serialize>(
 impl Writer {
     pub fn new(
         folder: &Folder,
-        votes: Votes,
+        mut votes: Votes,
         survey: &Survey,
         loose: BTreeMap<(ShardId, Height), Log>,
     ) -> Result<Self> {
         let tips = survey.catalog.iter();
         let tips = tips.map(|(shard, files)| Ok((*shard, Tip::resume(folder, *shard, files)?)));
+        votes.list_proofs(survey.proofs.values.len());
         let mut writer = Self {
             folder: folder.clone(),
             votes,
@@ -77,6 +79,7 @@ impl Writer {
             proofs: reopen(folder, folder.proofs(), &survey.proofs)?,
             culprits: BTreeSet::new(),
             forks: 0,
+            proofs_kept: survey.proofs.values.len(),
             loose,
             installs: Vec::new(),
         };
@@ -96,7 +99,7 @@ impl Writer {
             self.remove_stale_parts(shared);
         }
         let synced = self.tips.values_mut().try_for_each(|tip| tip.sync(&self.folder));
-        if let Err(error) = synced.and_then(|()| self.votes.repeat(&self.folder)) {
+        if let Err(error) = synced.and_then(|()| self.votes.close(&self.folder)) {
             tracing::warn!(event = "store_upkeep_failed", %error);
         }
     }
@@ -112,7 +115,11 @@ impl Writer {
                     tip(&mut self.tips, block.header().shard).add_block(folder, block);
                 }
                 Write::Final(done) => {
-                    tip(&mut self.tips, done.head.header.shard).add_final(folder, done, full_bytes);
+                    let tip = tip(&mut self.tips, done.head.header.shard);
+                    tip.add_final(folder, done, full_bytes);
+                    if tip.knows_a_rival_of(done) {
+                        self.keep(Proof::Fork(done.head.certificate.clone()));
+                    }
                 }
                 Write::Part { shard, height, index, part } => {
                     let new = || Log::new(folder, folder.file(*shard, *height, Kind::Parts));
@@ -137,6 +144,8 @@ impl Writer {
     fn keep(&mut self, proof: Proof) {
         if self.has_room_for(&proof) {
             self.proofs.append(&proof);
+            self.proofs_kept += 1;
+            self.votes.list_proofs(self.proofs_kept);
         }
     }
 

@@ -29,6 +29,8 @@ pub(super) struct Tip {
     closed: bool,
     waiting: HashMap<Hash, Waiting>,
     given: Spans,
+    /// The newest that the catalog was seen to list.
+    snapshot: Height,
     /// The final blocks that the catalog does not list yet, each with its segment.
     unlisted: Vec<(Height, Place, Mentions)>,
     changed: bool,
@@ -36,13 +38,29 @@ pub(super) struct Tip {
 
 impl Tip {
     pub fn new(shard: ShardId) -> Self {
-        let (logs, waiting, given, unlisted, changed) = Default::default();
-        Self { shard, next: Height(1), logs, closed: true, waiting, given, unlisted, changed }
+        let (logs, waiting, given, snapshot, unlisted, changed) = Default::default();
+        Self {
+            shard,
+            next: Height(1),
+            logs,
+            closed: true,
+            waiting,
+            given,
+            snapshot,
+            unlisted,
+            changed,
+        }
     }
 
     pub fn resume(folder: &Folder, shard: ShardId, files: &ShardFiles) -> Result<Self> {
         let (next, waiting) = (files.reached().next(), files.waiting.clone());
-        let mut tip = Self { next, waiting, given: files.given.clone(), ..Self::new(shard) };
+        let mut tip = Self {
+            next,
+            waiting,
+            given: files.given.clone(),
+            snapshot: files.snapshot_height(),
+            ..Self::new(shard)
+        };
         if let Some((first, segment)) = files.segments.last_key_value() {
             let log = Log::resume(folder, folder.file(shard, *first, Kind::Blocks), segment.bytes)?;
             tip.closed = segment.end(*first) != next;
@@ -99,6 +117,11 @@ impl Tip {
         self.closed = weight >= if self.waiting.is_empty() { full_bytes } else { 2 * full_bytes };
     }
 
+    /// A ledger that fell back behind lost blocks could be led down another chain.
+    pub fn knows_a_rival_of(&self, done: &Final) -> bool {
+        self.given.hash_at(done.head.header.height).is_some_and(|ours| ours != done.block.hash())
+    }
+
     /// The next final block is at this height or, if that is past, stays where it is.
     pub fn skip_to(&mut self, height: Height) {
         if height > self.next {
@@ -119,7 +142,7 @@ impl Tip {
             None => last.sync(folder).map(|()| votes.drop_tail(self.shard))?,
         }
         if !self.unlisted.is_empty() {
-            votes.list_blocks(self.shard, &self.given);
+            votes.list_shard(self.shard, &self.given, self.snapshot);
         }
         Ok(())
     }
@@ -147,6 +170,7 @@ impl Tip {
         files.waiting.clone_from(&self.waiting);
         self.given.forget_through(files.pruned);
         files.given.clone_from(&self.given);
+        self.snapshot = files.snapshot_height();
         self.logs.drain(..self.logs.len().saturating_sub(1));
         files.segments.len() > known
     }
