@@ -68,6 +68,29 @@ fn a_replay_goes_on_with_the_same_transfers_however_they_are_saved_and_with_no_o
 }
 
 #[test]
+fn a_released_run_goes_on_with_its_trace_as_the_release_read_it() {
+    let scratch = Scratch::new();
+    let trace = |kind: &str| {
+        let row = |to: u32| format!("0x{:040x},0x{to:040x},5,{kind}\n", 1);
+        format!("from,to,value,type\n{}", String::from_iter((101..=104).map(row)))
+    };
+    // The release took both kinds, and kept no digest.
+    scratch.write("t.csv", trace("call"));
+    scratch.run("--nodes 1 --trace t.csv --duration 0s").passed();
+    scratch.write("t.csv", trace("call").replacen("call", "delegatecall", 2));
+    let mut run: Value = serde_json::from_str(&scratch.read("run/run.json")).unwrap();
+    run.as_object_mut().unwrap().retain(|key, _| key != "chain" && key != "trace_digest");
+    fs::remove_file(scratch.path("run/run.json.digest")).unwrap();
+    scratch.write("run/run.json", run.to_string());
+    for _ in 0..2 {
+        let resumed = scratch.run("--rate 100");
+        assert!(resumed.stderr.contains("read as the earlier release"), "{}", resumed.stderr);
+        resumed.passed();
+        assert_eq!(nonces(&scratch), 4);
+    }
+}
+
+#[test]
 fn a_resume_asks_for_no_account_by_itself() {
     let scratch = Scratch::new();
     scratch.run("--nodes 1 --duration 1s --rate 20").passed();

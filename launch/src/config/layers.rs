@@ -7,8 +7,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::places::Regions;
 use super::{Config, Settings};
+use crate::folder::RunFolder;
 use crate::input::{self, escape_controls, excerpt, nearest};
-use crate::trace::{Paths, Reading};
+use crate::trace::{Began, Paths, Reading};
 
 const DEFAULT_FILE: &str = "cluster.toml";
 /// What a resumed run may be given anew.
@@ -34,6 +35,7 @@ struct Origin {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layers {
     pub(super) settings: Settings,
+    pub(super) began: Began,
     origins: BTreeMap<&'static str, Origin>,
 }
 
@@ -181,6 +183,8 @@ impl Layers {
         self.settings.yield_links_to(&kept);
         let (byzantine, fund) = (kept.byzantine.take(), kept.fund.take());
         self.settings = Settings { trace, byzantine, fund, ..kept.over(self.settings.clone()) };
+        let run = RunFolder::from(dir).run_file();
+        self.began = run.map_or(Began::Now, |run| Began::earlier(run.trace_digest));
         Ok(())
     }
 

@@ -29,7 +29,7 @@ pub(crate) use settings::Settings;
 pub(crate) use spchain_runtime::load::Rate;
 pub(crate) use values::{Funding, Length, LogLevel};
 
-use crate::trace::{Paths, Reading};
+use crate::trace::{Began, Paths, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -66,6 +66,7 @@ pub(crate) struct Config {
     pub(crate) pattern: Pattern,
     pub(crate) trace: Option<Paths>,
     pub(crate) reading: Reading,
+    pub(crate) began: Began,
     pub(crate) byzantine: Option<Byzantine>,
     /// Read from its file, or drawn from the seed if `chaos` is set. Empty for a quiet run.
     pub(crate) scenario: Schedule,

@@ -102,6 +102,7 @@ impl Layers {
             transfer_bytes,
             trace: settings.trace.clone(),
             reading: settings.trace.as_ref().map(|_| settings.reading()).unwrap_or_default(),
+            began: self.began,
             pattern: self.pattern(shape.shards, accounts, (rate, length))?,
             byzantine: settings.byzantine,
             scenario: self.scenario(&shape, seed, length)?,

@@ -163,8 +163,19 @@ settings! {
 impl Settings {
     /// The keys that say how the trace is read.
     pub(crate) fn from_reading(reading: Reading) -> Self {
-        let Reading { unit, from, to, amount, time, names, little_endian, token, rows, speed } =
-            reading;
+        let Reading {
+            unit,
+            from,
+            to,
+            amount,
+            time,
+            names,
+            little_endian,
+            token,
+            rows,
+            speed,
+            as_released: _,
+        } = reading;
         Self {
             trace_unit: unit,
             trace_from: from,
@@ -192,6 +203,7 @@ impl Settings {
             token: self.trace_token.clone(),
             rows: self.trace_rows,
             speed: self.trace_speed,
+            as_released: false,
         }
     }
 }

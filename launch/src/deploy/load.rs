@@ -196,7 +196,8 @@ fn config(args: &LoadArgs, operator: &Operator) -> Result<Config> {
     kept.trace = kept.trace.map(|_| args.dir.join(operator::TRACE).into());
     let (trace, scenario) = (crate::trace::Paths::new(args.trace.clone()), args.scenario.clone());
     let flags = Settings { duration, rate, drain, seed, trace, scenario, ..Settings::default() };
-    let config = Layers::flags_over(kept, flags)?.resolve(super::MODE)?;
+    let mut config = Layers::flags_over(kept, flags)?.resolve(super::MODE)?;
+    config.began = crate::trace::Began::earlier(operator.record.trace_digest);
     if let Some(fault) = config.scenario.faults.iter().find(|it| it.action == Action::Damage) {
         bail!("--scenario: cannot {fault}: only a local run can damage a host's files");
     }

@@ -24,7 +24,7 @@ impl Material {
         let Some(path) = &config.trace else {
             return Ok(Self { trace: None, source: Source::Synthetic });
         };
-        let trace = Trace::open(path, config.shards, &config.reading)?;
+        let trace = Trace::open_as(config.began, path, config.shards, &config.reading)?;
         let rows = trace.rows()?.map(|row| match row {
             Ok(Row { from, to, amount }) => Ok(TraceRow { from, to, amount }),
             Err(error) => Err(format!("{error:#}")),

@@ -132,8 +132,9 @@ fn keep_same_chain(
         |old: Genesis| (&old.shards, &old.params) == (&genesis.shards, &genesis.params);
     match &config.trace {
         Some(trace) if dir.genesis().ok().is_none_or(has_same_members) => bail!(
-            "{trace} is not what the run in {} began with: it needs other accounts or funds; give \
-             another --dir",
+            "{trace} gives other accounts or funds than the run in {} began with. Either it has \
+             changed, or the earlier release that began the run read it differently: name the first \
+             trace with --trace, resume with that release, or give another --dir",
             dir.display()
         ),
         _ => bail!(

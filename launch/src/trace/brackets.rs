@@ -74,6 +74,15 @@ impl<T: Default> Brackets<T> {
         }
     }
 
+    /// The open object at this depth as if it ended here, and the key of what is open in it.
+    pub(super) fn so_far(&self, depth: usize) -> Option<(Vec<u8>, Arc<str>)> {
+        let start = Some(&self.open[depth]).filter(|frame| !frame.is_list)?.start;
+        Some(match self.open.get(depth + 1) {
+            Some(inner) => ([&self.text[start..inner.start], b"null}"].concat(), inner.key.clone()),
+            None => ([&self.text[start..], b"}"].concat(), Arc::default()),
+        })
+    }
+
     pub(super) fn next(&mut self) -> Result<Option<Piece<T>>> {
         loop {
             let is_outside = self.open.is_empty();

@@ -60,8 +60,7 @@ const SYMBOL: &[&str] = &[
     "tokenname",
 ];
 const CALL: &[&str] = &["calltype", "actioncalltype", "tracetype", "type"];
-pub(super) const UNREAD: &str =
-    "passed over more columns of addresses; if one is the token, call it `token_address`";
+const RELEASED_SYMBOL: &[&str] = &["tokensymbol", "symbol", "token", "asset", "currency"];
 const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
@@ -159,6 +158,13 @@ impl Columns {
         let mut columns =
             Self { from, to, amounts, unit: units[0].or(units[1]), time, ..Self::default() };
         let is_free = |column: &usize| columns.used().all(|used| used != *column);
+        if reading.as_released {
+            let [contract, symbol] =
+                [CONTRACT, RELEASED_SYMBOL].map(|it| first(it).filter(is_free));
+            (columns.contracts[0], columns.symbol) =
+                (contract.map(|at| (Claim::Token, at)), symbol);
+            return Ok(columns);
+        }
         let claims = (0..names.len()).filter(is_free);
         let mut claims = Vec::from_iter(claims.filter_map(|at| Some((Claim::of(&names[at])?, at))));
         claims.sort_unstable();
@@ -208,7 +214,10 @@ impl Columns {
 
     /// No name shows that such a column is the token's, so the user is told of it.
     pub(super) fn is_unread_address(&self, column: usize, cell: &[u8]) -> bool {
-        self.wanted().all(|wanted| wanted != column) && cell::address(cell).is_some()
+        // Every cell is asked, and its length rules out nearly all.
+        (40..60).contains(&cell.len())
+            && self.wanted().all(|wanted| wanted != column)
+            && cell::address(cell).is_some()
     }
 
     /// Whether the amount lies next to the addresses, so that it cannot move unless they do.
@@ -250,7 +259,7 @@ impl Columns {
             token: [contract, cell(self.symbol)],
             claim,
             defect: is_delegated.then_some(Skip::DelegateCall),
-            text: Cell::default(),
+            ..Record::default()
         }
     }
 }

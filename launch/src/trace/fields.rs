@@ -12,9 +12,18 @@ use serde_json::value::RawValue;
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// In order and with repeats. Values stay text, so that a number past 2^53 loses no digit.
+#[derive(Default)]
 pub(super) struct Fields<'a>(Vec<(Text<'a>, &'a RawValue)>);
 
 impl<'a> Fields<'a> {
+    /// `repaired` holds the text if it needs mending.
+    pub(super) fn parse(text: &'a str, repaired: &'a mut String) -> Option<Self> {
+        serde_json::from_str(text).ok().or_else(|| {
+            *repaired = repair(text);
+            serde_json::from_str(repaired).ok()
+        })
+    }
+
     pub(super) fn keys(&self) -> impl Iterator<Item = &str> {
         self.0.iter().map(|(key, _)| &*key.0)
     }
@@ -40,7 +49,7 @@ pub(super) fn unquoted(raw: &str) -> Vec<u8> {
 }
 
 /// Mends what Python and people write in place of JSON. No address or amount holds these words.
-pub(super) fn repair(object: &str) -> String {
+fn repair(object: &str) -> String {
     let open = object.strip_suffix('}').and_then(|open| open.trim_end().strip_suffix(','));
     let object = open.map_or(object.to_owned(), |open| format!("{open}}}"));
     ["NaN", "-Infinity", "Infinity"]

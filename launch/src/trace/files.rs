@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use zip::ZipArchive;
 
-use super::record::Records;
+use super::columns::Columns;
+use super::record::{Record, Records};
 use super::tally::Remarks;
 use super::{Reading, layout, parquet, workbook};
 use crate::input::{self, escape_controls, is_aside, is_checksum, read_head};
@@ -140,6 +141,20 @@ fn natural(name: &str) -> Vec<(usize, Vec<u8>)> {
         false => (usize::MAX, run.to_vec()),
     };
     runs.map(key).collect()
+}
+
+/// Hive and Spark move a column out of the files, into folders called `NAME=VALUE`.
+pub(super) fn partition(path: &str, reading: &Reading, remarks: &mut Remarks) -> Record<'static> {
+    let folders = path.rsplit('/').skip(1).filter_map(|folder| folder.split_once('='));
+    let is_read = |value| value != "__HIVE_DEFAULT_PARTITION__" && !reading.as_released;
+    let (names, cells): (Vec<_>, Vec<_>) = folders
+        .filter(|(_, value)| is_read(*value))
+        .map(|(name, value)| (name.as_bytes(), value.as_bytes()))
+        .unzip();
+    let columns = Columns::named(names.iter().copied(), reading).unwrap_or_default();
+    let unread = (0..names.len()).filter(|at| columns.is_unread_address(*at, cells[*at]));
+    unread.for_each(|at| remarks.add_unread(names[at]));
+    columns.pick(0, |at| Some(cells[at].to_vec().into()))
 }
 
 /// The content decides the format. Parquet and workbooks are read out of order, so not from a pipe.

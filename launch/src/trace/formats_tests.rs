@@ -147,9 +147,10 @@ fn two_contracts_are_two_tokens_whatever_their_column_is_called() {
             assert_eq!(amounts(read(&two, pick())), [1, 2], "{two}");
         }
     }
-    for unknown in
-        ["from,to,value,sc\n@A,@B,1,@C\n", r#"{"from":"@A","to":"@B","value":1,"sc":"@C"}"#]
-    {
+    for unknown in [
+        "from,to,value,sc\n@A,@B,1,\n@A,@B,1,@C\n@A,@B,1,@C\n",
+        r#"{"from":"@A","to":"@B","value":1} {"from":"@A","to":"@B","value":1,"sc":"@C"}"#,
+    ] {
         let notes = read(unknown, Reading::default()).unwrap().0.notes();
         assert!(notes[1].ends_with("call it `token_address` (1): `sc`"), "{notes:?}");
     }
@@ -165,8 +166,62 @@ fn a_new_contract_or_a_wallet_is_no_token() {
         "from,to,value,ContractAddress\n@A,@C,1,@C\n@A,@B,2,\n",
         "from,to,value,receipt_contract_address\n@A,@B,1,@C\n@A,@B,2,\n",
         "from,to,value,address\n@A,@B,1,@A\n@A,@B,2,@B\n",
+        "from,to,value,called_contract\n@A,@B,1,\n@A,@C,2,@C\n",
+        "from,to,value,called_contract,currency\n@A,@B,1,@B,X\n@A,@C,2,@C,X\n",
     ] {
         assert_eq!(amounts(read(text, Reading::default())), [1, 2], "{text}");
+    }
+    let mut rows = ["@A,@A,@B,1\n", "@A,@B,@A,1\n", "@A,@B,@C,1\n", "@B,@B,@C,1\n"];
+    for _ in 0..rows.len() {
+        rows.rotate_left(1);
+        let text = format!("address,from,to,value\n{}", rows.concat());
+        let notes = read(&text, Reading::default()).unwrap().0.notes();
+        assert!(notes[1].ends_with("as an account, not as a token"), "{notes:?}");
+    }
+    let two = "address,from,to,value,symbol\n@A,@A,@B,1,X\n@A,@A,@B,1,Y\n";
+    assert!(read(two, Reading::default()).unwrap_err().contains("2 tokens"));
+}
+
+#[test]
+fn the_names_of_folders_tell_tokens_apart() {
+    for (column, tokens) in [("token_address", ["@A", "@C"]), ("symbol", ["X", "Y"])] {
+        let dir = tempfile::tempdir().unwrap();
+        for (token, amount) in tokens.into_iter().zip(1..) {
+            let folder = dir.path().join(expand(&format!("{column}={token}/day=1")));
+            std::fs::create_dir_all(&folder).unwrap();
+            std::fs::write(folder.join("part-0"), expand(&format!("@A,@B,{amount}\n"))).unwrap();
+        }
+        assert!(read_as(dir.path(), &Reading::default()).unwrap_err().contains("2 tokens"));
+        let second = Reading { token: Some(expand(tokens[1])), ..Reading::default() };
+        assert_eq!(amounts(read_as(dir.path(), &second)), [2]);
+    }
+}
+
+#[test]
+fn a_flag_that_has_no_effect_gets_a_note() {
+    let reading = Reading { time: Some("at".into()), little_endian: true, ..Reading::default() };
+    let notes = read("from,to,value\n@A,@B,1\n", reading).unwrap().0.notes();
+    assert!(notes[1].starts_with("--trace-time has no effect"), "{notes:?}");
+    assert!(notes[2].starts_with("--trace-little-endian has no effect"), "{notes:?}");
+}
+
+#[test]
+fn a_released_run_keeps_the_transfers_that_it_began_with() {
+    for (text, then) in [
+        ("from,to,value,type\n@A,@B,1,call\n@A,@B,0,delegatecall\n", &[1, 0][..]),
+        ("from,to,value,contract\n@A,@B,1,@C\n@B,@C,2,@A\n", &[1, 2]),
+        (r#"{"from":"@A","to":"@B","value":1,"calls":[{"from":"@B","to":"@A","value":2}]}"#, &[1]),
+    ] {
+        let file = saved(expand(text));
+        let open =
+            |began| Trace::open_as(began, &file.path().to_owned().into(), 1, &Reading::default());
+        let first = open(Began::Released).unwrap();
+        assert_eq!(Vec::from_iter(first.rows().unwrap().map(|row| row.unwrap().amount)), then);
+        assert!(first.survey.notes().concat().contains("earlier release"));
+        let digest = |began| open(began).ok().map(|trace| trace.survey.digest);
+        assert_eq!(digest(Began::With(first.survey.digest)), Some(first.survey.digest));
+        assert_ne!(digest(Began::Now), Some(first.survey.digest));
+        assert_eq!(digest(Began::With(Hash::ZERO)), digest(Began::Now));
     }
 }
 

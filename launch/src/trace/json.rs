@@ -1,74 +1,43 @@
 //! Records of JSON. Each object is judged by its own keys, wherever it lies and however late.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::brackets::{Brackets, Frame, Piece};
-use super::columns::{Claim, Columns, UNREAD};
-use super::fields::{Fields, repair, unquoted};
-use super::record::{DECORATION, Record, Records, Skip};
+use super::columns::{Claim, Columns};
+use super::fields::{Fields, unquoted};
+use super::record::{Cell, DECORATION, Record, Records, Skip};
+use super::signs::{Inside, failure, has_address, is_row_around_rows, roles};
 use super::tally::Remarks;
-use super::{Reading, cell};
+use super::waiting::{CALLS, Entry, Kind, Waiting, entry};
+use super::{Reading, cell, tokens};
 use crate::input::{Stream, decode, excerpt};
 
-/// Only the end of an object tells what those in it are, so the newest records wait.
+/// Past this, the older half of the waiting records goes by what their objects have said so far.
 const MOST_WAITING_BYTES: usize = 16 << 20;
 /// Most objects repeat the keys of a recent one, and with them the columns.
 const RECENT_SHAPES: usize = 16;
-/// An account, a token, a number or an error may be an object, for which one of these stands.
+/// An account, a token or an error may be an object, for which one of these stands.
 const STAND_INS: &[&str] = &["hash", "address", "address_hash", "id", "symbol", "hex", "message"];
+/// And so for an amount or a time.
+const NUMBERS: &[&str] = &["hex", "raw", "value", "amount"];
 const LONGEST_STAND_IN: usize = 1024;
-/// The key under which a node's tracer lists the calls that a call makes.
-const CALLS: &str = "calls";
+/// A page's `token` that is longer leads to the next page.
+const LONGEST_SYMBOL: usize = 20;
 
 pub(super) struct Json {
     brackets: Brackets<Inside>,
     reading: Arc<Reading>,
-    waiting: VecDeque<Box<Entry>>,
-    waiting_bytes: usize,
+    waiting: Waiting,
+    is_overfull: bool,
     shapes: VecDeque<(Vec<String>, Columns)>,
     /// The format and the keys in use, from the first object that has all three.
     layout: Option<String>,
-    unread_keys: Vec<Vec<u8>>,
+    unread_keys: Vec<String>,
     first_lack: Option<String>,
     first_key: Option<Arc<str>>,
-}
-
-/// What has been found in an object or a list, at any depth.
-#[derive(Default)]
-struct Inside {
-    /// So many of the last entries are its own.
-    entries: usize,
-    has_rows: bool,
-    has_list: bool,
-    /// One of its own values is a row, which it then only describes.
-    wraps_row: bool,
-    /// Of a list: its items that hold no row, and whether any has an amount.
-    barren: Option<Box<Entry>>,
-    has_amounts: bool,
-}
-
-struct Entry {
-    kind: Kind,
-    key: Arc<str>,
-    record: Record<'static>,
-    bytes: usize,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Row,
-    /// A transfer that details another, as a log does.
-    Detail,
-    Barren(u64),
-    Comment,
-}
-
-fn entry(kind: Kind, key: Arc<str>, record: Record<'static>) -> Box<Entry> {
-    Box::new(Entry { kind, key, bytes: size_of::<Entry>() + record.bytes(), record })
 }
 
 fn quote(line: u64, text: &[u8], defect: Option<Skip>) -> Record<'static> {
@@ -81,8 +50,8 @@ impl Json {
         Self {
             brackets: Brackets::new(text, first_line),
             reading,
-            waiting: VecDeque::new(),
-            waiting_bytes: 0,
+            waiting: Waiting::default(),
+            is_overfull: false,
             shapes: VecDeque::new(),
             layout: None,
             unread_keys: Vec::new(),
@@ -98,8 +67,9 @@ impl Json {
                 return self.object(frame, &decode(&text)).with_context(|| format!("line {line}"));
             }
             Piece::List(Frame { mut inside, .. }) => {
+                inside.has_page |= inside.has_rows || inside.barren.is_none();
                 let barren = inside.barren.take().filter(|_| inside.has_rows || inside.has_amounts);
-                barren.into_iter().for_each(|entry| self.push(entry));
+                barren.into_iter().for_each(|entry| self.push(entry, 0));
                 self.merge(&Inside { has_list: true, ..inside });
                 return Ok(());
             }
@@ -115,33 +85,32 @@ impl Json {
                 (Kind::Row, quote(line, &text, Some(defect)))
             }
         };
-        self.push(entry(kind, Arc::default(), record));
+        self.push(entry(kind, Arc::default(), record), 0);
         Ok(())
     }
 
     fn object(&mut self, mut frame: Frame<Inside>, text: &str) -> Result<()> {
         let mut repaired = String::new();
-        let parsed = serde_json::from_str::<Fields>(text).or_else(|_| {
-            repaired = repair(text);
-            serde_json::from_str(&repaired)
-        });
-        let stand_in = parsed.as_ref().ok().and_then(|fields| fields.first(STAND_INS));
+        let parsed = Fields::parse(text, &mut repaired);
+        let is_number = !frame.stands_alone
+            && !self.reading.as_released
+            && Columns::named([frame.key.as_bytes()], &self.reading)
+                .is_ok_and(|key| key.amounts[0].or(key.time).is_some());
+        let stand_in =
+            parsed.as_ref().and_then(|it| it.first(if is_number { NUMBERS } else { STAND_INS }));
         self.brackets.put(stand_in.filter(|raw| raw.len() <= LONGEST_STAND_IN).unwrap_or("{}"));
-        let record = match parsed {
-            Ok(fields) => self.judge(&mut frame, &fields, text)?,
-            Err(_) => Some(quote(frame.line, text.as_bytes(), Some(Skip::BadJson))),
+        let row = match parsed {
+            Some(fields) => self.judge(&frame, (&fields, text), is_number)?,
+            None => Some((Kind::Row, quote(frame.line, text.as_bytes(), Some(Skip::BadJson)))),
         };
+        frame.inside.has_page &= row.is_none();
         self.merge(&frame.inside);
-        if let Some(record) = record {
+        if let Some((kind, record)) = row {
             if let Some(outer) = self.brackets.open.last_mut() {
-                outer.inside.wraps_row |= !frame.stands_alone;
+                outer.inside.wraps_row |= !frame.stands_alone && kind == Kind::Row;
             }
-            self.push(entry(Kind::Row, frame.key, record));
             // A call comes before those that it makes.
-            let entries = self.waiting.len().min(frame.inside.entries + 1);
-            let last = self.waiting.pop_back();
-            last.into_iter()
-                .for_each(|last| self.waiting.insert(self.waiting.len() + 1 - entries, last));
+            self.push(entry(kind, frame.key, record), frame.inside.entries);
         }
         Ok(())
     }
@@ -149,10 +118,10 @@ impl Json {
     /// The row that an object is, if it is one.
     fn judge(
         &mut self,
-        frame: &mut Frame<Inside>,
-        fields: &Fields,
-        text: &str,
-    ) -> Result<Option<Record<'static>>> {
+        frame: &Frame<Inside>,
+        (fields, text): (&Fields, &str),
+        is_number: bool,
+    ) -> Result<Option<(Kind, Record<'static>)>> {
         let (is_top, is_action) = (self.brackets.open.is_empty(), &*frame.key == "action");
         let is_placed =
             frame.stands_alone || is_action || ["result", "data"].contains(&&*frame.key);
@@ -160,35 +129,95 @@ impl Json {
             Err(_) if !is_placed => Columns::default(),
             columns => columns?,
         };
-        let record = columns.pick(frame.line, |column| Some(fields.cell(column).into()));
-        let roles = [columns.from, columns.to, columns.amounts[0]].iter().flatten().count();
-        let is_address = |cell: &[u8]| cell::address(cell).is_some();
-        let has_address = is_address(&record.from) || is_address(&record.to);
-        let failure = || failure(fields, &frame.inside, text, is_top).filter(|_| is_placed);
-        let is_row = match (frame.inside.has_rows, roles) {
-            (true, 2..) if fields.first(&[CALLS]).is_some() => true,
-            (true, _) => roles == 3 && has_address,
+        let mut record = columns.pick(frame.line, |column| Some(fields.cell(column).into()));
+        let (inside, roles, has_address) = (&frame.inside, roles(&columns), has_address(&record));
+        let failure = || failure(fields, inside, text, is_top).filter(|_| is_placed);
+        let is_row = match (inside.has_rows, roles) {
+            (true, _) => is_row_around_rows(fields, &columns, &record),
             (false, 2..) => is_placed || has_address,
             (false, 1) if is_top || is_action || is_placed && has_address => true,
             // Its keys may be unknown ones.
             (false, _) => {
-                let addresses = fields.values().filter(|raw| is_address(raw.as_bytes()));
-                (is_top && !frame.inside.has_list || is_placed && addresses.count() >= 2)
+                let addresses = fields.values().filter_map(|raw| cell::address(raw.as_bytes()));
+                (is_top && !inside.has_list || is_placed && addresses.count() >= 2)
                     && failure().is_none()
             }
         };
+        let gone = inside.entries.saturating_sub(self.waiting.len()) as u64;
         if is_row {
+            ensure!(
+                gone == 0 || !inside.was_no_row,
+                "a row holds over 16 MiB of other transfers before its own keys; put those first"
+            );
             self.name_keys(frame, fields, &columns);
-            self.keep_calls(&mut frame.inside)?;
-            return Ok(Some(record));
+            self.waiting.enclose(inside.entries, !self.reading.as_released);
+            record.inherit(&inside.of_amount);
+            if is_placed || roles == 3 && !self.reading.as_released {
+                return Ok(Some((Kind::Row, record)));
+            }
+            return Ok(Some((Kind::Loose, record)));
         }
-        self.hand_down(&record, &frame.inside);
+        let outer = self.heritage(record, inside.wraps_row);
+        let missed = if inside.had_no_token && outer.has_token() { gone } else { 0 };
+        ensure!(
+            missed == 0 || tokens::choice(&self.reading).is_none(),
+            "it names its token after over 16 MiB of transfers; for --trace-token, put that key first"
+        );
+        self.waiting.hand_down(inside.entries, &outer, missed);
+        if inside.has_page || frame.stands_alone {
+            let kind = if inside.has_page { Kind::Barren(1) } else { Kind::Row };
+            self.waiting.decide_loose(inside.entries, kind);
+        }
+        if let Some(row) = self.brackets.open.last_mut().filter(|_| is_number) {
+            row.inside.of_amount = outer;
+        }
         let failure =
             failure().map(|raw| quote(frame.line, &unquoted(raw), Some(Skip::ErrorAnswer)));
-        if failure.is_none() && !frame.inside.has_rows && frame.stands_alone {
+        if failure.is_none() && !inside.has_rows && frame.stands_alone {
             self.barren(frame.line, text.as_bytes(), columns.amounts[0].is_some());
         }
-        Ok(failure)
+        Ok(failure.map(|record| (Kind::Row, record)))
+    }
+
+    /// Judges the open objects by their keys so far, since their records can wait no longer.
+    fn judge_early(&mut self) {
+        let mut count = 0;
+        for depth in (0..self.brackets.open.len()).rev() {
+            let Inside { entries, wraps_row, .. } = self.brackets.open[depth].inside;
+            count += entries;
+            let Some((text, inner_key)) = self.brackets.so_far(depth) else { continue };
+            let (text, mut repaired) = (decode(&text), String::new());
+            let fields = Fields::parse(&text, &mut repaired).unwrap_or_default();
+            let columns = self.columns(&fields).unwrap_or_default();
+            let record = columns.pick(0, |column| Some(fields.cell(column).into()));
+            if is_row_around_rows(&fields, &columns, &record) {
+                self.waiting.enclose(count, !self.reading.as_released);
+                continue;
+            }
+            let outer = self.heritage(record, wraps_row);
+            self.waiting.hand_down(count, &outer, 0);
+            let inside = &mut self.brackets.open[depth].inside;
+            inside.was_no_row |= &*inner_key != CALLS && count > self.waiting.len() / 2;
+            inside.had_no_token |= !outer.has_token() && count > self.waiting.len() / 2;
+            if count > entries {
+                self.waiting.decide_loose(count, Kind::Barren(1));
+            }
+        }
+    }
+
+    /// The time and the token that an object gives to the rows in it.
+    fn heritage(&self, outer: Record<'static>, wraps_row: bool) -> Record<'static> {
+        let Record { mut time, token: [contract, symbol], claim, .. } = outer;
+        time.to_mut().truncate(LONGEST_STAND_IN);
+        let is_contract =
+            cell::address(&contract).is_some() && (wraps_row || claim != Claim::Owner);
+        let is_symbol = symbol.len() <= LONGEST_SYMBOL
+            && !symbol.starts_with(b"{")
+            && !symbol.starts_with(b"[");
+        let token = [(contract, is_contract), (symbol, is_symbol)].map(|(cell, is_one)| {
+            if is_one && !self.reading.as_released { cell } else { Cell::default() }
+        });
+        Record { time, token, claim, ..Record::default() }
     }
 
     fn columns(&mut self, fields: &Fields) -> Result<Columns> {
@@ -199,7 +228,9 @@ impl Json {
         // So `trace_block` writes a contract that destroys itself.
         let refund = ["address", "refundAddress", "balance"];
         let columns = match refund.map(|name| fields.keys().position(|key| key == name)) {
-            [Some(from), Some(to), Some(amount)] => Columns::at(from, to, amount),
+            [Some(from), Some(to), Some(amount)] if !self.reading.as_released => {
+                Columns::at(from, to, amount)
+            }
             _ => Columns::named(fields.keys().map(str::as_bytes), &self.reading)?,
         };
         self.shapes.truncate(RECENT_SHAPES - 1);
@@ -208,6 +239,16 @@ impl Json {
     }
 
     fn name_keys(&mut self, frame: &Frame<Inside>, fields: &Fields, columns: &Columns) {
+        let has_recipient = || columns.to.is_some_and(|at| !cell::is_missing(&fields.cell(at)));
+        for (at, (key, raw)) in fields.keys().zip(fields.values()).enumerate() {
+            if columns.is_unread_address(at, raw.as_bytes())
+                && has_recipient()
+                && self.unread_keys.len() < RECENT_SHAPES
+                && !self.unread_keys.iter().any(|it| it == key)
+            {
+                self.unread_keys.push(key.to_owned());
+            }
+        }
         if self.layout.is_some() {
             return;
         }
@@ -215,9 +256,6 @@ impl Json {
         if let Some(lack) = columns.lack(keys.iter().copied(), &self.reading) {
             self.first_lack.get_or_insert_with(|| format!("line {line} has no key for {lack}"));
         } else {
-            let unread =
-                (0..keys.len()).filter(|at| columns.is_unread_address(*at, &fields.cell(*at)));
-            self.unread_keys = unread.map(|at| keys[at].to_vec()).collect();
             let Brackets { open, outer_lists, line: end, .. } = &self.brackets;
             let is_line = open.is_empty() && *outer_lists == 0 && *end == line;
             let format = if is_line { "JSON lines" } else { "JSON" };
@@ -225,49 +263,10 @@ impl Json {
         }
     }
 
-    /// Of all that lies in a row, only its calls are rows too.
-    fn keep_calls(&mut self, inside: &mut Inside) -> Result<()> {
-        let first = self.waiting.len().checked_sub(inside.entries);
-        let mut entries =
-            self.waiting.split_off(first.context("it holds over 16 MiB of transfers")?);
-        entries.retain_mut(|entry| {
-            let Record { from, to, amount, .. } = &entry.record;
-            let is_call = &*entry.key == CALLS;
-            if !is_call && [from, to, amount].iter().all(|cell| !cell.is_empty()) {
-                entry.kind = Kind::Detail;
-            }
-            let is_kept = is_call || entry.kind == Kind::Detail;
-            self.waiting_bytes -= if is_kept { 0 } else { entry.bytes };
-            is_kept
-        });
-        inside.entries = entries.len();
-        self.waiting.append(&mut entries);
-        Ok(())
-    }
-
-    /// A block may give the time of its rows, and a log or a page their token.
-    fn hand_down(&mut self, outer: &Record<'static>, inside: &Inside) {
-        let has_token = cell::address(&outer.token[0]).is_some()
-            && (inside.wraps_row || outer.claim != Claim::Owner);
-        if !has_token && outer.time.is_empty() {
-            return;
-        }
-        let time = &outer.time[..outer.time.len().min(LONGEST_STAND_IN)];
-        for entry in self.waiting.iter_mut().rev().take(inside.entries) {
-            let record = &mut entry.record;
-            if record.time.is_empty() {
-                record.time = Cow::Owned(time.into());
-            }
-            if has_token && record.token[0].is_empty() {
-                (record.token[0], record.claim) = (outer.token[0].clone(), outer.claim);
-            }
-        }
-    }
-
     /// Beside rows, an item without any is a hole. A list of other things is not.
     fn barren(&mut self, line: u64, text: &[u8], has_amount: bool) {
         let Some(Frame { inside, key, .. }) = self.brackets.open.last_mut() else {
-            return self.push(entry(Kind::Barren(1), Arc::default(), quote(line, text, None)));
+            return self.push(entry(Kind::Barren(1), Arc::default(), quote(line, text, None)), 0);
         };
         inside.has_amounts |= has_amount;
         let first = || entry(Kind::Barren(0), key.clone(), quote(line, text, None));
@@ -276,10 +275,10 @@ impl Json {
         }
     }
 
-    fn push(&mut self, entry: Box<Entry>) {
-        self.merge(&Inside { entries: 1, has_rows: entry.kind == Kind::Row, ..Inside::default() });
-        self.waiting_bytes += entry.bytes;
-        self.waiting.push_back(entry);
+    fn push(&mut self, entry: Box<Entry>, before: usize) {
+        let has_rows = matches!(entry.kind, Kind::Row | Kind::Loose);
+        self.merge(&Inside { entries: 1, has_rows, ..Inside::default() });
+        self.waiting.insert_before(before, entry);
     }
 
     fn merge(&mut self, inner: &Inside) {
@@ -287,50 +286,31 @@ impl Json {
             inside.entries += inner.entries;
             inside.has_rows |= inner.has_rows;
             inside.has_list |= inner.has_list;
+            inside.has_page |= inner.has_page;
         }
     }
 
     fn next_entry(&mut self) -> Result<Option<Box<Entry>>> {
-        while self.waiting.is_empty()
-            || !self.brackets.open.is_empty() && self.waiting_bytes <= MOST_WAITING_BYTES
-        {
+        self.is_overfull &= self.waiting.bytes > MOST_WAITING_BYTES / 2;
+        while self.waiting.len() == 0 || !self.brackets.open.is_empty() && !self.is_overfull {
             let piece = self.brackets.next();
             match piece.with_context(|| format!("line {}", self.brackets.line))? {
                 Some(piece) => self.take(piece)?,
                 None => break,
             }
+            self.is_overfull = self.waiting.bytes > MOST_WAITING_BYTES;
+            if self.is_overfull {
+                self.judge_early();
+            }
         }
-        Ok(self.waiting.pop_front().inspect(|entry| self.waiting_bytes -= entry.bytes))
-    }
-}
-
-/// What an answer says that is an error, or has no result.
-fn failure<'a>(
-    fields: &Fields<'a>,
-    inside: &Inside,
-    text: &'a str,
-    is_top: bool,
-) -> Option<&'a str> {
-    let is_set = |raw: &&str| !["null", "false", "0", "\"0\"", "\"\"", "[]"].contains(raw);
-    // Around a row, an error only marks that call as failed.
-    let error = fields.first(&["error", "errors"]).filter(is_set).filter(|_| !inside.wraps_row);
-    if error.is_some() || inside.has_rows || inside.has_list {
-        return error;
-    }
-    let message = fields.first(&["message", "detail"]);
-    match fields.first(&["result", "data"]) {
-        Some("null") => message.or(Some(text)),
-        _ => fields
-            .first(&["result"])
-            .filter(|raw| raw.starts_with('"'))
-            .or(message.filter(|_| is_top)),
+        Ok(self.waiting.pop())
     }
 }
 
 impl Records for Json {
     fn next(&mut self, remarks: &mut Remarks) -> Result<Option<Record<'_>>> {
         while let Some(entry) = self.next_entry()? {
-            self.unread_keys.drain(..).for_each(|key| remarks.add(UNREAD, 1, 0, &key));
+            self.unread_keys.drain(..).for_each(|key| remarks.add_unread(key.as_bytes()));
             let Entry { kind, key, record, .. } = *entry;
             let mut remark = |words: &str, count| {
                 let under = if key.is_empty() { "" } else { &format!(" under {}", excerpt(&key)) };
@@ -340,7 +320,8 @@ impl Records for Json {
                 Kind::Detail => remark("passed over transfers inside another,", 1),
                 Kind::Barren(count) => remark("passed over JSON without a transfer", count),
                 Kind::Comment => remark(DECORATION, 1),
-                Kind::Row => {
+                Kind::Part => {}
+                Kind::Row | Kind::Loose => {
                     let is_read = record.defect.is_none();
                     if is_read && *self.first_key.get_or_insert_with(|| key.clone()) != key {
                         remark("also read rows", 1);

@@ -107,3 +107,64 @@ fn an_envelope_gives_the_rows_of_all_its_lists_and_is_no_row_itself() {
         (vec![1, 2, 4], "also read rows under `got` (2), first on line 2".into())
     );
 }
+
+#[test]
+fn an_object_too_large_to_wait_for_is_read_like_a_small_one() {
+    // Long amounts fill the window with few rows.
+    let row = format!(r#"{{"from":"@A","to":"@B","value":"{}1"}}"#, " ".repeat(20_000));
+    let many = vec![row; 1000].join(",");
+    let survey = |text: &str, reading: &Reading| {
+        let file = saved(expand(&rows(text)).replace("MANY", &expand(&many)));
+        let trace = Trace::open(&file.path().to_owned().into(), 1, reading);
+        trace.map(|trace| trace.survey).map_err(|error| format!("{error:#}"))
+    };
+    let timed = Reading { speed: Some(1.0), ..Reading::default() };
+    let early = survey(r#"{"contract":"@C","time":7,"transfers":[MANY]}"#, &timed).unwrap();
+    assert!(early.notes()[1].ends_with("(1000 rows)") && early.due[0].1 == 1000);
+
+    let (late, plain) = (r#"{"result":[MANY],"symbol":"X"}"#, Reading::default());
+    let pages = survey(&format!("{late}\n{}", late.replace("MANY", "{$1}")), &plain).unwrap();
+    assert_eq!(pages.notes()[1], "the token is `X` (1001 rows)");
+    let chosen = Reading { token: Some("X".into()), ..Reading::default() };
+    assert!(survey(late, &chosen).unwrap_err().contains("put that key first"));
+
+    for (call, total) in [
+        (r#"{"from":"@A","to":"@B","calls":[MANY],"value":5}"#, 1005),
+        (r#"{$5,"logs":[MANY]}"#, 5),
+    ] {
+        assert_eq!(survey(call, &plain).unwrap().total_amount, total, "{call}");
+    }
+    assert!(survey(r#"{"logs":[MANY],$5}"#, &plain).unwrap_err().contains("put those first"));
+}
+
+#[test]
+fn the_filter_of_a_query_is_no_row() {
+    let filter = r#""filter":{"from":"@A","to":"@B"}"#;
+    let text = format!("{{{filter},\"result\":[{{$1}}]}}\n{{\"result\":[],{filter}}}");
+    let (survey, _) = read(&rows(&text)).unwrap();
+    assert_eq!((survey.rows, survey.total_amount), (1, 1));
+    let logs = r#"{"logs":[{"args":{$1}},{"args":{"from":"@A","to":"@B"},"topics":["0x1"]}]}"#;
+    assert!(outcome(logs).1.contains("1 row with no amount"));
+}
+
+#[test]
+fn an_amount_that_is_an_object_is_never_its_id() {
+    let row = |amount| format!(r#"{{"from":{{"id":"@A"}},"to":"@B","amount":{amount}}}"#);
+    let text =
+        [r#"{"id":1,"value":"20"}"#, r#"{"id":2,"raw":30}"#, r#"{"hex":"0x28"}"#, r#"{"id":3}"#];
+    let (amounts, notes) = outcome(&text.map(row).join("\n"));
+    assert!(amounts == [20, 30, 40] && notes.contains("not a number, on line 4"), "{notes}");
+    let two = [r#"{"value":1,"currency":"X"}"#, r#"{"value":1,"currency":"Y"}"#];
+    assert!(read(&two.map(row).join("\n")).unwrap_err().contains("2 tokens"));
+}
+
+#[test]
+fn a_page_gives_its_symbol_to_its_rows_but_not_its_cursor() {
+    let pages = |key: &str, names: [&str; 2]| {
+        rows(&names.map(|name| format!(r#"{{"{key}":"{name}","transfers":[{{$1}}]}}"#)).join("\n"))
+    };
+    for key in ["symbol", "token"] {
+        assert!(read(&pages(key, ["USDC", "DAI"])).unwrap_err().contains("2 tokens"));
+    }
+    assert_eq!(outcome(&pages("token", [&"x".repeat(24), &"y".repeat(24)])).0, [1, 1]);
+}

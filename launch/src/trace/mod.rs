@@ -27,6 +27,8 @@ mod properties;
 mod reader;
 mod reading;
 mod record;
+mod replay;
+mod signs;
 mod survey;
 mod table;
 mod tally;
@@ -34,13 +36,14 @@ mod tally;
 mod tests;
 mod times;
 mod tokens;
+mod waiting;
 mod workbook;
 mod xls;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use spchain_proto::Hash;
 
 pub(crate) use amount::Unit;
@@ -49,7 +52,7 @@ pub(crate) use command::{TraceArgs, run};
 pub(crate) use files::Paths;
 use reader::{Part, Reader};
 pub(crate) use reading::Reading;
-use survey::Digest;
+use replay::Rows;
 pub(crate) use survey::Survey;
 use tally::Remarks;
 
@@ -61,6 +64,22 @@ pub(crate) struct Row {
     pub(crate) from: [u8; 20],
     pub(crate) to: [u8; 20],
     pub(crate) amount: u128,
+}
+
+/// What a run knows of the transfers that it began with.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Began {
+    #[default]
+    Now,
+    /// One of the first two releases made it, and kept no digest.
+    Released,
+    With(Hash),
+}
+
+impl Began {
+    pub(crate) fn earlier(digest: Option<Hash>) -> Self {
+        digest.map_or(Self::Released, Self::With)
+    }
 }
 
 /// Files that hold at least one transfer.
@@ -94,53 +113,35 @@ impl Trace {
         Ok(Self { name, parts, is_pipe, reading, survey })
     }
 
+    /// A run that began with the trace as the first two releases read it goes on so.
+    pub(crate) fn open_as(
+        began: Began,
+        paths: &Paths,
+        shards: u32,
+        reading: &Reading,
+    ) -> Result<Self> {
+        let today = Self::open(paths, shards, reading);
+        let digest = today.as_ref().ok().map(|trace| trace.survey.digest);
+        let is_pipe = today.as_ref().is_ok_and(|trace| trace.is_pipe);
+        if began == Began::Now || is_pipe || digest.map(Began::With) == Some(began) {
+            return today;
+        }
+        let released = Self::open(paths, shards, &Reading { as_released: true, ..reading.clone() });
+        let fits =
+            |old: Hash| Some(old) != digest && [Began::Released, Began::With(old)].contains(&began);
+        released.ok().filter(|trace| fits(trace.survey.digest)).map_or(today, Ok)
+    }
+
     /// The surveyed transfers, in the order of the files.
     pub(crate) fn rows(&self) -> Result<Rows> {
-        let name = self.name.clone();
+        let name = &self.name;
         ensure!(
             !self.is_pipe,
             "{name}: a replay reads its trace twice, so it needs a file, not a pipe"
         );
         let reading = Arc::new(Reading { speed: None, ..Reading::clone(&self.reading) });
         let reader = Reader::new(self.parts.clone(), reading, self.survey.notation);
-        let (left, surveyed) = (self.survey.transfers, self.survey.digest);
-        Ok(Rows { name, reader, left, surveyed, seen: Digest::default() })
-    }
-}
-
-/// The second pass over a trace. It ends after an error. Rows appended since the survey are left
-/// out, and any other change to the transfers is an error, at the latest in place of the last one.
-pub(crate) struct Rows {
-    name: String,
-    reader: Reader,
-    left: u64,
-    surveyed: Hash,
-    seen: Digest,
-}
-
-impl Rows {
-    fn next_transfer(&mut self) -> Result<Row> {
-        let changed = || format!("{}: the file changed while it was replayed", self.name);
-        loop {
-            if let Ok(row) = self.reader.next()?.with_context(changed)? {
-                self.seen.add(&row);
-                ensure!(self.left > 0 || self.seen.finish() == self.surveyed, changed());
-                return Ok(row);
-            }
-        }
-    }
-}
-
-impl Iterator for Rows {
-    type Item = Result<Row>;
-
-    fn next(&mut self) -> Option<Result<Row>> {
-        self.left = self.left.checked_sub(1)?;
-        let row = self.next_transfer();
-        if row.is_err() {
-            self.left = 0;
-        }
-        Some(row)
+        Ok(Rows::new(reader, &self.survey))
     }
 }
 

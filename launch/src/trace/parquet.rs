@@ -232,4 +232,8 @@ impl Records for Parquet {
     fn doubt(&self) -> Option<String> {
         None
     }
+
+    fn has_byte_order(&self) -> bool {
+        self.amounts != Bytes::Text
+    }
 }

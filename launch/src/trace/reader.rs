@@ -12,7 +12,7 @@ use super::record::{Empty, Record, Records, Skip};
 use super::tally::{Remarks, Tally};
 use super::times::Times;
 use super::tokens::Tokens;
-use super::{Reading, Row, cell};
+use super::{Reading, Row, cell, files};
 use crate::input::decode;
 
 /// So much of an account's name is kept for showing.
@@ -30,6 +30,8 @@ pub(super) struct Reader {
     part: usize,
     rows_before_part: u64,
     records: Option<Box<dyn Records>>,
+    /// What the names of its folders say of the present file's rows.
+    partition: Record<'static>,
     reading: Arc<Reading>,
     notation: Notation,
 }
@@ -52,6 +54,7 @@ pub(super) struct Found {
     pub(super) layout: String,
     pub(super) doubts: Vec<String>,
     pub(super) point_is_unusual: bool,
+    pub(super) has_byte_order: bool,
 }
 
 impl Reader {
@@ -62,6 +65,7 @@ impl Reader {
             part: 0,
             rows_before_part: 0,
             records: None,
+            partition: Record::default(),
             reading,
             notation,
         }
@@ -84,6 +88,16 @@ impl Reader {
         Ok(None)
     }
 
+    /// The file of the last row.
+    pub(super) fn part(&self) -> usize {
+        self.part
+    }
+
+    /// Leaves out the rest of the files before this one.
+    pub(super) fn go_to(&mut self, part: usize) {
+        (self.part..part).for_each(|_| self.close_part());
+    }
+
     fn close_part(&mut self) {
         let (found, name) = (&mut self.found, &self.parts[self.part].0);
         let (is_alone, has_rows) = (self.parts.len() == 1, found.rows > self.rows_before_part);
@@ -96,6 +110,7 @@ impl Reader {
                 found.layout = records.describe();
             }
             found.point_is_unusual |= has_rows && !records.point_is_usual();
+            found.has_byte_order |= records.has_byte_order();
             let named = |doubt| if is_alone { doubt } else { format!("{name}: {doubt}") };
             found.doubts.extend(records.doubt().map(named));
             found.doubts.truncate(MOST_DOUBTS);
@@ -110,9 +125,14 @@ impl Reader {
         }
         let records = match &mut self.records {
             Some(records) => records,
-            none => none.insert(self.parts[self.part].1(reading, &mut found.remarks)?),
+            none => {
+                let (name, open) = &self.parts[self.part];
+                self.partition = files::partition(name, reading, &mut found.remarks);
+                none.insert(open(reading, &mut found.remarks)?)
+            }
         };
-        let Some(record) = records.next(&mut found.remarks)? else { return Ok(None) };
+        let Some(mut record) = records.next(&mut found.remarks)? else { return Ok(None) };
+        record.inherit(&self.partition);
         found.rows += 1;
         let outcome = transfer(&record, (self.notation, reading), found).and_then(|row| {
             found.total_amount =
@@ -164,7 +184,7 @@ fn transfer(
     let from = account(&record.from, Skip::NoSender, Skip::BadSender);
     let to = account(&record.to, Skip::NoRecipient, Skip::BadRecipient);
     let (from, to, evidence) = (from?, to?, &mut found.evidence);
-    if !found.tokens.takes(record, reading.token.as_deref()) {
+    if !found.tokens.takes(record, reading) {
         return Err(Skip::OtherToken);
     }
     let mut read = |cell| {

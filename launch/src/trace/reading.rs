@@ -34,6 +34,9 @@ pub(crate) struct Reading {
     /// Replay it at its own times, so many times as fast; in place of --rate
     #[arg(long = "trace-speed", id = "trace_speed", value_name = "FACTOR")]
     pub(crate) speed: Option<f64>,
+    /// Take the transfers that the first two releases took, for a run that one of them began.
+    #[arg(skip)]
+    pub(crate) as_released: bool,
 }
 
 impl Reading {

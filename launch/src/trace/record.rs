@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::amount::Unit;
+use super::cell;
 use super::columns::Claim;
 use super::tally::Remarks;
 use crate::input::Stream;
@@ -80,6 +81,8 @@ pub(super) struct Record<'a> {
     /// The contract and the symbol.
     pub(super) token: [Cell<'a>; 2],
     pub(super) claim: Claim,
+    /// So many earlier rows are of this token too, and were given before it was known.
+    pub(super) missed: u64,
     /// Set when it is no transfer, whatever those cells hold.
     pub(super) defect: Option<Skip>,
     /// What a note on it quotes.
@@ -87,6 +90,23 @@ pub(super) struct Record<'a> {
 }
 
 impl Record<'_> {
+    pub(super) fn has_token(&self) -> bool {
+        self.token.iter().any(|cell| !cell.is_empty() && !cell::is_missing(cell))
+    }
+
+    /// Takes the time and the token of what lies around it, where it has none.
+    pub(super) fn inherit(&mut self, outer: &Record<'static>) {
+        if self.time.is_empty() {
+            self.time = outer.time.clone();
+        }
+        if !outer.token[1].is_empty() && !self.has_token() {
+            self.token[1] = outer.token[1].clone();
+        }
+        if !outer.token[0].is_empty() && cell::is_missing(&self.token[0]) {
+            (self.token[0], self.claim) = (outer.token[0].clone(), outer.claim);
+        }
+    }
+
     pub(super) fn bytes(&self) -> usize {
         let cells = [&self.from, &self.to, &self.amount, &self.time, &self.text].into_iter();
         cells.chain(&self.amount_out).chain(&self.token).map(|cell| cell.len()).sum()
@@ -105,6 +125,11 @@ pub(super) trait Records: Send {
 
     /// Something in the shape of the rows so far that may explain a surprising result.
     fn doubt(&self) -> Option<String>;
+
+    /// Whether the amounts are plain bytes.
+    fn has_byte_order(&self) -> bool {
+        false
+    }
 }
 
 /// Bounds the memory of one record. The owner calls [`Bounded::renew`] before each.

@@ -1,6 +1,7 @@
 //! The first pass: what a trace holds, and what each address needs at genesis.
 
 use std::collections::{BTreeMap, HashMap};
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,8 @@ use crate::output;
 
 /// Between two looks at the clock, for the line that shows the progress.
 const ROWS_PER_LOOK: u64 = 16_384;
+/// A replay reads so many transfers ahead, to check them.
+pub(super) const CHUNK: usize = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Survey {
@@ -36,14 +39,24 @@ pub(crate) struct Survey {
     /// For a replay at the trace's own times: each moment, and the transfers due by then.
     pub(crate) due: Vec<(Duration, u64)>,
     pub(crate) digest: Hash,
+    pub(super) marks: Vec<Mark>,
     pub(super) files: Vec<String>,
     pub(super) token: Option<String>,
-    pub(super) has_serial_days: bool,
+    /// The notes on how it was read, besides the unit and the token.
+    manner: Vec<&'static str>,
     pub(super) unit_reason: String,
     pub(super) layout: String,
     pub(super) doubts: Vec<String>,
     pub(super) remarks: Remarks,
     pub(super) notation: Notation,
+}
+
+/// A chunk of one file's transfers, and the digest of the trace up to its end.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mark {
+    pub(super) file: usize,
+    pub(super) transfers: usize,
+    pub(super) digest: Hash,
 }
 
 /// Of the transfers and their order, and nothing else. Run folders keep it, so it never changes.
@@ -110,7 +123,8 @@ impl Survey {
         reader.found.names = Some(BTreeMap::new());
         reader.found.remarks = remarks.clone();
         let (mut transfers, mut cross_shard) = (0, 0);
-        let mut digest = Digest::default();
+        let (mut digest, mut marks) = (Digest::default(), Vec::new());
+        let (mut file, mut unmarked) = (0, 0);
         let mut sent: HashMap<[u8; 20], u128> = HashMap::new();
         while let Some(outcome) = reader.next()? {
             if reader.found.rows.is_multiple_of(ROWS_PER_LOOK) {
@@ -124,8 +138,13 @@ impl Survey {
             // No sum overflows, because the total does not.
             *sent.entry(row.from).or_default() += row.amount;
             sent.entry(row.to).or_default();
+            if unmarked == CHUNK || unmarked > 0 && file != reader.part() {
+                marks.push(Mark { file, transfers: take(&mut unmarked), digest: digest.finish() });
+            }
+            (file, unmarked) = (reader.part(), unmarked + 1);
             digest.add(&row);
         }
+        marks.push(Mark { file, transfers: unmarked, digest: digest.finish() });
         let (found, named) = (reader.found, || name.to_owned());
         let has_names = transfers == 0
             && !found.has_address
@@ -136,8 +155,24 @@ impl Survey {
             found.evidence.conclude(Notation { names, ..guess }, !found.point_is_unusual);
         let (notation, unit, unit_reason) = concluded.with_context(named)?;
         // Under a wrong guess, no row may have got as far as its token.
-        let token = (notation == guess).then(|| found.tokens.conclude(reading.token.as_deref()));
+        let token = (notation == guess && !reading.as_released)
+            .then(|| found.tokens.conclude(reading.token.as_deref()));
         let token = token.transpose().with_context(named)?.flatten();
+        let manner = [
+            (found.times.are_days(), "times are read as a spreadsheet's days"),
+            (
+                reading.time.is_some() && reading.speed.is_none(),
+                "--trace-time has no effect without --trace-speed",
+            ),
+            (
+                reading.little_endian && !found.has_byte_order,
+                "--trace-little-endian has no effect: no amount is Parquet bytes",
+            ),
+            (
+                reading.as_released,
+                "the trace is read as the earlier release that began this run read it; a new run reads it differently",
+            ),
+        ];
         let mut accounts: Vec<_> = sent.into_iter().collect();
         accounts.sort_unstable();
         Ok(Self {
@@ -150,7 +185,8 @@ impl Survey {
             accounts,
             names: found.names.unwrap_or_default(),
             unit_reason,
-            has_serial_days: found.times.are_days(),
+            manner: manner.into_iter().filter_map(|(is_so, note)| is_so.then_some(note)).collect(),
+            marks,
             due: found.times.finish().with_context(named)?,
             files: parts.iter().map(|(name, _)| name.clone()).collect(),
             token,
@@ -168,7 +204,7 @@ impl Survey {
             vec![format!("amounts are read as {}, because {}", self.unit, self.unit_reason)];
         notes.extend(self.notation.names.then(|| "accounts are read as names".to_owned()));
         notes.extend(self.token.clone());
-        notes.extend(self.has_serial_days.then(|| "times are read as a spreadsheet's days".into()));
+        notes.extend(self.manner.iter().map(|note| note.to_string()));
         let length = |(end, _): &(Duration, u64)| {
             humantime::format_duration(Duration::from_secs(end.as_secs()))
         };

@@ -8,7 +8,7 @@ use csv::{ByteRecord, ReaderBuilder, Terminator};
 use super::Reading;
 use super::amount::Unit;
 use super::cell::{self, address};
-use super::columns::{Columns, UNREAD, fold};
+use super::columns::{Columns, fold};
 use super::layout::is_value;
 use super::record::{Bounded, Cell, DECORATION, Record, Records, Skip};
 use super::tally::Remarks;
@@ -46,8 +46,9 @@ pub(super) struct Table {
     /// The names of the columns in use, if there is a header.
     names: Option<String>,
     width: usize,
-    /// Until the first row below it.
-    header: Option<ByteRecord>,
+    header: ByteRecord,
+    /// Until the first row below a header.
+    expects_units: bool,
     shapes: Shapes,
 }
 
@@ -80,7 +81,8 @@ impl Table {
             columns,
             names: None,
             width,
-            header: None,
+            header: ByteRecord::new(),
+            expects_units: false,
             shapes: Shapes::default(),
         }
     }
@@ -137,7 +139,7 @@ impl Table {
         self.columns = columns;
         self.names = Some(columns.describe(|column| &self.cells[column]));
         self.width = self.filled_width();
-        self.header = Some(self.cells.clone());
+        (self.header, self.expects_units) = (self.cells.clone(), true);
         Ok(true)
     }
 
@@ -200,7 +202,7 @@ impl Table {
                 if self.filled_width() == 0 || !self.has_amount() && self.take_header()? {
                     return Ok(false);
                 }
-                if self.is_decoration() || self.header.is_some() && self.take_units() {
+                if self.is_decoration() || self.expects_units && self.take_units() {
                     remarks.add(DECORATION, 1, self.line, &self.text());
                     return Ok(false);
                 }
@@ -209,9 +211,17 @@ impl Table {
         } else if !looks_like_address(self.columns.to) {
             self.note_shift(address_columns(&self.cells));
         }
-        for (at, (name, cell)) in self.header.take().iter().flatten().zip(&self.cells).enumerate() {
-            if self.columns.is_unread_address(at, cell) {
-                remarks.add(UNREAD, 1, 0, name);
+        self.expects_units = false;
+        // Without a recipient, another address is the new contract.
+        let has_recipient = || {
+            self.columns
+                .to
+                .and_then(|at| self.cells.get(at))
+                .is_some_and(|to| !cell::is_missing(to))
+        };
+        for (at, (name, cell)) in self.header.iter().zip(&self.cells).enumerate() {
+            if self.columns.is_unread_address(at, cell) && has_recipient() {
+                remarks.add_unread(name);
             }
         }
         Ok(true)

@@ -1,11 +1,13 @@
 //! The account of all that a reader passes over.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::input::{decode, excerpt};
 
 const MOST_EXAMPLES: usize = 4;
 const MOST_KINDS: usize = 32;
+const UNREAD: &str =
+    "passed over more columns of addresses; if one is the token, call it `token_address`";
 
 /// Things of one kind: how many, and where the first is.
 #[derive(Clone, Debug, Default)]
@@ -49,6 +51,7 @@ pub(super) struct Remarks {
     /// The one that is being read.
     pub(super) file: usize,
     kinds: BTreeMap<String, Tally>,
+    unread: BTreeSet<Vec<u8>>,
 }
 
 impl Remarks {
@@ -56,6 +59,14 @@ impl Remarks {
         let has_room = self.kinds.len() < MOST_KINDS || self.kinds.contains_key(kind);
         let kind = if has_room { kind } else { "more remarks of these kinds" };
         self.kinds.entry(kind.to_owned()).or_default().add(count, (self.file, line), text);
+    }
+
+    /// Names a column once, however many rows and files have an address in it.
+    pub(super) fn add_unread(&mut self, name: &[u8]) {
+        if self.unread.len() < MOST_KINDS && !self.unread.contains(name) {
+            self.unread.insert(name.to_vec());
+            self.add(UNREAD, 1, 0, name);
+        }
     }
 
     pub(super) fn notes(&self, files: &[String]) -> impl Iterator<Item = String> {

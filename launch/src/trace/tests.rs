@@ -222,18 +222,28 @@ fn one_row_cannot_take_unbounded_memory() {
 }
 
 #[test]
-fn the_replay_is_the_surveyed_transfers_or_an_error() {
-    let text = expand("from,to,value\n@A,@B,5\n@A,@B,6\n");
-    let file = saved(&text);
-    let trace = Trace::open(&file.path().to_owned().into(), 4, &Reading::default()).unwrap();
-    let replay = |text: String| {
-        std::fs::write(file.path(), text).unwrap();
-        let rows = trace.rows().unwrap();
-        let amounts =
-            rows.map(|row| row.map(|row| row.amount).map_err(|error| format!("{error:#}")));
-        std::thread::spawn(|| amounts.collect::<Result<Vec<_>, _>>()).join().unwrap()
-    };
-    assert_eq!(replay(text.clone() + &expand("@B,@C,7\n")), Ok(vec![5, 6]));
-    assert!(replay(text.replace(",5", ",4")).unwrap_err().contains("changed"));
-    assert!(replay(text.replace(",6", ",")).unwrap_err().contains("changed"));
+fn a_replay_gives_no_changed_row_and_names_the_file_that_changed() {
+    let (dir, chunk) = (tempfile::tempdir().unwrap(), survey::CHUNK);
+    let text = expand(&format!("from,to,value\n{}@A,@B,6\n", "@A,@B,5\n".repeat(2 * chunk)));
+    let put = |name: &str, text: &str| std::fs::write(dir.path().join(name), text).unwrap();
+    ["a", "b", "c"].iter().for_each(|name| put(name, &text));
+    let trace = Trace::open(&dir.path().to_owned().into(), 4, &Reading::default()).unwrap();
+    let surveyed = Vec::from_iter(trace.rows().unwrap().map(Result::unwrap));
+    let file = 2 * chunk + 1;
+    for (changed, given) in [
+        (text.clone() + &expand("@B,@C,7\n"), 3 * file),
+        (text.replacen(",5", ",4", 1), file),
+        (text.replacen(&expand("@B"), &expand("@C"), 1), file),
+        (text.replace(",6", ","), file + 2 * chunk),
+        (text[..text.len() * 3 / 4].to_owned(), file + chunk),
+        (String::new(), file),
+        ("<html>".to_owned(), file),
+    ] {
+        put("b", &changed);
+        let (rows, errors): (Vec<_>, Vec<_>) = trace.rows().unwrap().partition(Result::is_ok);
+        assert_eq!(Vec::from_iter(rows.into_iter().flatten()), surveyed[..given]);
+        let errors = Vec::from_iter(errors.into_iter().map(|it| it.unwrap_err().to_string()));
+        let reason = format!("{}/b changed while it was replayed", dir.path().display());
+        assert_eq!(errors, Vec::from_iter((given < 3 * file).then_some(reason)));
+    }
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 
-use super::cell;
 use super::columns::Claim;
 use super::record::Record;
+use super::{Reading, cell};
 use crate::input::{decode, excerpt};
 
 /// More are not told apart. Two are enough to refuse a file.
@@ -18,19 +18,25 @@ const NONE: &str = "none";
 
 #[derive(Default)]
 pub(super) struct Tokens {
-    /// By contract, or else by symbol.
+    /// By contract and symbol. Only all of its rows tell whether a contract is a token.
+    named: BTreeMap<(String, String), Token>,
+    /// At the end: by contract, or else by symbol.
     seen: BTreeMap<String, Token>,
-    /// Whether rows leave empty the column in which an explorer also names new contracts.
-    has_ether: bool,
 }
 
 #[derive(Default)]
 struct Token {
     symbol: String,
+    claim: Claim,
     rows: u64,
+    /// Those in which the contract may be just the sender or the recipient again.
+    party_rows: u64,
     is_taken: bool,
-    /// Whether any of its rows could not be the creation of that contract.
-    is_certain: bool,
+}
+
+/// The one token that is asked for.
+pub(super) fn choice(reading: &Reading) -> Option<&str> {
+    reading.token.as_deref().filter(|choice| !choice.eq_ignore_ascii_case(ALL))
 }
 
 /// An address in one spelling, or other text. Empty if the cell is.
@@ -44,48 +50,84 @@ fn name(cell: &[u8]) -> String {
 
 impl Tokens {
     /// Whether a row is of the chosen token. Without a choice all are.
-    pub(super) fn takes(&mut self, record: &Record, choice: Option<&str>) -> bool {
-        let choice = choice.filter(|choice| !choice.eq_ignore_ascii_case(ALL));
-        let [mut contract, mut symbol] = record.token.each_ref().map(|cell| name(cell));
+    pub(super) fn takes(&mut self, record: &Record, reading: &Reading) -> bool {
+        let [mut contract, symbol] = record.token.each_ref().map(|cell| name(cell));
+        let (choice, claim) = (choice(reading), record.claim);
         let is_chosen = |name: &str| {
             choice.is_some_and(|choice| name.eq_ignore_ascii_case(&self::name(choice.as_bytes())))
         };
-        let is = |party: &[u8]| !contract.is_empty() && name(party) == contract;
-        let may_be_new = record.claim == Claim::Created && symbol.is_empty() && is(&record.to);
-        let is_owner = record.claim == Claim::Owner && (is(&record.from) || is(&record.to));
-        if is_owner && !self.seen.contains_key(&contract) && !is_chosen(&contract) {
+        if reading.as_released && symbol.is_empty() && record.token[0] == record.to {
             contract.clear();
         }
-        let is_none = contract.is_empty() && symbol.is_empty();
+        let is = |party: &[u8]| !contract.is_empty() && name(party) == contract;
+        let is_party = !is_chosen(&contract)
+            && match claim {
+                Claim::Token => false,
+                Claim::Created => choice.is_none() && symbol.is_empty() && is(&record.to),
+                Claim::Likely | Claim::Owner => is(&record.from) || is(&record.to),
+            };
+        let is_none = symbol.is_empty() && (contract.is_empty() || is_party);
         let is_taken = choice.is_none_or(|choice| match is_none {
             true => choice.eq_ignore_ascii_case(NONE),
             false => [&contract, &symbol].iter().any(|name| !name.is_empty() && is_chosen(name)),
         });
-        if is_none {
-            self.has_ether |= record.claim == Claim::Created;
-            if let Some(none) = self.seen.get_mut(NONE) {
-                none.rows += 1;
-                return is_taken;
-            }
-            symbol = NONE.to_owned();
+        let mut key = (contract.to_lowercase(), symbol.to_lowercase());
+        let has_room =
+            |named: &BTreeMap<_, _>, key: &_, most| named.len() < most || named.contains_key(key);
+        if is_party && !has_room(&self.named, &key, MOST_TOKENS) {
+            key.0.clear();
         }
-        let key = if contract.is_empty() { &symbol } else { &contract }.to_lowercase();
-        let is_certain = choice.is_some() || !may_be_new;
-        let room = MOST_TOKENS + if is_taken && is_certain { MOST_TOKENS } else { 0 };
-        if self.seen.len() < room || self.seen.contains_key(&key) {
+        let mut rows = 1;
+        if record.missed > 0
+            && let Some(none) = self.named.get_mut(&Default::default())
+        {
+            rows += record.missed.min(none.rows);
+            none.rows -= rows - 1;
+        }
+        if has_room(&self.named, &key, if is_taken { 2 * MOST_TOKENS } else { MOST_TOKENS }) {
             let token =
-                self.seen.entry(key).or_insert(Token { symbol, is_taken, ..Token::default() });
-            token.rows += 1;
-            token.is_certain |= is_certain;
+                self.named.entry(key).or_insert(Token { symbol, claim, ..Token::default() });
+            token.rows += rows;
+            token.party_rows += u64::from(is_party);
+            token.is_taken |= is_taken;
         }
         is_taken
     }
 
+    /// Fills `seen`, and gives a contract that proved to be no token.
+    fn sort_out(&mut self) -> Option<String> {
+        let mut sums = BTreeMap::<String, (u64, u64)>::new();
+        for ((contract, _), token) in &self.named {
+            let (rows, party_rows) = sums.entry(contract.clone()).or_default();
+            (*rows, *party_rows) = (*rows + token.rows, *party_rows + token.party_rows);
+        }
+        let (has_ether, mut account) = (self.named.contains_key(&Default::default()), None);
+        for ((contract, symbol), token) in std::mem::take(&mut self.named) {
+            let (rows, party_rows) = sums[&contract];
+            let is_account = match token.claim {
+                Claim::Owner => 2 * party_rows > rows,
+                claim => party_rows == rows && (has_ether || claim != Claim::Created),
+            };
+            let key = match (is_account || contract.is_empty(), symbol.is_empty()) {
+                (false, _) => contract.clone(),
+                (true, false) => symbol,
+                (true, true) => NONE.to_owned(),
+            };
+            account = account.or((is_account && !contract.is_empty()).then_some(contract));
+            if token.rows > 0 {
+                let all = self.seen.entry(key).or_default();
+                (all.rows, all.is_taken) = (all.rows + token.rows, all.is_taken || token.is_taken);
+                if all.symbol.is_empty() {
+                    all.symbol = token.symbol;
+                }
+            }
+        }
+        account
+    }
+
     /// Fails unless the rows taken are of one token, or all were asked for. Returns a note.
     pub(super) fn conclude(mut self, choice: Option<&str>) -> Result<Option<String>> {
-        let is_new = |_: &String, token: &mut Token| self.has_ether && !token.is_certain;
-        let created = self.seen.extract_if(.., is_new).next().map(|(key, _)| key);
-        self.seen.retain(|key, token| !is_new(key, token));
+        let account = self.sort_out();
         let taken = self.seen.values().filter(|token| token.is_taken).count();
         match (choice, taken) {
             (Some(all), 2..) if all.eq_ignore_ascii_case(ALL) => {
@@ -107,8 +149,8 @@ impl Tokens {
             (_, 1) if self.seen.keys().any(|key| key != NONE) => {
                 Ok(Some(format!("the token is {}", self.list(true))))
             }
-            _ => Ok(created.map(|contract| {
-                format!("a contract that only receives, such as {contract}, is read as new, not as a token")
+            _ => Ok(account.map(|address| {
+                format!("an address that sends or receives its rows, such as {address}, is read as an account, not as a token")
             })),
         }
     }
