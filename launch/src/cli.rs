@@ -5,8 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use spchain_runtime::logging;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::client::NoProgress;
 use crate::commands::{self, ClientCommand};
@@ -72,6 +73,8 @@ enum Command {
 
 pub(crate) fn main() -> ExitCode {
     crate::run::host::spare_address_space();
+    // If this fails, so will the command, with the cause.
+    let _ = getrlimit(Resource::Fsize).current.map(|_| survive_large_files());
     let Cli { command, flags } = Cli::parse();
     if std::env::var_os(crate::sweep::SUPERVISED).is_some() {
         crate::run::host::end_with_launcher();
@@ -94,6 +97,13 @@ pub(crate) fn main() -> ExitCode {
     logging::flush();
     output::flush();
     status
+}
+
+/// With a handler for SIGXFSZ, a write past `ulimit -f` fails like any other, and does not end the
+/// process. The handler outlives its runtime.
+fn survive_large_files() -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    runtime.block_on(async { signal(SignalKind::from_raw(Signal::XFSZ.as_raw())).map(drop) })
 }
 
 fn run(command: Command) -> Result<ExitCode> {

@@ -26,6 +26,34 @@ fn a_machine_that_stands_still_for_longer_than_the_load_and_the_drain_fails_no_r
 }
 
 #[test]
+fn a_limit_on_file_size_is_a_disk_error_that_names_the_file() {
+    let scratch = Scratch::new();
+    scratch.spawn_under("-f 16", "--dir run --nodes 1").finish().refused("genesis.json: File too");
+}
+
+#[test]
+fn a_host_that_crashed_is_noted_in_a_run_that_passes_and_leads_the_reason_of_one_that_fails() {
+    let crash = |scratch: &Scratch| {
+        let cluster = scratch.start("--nodes 1 --rate 20 --duration forever --set drain=3s");
+        signal(scratch.pids()[0], Signal::KILL);
+        wait_until("the restart", || !scratch.events("host_restarted").is_empty());
+        cluster
+    };
+    let clause = "1 host exit that nobody asked for: host 0 ended (signal: 9";
+    let scratch = Scratch::new();
+    let summary = crash(&scratch).interrupt().passed();
+    assert!(summary["notes"].to_string().contains(clause), "{summary:#}");
+
+    let scratch = Scratch::new();
+    let cluster = crash(&scratch);
+    scratch.command("fault run disk-full all --for 1h --wait 1m").succeeded();
+    wait_until("a failed write", || !scratch.events("disk_failed").is_empty());
+    let summary = cluster.interrupt().exited(1).json();
+    let reason = summary["reason"].as_str().unwrap();
+    assert!(reason.starts_with(clause) && reason.contains("hosts/0/store"), "{reason}");
+}
+
+#[test]
 fn stores_that_cannot_be_read_give_no_verdict() {
     let scratch = Scratch::new();
     let cluster = scratch.start("--nodes 1 --rate 0 --duration forever");

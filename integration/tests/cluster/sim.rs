@@ -58,10 +58,30 @@ fn a_delta_below_the_latency_is_warned_of_also_between_regions() {
 }
 
 #[test]
-fn logs_says_what_to_use_for_a_simulated_run() {
+fn commands_for_live_runs_say_what_to_use_for_a_simulated_run() {
     let scratch = Scratch::light();
     scratch.command("sim --nodes 3 --duration 0s --dir run").succeeded();
     for flags in ["", " --follow", " --wait 1h"] {
         scratch.command(&format!("logs run{flags}")).refused("again with --events");
+    }
+    for words in ["audit run", "status run", "status run --wait 1h", "fault run kill node:0"] {
+        scratch.command(words).refused("run is a simulated run, which has no hosts");
+    }
+}
+
+#[test]
+fn full_links_are_the_clusters_limit_and_far_apart_blocks_are_not() {
+    for (flags, limit) in [
+        ("--bandwidth 2Mbps --rate 735 --duration 10s", "cluster"),
+        ("--bandwidth 2Mbps --rate 980 --duration 10s", "cluster"),
+        ("--bandwidth 2Mbps --rate 1100 --duration 20s --rate-shape ramp", "cluster"),
+        ("--bandwidth 2Mbps --rate 1500 --duration 3s", "cluster"),
+        ("--bandwidth 2Mbps --rate 550 --duration 5s", "load"),
+        ("--latency 10ms..400ms --rate 400 --duration 3s --seed 2", "load"),
+        ("--latency 5ms --set block_interval=3s --rate 100 --duration 6s", "load"),
+    ] {
+        let words = format!("sim --nodes 10 --shards 2 --epoch-blocks 0 --json {flags}");
+        let summary = Scratch::light().command(&words).passed();
+        assert_eq!(summary["limit"], limit, "{flags}: {}", summary["limit_reason"]);
     }
 }

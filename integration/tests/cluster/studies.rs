@@ -81,6 +81,22 @@ fn the_search_for_a_capacity_ends_between_a_rate_that_holds_and_one_that_does_no
 }
 
 #[test]
+fn the_search_for_a_capacity_says_why_a_run_failed() {
+    let words = "capacity --under 1h -- --nodes 6 --shards 2 --duration 3s --rate 8 --drain 1ms";
+    let text = Scratch::new().command(words).exited(1).stdout;
+    let answer = "no rate holds (simulated); the run at 1 a second failed: the drain of";
+    assert!(text.contains(answer), "{text}");
+}
+
+#[test]
+fn a_sweep_refuses_flags_that_it_would_not_follow() {
+    let scratch = Scratch::new();
+    scratch.command("sweep --vary rate=50,100 --vary rate=7").refused("rate is given twice");
+    scratch.command("sweep --vary cross_shard=0 --vary Cross-Shard=1").refused("is given twice");
+    scratch.command("sweep --only scale --vary rate=10").refused("cannot be used with");
+}
+
+#[test]
 fn a_sweep_over_regions_plots_them_and_lets_no_latency_replace_them() {
     let scratch = Scratch::new();
     let sweep = "sweep --out out --json --vary regions=continents:1,continents:3";

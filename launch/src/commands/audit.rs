@@ -22,6 +22,7 @@ pub(crate) struct AuditArgs {
 
 pub(crate) fn run(args: &AuditArgs) -> Result<ExitCode> {
     let mut dir = RunFolder::from(&args.dir);
+    dir.refuse_simulated()?;
     match Operator::find(&dir)? {
         Some(operator) => dir = operator.fetch_stores()?,
         None => dir.refuse_running()?,

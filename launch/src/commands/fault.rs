@@ -67,6 +67,7 @@ pub(crate) fn run(args: &FaultArgs) -> Result<()> {
         FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(ActionName::Kill, target) };
     let fault = InjectionEntry::new(action, file, rest).check().map_err(anyhow::Error::msg)?;
     let dir = RunFolder::from(&args.dir);
+    dir.refuse_simulated()?;
     args.wait.until_ready(&dir)?;
     let nodes = inject(&dir, fault).with_context(|| format!("cannot {fault}"))?;
     let text = match (args.json, nodes.as_slice()) {

@@ -57,6 +57,7 @@ struct Common {
 impl Common {
     /// All waiting after `--wait` takes at most about `limit`.
     fn cluster(&self, limit: HumanDuration) -> Result<Cluster> {
+        self.dir.refuse_simulated()?;
         self.wait.until_ready(&self.dir)?;
         Cluster::open(&self.dir, limit.0)
     }

@@ -84,6 +84,7 @@ impl Host {
 }
 
 pub(super) fn run(args: &StatusArgs) -> Result<()> {
+    args.common.dir.refuse_simulated()?;
     args.common.wait.until_ready(&args.common.dir)?;
     let mut contacts = contacts(&args.common.dir)?;
     contacts.iter_mut().for_each(|(_, client)| *client = client.clone().with_timeout(HOST_TIMEOUT));

@@ -242,6 +242,7 @@ impl Run<'_> {
         concerns::take_in(&mut seen, &concerns, concerns::struck(roster, timeline, ended_at));
         let conditions = |shard| concerns::conditions(roster, shard, &concerns, &seen.faults);
         seen.members = ShardId::all(config.shards).map(conditions).collect();
+        seen.disk_error = roster.up().iter().find_map(|(.., report)| report.disk_error.clone());
         seen.majorities = roster.majorities();
         seen.drain = self.interrupted_at.is_none().then_some(config.drain);
         timeline.observe(|all| *all = seen);

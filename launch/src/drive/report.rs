@@ -8,6 +8,7 @@ use spchain_runtime::live::{NodeState, NodeStatus, ShardStatus};
 use spchain_runtime::summary::Condition;
 
 use crate::client::Checkup;
+use crate::input::escape_controls;
 
 pub(super) struct Report {
     /// Tells one start of the host from the next.
@@ -18,6 +19,7 @@ pub(super) struct Report {
     /// As far as the host's status tells.
     pub(super) nodes: BTreeMap<NodeId, Condition>,
     pub(super) counters: Counters,
+    pub(super) disk_error: Option<String>,
     /// It is ready, and none of its nodes abstains for a lost record of votes.
     pub(super) is_whole: bool,
 }
@@ -74,6 +76,7 @@ impl Report {
             shards,
             nodes: status.nodes.iter().map(|node| (node.id, condition(node))).collect(),
             counters,
+            disk_error: status.store.failure.as_deref().map(|it| escape_controls(it).to_string()),
             is_whole: status.ready && *abstaining_nodes == 0,
         }
     }

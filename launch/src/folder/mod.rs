@@ -155,6 +155,17 @@ impl RunFolder {
         Ok(())
     }
 
+    pub(crate) fn refuse_simulated(&self) -> Result<()> {
+        let name = self.display();
+        ensure!(
+            !crate::export::Ended::is_simulated(self),
+            "{name} is a simulated run, which has no hosts and no stores. It was checked as it ran, \
+             and its {SUMMARY} has the verdict. `cluster dashboard {name}` shows its blocks, and \
+             `cluster export {name} accounts` its balances"
+        );
+        Ok(())
+    }
+
     /// The stores' own locks do not tell while the launcher is restarting all hosts.
     pub(crate) fn refuse_running(&self) -> Result<()> {
         ensure!(!self.is_in_use(), "the cluster in {} is running: stop it first", self.display());

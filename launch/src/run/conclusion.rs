@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 use spchain_runtime::store::DamagedFile;
-use spchain_runtime::summary::Summary;
+use spchain_runtime::summary::{Summary, Verdict};
 use spchain_runtime::timeline::Timeline;
 
 use super::warn_of;
@@ -48,6 +48,19 @@ impl Conclusion {
             notes.push(format!("In all, {found} files were damaged and {mended} of them mended."));
         }
         Self { summary, cut_short, stores: Stores { found, mended, damaged } }
+    }
+
+    /// Hosts that crashed explain a failure before anything else, and are worth a note otherwise.
+    pub(super) fn after(mut self, crashes: Option<String>) -> Self {
+        let summary = &mut self.summary;
+        match (crashes, summary.verdict) {
+            (None, _) => {}
+            (Some(crashes), Verdict::Pass) => {
+                summary.setup.notes.push(format!("The run had {crashes}."));
+            }
+            (Some(crashes), _) => summary.reason = format!("{crashes}; {}", summary.reason),
+        }
+        self
     }
 
     /// The first signal is the own end of a run that has no other.

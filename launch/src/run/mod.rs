@@ -146,7 +146,7 @@ impl Launch {
             reserve.check()?;
             supervisor.check()
         })?;
-        supervisor.stop_vouching();
+        supervisor.begin_run();
         if is_resumed {
             drive::resume(&roster, &accounts, &mut workload)?;
         }
@@ -186,7 +186,8 @@ impl Launch {
         outcome.faults.host_restarts = supervisor.restarts();
         outcome.resources = Some(supervisor.resources());
         let summary = Summary::new(&workload, outcome);
-        Ok(Conclusion::new(summary, cut_short, damaged).write(dir, &timeline, failed_faults))
+        let conclusion = Conclusion::new(summary, cut_short, damaged).after(supervisor.crashes());
+        Ok(conclusion.write(dir, &timeline, failed_faults))
     }
 }
 

@@ -53,6 +53,8 @@ struct State {
     vouch: bool,
     /// About the first host that keeps ending by itself, or cannot be started.
     failure: Option<String>,
+    /// How many exits nobody asked for, and the last of them in words.
+    crashes: Option<(u64, String)>,
 }
 
 impl Supervisor {
@@ -70,6 +72,7 @@ impl Supervisor {
             is_stopping: false,
             vouch,
             failure: None,
+            crashes: None,
         });
         let genesis = (genesis, genesis_bytes(dir));
         let shared = Arc::new(Shared { dir: dir.clone(), genesis, roster, clock, timeline, state });
@@ -83,8 +86,10 @@ impl Supervisor {
     }
 
     /// The operator's word is about the stores as they were, not about what a later fault does.
-    pub(super) fn stop_vouching(&self) {
-        self.shared.state().vouch = false;
+    /// Nor does a start that had to be tried again explain what happens under load.
+    pub(super) fn begin_run(&self) {
+        let mut state = self.shared.state();
+        (state.vouch, state.crashes) = (false, None);
     }
 
     /// Fails if some host keeps failing, or the folder is gone.
@@ -108,6 +113,14 @@ impl Supervisor {
     pub(super) fn restarts(&self) -> u64 {
         let state = self.shared.state();
         state.hosts.values().map(|host| u64::from(host.starts.saturating_sub(1))).sum()
+    }
+
+    /// A clause on the exits that nobody asked for.
+    pub(super) fn crashes(&self) -> Option<String> {
+        Some(match self.shared.state().crashes.as_ref()? {
+            (1, only) => format!("1 host exit that nobody asked for: {only}"),
+            (count, last) => format!("{count} host exits that nobody asked for, the last: {last}"),
+        })
     }
 
     pub(super) fn resources(&self) -> Resources {
@@ -176,6 +189,10 @@ impl Shared {
                 state.usage.forget(exit.pid);
                 self.roster.mark_down(*id);
                 failure = report_exit(*id, exit, state.is_stopping);
+                if let Some(last) = failure.clone() {
+                    let earlier = state.crashes.take().map_or(0, |(count, _)| count);
+                    state.crashes = Some((earlier + 1, last));
+                }
                 state.is_listed = false;
             } else if host.is_due() && !state.is_stopping {
                 failure = self.start(*id, host, state.vouch).err();

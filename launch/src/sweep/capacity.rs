@@ -9,6 +9,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::{InputReader, Point, Runner, Runs, layers, mode, plan, results, write_results};
 use crate::config::Rate;
+use crate::input::escape_controls;
 use crate::output::{self, say};
 
 const MOST_RUNS: usize = 24;
@@ -59,6 +60,8 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
     let (mut runner, bound_ms) =
         (Runner::new(args.runs.out.as_deref(), reader)?, args.under.0.as_secs_f64() * 1e3);
     let (mut rate, mut held, mut failed, mut rows) = (Some(first), None, None, Vec::new());
+    // Why the lowest rate that did not hold did not, unless its latency was the cause.
+    let mut obstacle = None;
     while let Some(now) = rate.filter(|_| rows.len() < MOST_RUNS) {
         let run = plan(&point(now), 1, &args.runs, &mut runner.reader)?;
         first_run.require_unchanged(&mut runner.reader)?;
@@ -68,9 +71,18 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
             crate::client::NoProgress(format!("the run in {name} broke a promise"))
         );
         let latency = summary["latency_ms"]["completed"][&args.of].as_f64();
-        let holds = summary["verdict"] == "pass"
-            && summary["limit"] == "load"
-            && latency.is_some_and(|latency| latency <= bound_ms);
+        let is_quick = latency.is_some_and(|latency| latency <= bound_ms);
+        let has_passed = summary["verdict"] == "pass";
+        let holds = has_passed && summary["limit"] == "load" && is_quick;
+        if !holds {
+            let (how, key) = match has_passed {
+                true => ("met the cluster's limit", "limit_reason"),
+                false => ("failed", "reason"),
+            };
+            let why = escape_controls(summary[key].as_str().unwrap_or_default());
+            obstacle = (is_quick || !has_passed)
+                .then(|| format!("the run at {now} a second {how}: {why}"));
+        }
         ensure!(
             !holds || is_rising || summary["throughput_span"]["steady"] == true,
             "at {now} a second the load ends before the cluster is steady; give a longer trace or --duration"
@@ -84,12 +96,16 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
     say(format_args!("sweep.csv and sweep.html are in {}", runner.folder.display()));
     let (mode, CapacityArgs { under, of, .. }) =
         (if args.runs.live { "live" } else { "simulated" }, args);
-    let answer = match (held, failed) {
-        (None, _) => format!("no rate keeps the {of} latency under {under} ({mode})"),
-        (Some(low), None) => {
+    let answer = match (held, failed, &obstacle) {
+        (None, _, Some(obstacle)) => format!("no rate holds ({mode}); {obstacle}"),
+        (Some(low), _, Some(obstacle)) => {
+            format!("{low} a second keeps the {of} latency under {under} ({mode}); {obstacle}")
+        }
+        (None, ..) => format!("no rate keeps the {of} latency under {under} ({mode})"),
+        (Some(low), None, _) => {
             format!("every rate up to {low} a second keeps the {of} latency under {under} ({mode})")
         }
-        (Some(low), Some(high)) => {
+        (Some(low), Some(high), _) => {
             format!(
                 "{low} a second keeps the {of} latency under {under}, and {high} does not ({mode})"
             )
@@ -100,7 +116,7 @@ pub(crate) fn run(args: &CapacityArgs) -> Result<ExitCode> {
             let runs = Vec::from_iter(rows.into_iter().map(Value::Object));
             format!(
                 "{:#}",
-                json!({"rate": held, "failed_rate": failed, "under_ms": bound_ms, "of": of, "runs": runs})
+                json!({"rate": held, "failed_rate": failed, "failed_reason": obstacle, "under_ms": bound_ms, "of": of, "runs": runs})
             )
         }
         false => format!("{}\n{answer}", results::text(&rows)),

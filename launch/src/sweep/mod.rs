@@ -11,6 +11,7 @@ mod plot;
 mod results;
 mod runner;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -38,7 +39,7 @@ pub(crate) struct SweepArgs {
     #[arg(long, value_name = "NAME", value_parser = ["paper"], conflicts_with_all = ["vary", "live"])]
     preset: Option<String>,
     /// Only the preset's runs of this study, or this one run, as in scale or scale:4000
-    #[arg(long, value_name = "STUDY[:X]", requires = "preset")]
+    #[arg(long, value_name = "STUDY[:X]", requires = "preset", conflicts_with = "vary")]
     only: Vec<String>,
     #[command(flatten)]
     runs: Runs,
@@ -125,10 +126,16 @@ fn write_results(folder: &RunFolder, rows: &[results::Row]) -> Result<()> {
 /// Every combination of the varied keys' values.
 fn grid(varied: &[String]) -> Result<Vec<Point>> {
     let mut combinations: Vec<Vec<(&str, &str)>> = vec![Vec::new()];
+    let mut keys = BTreeSet::new();
     for list in varied {
         let Some((key, values)) = list.split_once('=') else {
             bail!("--vary {}: expected KEY=A,B,…, as in nodes=20,40", escape_controls(list));
         };
+        ensure!(
+            keys.insert(key_of(list)),
+            "--vary {} is given twice; list all its values in one",
+            escape_controls(key.trim())
+        );
         let with_each = |before: &Vec<_>| -> Vec<_> {
             values
                 .split(',')
@@ -149,20 +156,19 @@ fn grid(varied: &[String]) -> Result<Vec<Point>> {
     Ok(combinations.into_iter().map(point).collect())
 }
 
+/// Of `KEY=…`, as the config file spells it.
+fn key_of(setting: &str) -> String {
+    setting.split('=').next().unwrap_or_default().trim().to_lowercase().replace('-', "_")
+}
+
 /// Bad input is found here, before the first run starts.
 fn plan(point: &Point, seed: u64, runs: &Runs, reader: &mut InputReader) -> Result<Planned> {
     let words = &runs.flags;
     let common = Checked::try_parse_from(words)?.flags;
     ensure!(common.dir.is_none() && !common.json, "give --out and --json before the `--`");
     let given = common.layers()?;
-    let is_given =
-        |setting: &&String| setting.split('=').next().is_some_and(|key| given.given(key));
-    let sets = |key: &str| {
-        point
-            .settings
-            .iter()
-            .any(|one| one.split('=').next().is_some_and(|word| word.replace('-', "_") == key))
-    };
+    let is_given = |setting: &&String| given.given(&key_of(setting));
+    let sets = |key: &str| point.settings.iter().any(|one| key_of(one) == key);
     for (plain, varying) in [("latency", "regions"), ("bandwidth", "bandwidth_classes")] {
         ensure!(
             !(sets(plain) && (sets(varying) || given.given(varying))),

@@ -29,13 +29,17 @@ pub struct Observations {
     pub delta: Duration,
     /// The limit of the drain, unless the user cut it short.
     pub drain: Option<Duration>,
+    /// What a host whose disk takes no writes says of it.
+    pub disk_error: Option<String>,
     /// What else had not recovered. Any of these fails the run.
     pub symptoms: Vec<String>,
     /// By shard: its honest members whose messages took longer than Δ at the last heights.
     pub(crate) late: Vec<BTreeMap<NodeId, Duration>>,
     pub(crate) has_epochs: bool,
-    /// That of the links, if only their queues and the latency can have delayed a message.
+    /// That of the links, if only their queues, the latency and faults can have delayed a message.
     pub(crate) bandwidth: Option<Bandwidth>,
+    /// The most that faults can have added to a message's way.
+    pub(crate) delayed_by: Duration,
     /// The shards that finalised no block after the load, which fails the run.
     pub(crate) stalled: Vec<ShardId>,
     /// If that was the first violation.

@@ -27,6 +27,8 @@ pub struct LoadConfig {
     pub(crate) largest_window: usize,
     /// The shortest wait before an accepted transfer is sent again.
     pub least_timeout: Duration,
+    /// The least time between a shard's blocks.
+    pub(super) block_interval: Duration,
     pub(super) block_transfers: usize,
     pub(super) pool_transfers: usize,
 }
@@ -57,6 +59,7 @@ impl LoadConfig {
             steepness: 1,
             largest_window: usize::MAX,
             least_timeout: (slot * 2).max(Duration::from_secs(1)),
+            block_interval: timing.interval,
             block_transfers: params.block_transfers.max(1) as usize,
             pool_transfers: params.pool_transfers as usize,
         }

@@ -21,6 +21,8 @@ pub(crate) struct Meter {
     pub quickest: Duration,
     /// The transfers that were debited after the load's end.
     pub drained: usize,
+    /// The sum of their times to the debit.
+    pub drained_wait: Duration,
     /// Whether transfers waited for room in some shard's blocks when the load ended.
     pub left_a_queue: bool,
     /// By shard: its blocks with debits since then.
@@ -41,6 +43,7 @@ impl Meter {
             completed: Histogram::default(),
             quickest: Duration::MAX,
             drained: 0,
+            drained_wait: Duration::ZERO,
             left_a_queue: false,
             draining_blocks: vec![0; shards as usize],
             buckets: vec![0.0; BUCKETS],
@@ -72,11 +75,19 @@ impl Meter {
     }
 
     /// A block has debited some of the load after its end.
-    pub fn draining(&mut self, shard: ShardId, debited: usize, is_full: bool) {
-        self.drained += debited;
+    pub fn draining(&mut self, shard: ShardId, is_full: bool) {
         let blocks = &mut self.draining_blocks[shard.index()];
         *blocks += 1;
         self.left_a_queue |= is_full || *blocks > BLOCKS_UNDER_WAY;
+    }
+
+    pub fn debit(&mut self, latency: Duration, is_draining: bool) {
+        self.debited.record(latency);
+        self.quickest = self.quickest.min(latency);
+        if is_draining {
+            self.drained += 1;
+            self.drained_wait += latency;
+        }
     }
 
     /// Completed transfers a second in the steady part. If there is none, or it is shorter than a

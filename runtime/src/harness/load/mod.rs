@@ -240,8 +240,7 @@ impl Workload {
             self.last_progress_at = now;
         }
         if count > 0 && !self.is_offering() {
-            let is_full = block.debited.len() >= self.config.block_transfers;
-            self.meter.draining(block.shard, count as usize, is_full);
+            self.meter.draining(block.shard, block.debited.len() >= self.config.block_transfers);
         }
         self.meter.block(now, block.shard, completions.len() as u64);
         self.timeline.block(now, block, &completions);
@@ -254,9 +253,7 @@ impl Workload {
         let open = self.open.get_mut(id)?;
         self.feed.release(self.lanes[open.source.index()].remove(open.number.take()?));
         self.counts.accepted += u64::from(!std::mem::replace(&mut open.accepted, true));
-        let latency = now.saturating_sub(open.due_at);
-        self.meter.debited.record(latency);
-        self.meter.quickest = self.meter.quickest.min(latency);
+        self.meter.debit(now.saturating_sub(open.due_at), self.ended_at.is_some());
         Some(open.first_sent_at)
     }
 
@@ -333,6 +330,10 @@ impl Workload {
         let debited = self.open.values().filter(|open| open.number.is_none());
         debited.for_each(|open| waiting[open.destination.index()] += 1);
         waiting
+    }
+
+    pub(crate) fn block_interval(&self) -> Duration {
+        self.config.block_interval
     }
 
     pub(crate) fn profile(&self) -> Profile {

@@ -46,9 +46,10 @@ impl Simulation {
             majorities: checker.majorities(),
             drain: Some(settings.drain_limit),
             late: shards().map(late).collect(),
-            bandwidth: Some(settings.links.bandwidth).filter(|_| {
-                let is_delay = |one: &HostFault| matches!(one.fault.action, Action::Delay { .. });
-                !self.was_scripted && !strikes.iter().any(is_delay)
+            bandwidth: Some(settings.links.bandwidth).filter(|_| !self.was_scripted),
+            delayed_by: strikes.iter().fold(Duration::ZERO, |sum, one| match one.fault.action {
+                Action::Delay { by } => sum.saturating_add(by),
+                _ => sum,
             }),
             fork: forks.first().filter(|fork| fork.at_ms == first.map(|it| it.at_ms)).cloned(),
             faults,

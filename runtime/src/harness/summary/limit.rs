@@ -13,6 +13,11 @@ const FEW_TRANSFERS: f64 = 64.0;
 /// From a transfer's turn to its credit in another shard, in quickest debits. In simulated runs
 /// with no queue it is 3 to 4, and up to 7 where delays vary tenfold.
 const WAY_IN_DEBITS: f64 = 7.0;
+/// The last transfers' mean time to the debit, in quickest debits, that shows a queue. In simulated
+/// runs with none it is about 1.5, and up to 2 where delays vary fortyfold.
+const GROWN: f64 = 2.1;
+/// Less will do to bear out a shortfall in a steady part.
+const GROWN_IF_SHORT: f64 = 1.7;
 
 pub(super) fn throughput(workload: &Workload, rate: Rate, load_ended_at: Duration) -> (f64, Span) {
     let profile = workload.profile();
@@ -66,10 +71,22 @@ fn middle(span: Span) -> Duration {
 /// cluster, only the quickest of them is a measure of that.
 fn leeway(workload: &Workload, wait: f64) -> f64 {
     if wait > FEW_TRANSFERS {
-        return workload.meter.quickest.as_secs_f64();
+        return workload.meter.quickest.max(workload.block_interval()).as_secs_f64();
     }
     let boundary_ms = workload.timeline.view().boundary_gap.map_or(0.0, |gap| gap.longest_ms);
     (2.0 * workload.meter.completed.quantiles().p50 + boundary_ms) / 1e3
+}
+
+/// Whether the load ended with a queue: for room in blocks or, whatever the bottleneck, as waits that
+/// had grown to so many `times` the quickest. Pauses that every load meets are no growth.
+fn has_queued(workload: &Workload, times: f64) -> bool {
+    let meter = &workload.meter;
+    let (quickest, drained) = (meter.quickest.as_secs_f64(), meter.drained as f64);
+    let gap = workload.timeline.view().boundary_gap;
+    let boundary = gap.map_or(0.0, |gap| (gap.longest_ms - gap.usual_ms).max(0.0) / 1e3);
+    let usual = (times * quickest).max(quickest + workload.block_interval().as_secs_f64());
+    meter.left_a_queue
+        || drained > FEW_TRANSFERS && meter.drained_wait.as_secs_f64() / drained > usual + boundary
 }
 
 /// Says so if the steady part lacks more transfers than may happen to be on their way at its end.
@@ -78,7 +95,7 @@ fn shortfall(workload: &Workload, peak: u64, throughput: f64, span: Span) -> Opt
     let called_for = profile.mean(peak);
     let missing = (called_for - throughput) * seconds;
     let on_their_way = profile.most_within(peak, leeway(workload, missing)) + 1.0;
-    let is_short = workload.meter.left_a_queue || missing > on_their_way;
+    let is_short = has_queued(workload, GROWN_IF_SHORT) || missing > on_their_way;
     (is_short && throughput < KEPT_UP * called_for).then(|| {
         let (done, called_for) = (figure(throughput), figure(called_for));
         let average = if profile == Profile::Even { "" } else { " on average" };
@@ -91,8 +108,11 @@ fn overrun(workload: &Workload, span: Span) -> Option<String> {
     let end = workload.load_ended_at()?.as_secs_f64();
     let over = span.to_seconds - end;
     let meter = &workload.meter;
-    let way = WAY_IN_DEBITS * meter.quickest.as_secs_f64() + leeway(workload, meter.drained as f64);
-    let is_long = meter.left_a_queue || over > way;
+    // However quick a debit can be, it may wait for one block, and its credit for another.
+    let way = (WAY_IN_DEBITS * meter.quickest.as_secs_f64())
+        .max(2.0 * workload.block_interval().as_secs_f64());
+    let is_long =
+        has_queued(workload, GROWN) || over > way + leeway(workload, meter.drained as f64);
     (is_long && over > 1.0 && end < KEPT_UP * span.to_seconds).then(|| {
         let ended = if workload.has_run_out() { "the trace ran out" } else { "the load ended" };
         format!("the transfers that waited when {ended} took {over:.1} s more")

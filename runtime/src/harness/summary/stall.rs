@@ -14,6 +14,9 @@ use crate::live::{Backlog, HostFault};
 use crate::load::Workload;
 use crate::timeline::View;
 
+/// Messages are sent again, so a smaller loss costs a round now and then, and stalls nothing.
+const HEAVY_LOSS: f64 = 0.1;
+
 pub(super) struct Stall<'a> {
     workload: &'a Workload,
     outcome: &'a Outcome,
@@ -27,6 +30,17 @@ pub(super) struct Stall<'a> {
 
 /// Of those that are on, by their places.
 type Faults = BTreeSet<usize>;
+
+impl Observations {
+    /// Whether a fault is too slight to explain a stall.
+    fn bears(&self, one: &HostFault) -> bool {
+        match one.fault.action {
+            Action::Delay { by } => by < self.delta.max(self.latency.unwrap_or_default()),
+            Action::Loss { share } => share < HEAVY_LOSS,
+            _ => false,
+        }
+    }
+}
 
 impl<'a> Stall<'a> {
     pub fn new(
@@ -49,7 +63,8 @@ impl<'a> Stall<'a> {
                 is_waited_on: waiting > 0,
             }
         });
-        let (wires, mode) = (Wires::under(&seen.faults), view.setup.mode);
+        let (wires, mode) =
+            (Wires::under(seen.faults.iter().filter(|one| !seen.bears(one))), view.setup.mode);
         Self { workload, outcome, seen, mode, wires, shards: shards.collect(), named: [].into() }
     }
 
@@ -157,7 +172,8 @@ impl<'a> Stall<'a> {
 
     fn faults(&self, is_meant: impl Fn(&HostFault) -> bool) -> Faults {
         let faults = self.seen.faults.iter().enumerate();
-        faults.filter(|(_, one)| is_meant(one)).map(|(place, _)| place).collect()
+        let meant = faults.filter(|(_, one)| is_meant(one) && !self.seen.bears(one));
+        meant.map(|(place, _)| place).collect()
     }
 
     /// Those that keep a member from voting, or by which it is `parted` from another.

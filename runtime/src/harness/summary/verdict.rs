@@ -100,6 +100,7 @@ fn no_progress(
     if causes.is_empty() {
         causes = stall.soft_causes();
     }
+    causes.extend(seen.disk_error.clone());
     causes.into_iter().chain(stall.other_faults()).chain(overdue).chain(symptoms).collect()
 }
 

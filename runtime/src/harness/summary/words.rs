@@ -97,12 +97,14 @@ impl Observations {
 
     /// `longest` is what a message was measured to take.
     pub(super) fn why_late(&self, longest: Duration) -> Option<String> {
-        let queued = longest.saturating_sub(self.latency.unwrap_or_default());
+        let own = longest.saturating_sub(self.delayed_by);
+        let is_late_anyway = self.delayed_by.is_zero() || own >= self.delta;
+        let queued = own.saturating_sub(self.latency.unwrap_or_default());
         let queues = |bandwidth| match queued > LONG_QUEUE {
             true => format!("the links of {bandwidth} were overloaded"),
             false => format!("Δ ({}) is too small for links of {bandwidth}", span(self.delta)),
         };
-        self.small_delta().or_else(|| self.bandwidth.map(queues))
+        self.small_delta().or_else(|| self.bandwidth.filter(|_| is_late_anyway).map(queues))
     }
 
     /// For the start of a run.

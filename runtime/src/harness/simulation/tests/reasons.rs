@@ -178,6 +178,24 @@ fn late_messages_are_put_down_to_the_links_or_to_delta() {
 }
 
 #[test]
+fn a_slight_fault_is_named_after_the_cause() {
+    let mut small = Settings { rate: Rate::PerSecond(400), ..two_shards() };
+    small.params.block_transfers = 10;
+    let mut narrow = Settings { rate: Rate::PerSecond(500), ..two_shards() };
+    narrow.links.bandwidth = Bandwidth { bits_per_second: 200_000 };
+    for (settings, cause) in [
+        (small, "the drain of 10.00 s was too short"),
+        (narrow, "the links of 200kbps were overloaded"),
+        (with_small_delta(two_shards(), Latency::fixed(seconds(3))), "Δ (10 ms) is below"),
+    ] {
+        for action in [Action::Delay { by: millis(1) }, Action::Loss { share: 0.001 }] {
+            let reason = stalls(under(&settings, &[(action, Target::All)]), cause);
+            assert!(reason.contains("for 3600s` is still on; "), "{reason}");
+        }
+    }
+}
+
+#[test]
 fn a_fork_under_too_small_a_delta_has_its_signers_and_its_late_members() {
     let settings = Settings { duration: seconds(20), ..two_shards() };
     let settings = with_small_delta(settings, Latency { min: millis(10), max: millis(400) });
