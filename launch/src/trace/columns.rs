@@ -64,7 +64,7 @@ const RELEASED_SYMBOL: &[&str] = &["tokensymbol", "symbol", "token", "asset", "c
 const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
-const MOST_COLUMNS: usize = 16_384;
+pub(super) const MOST_COLUMNS: usize = 16_384;
 
 /// How surely a column names the token's contract, the surest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,7 +8,7 @@ use csv::{ByteRecord, ReaderBuilder, Terminator};
 use super::Reading;
 use super::amount::Unit;
 use super::cell::{self, address};
-use super::columns::{Columns, fold};
+use super::columns::{Columns, MOST_COLUMNS, fold};
 use super::layout::is_value;
 use super::record::{Bounded, Cell, DECORATION, Record, Records, Skip};
 use super::tally::Remarks;
@@ -46,7 +46,8 @@ pub(super) struct Table {
     /// The names of the columns in use, if there is a header.
     names: Option<String>,
     width: usize,
-    header: ByteRecord,
+    /// The columns of the header that are not read, with their names.
+    unread: Vec<(usize, Vec<u8>)>,
     /// Until the first row below a header.
     expects_units: bool,
     shapes: Shapes,
@@ -81,7 +82,7 @@ impl Table {
             columns,
             names: None,
             width,
-            header: ByteRecord::new(),
+            unread: Vec::new(),
             expects_units: false,
             shapes: Shapes::default(),
         }
@@ -139,7 +140,10 @@ impl Table {
         self.columns = columns;
         self.names = Some(columns.describe(|column| &self.cells[column]));
         self.width = self.filled_width();
-        (self.header, self.expects_units) = (self.cells.clone(), true);
+        let unread =
+            (0..self.width.min(MOST_COLUMNS)).filter(|at| columns.wanted().all(|it| it != *at));
+        self.unread = unread.map(|at| (at, self.cells[at].to_vec())).collect();
+        self.expects_units = true;
         Ok(true)
     }
 
@@ -219,8 +223,8 @@ impl Table {
                 .and_then(|at| self.cells.get(at))
                 .is_some_and(|to| !cell::is_missing(to))
         };
-        for (at, (name, cell)) in self.header.iter().zip(&self.cells).enumerate() {
-            if self.columns.is_unread_address(at, cell) && has_recipient() {
+        for (at, name) in self.unread.iter().take_while(|(at, _)| *at < self.cells.len()) {
+            if self.columns.is_unread_address(*at, &self.cells[*at]) && has_recipient() {
                 remarks.add_unread(name);
             }
         }

@@ -51,6 +51,17 @@ fn name(cell: &[u8]) -> String {
 impl Tokens {
     /// Whether a row is of the chosen token. Without a choice all are.
     pub(super) fn takes(&mut self, record: &Record, reading: &Reading) -> bool {
+        // Most traces name no token.
+        if record.token[0].is_empty()
+            && record.token[1].is_empty()
+            && reading.token.is_none()
+            && let Some(mut none) = self.named.first_entry()
+            && none.key().0.is_empty()
+            && none.key().1.is_empty()
+        {
+            none.get_mut().rows += 1;
+            return true;
+        }
         let [mut contract, symbol] = record.token.each_ref().map(|cell| name(cell));
         let (choice, claim) = (choice(reading), record.claim);
         let is_chosen = |name: &str| {
