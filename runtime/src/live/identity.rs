@@ -39,8 +39,9 @@ struct Own {
 }
 
 impl Own {
-    fn sum(&self) -> u32 {
-        crc32fast::hash(&[&self.store[..], &[self.settled.into()]].concat())
+    fn summed(self) -> Self {
+        let sum = crc32fast::hash(&[&self.store[..], &[self.settled.into()]].concat());
+        Self { checksum: Some(sum), ..self }
     }
 }
 
@@ -193,12 +194,15 @@ fn read_cards(folder: &Path) -> (Cards, usize) {
 }
 
 fn read_own(folder: &Path) -> Option<Own> {
-    let own: Own = serde_json::from_slice(&fs::read(folder.join(OWN_FILE)).ok()?).ok()?;
-    own.checksum.is_none_or(|noted| noted == own.sum()).then_some(own)
+    let bytes = fs::read(folder.join(OWN_FILE)).ok()?;
+    let own: Own = serde_json::from_slice(&bytes).ok()?;
+    // Bytes are compared, since a flipped bit can leave a hex digit its value.
+    let is_whole = own.checksum.is_none() || serde_json::to_vec(&own.summed()).ok()? == bytes;
+    is_whole.then_some(own)
 }
 
 fn write_own(folder: &Path, own: Own) -> io::Result<Own> {
-    let own = Own { checksum: Some(own.sum()), ..own };
+    let own = own.summed();
     replace(&folder.join(OWN_FILE), &serde_json::to_vec(&own)?).map(|()| own)
 }
 
@@ -244,6 +248,21 @@ mod tests {
         let again = open(folder.path(), 1);
         let firsts = [1, 2].map(|peer| again.first_card([peer; 32], [9; 32]).unwrap());
         assert_eq!(firsts, [[7; 32], [8; 32]]);
+    }
+
+    #[test]
+    fn every_flipped_bit_of_an_identity_is_named() {
+        let folder = tempfile::tempdir().unwrap();
+        let (folder, path) = (folder.path(), folder.path().join(OWN_FILE));
+        write_own(folder, Own { store: [0xa7; 16], settled: true, checksum: None }).unwrap();
+        let whole = fs::read(&path).unwrap();
+        assert_eq!(damaged_files(folder), []);
+        for bit in 0..8 * whole.len() {
+            let mut bytes = whole.clone();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            fs::write(&path, bytes).unwrap();
+            assert_eq!(damaged_files(folder).len(), 1, "bit {bit}");
+        }
     }
 
     #[test]

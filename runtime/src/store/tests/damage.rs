@@ -247,7 +247,9 @@ fn any_flipped_bit_of_the_format_file_is_mended_or_names_the_file() {
     let (bench, _) = filled(1);
     let path = bench.path("format.json");
     let whole = fs::read(&path).unwrap();
-    for (at, bit) in (0..whole.len()).step_by(4).map(|at| (at + 3, at % 7)).chain([(11, 2)]) {
+    let hex_letter = whole.iter().rposition(u8::is_ascii_lowercase).unwrap();
+    let spread = (0..whole.len()).step_by(4).map(|at| (at + 3, at % 7));
+    for (at, bit) in spread.chain([(11, 2), (hex_letter, 5)]) {
         edit(&path, |bytes| bytes[at.min(whole.len() - 1)] ^= 1 << bit);
         match DiskStore::open(bench.config.clone()) {
             Ok(store) => assert!(store.lacks().is_empty() && !has_amnesia(&store)),
