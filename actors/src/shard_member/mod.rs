@@ -49,6 +49,7 @@ impl Actor for ShardMember {
 
     fn handle(&mut self, input: Input, context: &mut Context) {
         self.take_seats(context);
+        context.verifier().end_upkeep();
         let (from, message) = match input {
             Input::Message { from, message } => (from, message),
             Input::Note(Note::Certified(own)) => (context.me(), Message::Certificate(own.shared())),

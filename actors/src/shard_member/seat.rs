@@ -200,6 +200,7 @@ impl Seat {
 
     pub fn on_message(&mut self, from: NodeId, message: Message, context: &mut Context) {
         self.follow(context);
+        context.verifier().end_upkeep();
         if position_of(&message).is_some() {
             return self.on_round_message(from, message, context);
         }

@@ -85,3 +85,12 @@ fn full_links_are_the_clusters_limit_and_far_apart_blocks_are_not() {
         assert_eq!(summary["limit"], limit, "{flags}: {}", summary["limit_reason"]);
     }
 }
+
+/// Node 14 catches up at 20.5 s, and reads the messages that it had kept when chunks come next.
+#[test]
+fn the_work_of_catching_up_is_not_blamed_on_the_next_message() {
+    let flags = "--nodes 18 --shards 2 --seed 292 --rate 60 --duration 40s --epoch-blocks 0";
+    let command = format!("sim {flags} --chaos --byzantine 0.15:equivocate --json");
+    let summary = Scratch::light().command(&command).passed();
+    assert!(number(&summary, "stores.found") > 0);
+}

@@ -78,6 +78,8 @@ pub struct Verifier {
     ledgers: RefCell<Vec<Weak<Ledger>>>,
     pager: Pager,
     work: Cell<Work>,
+    /// The part of it that came before the message at hand.
+    upkeep: Cell<Work>,
     counts_repeats: bool,
     prepared: Cache<Hash, Rc<Prepared>>,
     verdicts: Cache<Hash, bool>,
@@ -124,6 +126,7 @@ impl Verifier {
             ledgers: RefCell::new(genesis.shards.iter().map(|_| Weak::new()).collect()),
             pager: Pager::default(),
             work: Cell::default(),
+            upkeep: Cell::default(),
             counts_repeats: true,
             prepared: Cache::new(256),
             verdicts: Cache::new(8192),
@@ -176,7 +179,27 @@ impl Verifier {
 
     /// The work since the last call.
     pub fn take_work(&self) -> Work {
+        self.upkeep.take();
         self.work.take()
+    }
+
+    /// Says that the work so far was due anyway, and is not the doing of the message at hand.
+    #[doc(hidden)]
+    pub fn end_upkeep(&self) {
+        self.upkeep.set(self.work.get());
+    }
+
+    /// The checks of signatures since [`Self::end_upkeep`] or [`Self::take_work`].
+    #[doc(hidden)]
+    pub fn checks_for_message(&self) -> Work {
+        let (all, upkeep) = (self.work.get(), self.upkeep.get());
+        Work {
+            bls_verifications: all.bls_verifications.saturating_sub(upkeep.bls_verifications),
+            transfer_verifications: all
+                .transfer_verifications
+                .saturating_sub(upkeep.transfer_verifications),
+            ..Work::default()
+        }
     }
 
     /// Leaves what `call` asks for out of the work.

@@ -1,6 +1,6 @@
 //! A host's store, in which what is written and what is durable are two things.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -171,17 +171,11 @@ impl Disk {
 pub(crate) struct Cache {
     view: Disk,
     unsynced: RefCell<Vec<Write>>,
-    replays: Cell<bool>,
 }
 
 impl Cache {
     pub fn over(disk: &Disk) -> Self {
-        Self { view: disk.clone(), unsynced: RefCell::default(), replays: false.into() }
-    }
-
-    /// Whether a ledger was loaded since the last call that a fault had set back.
-    pub fn take_replay(&self) -> bool {
-        self.replays.take()
+        Self { view: disk.clone(), unsynced: RefCell::default() }
     }
 
     /// The writes since the last call.
@@ -201,8 +195,6 @@ impl Store for Cache {
     }
 
     fn ledger(&self, shard: ShardId) -> Option<Arc<Ledger>> {
-        self.replays
-            .update(|so_far| so_far || self.view.hidden.borrow().ledgers.contains_key(&shard));
         self.view.ledger(shard)
     }
 

@@ -109,13 +109,12 @@ impl Process {
                 let (runner, mut spent) = (self.runners.of(&self.core, &order, Runner::quiet), 0);
                 let stepped =
                     runner.step(order.step, Duration::from_nanos(self.busy_until), |input| {
-                        let (work, replayed) =
-                            (host.verifier().take_work(), self.cache.take_replay());
+                        let checks = host.verifier().checks_for_message();
+                        let work = host.verifier().take_work();
                         if work != Work::default() {
                             spent += costs.step(0, work);
-                            // Any input may be the first after a move. The replay is not its doing.
-                            if let (Input::Message { message, .. }, false) = (input, replayed) {
-                                read(node, &host, message, work);
+                            if let Input::Message { message, .. } = input {
+                                read(node, &host, message, checks);
                             }
                         }
                     });
