@@ -118,6 +118,14 @@ fn strike(scratch: &Scratch, kind: &str, hosts: &[u32], random: &mut impl Rng) -
     hosts.iter().map(strike_one).collect()
 }
 
+/// Whether some host had a file of this name in its store that was not struck.
+fn has_a_twin(scratch: &Scratch, file: &str, struck: &[PathBuf]) -> bool {
+    let (_, name) = file.split_once("/store/").unwrap();
+    (0..3).map(|host| format!("hosts/{host}/store/{name}")).any(|twin| {
+        scratch.path("whole").join(&twin).exists() && !struck.iter().any(|one| one.ends_with(&twin))
+    })
+}
+
 fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut impl Rng) {
     let hosts = if random.gen_bool(0.7) { vec![0, 1, 2] } else { vec![random.gen_range(0..3)] };
     let struck = strike(scratch, kind, &hosts, random);
@@ -145,7 +153,13 @@ fn is_mended_while_a_copy_is_left(scratch: &Scratch, kind: &str, random: &mut im
         scratch.run(&format!("{RESUME} --vouch")).passed();
     } else {
         finished.passed();
-        assert!(lost == 0 || kind == "votes.journal", "{summary:#}");
+        // Hosts keep snapshots of different heights, so one may have no other copy.
+        let is_excused = |one: &Value| {
+            let file = one["file"].as_str().unwrap();
+            kind == "votes.journal" || (kind == ".snapshot" && !has_a_twin(scratch, file, &struck))
+        };
+        let mut unmended = damaged(&summary).iter().filter(|one| one["mended"] == false);
+        assert!(unmended.all(is_excused), "{summary:#}");
         let is_listed = |path| is_named(damaged(&summary), path);
         assert!(may_be_harmless || struck.iter().all(is_listed), "{summary:#}");
     }

@@ -19,7 +19,8 @@ fn bench(checkpoint_blocks: u64) -> Bench {
 #[test]
 fn a_long_run_stays_within_its_budget_and_can_be_replayed_from_a_snapshot() {
     let mut bench = bench(4);
-    let finals = bench.fill(90);
+    // A keeper that lags skips all but the newest three snapshots. Each close lets it catch up.
+    let finals = Vec::from_iter((0..9).flat_map(|_| bench.fill(10)));
     let bytes = bytes_under(&bench.path("shards"));
     assert!((BUDGET_BYTES / 3..=BUDGET_BYTES).contains(&bytes), "{bytes}");
 
