@@ -56,7 +56,8 @@ $(sed -n '/^\[profile\.dev\]$/,/^$/p' Cargo.toml)
 [profile.dev.package]
 user.opt-level = 0
 spchain.opt-level = 0
-spchain-runtime.opt-level = 0
+spchain-runtime-core.opt-level = 0
+spchain-harness.opt-level = 0
 spchain-actors.opt-level = 0
 spchain-proto.opt-level = 0
 TOML

@@ -25,7 +25,9 @@ assert any(path.suffix != ".rs" for path in inputs), "the list names no embedded
 
 metadata = json.loads((scratch / "metadata.json").read_text())
 licence = Path(metadata["workspace_root"], "LICENSE").read_bytes()
-for crate in (one for one in metadata["packages"] if one["publish"] != []):
+published = [one for one in metadata["packages"] if one["publish"] != []]
+# A crate inside another's folder claims its files first.
+for crate in sorted(published, key=lambda one: -len(Path(one["manifest_path"]).parts)):
     name, folder = f"{crate['name']}-{crate['version']}", Path(crate["manifest_path"]).parent
     for key in "description", "license", "readme", "keywords", "categories", "rust_version":
         assert crate[key], f"{name} has no {key}"

@@ -26,7 +26,7 @@ fn the_manual_lists_every_event_and_no_other() {
     // The logger writes the first three itself, and one call chooses between the other two.
     let unscanned = ["panic", "library", "log_lines_dropped", "peer_refused", "refused_by_peer"];
     let mut in_code = BTreeSet::from(unscanned.map(str::to_owned));
-    for folder in ["runtime/src", "launch/src"] {
+    for folder in ["runtime/core/src", "runtime/harness/src", "launch/src"] {
         logged(&root.join(folder), &mut in_code);
     }
     let manual = fs::read_to_string(root.join("docs/logs.md")).unwrap();
