@@ -24,6 +24,7 @@ mod explorer;
 mod export;
 mod folder;
 mod input;
+mod keeper;
 mod light;
 mod local;
 mod logs;

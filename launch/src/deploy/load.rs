@@ -10,16 +10,14 @@ use anyhow::{Result, bail, ensure};
 use clap::ValueHint;
 use spchain_proto::Genesis;
 use spchain_runtime::scenario::Action;
-use spchain_runtime::summary::Summary;
 use spchain_runtime::testnet::Accounts;
-use spchain_runtime::timeline::Timeline;
 use spchain_runtime::units::HumanDuration;
 
 use super::preflight::{self, Survey};
 use super::{Operator, operator};
 use crate::client::NoProgress;
 use crate::config::{Config, Layers, Length, Rate, Settings};
-use crate::drive::{self, Clock, Driver, Ending, Injector, Material};
+use crate::drive::{self, Injector, Material};
 use crate::folder::{self, Access, LABELS, RunFolder};
 use crate::output::{say, say_at};
 use crate::run::{self, Auditor, Conclusion, Control};
@@ -126,7 +124,7 @@ impl<'a> Load<'a> {
         let Self { args, operator, config, genesis, material, accounts } = self;
         config.describe().into_iter().for_each(say);
         material.notes().iter().for_each(|note| say(format_args!("note      {note}")));
-        let (control, clock) = (Control::start()?, Clock::default());
+        let control = Control::start()?;
         let Survey { answering, missing, mut warnings } =
             preflight::survey(&operator, args.wait.0, || control.interrupts() > 0)?;
         if !missing.is_empty() && (!args.partial || answering.is_empty()) {
@@ -146,15 +144,11 @@ impl<'a> Load<'a> {
             setup.workload = name.name();
         }
         setup.notes.extend(warnings.iter().map(|warning| format!("At the start, {warning}.")));
-        let timeline = Timeline::new(setup);
-        let roster = operator.roster(&answering, &clock, &timeline)?;
-        let injector = Injector::new(roster.clone(), None, clock.clone(), timeline.clone());
-        let mut workload = material.into_workload(
-            &config,
-            operator.record.chain,
-            accounts.clone(),
-            timeline.clone(),
-        );
+        let roster = operator.roster(&answering, setup)?;
+        let (injector, timeline) = (Injector::new(roster.clone(), None), &roster.timeline);
+        let chain = operator.record.chain;
+        let mut workload =
+            material.into_workload(&config, chain, accounts.clone(), timeline.clone());
         drive::resume(&roster, &accounts, &mut workload)?;
 
         let pages = web::router(timeline.clone(), &operator.dir);
@@ -165,27 +159,14 @@ impl<'a> Load<'a> {
         };
         say(format_args!("folder    {}\ndashboard {url}/", dir.display()));
         let _notice = Notice::post(&args.dir, &url);
-        say_at(clock.now(), greeting);
+        say_at(roster.now(), greeting);
 
         let auditor = Auditor::start(dir, &[]);
-        let driver = Driver {
-            config: &config,
-            roster: roster.clone(),
-            injector,
-            clock,
-            timeline: timeline.clone(),
-            marker: &auditor.marker,
-        };
-        let Ending { mut outcome, completed, failed_faults } =
-            driver.run(&mut workload, || control.interrupts());
-        let cut_short = Conclusion::cut_by_signals(config.length, control.interrupts());
-        say_at(outcome.ended_at, "fetching the hosts' stores and auditing them");
-        let mut notes = Vec::new();
-        let fetched = operator.fetch_stores_into(dir, &genesis).map(|left_out| notes = left_out);
-        let damaged = auditor.finish(fetched, (&mut outcome, &completed), roster.byzantine())?;
-        let mut summary = Summary::new(&workload, outcome);
-        summary.setup.notes.extend(notes);
-        Ok(Conclusion::new(summary, cut_short, damaged).write(dir, &timeline, failed_faults))
+        let (load, marker) = ((&config, &mut workload), &auditor.marker);
+        let ending = drive::drive(load, &injector, marker, || control.interrupts(), || false);
+        say_at(ending.outcome.ended_at, "fetching the hosts' stores and auditing them");
+        let fetched = operator.fetch_stores_into(dir, &genesis);
+        auditor.conclude((&roster, &workload), ending, fetched, |_| None)
     }
 }
 

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::{Genesis, Hash, HostId, NodeId};
 use spchain_runtime::live::Bundle;
 use spchain_runtime::scenario::Injection;
+use spchain_runtime::summary::Setup;
 use spchain_runtime::testnet::Seeds;
 use spchain_runtime::timeline::Timeline;
 
@@ -19,7 +20,7 @@ use super::plan::{self, Plan};
 use super::preflight;
 use crate::client::{Client, NoProgress};
 use crate::config::{Config, Layers, Settings};
-use crate::drive::{self, Clock, Injector, Roster};
+use crate::drive::{self, Injector, Roster};
 use crate::folder::{self, GENESIS, HostEntry, RUN, RunFolder};
 use crate::run;
 
@@ -182,14 +183,9 @@ impl Operator {
     }
 
     /// Watches all hosts, once those that are known to be up have reported.
-    pub(super) fn roster(
-        &self,
-        up: &[HostId],
-        clock: &Clock,
-        timeline: &Timeline,
-    ) -> Result<Arc<Roster>> {
+    pub(super) fn roster(&self, up: &[HostId], setup: Setup) -> Result<Arc<Roster>> {
         let byzantine = self.record.byzantine.clone();
-        let roster = Roster::new(self.token.clone(), byzantine, clock.clone(), timeline.clone());
+        let roster = Roster::new(self.token.clone(), byzantine, Timeline::new(setup));
         self.hosts.iter().for_each(|host| roster.attach(host.id, self.client(host)));
         drive::wait_for_reports(&roster, up, REPORT_PATIENCE)?;
         Ok(roster)
@@ -204,9 +200,7 @@ impl Operator {
     pub(crate) fn inject(&self, fault: Injection) -> Result<Vec<NodeId>> {
         let up = preflight::survey(self, Duration::ZERO, || false)?.answering;
         ensure!(!up.is_empty(), NoProgress(format!("no host of {} answers", self.dir.display())));
-        let timeline = Timeline::new(run::setup(&self.config()?, ""));
-        let clock = Clock::default();
-        let roster = self.roster(&up, &clock, &timeline)?;
-        Injector::new(roster, None, clock, timeline).deliver(fault)
+        let roster = self.roster(&up, run::setup(&self.config()?, ""))?;
+        Injector::new(roster, None).deliver(fault)
     }
 }

@@ -9,9 +9,8 @@ use spchain_proto::{NodeId, ShardId};
 use spchain_runtime::live::{Backlog, Concerns, HostFault};
 use spchain_runtime::scenario::Action;
 use spchain_runtime::summary::{Condition, Observations};
-use spchain_runtime::timeline::Timeline;
 
-use super::{Clock, Roster};
+use super::Roster;
 use crate::config::Config;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -57,8 +56,8 @@ pub(crate) fn take_in(seen: &mut Observations, concerns: &[Concerns], struck: Ve
 }
 
 /// The kills and pauses whose time is not over, and that still hold a node: an interrupt ends them.
-pub(super) fn struck(roster: &Roster, timeline: &Timeline, now: Duration) -> Vec<HostFault> {
-    let mut faults = timeline.strikes();
+pub(super) fn struck(roster: &Roster, now: Duration) -> Vec<HostFault> {
+    let mut faults = roster.timeline.strikes();
     faults.retain(|one| {
         matches!(one.fault.action, Action::Kill | Action::Pause | Action::Damage)
             && one.fault.ends_at() > now
@@ -70,14 +69,13 @@ pub(super) fn struck(roster: &Roster, timeline: &Timeline, now: Duration) -> Vec
 }
 
 /// Keeps the timeline's batches and faults current, until what this returns is dropped.
-pub(super) fn follow(roster: &Arc<Roster>, timeline: &Timeline, clock: &Clock) -> Arc<()> {
-    let (roster, timeline, clock) = (roster.clone(), timeline.clone(), clock.clone());
-    let wanted = Arc::new(());
+pub(super) fn follow(roster: &Arc<Roster>) -> Arc<()> {
+    let (roster, wanted) = (roster.clone(), Arc::new(()));
     let watch = Arc::downgrade(&wanted);
     thread::spawn(move || {
         while watch.strong_count() > 0 {
-            let (concerns, struck) = (roster.concerns(), struck(&roster, &timeline, clock.now()));
-            timeline.observe(|seen| {
+            let (concerns, struck) = (roster.concerns(), struck(&roster, roster.now()));
+            roster.timeline.observe(|seen| {
                 if watch.strong_count() > 0 {
                     take_in(seen, &concerns, struck);
                 }

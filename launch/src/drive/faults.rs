@@ -1,17 +1,17 @@
 //! Carries out faults: as signals where they hit whole processes, else through the hosts' route.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{HostId, NodeId, ShardId};
 use spchain_runtime::live::HostFault;
+use spchain_runtime::locking::lock;
 use spchain_runtime::scenario::{Action, Injection, Roll, Target};
-use spchain_runtime::timeline::Timeline;
 
-use super::{Clock, Roster};
+use super::Roster;
 use crate::output::say_at;
 
 /// Bounds the threads that a dense scenario, or a hanging host, can hold.
@@ -29,10 +29,8 @@ pub(crate) trait Processes: Send + Sync {
 }
 
 pub(crate) struct Injector {
-    roster: Arc<Roster>,
+    pub(crate) roster: Arc<Roster>,
     processes: Option<Arc<dyn Processes>>,
-    clock: Clock,
-    timeline: Timeline,
     tally: Mutex<Tally>,
 }
 
@@ -48,13 +46,8 @@ pub(super) struct Tally {
 }
 
 impl Injector {
-    pub(crate) fn new(
-        roster: Arc<Roster>,
-        processes: Option<Arc<dyn Processes>>,
-        clock: Clock,
-        timeline: Timeline,
-    ) -> Arc<Self> {
-        Arc::new(Self { roster, processes, clock, timeline, tally: Mutex::default() })
+    pub(crate) fn new(roster: Arc<Roster>, processes: Option<Arc<dyn Processes>>) -> Arc<Self> {
+        Arc::new(Self { roster, processes, tally: Mutex::default() })
     }
 
     /// Starts the fault now, whatever its `at`. Gives the nodes that it hits.
@@ -73,7 +66,7 @@ impl Injector {
                 if let Err(error) = injector.carry_out(fault) {
                     injector.tally().failed += 1;
                     tracing::warn!(event = "fault_failed", %fault, reason = format!("{error:#}"));
-                    say_at(injector.clock.now(), format_args!("cannot {fault}: {error:#}"));
+                    say_at(injector.roster.now(), format_args!("cannot {fault}: {error:#}"));
                 }
             });
         }
@@ -98,7 +91,7 @@ impl Injector {
     }
 
     pub(super) fn tally(&self) -> MutexGuard<'_, Tally> {
-        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.tally)
     }
 
     fn admit(&self) -> bool {
@@ -109,14 +102,14 @@ impl Injector {
     }
 
     fn carry_out(&self, fault: Injection) -> Result<Vec<NodeId>> {
-        let began_at = self.clock.now();
+        let began_at = self.roster.now();
         let outcome = self.deliver(fault);
         if let Ok(nodes) = &outcome {
             tracing::warn!(event = "fault_injected", %fault, nodes = nodes.len());
-            self.timeline.struck(began_at, fault, nodes, None);
+            self.roster.timeline.struck(began_at, fault, nodes, None);
             say_at(began_at, format_args!("fault: {fault}"));
         }
-        let (now, mut tally) = (self.clock.now(), self.tally());
+        let (now, mut tally) = (self.roster.now(), self.tally());
         tally.under_way -= 1;
         if outcome.is_ok() {
             tally.injected += 1;
@@ -186,7 +179,7 @@ impl Roll for Injector {
     }
 
     fn late(&self) -> BTreeSet<NodeId> {
-        let (strikes, now) = (self.timeline.strikes(), self.clock.now());
+        let (strikes, now) = (self.roster.timeline.strikes(), self.roster.now());
         let is_late = |one: &HostFault| one.fault.action.makes_late() && one.fault.ends_at() > now;
         strikes.into_iter().filter(is_late).flat_map(|one| one.nodes).flatten().collect()
     }

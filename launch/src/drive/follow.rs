@@ -9,7 +9,7 @@ use std::time::Duration;
 use spchain_proto::{Height, HostId, ShardId};
 use spchain_runtime::api::StreamEvent;
 
-use super::{Clock, News, Roster};
+use super::{News, Roster};
 use crate::awake::Moment;
 use crate::client::Client;
 
@@ -20,7 +20,6 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 pub(super) struct Follower {
     roster: Arc<Roster>,
-    clock: Clock,
     news: SyncSender<News>,
     shards: Vec<Place>,
     looked_at: Moment,
@@ -46,14 +45,9 @@ struct Stream {
 }
 
 impl Follower {
-    pub(super) fn new(
-        roster: Arc<Roster>,
-        clock: Clock,
-        news: SyncSender<News>,
-        shards: u32,
-    ) -> Self {
+    pub(super) fn new(roster: Arc<Roster>, news: SyncSender<News>, shards: u32) -> Self {
         let shards = (0..shards).map(|_| Place::default()).collect();
-        Self { roster, clock, news, shards, looked_at: Moment::now() }
+        Self { roster, news, shards, looked_at: Moment::now() }
     }
 
     /// `next` gives the lowest height of a shard that has not been seen. A new stream starts there,
@@ -88,13 +82,13 @@ impl Follower {
     }
 
     fn open(&self, host: HostId, client: Client, from: Vec<(ShardId, Height)>) -> Stream {
-        let (wanted, clock, news) = (Arc::new(()), self.clock.clone(), self.news.clone());
+        let (wanted, roster, news) = (Arc::new(()), self.roster.clone(), self.news.clone());
         let watch = Arc::downgrade(&wanted);
         let thread = thread::spawn(move || {
             let events = client.blocks(&from).into_iter().flatten().map_while(Result::ok);
             for event in events.take_while(|_| watch.strong_count() > 0) {
                 if let StreamEvent::Block(block) = event
-                    && news.send(News::Block { at: clock.now(), block }).is_err()
+                    && news.send(News::Block { at: roster.now(), block }).is_err()
                 {
                     return;
                 }

@@ -3,7 +3,6 @@
 //! Nothing here knows how the hosts are run. Whoever runs them as processes may lend that power
 //! through [`Processes`].
 
-mod clock;
 mod concerns;
 mod driver;
 mod faults;
@@ -21,9 +20,8 @@ use spchain_proto::Hash;
 use spchain_runtime::api::{Answer, BlockEvent};
 use spchain_runtime::load::Submission;
 
-pub(crate) use clock::Clock;
 pub(crate) use concerns::{joined, take_in};
-pub(crate) use driver::{Driver, Ending};
+pub(crate) use driver::{Ending, drive};
 pub(crate) use faults::{Injector, Processes};
 pub(crate) use material::Material;
 pub(crate) use ready::{resume, wait_for_reports, wait_until_ready};

@@ -1,18 +1,19 @@
-//! The hosts of a cluster, what each last said of itself, and the member tables.
+//! The hosts of a cluster, what each last said of itself, the member tables, and the time of the run.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::thread;
 use std::time::Duration;
 
 use spchain_proto::{Epoch, Height, HostId, Member, NodeId, ShardId};
 use spchain_runtime::api::TableView;
 use spchain_runtime::live::Concerns;
+use spchain_runtime::locking::lock;
 use spchain_runtime::summary::Majority;
 use spchain_runtime::timeline::{Restart, Timeline};
 
-use super::Clock;
 use super::report::{Counters, Held, Report};
+use crate::awake::Moment;
 use crate::client::Client;
 
 /// A host answers without waiting for its actors, so one that takes longer is paused or gone.
@@ -25,8 +26,8 @@ const TABLES_KEPT: usize = 4;
 pub(crate) struct Roster {
     token: String,
     byzantine: BTreeSet<NodeId>,
-    clock: Clock,
-    timeline: Timeline,
+    began_at: OnceLock<Moment>,
+    pub(crate) timeline: Timeline,
     state: Mutex<State>,
 }
 
@@ -62,15 +63,19 @@ pub(super) struct Holder {
 }
 
 impl Roster {
-    pub(crate) fn new(
-        token: String,
-        byzantine: BTreeSet<NodeId>,
-        clock: Clock,
-        timeline: Timeline,
-    ) -> Arc<Self> {
+    pub(crate) fn new(token: String, byzantine: BTreeSet<NodeId>, timeline: Timeline) -> Arc<Self> {
         let (hosts, tables, counters, attached_restarts, majorities) = Default::default();
         let state = Mutex::new(State { hosts, tables, counters, attached_restarts, majorities });
-        Arc::new(Self { token, byzantine, clock, timeline, state })
+        Arc::new(Self { token, byzantine, began_at: OnceLock::new(), timeline, state })
+    }
+
+    pub(super) fn start_clock(&self) {
+        self.began_at.get_or_init(Moment::now);
+    }
+
+    /// Counts from the start of the load, and stands at zero before it.
+    pub(crate) fn now(&self) -> Duration {
+        self.began_at.get().map_or(Duration::ZERO, Moment::elapsed)
     }
 
     /// Watches the host for as long as the roster lives, or until it is added again.
@@ -143,7 +148,7 @@ impl Roster {
             (None, Some(_)) if host.is_attached => {
                 state.attached_restarts += 1;
                 let text = format_args!("host {id} was restarted");
-                self.timeline.restart(self.clock.now(), Restart::Host, text);
+                self.timeline.restart(self.now(), Restart::Host, text);
                 Counters::default()
             }
             (None, _) => Counters::default(),
@@ -160,7 +165,7 @@ impl Roster {
             // The count is the host's word, so it must not set the length of a loop.
             for _ in 0..count.min(100_000) {
                 let text = format_args!("host {id} restarted {noun}");
-                self.timeline.restart(self.clock.now(), what, text);
+                self.timeline.restart(self.now(), what, text);
             }
         }
     }
@@ -191,7 +196,7 @@ impl Roster {
                     .count()
             };
             let moved = table.shards.iter().zip(&before.shards).map(arrivals).sum();
-            self.timeline.epoch(self.clock.now(), table.epoch, moved);
+            self.timeline.epoch(self.now(), table.epoch, moved);
         }
         for (shard, members) in (0..).map(ShardId).zip(&table.shards) {
             let byzantine = members.iter().filter(|one| self.byzantine.contains(&one.id)).count();
@@ -292,7 +297,7 @@ impl Roster {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 }
 

@@ -12,7 +12,7 @@ use spchain_runtime::load::Order;
 use spchain_runtime::locking::lock;
 
 use super::roster::Holder;
-use super::{Clock, News, Roster};
+use super::{News, Roster};
 use crate::client::ClientError;
 
 /// A call waits for the host's actors, so there are more threads than cores.
@@ -26,7 +26,6 @@ pub(super) struct Submitter {
 
 struct Shared {
     roster: Arc<Roster>,
-    clock: Clock,
     news: SyncSender<News>,
     orders: Mutex<Receiver<Order>>,
     /// Orders that are queued or being sent.
@@ -44,19 +43,13 @@ struct Calls {
 }
 
 impl Submitter {
-    pub(super) fn start(
-        roster: Arc<Roster>,
-        clock: Clock,
-        news: SyncSender<News>,
-        shards: u32,
-    ) -> Self {
+    pub(super) fn start(roster: Arc<Roster>, news: SyncSender<News>, shards: u32) -> Self {
         let (orders, queue) = mpsc::channel();
         let (open, calls) = Default::default();
         let (enter, leave) =
             mpsc::sync_channel(thread::available_parallelism().map_or(1, usize::from));
         let (orders_queue, signing) = (queue.into(), (enter, leave.into()));
-        let shared =
-            Arc::new(Shared { roster, clock, news, orders: orders_queue, open, calls, signing });
+        let shared = Arc::new(Shared { roster, news, orders: orders_queue, open, calls, signing });
         let threads = (2 * shards as usize).clamp(8, MOST_THREADS);
         for _ in 0..threads {
             let shared = shared.clone();
@@ -83,11 +76,13 @@ impl Shared {
         self.signing.0.send(()).ok()?;
         let submission = order.sign();
         lock(&self.signing.1).recv().ok()?;
-        self.news.send(News::Sent { at: self.clock.now(), submission: submission.clone() }).ok()?;
+        self.news
+            .send(News::Sent { at: self.roster.now(), submission: submission.clone() })
+            .ok()?;
         for part in submission.transfers.chunks(MAX_TRANSFERS) {
             let answers = self.call(submission.shard, part);
             let transfers = part.iter().map(Transfer::id).collect();
-            self.news.send(News::Answered { at: self.clock.now(), transfers, answers }).ok()?;
+            self.news.send(News::Answered { at: self.roster.now(), transfers, answers }).ok()?;
         }
         self.open.fetch_sub(1, Ordering::Relaxed);
         Some(())

@@ -13,7 +13,7 @@ use spchain_runtime::load::BlockReport;
 use spchain_runtime::timeline::{Restart, Timeline};
 
 use super::follow::Follower;
-use super::{Clock, News, Roster, concerns};
+use super::{News, Roster, concerns};
 use crate::awake::Moment;
 use crate::client::contacts;
 use crate::folder::RunFolder;
@@ -28,8 +28,7 @@ const MOST_LAG: u64 = 256;
 /// Starts at each shard's head, and goes on until the list of hosts is gone. That is read every second,
 /// since hosts may join or move.
 pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result<()> {
-    let clock = Clock::default();
-    let roster = Roster::new(String::new(), Default::default(), clock.clone(), timeline.clone());
+    let roster = Roster::new(String::new(), Default::default(), timeline.clone());
     let mut urls = BTreeMap::new();
     let held = File::open(dir.path())?;
     let mut enlist = || -> Result<()> {
@@ -51,10 +50,10 @@ pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result
     timeline.resume(&seen);
 
     let (sender, news) = mpsc::sync_channel(NEWS_QUEUE);
-    let mut follower = Follower::new(roster.clone(), clock.clone(), sender, shards);
+    let mut follower = Follower::new(roster.clone(), sender, shards);
     let (mut starts, mut second) = (BTreeMap::new(), None);
-    clock.start();
-    let _following = concerns::follow(&roster, timeline, &clock);
+    roster.start_clock();
+    let _following = concerns::follow(&roster);
     loop {
         if let Ok(News::Block { at, block }) = news.recv_timeout(TICK)
             && let Some(seen) = seen.get_mut(block.shard.index())
@@ -64,7 +63,7 @@ pub(crate) fn watch(timeline: &Timeline, shards: u32, dir: &RunFolder) -> Result
             timeline.watched(at, &BlockReport::from(&block), &block.destinations);
         }
         follower.look(|shard| seen[shard.index()].next());
-        let now = clock.now();
+        let now = roster.now();
         if second.replace(now.as_secs()) == Some(now.as_secs()) {
             continue;
         }

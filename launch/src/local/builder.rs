@@ -1,22 +1,23 @@
 //! The settings of a local cluster, and its start.
 
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use spchain_proto::{Genesis, HostId};
 use spchain_runtime::byzantine::Custom;
-use spchain_runtime::live::{Bundle, LiveHost, RunError};
+use spchain_runtime::live::LiveHost;
+use spchain_runtime::locking::lock;
 use spchain_runtime::testnet::Seeds;
 use spchain_runtime::timeline::Timeline;
 use tempfile::TempDir;
 
-use super::keeper::Keeper;
-use super::{Cluster, PATIENCE, Wallet};
+use super::{Cluster, Host, PATIENCE, Threads, Wallet};
 use crate::Error;
 use crate::client::Client;
 use crate::config::{Config, Layers, Mode};
-use crate::drive::{Clock, Injector, Material, Roster};
+use crate::drive::{Injector, Material, Roster};
 use crate::folder::{HostEntry, RunFolder};
+use crate::keeper::{Keeper, Kept};
 use crate::run::{self, Prepared};
 
 /// They steer the load, faults and logs of the `cluster` command, and would do nothing here.
@@ -86,20 +87,23 @@ impl ClusterBuilder {
         let listed: Vec<_> = bundles.values().map(|it| HostEntry::of(it, it.api)).collect();
         dir.write_hosts(listed.clone()).map_err(Error::of(Error::Folder))?;
 
-        let keep = |(id, bundle): (HostId, Bundle)| {
-            let (genesis, home, custom) = (genesis.clone(), dir.home(id), self.custom.clone());
-            Keeper::start(id, move || {
-                start_host(bundle.clone(), genesis.clone(), &home, custom.clone())
-            })
+        let (folder, chain, custom) = (RunFolder::from(dir.path()), genesis.clone(), self.custom);
+        let hosts = Vec::from_iter(bundles.keys().copied().map(Host::new));
+        let start = move |id| {
+            let (bundle, home) = (bundles[&id].clone(), folder.home(id));
+            let mut host = LiveHost::start_with(bundle, chain.clone(), &home, custom.clone())?;
+            host.serve(spchain_runtime::api::serve);
+            Ok(host)
         };
-        let hosts = bundles.into_iter().map(keep).collect::<Result<_, _>>()?;
+        let kept = hosts.iter().map(|host| (host.id, Kept::new((host.clone(), None)))).collect();
+        let keeper = Keeper::start(Threads(Arc::new(start)), kept, |fleet| lock(fleet).tend());
 
-        let (clock, timeline) = (Clock::default(), Timeline::new(run::setup(&config, "")));
-        let roster = Roster::new(token, byzantine, clock.clone(), timeline.clone());
+        let roster = Roster::new(token, byzantine, Timeline::new(run::setup(&config, "")));
         listed.iter().for_each(|host| roster.add(host.id, Client::new(&host.api)));
         let cluster = Cluster {
+            keeper,
             hosts,
-            injector: Injector::new(roster.clone(), None, clock, timeline),
+            injector: Injector::new(roster.clone(), None),
             roster,
             wallet: Wallet::new(Seeds::from_number(config.seed), &genesis),
             genesis,
@@ -132,16 +136,4 @@ impl ClusterBuilder {
         anyhow::ensure!(RunFolder::from(dir).is_blank(), "{} is not empty", dir.display());
         Ok((None, RunFolder::claim(Some(dir))?))
     }
-}
-
-/// Every start of a host, the first and those after it gave up.
-fn start_host(
-    bundle: Bundle,
-    genesis: Genesis,
-    home: &Path,
-    custom: Option<Custom>,
-) -> Result<LiveHost, RunError> {
-    let mut host = LiveHost::start_with(bundle, genesis, home, custom)?;
-    host.serve(spchain_runtime::api::serve);
-    Ok(host)
 }

@@ -7,7 +7,7 @@ use spchain_proto::{Epoch, Hash, HostId, NodeId, ShardId};
 use spchain_runtime::live::{HostHandle, NodeStatus};
 use spchain_runtime::scenario::ActorName;
 
-use super::keeper::Keeper;
+use super::host::Host;
 
 /// Something that happens in a [`Cluster`](super::Cluster).
 ///
@@ -45,9 +45,9 @@ impl fmt::Display for Event {
 
 impl Event {
     /// How far the hosts have come: a height, 1 for a credit or an epoch, or a count of restarts.
-    pub(super) fn progress(self, hosts: &[Keeper], shards: u32) -> u64 {
-        let running = || hosts.iter().filter_map(Keeper::handle);
-        let starts = || hosts.iter().flat_map(Keeper::starts);
+    pub(super) fn progress(self, hosts: &[Host], shards: u32) -> u64 {
+        let running = || hosts.iter().filter_map(Host::handle);
+        let starts = || hosts.iter().flat_map(Host::starts);
         let of_node = |node, count: &dyn Fn(&NodeStatus) -> u64| {
             starts().filter_map(|host| host.nodes.iter().find(|it| it.id == node).map(count)).sum()
         };
@@ -69,7 +69,7 @@ impl Event {
             }
             Self::NodeRestart(node) => of_node(node, &|node| node.restarts),
             Self::HostRestart(id) => {
-                let starts = hosts.iter().filter(|host| host.id == id).flat_map(Keeper::starts);
+                let starts = hosts.iter().filter(|host| host.id == id).flat_map(Host::starts);
                 starts.skip(1).filter(|start| start.ready).count() as u64
             }
         }

@@ -2,7 +2,7 @@
 
 mod builder;
 mod event;
-mod keeper;
+mod host;
 #[cfg(test)]
 mod tests;
 mod wallet;
@@ -20,13 +20,14 @@ use tempfile::TempDir;
 
 pub use builder::ClusterBuilder;
 pub use event::Event;
-use keeper::Keeper;
+use host::{Host, Threads};
 use wallet::Wallet;
 
 use crate::awake::Moment;
 use crate::client::{self, RESUBMIT};
 use crate::drive::{self, Injector, Roster};
 use crate::folder::RunFolder;
+use crate::keeper::Keeper;
 use crate::run::Ports;
 use crate::{AuditReport, Error, audit};
 
@@ -39,8 +40,8 @@ const POLL: Duration = Duration::from_millis(20);
 /// Dropping it, as a panic does, stops the hosts and removes the folder. Every method blocks, so in
 /// an async test use it from a thread that may.
 pub struct Cluster {
-    /// First, so that they stop before their ports and their folder are given up.
-    hosts: Vec<Keeper>,
+    keeper: Keeper<Threads>,
+    hosts: Vec<Host>,
     roster: Arc<Roster>,
     injector: Arc<Injector>,
     wallet: Wallet,
@@ -69,7 +70,7 @@ impl Cluster {
 
     /// What each running host said of itself, at most a fifth of a second ago.
     pub fn status(&self) -> Vec<Arc<HostStatus>> {
-        self.hosts.iter().filter_map(Keeper::handle).map(|host| host.status()).collect()
+        self.hosts.iter().filter_map(Host::handle).map(|host| host.status()).collect()
     }
 
     /// The address of a test account, which is in shard `index % shards`. Accounts 0 to 7 are funded.
@@ -132,7 +133,7 @@ impl Cluster {
         };
         let mut submitted_at = began_at;
         while event.progress(&self.hosts, shards) <= before {
-            self.hosts.iter().try_for_each(Keeper::check)?;
+            self.hosts.iter().try_for_each(Host::check)?;
             if began_at.elapsed() >= limit {
                 return Err(Error::Timeout { event, waited: limit });
             }
@@ -149,8 +150,7 @@ impl Cluster {
     /// Stops the hosts and audits their stores, which must hold every credit that was waited for.
     /// What is wrong with the chain is in the report, and no error.
     pub fn stop(mut self) -> Result<AuditReport, Error> {
-        self.hosts.iter().for_each(Keeper::ask_to_stop);
-        self.hosts.clear();
+        self.keeper.stop();
         let credit = |event: &Event| if let Event::Credit(id) = event { Some(*id) } else { None };
         let credits: Vec<_> = self.awaited.keys().filter_map(credit).collect();
         audit::audit_expecting(&self.dir, &credits).map_err(Error::of(Error::Folder))
@@ -158,8 +158,8 @@ impl Cluster {
 
     fn wait_until_ready(&self, limit: Duration) -> Result<(), Error> {
         let began_at = Moment::now();
-        while let Some(Keeper { id, .. }) = self.hosts.iter().find(|host| !host.is_ready()) {
-            self.hosts.iter().try_for_each(Keeper::check)?;
+        while let Some(Host { id, .. }) = self.hosts.iter().find(|host| !host.is_ready()) {
+            self.hosts.iter().try_for_each(Host::check)?;
             if began_at.elapsed() >= limit {
                 return Err(Error::Unavailable(format!("host {id} is not ready after {limit:?}")));
             }
@@ -175,7 +175,7 @@ impl Cluster {
     /// Asks the host that is furthest first, so that the answer has every credit that was seen.
     fn look_up(&self, address: Address) -> Result<AccountView, Error> {
         let (shard, mut api) = (address.shard(self.genesis.shard_count()), self.api()?);
-        let height = |host: &&Keeper| Some(*host.handle()?.store().heights(shard)?.end());
+        let height = |host: &&Host| Some(*host.handle()?.store().heights(shard)?.end());
         api.prefer(self.hosts.iter().max_by_key(height).map(|host| host.id).as_slice());
         api.call(|host| host.account(&address)).map_err(Error::of(Error::Unavailable))
     }
@@ -190,12 +190,12 @@ impl Cluster {
 }
 
 impl Drop for Cluster {
-    /// All at once, so that they flush side by side.
+    /// The hosts stop before their ports and their folder are given up.
     fn drop(&mut self) {
-        self.hosts.iter().for_each(Keeper::ask_to_stop);
+        self.keeper.stop();
     }
 }
 
-fn is_debited(hosts: &[Keeper], id: Hash) -> bool {
-    hosts.iter().filter_map(Keeper::handle).any(|host| host.store().locate(id).debited.is_some())
+fn is_debited(hosts: &[Host], id: Hash) -> bool {
+    hosts.iter().filter_map(Host::handle).any(|host| host.store().locate(id).debited.is_some())
 }

@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
-use spchain_proto::{Hash, Height, Invalid, NodeId};
+use spchain_proto::{Height, Invalid, NodeId};
+use spchain_runtime::load::Workload;
 use spchain_runtime::store::{DamagedFile, StoreError};
-use spchain_runtime::summary::{Audit, Outcome};
+use spchain_runtime::summary::{Audit, Outcome, Summary};
 
-use super::warn_of;
+use super::{Conclusion, warn_of};
 use crate::audit::{self, AuditReport, Marker, Options};
 use crate::client::NoProgress;
-use crate::drive;
+use crate::drive::{self, Ending, Roster};
 use crate::folder::{Damage, RunFolder};
 use crate::output::say;
 
@@ -38,24 +39,33 @@ impl<'a> Auditor<'a> {
         Self { dir, began_ms: began.as_millis() as u64, marker, damaged }
     }
 
-    /// Audits the stores that `fetched` has left in the folder, and completes the outcome. Gives
-    /// the files that were found damaged during the run.
-    pub(crate) fn finish(
+    /// Audits the stores in the folder, and writes the summary and the report. `fetched` has notes on
+    /// how they came there. `tally` adds what only the hosts' launcher knows, and gives a clause on
+    /// their crashes.
+    pub(crate) fn conclude(
         mut self,
-        fetched: Result<()>,
-        (outcome, completed): (&mut Outcome, &[Hash]),
-        byzantine: &BTreeSet<NodeId>,
-    ) -> Result<Vec<DamagedFile>> {
+        (roster, workload): (&Roster, &Workload),
+        Ending { mut outcome, completed, failed_faults, cut_short }: Ending,
+        fetched: Result<Vec<String>>,
+        tally: impl FnOnce(&mut Outcome) -> Option<String>,
+    ) -> Result<Conclusion> {
         self.marker.stop();
-        let options = Options { completed, running: false, run_began_ms: Some(self.began_ms) };
-        let report = fetched.and_then(|()| audit::audit_with(self.dir, options));
+        let run_began_ms = Some(self.began_ms);
+        let options = Options { completed: &completed, running: false, run_began_ms };
+        let notes = fetched.as_ref().cloned().unwrap_or_default();
+        let report = fetched.and_then(|_| audit::audit_with(self.dir, options));
         if let Ok(report) = &report {
             self.damaged.extend_from_slice(&report.damaged);
             if report.is_clean() {
                 warn_of(self.marker.condense());
             }
         }
-        take_audit(outcome, report, byzantine).map(|()| self.damaged)
+        take_audit(&mut outcome, report, roster.byzantine())?;
+        let crashes = tally(&mut outcome);
+        let mut summary = Summary::new(workload, outcome);
+        summary.setup.notes.extend(notes);
+        let conclusion = Conclusion::new(summary, cut_short, self.damaged).after(crashes);
+        Ok(conclusion.write(self.dir, &roster.timeline, failed_faults))
     }
 }
 

@@ -9,7 +9,6 @@ use spchain_runtime::summary::{Summary, Verdict};
 use spchain_runtime::timeline::Timeline;
 
 use super::warn_of;
-use crate::config::Length;
 use crate::folder::{RunFolder, SUMMARY};
 use crate::{awake, output, web};
 
@@ -63,13 +62,8 @@ impl Conclusion {
         self
     }
 
-    /// The first signal is the own end of a run that has no other.
-    pub(crate) fn cut_by_signals(length: Length, interrupts: u32) -> Option<String> {
-        (interrupts > u32::from(length == Length::Forever)).then(|| "a signal ended it".to_owned())
-    }
-
     /// Completes the summary, and writes it and the report.
-    pub(crate) fn write(
+    pub(super) fn write(
         mut self,
         dir: &RunFolder,
         timeline: &Timeline,

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use spchain_runtime::logging::{self, LogConfig, LogFile};
-use spchain_runtime::summary::{self, Setup, Summary};
+use spchain_runtime::summary::{self, Setup};
 use spchain_runtime::timeline::Timeline;
 
 pub(crate) use auditor::Auditor;
@@ -36,7 +36,7 @@ pub(crate) use prepare::{Prepared, prepare};
 use supervisor::Supervisor;
 
 use crate::config::{Config, Mode, RunFlags};
-use crate::drive::{self, Clock, Driver, Ending, Injector, Material, Roster};
+use crate::drive::{self, Injector, Material, Roster};
 use crate::folder::{GENESIS, RunFolder};
 use crate::output::{say, say_at};
 use crate::web;
@@ -123,19 +123,12 @@ impl Launch {
         tracing::info!(event = "run_started", nodes, shards, processes, resumed = is_resumed);
 
         let (genesis, auditor) = (Arc::new(genesis), Auditor::start(dir, &mended));
-        let (control, clock) = (Control::start()?, Clock::default());
+        let control = Control::start()?;
         let place = "All hosts and the load ran on one machine, over loopback.";
         let timeline = Timeline::new(setup(&config, place));
-        let roster = Roster::new(token.clone(), byzantine, clock.clone(), timeline.clone());
-        let mut supervisor = Supervisor::start(
-            (dir, genesis.clone()),
-            vouch,
-            roster.clone(),
-            clock.clone(),
-            timeline.clone(),
-        );
-        let processes = Some(supervisor.processes());
-        let injector = Injector::new(roster.clone(), processes, clock.clone(), timeline.clone());
+        let roster = Roster::new(token.clone(), byzantine, timeline.clone());
+        let mut supervisor = Supervisor::start((dir, genesis.clone()), vouch, roster.clone());
+        let injector = Injector::new(roster.clone(), Some(supervisor.processes()));
         let accounts = Arc::new(accounts);
         let mut workload =
             material.into_workload(&config, chain, accounts.clone(), timeline.clone());
@@ -151,43 +144,34 @@ impl Launch {
             drive::resume(&roster, &accounts, &mut workload)?;
         }
         let address = (Ipv4Addr::LOCALHOST, config.port.unwrap_or(0)).into();
-        let url =
-            control.serve(address, &token, injector.clone(), web::router(timeline.clone(), dir))?;
+        let url = control.serve(address, &token, injector.clone(), web::router(timeline, dir))?;
         say(format_args!("dashboard {url}/"));
         run_file.control = Some(url);
         warn_of(dir.write_run(&run_file));
         tracing::info!(event = "load_started");
-        say_at(clock.now(), "all hosts are up");
+        say_at(roster.now(), "all hosts are up");
 
-        let driver = Driver {
-            config: &config,
-            roster: roster.clone(),
-            injector,
-            clock,
-            timeline: timeline.clone(),
-            marker: &auditor.marker,
-        };
         let shortage = std::cell::OnceCell::new();
-        let Ending { mut outcome, completed, failed_faults } = driver.run(&mut workload, || {
-            let has_memory =
-                reserve.check().map_err(|error| shortage.set(error.to_string())).is_ok();
-            if has_memory && dir.require_run().is_ok() { control.interrupts() } else { u32::MAX }
-        });
-        let cut_short = shortage.get().map(|_| "the machine ran short of memory".to_owned());
-        let cut_short =
-            cut_short.or_else(|| Conclusion::cut_by_signals(config.length, control.interrupts()));
-        outcome.problem = shortage.into_inner().or(outcome.problem);
-        say_at(outcome.ended_at, "stopping the hosts and auditing their stores");
+        let must_end = || {
+            reserve.check().map_err(|error| shortage.set(error.to_string())).is_err()
+                || dir.require_run().is_err()
+        };
+        let (load, marker) = ((&config, &mut workload), &auditor.marker);
+        let mut ending = drive::drive(load, &injector, marker, || control.interrupts(), must_end);
+        if let Some(shortage) = shortage.into_inner() {
+            ending.cut_short = Some("the machine ran short of memory".to_owned());
+            ending.outcome.problem = Some(shortage);
+        }
+        say_at(ending.outcome.ended_at, "stopping the hosts and auditing their stores");
         supervisor.stop();
         dir.require_run().context("the hosts were stopped")?;
         run_file.control = None;
         warn_of(dir.write_run(&run_file).and_then(|()| dir.write_json(GENESIS, &genesis)));
-        let damaged = auditor.finish(Ok(()), (&mut outcome, &completed), roster.byzantine())?;
-        outcome.faults.host_restarts = supervisor.restarts();
-        outcome.resources = Some(supervisor.resources());
-        let summary = Summary::new(&workload, outcome);
-        let conclusion = Conclusion::new(summary, cut_short, damaged).after(supervisor.crashes());
-        Ok(conclusion.write(dir, &timeline, failed_faults))
+        auditor.conclude((&roster, &workload), ending, Ok(Vec::new()), |outcome| {
+            outcome.faults.host_restarts = supervisor.restarts();
+            outcome.resources = Some(supervisor.resources());
+            supervisor.crashes()
+        })
     }
 }
 
