@@ -18,7 +18,7 @@ pub(crate) const ANSWER_DECISIONS: usize = 8;
 /// The most that one answer to a pull carries, besides the header that pins its batches.
 pub(crate) const ANSWER_BATCHES: usize = 32;
 pub(crate) const ANSWER_HEADERS: usize = 64;
-/// A pushed parcel holds a new batch or header, and an overdue batch with the header that pins it.
+/// A pushed cross-shard message holds a new batch or header, and an overdue batch with the header that pins it.
 const PUSHED_PROOFS: usize = 3;
 /// Keeps a message of largest transfers near a megabyte.
 pub(crate) const BUNDLE_TRANSFERS: usize = 1024;
@@ -105,19 +105,19 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         Head { .. } => Verdict::Ignore,
 
         // Anybody may bring transfers, and their senders vouch. A full pool takes none, and of a
-        // `Fill` only those are checked that an outline names and lacks.
+        // `Fill` only those are checked that a compact block names and lacks.
         Fill { transfers: fill, .. } => at_most("a fill", fill.len(), transfers as usize),
         Forward { transfers, .. } | Spread { transfers, .. } => {
             at_most("the number of transfers", transfers.len(), BUNDLE_TRANSFERS)
         }
         // Anybody may bring these. `State::voucher` says whose keys vouch. The first verified one
         // stays until the ledger has taken it or no longer trusts it.
-        Parcel(parcel) => {
+        Parcel(cross_shard) => {
             let most =
-                if parcel.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
+                if cross_shard.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
             costly(
                 "batch",
-                at_most("the parcel", parcel.batches.len() + parcel.headers.len(), most),
+                at_most("the parcel", cross_shard.batches.len() + cross_shard.headers.len(), most),
             )
         }
         // Only the beacon's committee in the newest table vouches, for the table after it.
@@ -143,10 +143,10 @@ pub(crate) fn oldest_epoch(host: &Host) -> Epoch {
 
 /// The oldest committee of a ledger's own shard that may still move it on.
 pub(crate) fn oldest_committee(host: &Host, state: &State) -> Epoch {
-    oldest_epoch(host).max(state.book().epoch)
+    oldest_epoch(host).max(state.metadata().epoch)
 }
 
 /// Whether the committee of a ledger's next block has handed over. Only a snapshot moves it on then.
 pub(crate) fn is_stranded(host: &Host, state: &State) -> bool {
-    state.book().epoch < oldest_epoch(host)
+    state.metadata().epoch < oldest_epoch(host)
 }

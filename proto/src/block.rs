@@ -1,12 +1,12 @@
-//! Headers, bodies, and the outline by which a body travels.
+//! Headers, bodies, and the compact block by which a body travels.
 
 use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Batch, Certificate, CertifiedDecision, Epoch, Hash, Height, NodeId, Request, Roll, ShardId,
-    ShortId, Signature, Slot, Transfer,
+    ActiveSet, Batch, Certificate, CertifiedDecision, Epoch, Hash, Height, NodeId, Request,
+    ShardId, ShortId, Signature, Slot, Transfer,
 };
 
 /// The four hashes come first, so that a client finds them at fixed offsets of the encoding.
@@ -32,7 +32,7 @@ pub struct Header {
     pub sent: Vec<u64>,
     /// `sent` as it stood when this epoch began. Earlier committees signed no batch past it.
     /// While batches of theirs are in flight, four more words follow: [`Header::pin`]. Then may
-    /// come the roll of those who lead, in an even number of words, and last that number.
+    /// come the active set of those who lead, in an even number of words, and last that number.
     pub sent_before_epoch: Vec<u64>,
     /// By source: the number of the last batch credited.
     pub credited: Vec<u64>,
@@ -65,25 +65,25 @@ impl Header {
         Some(Hash(std::array::from_fn(|byte| words[byte / 8].to_be_bytes()[byte % 8])))
     }
 
-    /// The words of the pin and of the roll, if the list is laid out as it must be.
+    /// The words of the pin and of the active set, if the list is laid out as it must be.
     pub(crate) fn appendix(&self) -> Option<(&[u64], &[u64])> {
         let words = self.sent_before_epoch.get(self.sent.len()..)?;
-        let (pin, roll) = match words.split_last().filter(|_| words.len() % 2 == 1) {
+        let (pin, active_set) = match words.split_last().filter(|_| words.len() % 2 == 1) {
             Some((count, rest)) => {
                 rest.split_at(rest.len().checked_sub((*count).try_into().ok()?)?)
             }
             None => (words, &[][..]),
         };
-        [0, 4].contains(&pin.len()).then_some((pin, roll))
+        [0, 4].contains(&pin.len()).then_some((pin, active_set))
     }
 
-    pub(crate) fn roll_words(&self) -> &[u64] {
-        self.appendix().map_or(&[], |(_, roll)| roll)
+    pub(crate) fn active_set_words(&self) -> &[u64] {
+        self.appendix().map_or(&[], |(_, active_set)| active_set)
     }
 
     /// After the pin, if there is one.
-    pub(crate) fn add_roll(&mut self, roll: &Roll) {
-        let words = roll.words();
+    pub(crate) fn add_active_set(&mut self, active_set: &ActiveSet) {
+        let words = active_set.words();
         let count = (!words.is_empty()).then_some(words.len() as u64);
         self.sent_before_epoch.extend(words.into_iter().chain(count));
     }
@@ -120,12 +120,12 @@ pub struct Extras {
     /// On the beacon: joins and leaves.
     pub requests: Vec<Arc<Request>>,
     /// On a state block: a quorum's delay reports, one aggregate per value. On any block, last,
-    /// there may be the sum of a recent height's yes or commit votes, which puts their signers on the roll.
+    /// there may be the sum of a recent height's yes or commit votes, which puts their signers in the active set.
     pub reports: Vec<Arc<Certificate>>,
 }
 
 impl Extras {
-    /// The delay reports, and the votes for the roll.
+    /// The delay reports, and the votes for the active set.
     pub fn split_reports(&self) -> (&[Arc<Certificate>], Option<&Arc<Certificate>>) {
         match self.reports.split_last() {
             Some((last, delays)) if last.approves().or(last.commits()).is_some() => {
@@ -189,8 +189,8 @@ impl Block {
         self.hashes().1 == self.header.body_hash
     }
 
-    pub fn outline(&self) -> Outline {
-        Outline {
+    pub fn compact_block(&self) -> CompactBlock {
+        CompactBlock {
             header: self.header.clone(),
             transfers: self.body.transfers.iter().map(Transfer::short_id).collect(),
             extras: self.body.extras.clone(),
@@ -207,7 +207,7 @@ pub struct FinalBlock {
 
 /// A block that names its transfers, since members hold most of them already.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Outline {
+pub struct CompactBlock {
     header: Header,
     transfers: Vec<ShortId>,
     extras: Extras,
@@ -215,7 +215,7 @@ pub struct Outline {
     filled: OnceLock<Arc<Block>>,
 }
 
-impl Outline {
+impl CompactBlock {
     pub fn transfers(&self) -> &[ShortId] {
         &self.transfers
     }

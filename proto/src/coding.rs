@@ -10,7 +10,7 @@ use crate::error::require;
 use crate::merkle::{self, Tree};
 use crate::{Hash, Invalid};
 
-/// A leader sends the whole outline to everybody while that takes no more than this in all.
+/// A leader sends the whole compact block to everybody while that takes no more than this in all.
 const UNCODED_LIMIT_BYTES: usize = 256 << 10;
 /// Up to this many members, coding would save the leader next to nothing and cost a hop.
 const UNCODED_LIMIT_MEMBERS: usize = 4;

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Certificate, Hash, NodeId, Position, Signature, Statement, VoteSignature};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest {
     pub at: Position,
     pub block: Hash,
-    /// The Merkle root over the chunks of the block's outline.
+    /// The Merkle root over the chunks of the block's compact block.
     pub root: Hash,
     pub outline_bytes: u32,
     /// For a block that is proposed again: its yes certificate from an earlier round.

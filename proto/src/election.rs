@@ -44,7 +44,7 @@ impl Header {
     /// block up to that multiple. The paper's draw takes the grandparent's.
     #[doc(hidden)]
     pub fn seed_for(&self, older: Signature, height: Height, slot: Slot) -> Signature {
-        let is_own = match Format(self.version).keeps_a_roll() {
+        let is_own = match Format(self.version).keeps_an_active_set() {
             true => self.slot.0 <= slot.0.saturating_sub(2) / Self::TERM_SLOTS * Self::TERM_SLOTS,
             false => height > self.height.next(),
         };
@@ -58,14 +58,14 @@ impl State {
         self.head().slot.plus(1 + u64::from(round.0))
     }
 
-    /// The leader of a round of the next height. `committee` is that of `self.book().epoch`.
+    /// The leader of a round of the next height. `committee` is that of `self.metadata().epoch`.
     pub fn leader(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
         let head = self.head();
         if !params.rotate_leaders && round.0 == 0 && committee.place(head.leader).is_some() {
             return head.leader;
         }
         let turn = (head.height.next(), round, self.slot(round));
-        head.draw_leader(committee, self.book().election_seed, turn)
+        head.draw_leader(committee, self.metadata().election_seed, turn)
     }
 
     /// Who leads the height after the next, if this round's leader gets a new block through and
@@ -73,7 +73,7 @@ impl State {
     pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
         let turn = (self.height().plus(2), Round(0), self.slot(round).next());
         match params.rotate_leaders {
-            true => self.head().draw_leader(committee, self.book().election_seed, turn),
+            true => self.head().draw_leader(committee, self.metadata().election_seed, turn),
             false => self.leader(params, committee, round),
         }
     }

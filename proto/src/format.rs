@@ -1,7 +1,7 @@
 //! Which rules a chain follows. A chain keeps the format of its genesis for life, and every choice
 //! between formats is made here.
 
-use crate::weaken::{self, Hole};
+use crate::guards::guards;
 
 /// The newest version of headers, the genesis and everything that is hashed or signed.
 pub const FORMAT_VERSION: u16 = 2;
@@ -18,7 +18,7 @@ impl Format {
     }
 
     /// Blocks record who has voted, and leaders are drawn from those members, a term at a time.
-    pub fn keeps_a_roll(self) -> bool {
+    pub fn keeps_an_active_set(self) -> bool {
         (2..UNIFORM_LEADERS).contains(&self.0)
     }
 
@@ -35,7 +35,7 @@ impl Format {
     /// A block that rests on a retired committee's word is invalid. In format 1 it is valid, since
     /// the chain may hold one, and only gets no honest vote.
     pub fn refuses_retired_keys(self) -> bool {
-        self.0 >= 2 && !weaken::is_open(Hole::RetiredBatch)
+        self.0 >= 2 && guards().retired_batches_need_pins
     }
 
     /// A decision takes the requests that were recorded by the decision before it. In format 1 it

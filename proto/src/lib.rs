@@ -3,10 +3,12 @@
 //! Nothing here does I/O or reads a clock. Data from a peer or a user is plain; what has passed a
 //! check comes back as [`Checked`] or [`Executed`], which only this crate can make.
 
+mod active_set;
 mod batch;
 mod block;
 mod bytes;
 mod coding;
+mod compat;
 mod crypto;
 mod digest;
 mod election;
@@ -14,6 +16,7 @@ mod epoch;
 mod error;
 mod format;
 mod genesis;
+mod guards;
 mod hash;
 mod ids;
 mod joint;
@@ -21,7 +24,6 @@ mod ledger;
 pub mod merkle;
 mod message;
 mod params;
-mod roll;
 pub mod routing;
 pub mod sizing;
 mod transfer;
@@ -33,10 +35,13 @@ pub mod wire;
 #[cfg(test)]
 mod tests;
 
+pub use active_set::ActiveSet;
 pub use batch::{Batch, Receipt, ReceiptProof};
-pub use block::{Block, Body, CertifiedHeader, EpochEnd, Extras, FinalBlock, Header, Outline};
+pub use block::{Block, Body, CertifiedHeader, CompactBlock, EpochEnd, Extras, FinalBlock, Header};
 pub use bytes::amount;
 pub use coding::{Chunk, Coding};
+#[doc(hidden)]
+pub use compat::{BeaconBook, Book, Outline, Parcel, Roll};
 pub use crypto::{
     AccountKey, EdPublicKey, EdSignature, NodeKey, PublicKey, Scheme, Signature, VoteSignature,
 };
@@ -51,17 +56,22 @@ pub use genesis::{Genesis, GenesisAccount};
 pub use hash::Hash;
 pub use ids::{Epoch, Height, HostId, NodeId, Round, ShardId, Slot};
 pub use ledger::{
-    Account, BeaconBook, Book, Executed, Final, Handover, Ledger, Link, Manifest, Part, Rules,
-    Snapshot, State,
+    Account, BeaconMetadata, Executed, Final, Handover, Ledger, Link, Manifest, Metadata, Part,
+    Rules, Snapshot, State,
 };
 #[doc(hidden)]
 pub use ledger::{Checkpoint, Page, Pager, Shelf};
-pub use message::{Chunks, Lane, Message, Parcel, Pull};
+pub use message::{Chunks, CrossShardMessage, Lane, Message, Pull};
 pub use params::{Params, Timing};
-pub use roll::Roll;
 pub use transfer::{Address, CheckedTransfer, ShortId, Transfer, TransferFields};
 pub use verifier::{Checked, Verifier, Work};
 pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
+
+/// What this project's other crates need of this one. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::guards::{Guards, guards};
+}
 
 /// False only in a build for benchmarks, which neither makes nor checks them.
 pub const TRANSFER_SIGNATURES: bool = !cfg!(feature = "skip-transfer-signatures");

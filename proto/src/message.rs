@@ -59,11 +59,12 @@ pub enum Message {
         index: u32,
         part: Option<Arc<Part>>,
     },
-    /// From a member that may have missed messages, or has lost its record of votes. The answer is
-    /// a `Head`, and all that the other has passed on and signed in its present round.
+    /// From a member that may have missed messages. The answer is the head's certificate, and all
+    /// that the other has passed on and signed in its present round.
     GetHead {
         shard: ShardId,
     },
+    /// Never sent, and ignored. It holds its place in the wire format.
     Head {
         shard: ShardId,
         head: Option<Arc<CertifiedHeader>>,
@@ -79,7 +80,7 @@ pub enum Message {
         shard: ShardId,
         transfers: Arc<[Transfer]>,
     },
-    Parcel(Arc<Parcel>),
+    Parcel(Arc<CrossShardMessage>),
     Pull(Pull),
 
     /// Asks for the beacon's decisions on the epochs after this one.
@@ -97,7 +98,7 @@ pub enum Message {
     },
 }
 
-/// Chunks of the outline that a round's digest names.
+/// Chunks of the compact block that a round's digest names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Chunks {
     pub at: Position,
@@ -106,10 +107,9 @@ pub struct Chunks {
 
 /// What one shard has for another.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct CrossShardMessage {
     pub destination: ShardId,
-    /// Set on the way in: the receiver passes the parcel on, along its route or to its shard's
-    /// next leaders.
+    /// Set on the way in: the receiver passes it on, along its route or to its shard's next leaders.
     pub relay: bool,
     pub headers: Vec<Arc<CertifiedHeader>>,
     pub batches: Vec<Arc<Batch>>,

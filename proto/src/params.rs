@@ -160,7 +160,7 @@ impl Params {
 }
 
 /// The waits and deadlines of one epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Timing {
     /// Δ, the larger of Δd and Δv.
     pub delta: Duration,

@@ -16,7 +16,7 @@ use crate::{
 
 byte_string!(Address, 20);
 byte_string!(
-    /// The first half of a transfer's id, by which pools and outlines name it.
+    /// The first half of a transfer's id, by which pools and compact blocks name it.
     ShortId,
     16
 );

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::weaken::{self, Weakness};
+use crate::guards::guards;
 use crate::{Epoch, Hash, Height, NodeId, Round, ShardId, Signature, VoteSignature};
 
 /// One round on top of one parent block.
@@ -91,7 +91,7 @@ pub struct Votes {
 }
 
 /// A set of members by their place in the committee: bit `i % 8` of byte `i / 8`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Signers(#[serde(with = "crate::bytes::blob")] Vec<u8>);
 
@@ -153,7 +153,7 @@ impl FromIterator<usize> for Signers {
 }
 
 /// An aggregate signature on one statement. It counts once a quorum's signatures are verified.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Certificate {
     pub statement: Statement,
     pub signers: Signers,
@@ -169,7 +169,7 @@ impl Certificate {
     pub fn commits(&self) -> Option<Hash> {
         match self.statement.kind {
             Kind::Commit(block) => Some(block),
-            Kind::Yes(block) if weaken::is(Weakness::CommitOnMajority) => Some(block),
+            Kind::Yes(block) if !guards().only_commits_decide => Some(block),
             _ => None,
         }
     }

@@ -30,6 +30,7 @@ pub fn with<T>(weakness: Weakness, test: impl FnOnce() -> T) -> T {
 }
 
 #[cfg(feature = "weaken")]
+#[inline]
 pub fn is(weakness: Weakness) -> bool {
     CURRENT.get() == Some(weakness)
 }
@@ -55,9 +56,9 @@ pub enum Hole {
     CancellingKeys,
     /// A member signs at once after a restart or a move, whatever it has missed.
     NoRecap,
-    /// Leaders are drawn from the roll however few are on it.
+    /// Leaders are drawn from the active set however few are on it.
     ShortRoll,
-    /// Every leader depends on seeds and on the roll.
+    /// Every leader depends on seeds and in the active set.
     NoFixedLeaders,
     /// A second digest is forgotten if it came before the parent was final.
     AheadForgotten,
@@ -78,6 +79,7 @@ pub fn open<T>(hole: Hole, test: impl FnOnce() -> T) -> T {
 }
 
 #[cfg(feature = "weaken")]
+#[inline]
 pub fn is_open(hole: Hole) -> bool {
     OPEN.get() == Some(hole)
 }

@@ -82,12 +82,12 @@ pub mod net {
 /// Timed faults, as data.
 pub mod scenario {
     pub use spchain_harness::scenario::{
-        Action, ActionName, ActorName, Fault, FaultEntry, FaultError, Roll, Scenario,
+        Action, ActionName, ActorName, ClusterView, Fault, FaultEntry, FaultError, Scenario,
         ScenarioError, Share, Target,
     };
     #[doc(hidden)]
     pub use spchain_harness::scenario::{
-        AnyAction, Corruption, Injection, InjectionEntry, Schedule, StoreFile,
+        AnyAction, ClusterView as Roll, Corruption, Injection, InjectionEntry, Schedule, StoreFile,
     };
 }
 

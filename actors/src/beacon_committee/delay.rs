@@ -69,8 +69,10 @@ impl Delays {
     /// Reports when a handover begins, and again at each height by which the state block is late.
     pub fn report(&mut self, at: Position, context: &mut Context) {
         let Some(ledger) = context.host().ledger(at.shard) else { return };
-        let book = ledger.state().book();
-        let Some(handover) = book.handover.filter(|_| book.epoch == at.epoch) else { return };
+        let metadata = ledger.state().metadata();
+        let Some(handover) = metadata.handover.filter(|_| metadata.epoch == at.epoch) else {
+            return;
+        };
         let message = match self.report.take_if(|(of, ..)| *of == (at.shard, at.epoch)) {
             Some(report) if at.height <= report.1.max(handover.height) => {
                 return self.report = Some(report);

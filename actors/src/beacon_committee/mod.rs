@@ -1,7 +1,7 @@
 //! BeaconCommittee: follows epochs. It takes in and serves the beacon's decisions, brings joins and
 //! leaves to the beacon shard, and reports the delay from which the next Δ is chosen.
 //!
-//! What the beacon decides is a rule of its ledger, in [`spchain_proto::BeaconBook`]: every member
+//! What the beacon decides is a rule of its ledger, in [`spchain_proto::BeaconMetadata`]: every member
 //! of shard 0 computes it from the recorded headers, and its consensus certifies the result.
 
 mod delay;

@@ -36,7 +36,7 @@ impl Actor for CrossShardRouter {
                 Message::Spread { shard, transfers } => {
                     transfers::pool(from, shard, &transfers, context)
                 }
-                Message::Parcel(parcel) => parcels::receive(from, &parcel, context),
+                Message::Parcel(cross_shard) => parcels::receive(from, &cross_shard, context),
                 Message::Pull(pull) => parcels::answer(from, pull, context),
                 _ => {}
             },

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use spchain_proto::{
-    Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Parcel, Pull, Round, ShardId, State,
-    routing,
+    CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Pull, Round,
+    ShardId, State, routing,
 };
 
 use super::{next_hop, own_shard};
@@ -14,7 +14,7 @@ use crate::host::{Replica, Service};
 use crate::machine::Alarm;
 use crate::trust::{self, ANSWER_BATCHES, ANSWER_HEADERS};
 
-/// The members that a parcel is pushed to, if none is known to be up.
+/// The members that a cross-shard message is pushed to, if none is known to be up.
 const GATEWAYS: usize = 2;
 /// A leader sends a destination's oldest batch again once it has waited so many blocks.
 const RESEND_AFTER_BLOCKS: u64 = 8;
@@ -47,9 +47,9 @@ pub(super) fn push(done: &Final, context: &mut Context) {
         let new = done.batches.iter().find(|batch| batch.destination == destination);
         let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
         let batches = overdue.into_iter().chain(new).cloned().collect();
-        let parcel = Parcel { destination, relay: true, headers, batches };
+        let cross_shard = CrossShardMessage { destination, relay: true, headers, batches };
         let gateways = gateways(header.shard, destination, context);
-        context.send_all(gateways, with_pins(parcel, &done.ledger));
+        context.send_all(gateways, with_pins(cross_shard, &done.ledger));
     }
 }
 
@@ -72,31 +72,31 @@ fn signers(replica: &Replica, shard: ShardId, context: &Context) -> Option<Vec<N
 }
 
 /// Gives the batches of earlier epochs their paths, and adds the header that they lead to.
-fn with_pins(mut parcel: Parcel, ledger: &Ledger) -> Message {
-    for batch in &mut parcel.batches {
+fn with_pins(mut cross_shard: CrossShardMessage, ledger: &Ledger) -> Message {
+    for batch in &mut cross_shard.batches {
         if let (Some(pinned), Some(head)) = (ledger.state().pinned(batch), ledger.head()) {
             *batch = pinned;
-            if !parcel.headers.contains(head) {
-                parcel.headers.push(head.clone());
+            if !cross_shard.headers.contains(head) {
+                cross_shard.headers.push(head.clone());
             }
         }
     }
-    Message::Parcel(Arc::new(parcel))
+    Message::Parcel(Arc::new(cross_shard))
 }
 
-pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context) {
-    let destination = parcel.destination;
+pub(super) fn receive(from: NodeId, cross_shard: &Arc<CrossShardMessage>, context: &mut Context) {
+    let destination = cross_shard.destination;
     let outcome = match context.host().replica(destination) {
         Some(replica) => {
             let replica = &mut *replica.change();
-            take_in(replica, parcel, context).map(|news| {
-                if parcel.relay && news.headers.len() + news.batches.len() > 0 {
+            take_in(replica, cross_shard, context).map(|news| {
+                if cross_shard.relay && news.headers.len() + news.batches.len() > 0 {
                     context
                         .send_all(coming_leaders(replica, context), Message::Parcel(news.into()));
                 }
             })
         }
-        None if parcel.relay => pass_along(parcel, context),
+        None if cross_shard.relay => pass_along(cross_shard, context),
         None => Ok(()),
     };
     match outcome {
@@ -110,22 +110,34 @@ pub(super) fn receive(from: NodeId, parcel: &Arc<Parcel>, context: &mut Context)
     }
 }
 
-/// Verifies what is new in a parcel, and puts it into the inbox. Returns that, and nothing unverified.
-fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<Parcel, Invalid> {
+/// Verifies what is new in a cross-shard message, and puts it into the inbox. Returns that, and nothing unverified.
+fn take_in(
+    replica: &mut Replica,
+    cross_shard: &CrossShardMessage,
+    context: &Context,
+) -> Result<CrossShardMessage, Invalid> {
     let (verifier, tables) = (context.verifier(), context.host().tables());
     let (state, inbox) = (&replica.ledger().state().clone(), &mut replica.inbox);
-    let mut news = Parcel { relay: false, headers: Vec::new(), batches: Vec::new(), ..*parcel };
-    for batch in &parcel.batches {
+    let mut news = CrossShardMessage {
+        relay: false,
+        headers: Vec::new(),
+        batches: Vec::new(),
+        ..*cross_shard
+    };
+    for batch in &cross_shard.batches {
         if batch.destination != state.shard() {
             return Err(Invalid::Body("the batch is for another shard"));
         }
-        match inbox.wants_batch(state.book(), batch) {
+        match inbox.wants_batch(state.metadata(), batch) {
             Ok(true) => {
                 // A source that lags, or has just ended its epoch, cannot pin its batch yet.
-                let Ok(voucher) = state.voucher(batch, &parcel.headers) else { continue };
+                let Ok(voucher) = state.voucher(batch, &cross_shard.headers) else { continue };
                 let voucher = voucher.map(|one| verifier.header(&tables, one)).transpose()?;
                 let batch = verifier.batch(&tables, batch)?;
-                inbox.add_header(state.book(), voucher.clone().unwrap_or(batch.checked_source()));
+                inbox.add_header(
+                    state.metadata(),
+                    voucher.clone().unwrap_or(batch.checked_source()),
+                );
                 let voucher = voucher.map(|one| one.shared());
                 news.headers.extend(voucher.clone().filter(|one| !news.headers.contains(one)));
                 news.batches.push(batch.shared());
@@ -136,9 +148,11 @@ fn take_in(replica: &mut Replica, parcel: &Parcel, context: &Context) -> Result<
             Err(reason) => return Err(reason),
         }
     }
-    for certified in parcel.headers.iter().chain(parcel.batches.iter().map(|batch| &batch.source)) {
+    for certified in
+        cross_shard.headers.iter().chain(cross_shard.batches.iter().map(|batch| &batch.source))
+    {
         if inbox.wants_header(state, &certified.header) {
-            inbox.add_header(state.book(), verifier.header(&tables, certified)?);
+            inbox.add_header(state.metadata(), verifier.header(&tables, certified)?);
             news.headers.push(certified.clone());
         }
     }
@@ -164,21 +178,24 @@ fn coming_leaders(replica: &Replica, context: &Context) -> Arc<[NodeId]> {
 }
 
 /// A shard on the route passes on only what verifies.
-fn pass_along(parcel: &Arc<Parcel>, context: &mut Context) -> Result<(), Invalid> {
-    let (verifier, destination) = (context.verifier(), parcel.destination);
+fn pass_along(cross_shard: &Arc<CrossShardMessage>, context: &mut Context) -> Result<(), Invalid> {
+    let (verifier, destination) = (context.verifier(), cross_shard.destination);
     if destination.0 >= verifier.shards() {
         return Err(Invalid::Shard(destination));
     }
     // What retired committees signed is pulled: only its destination can tell whether it is pinned.
     let (tables, oldest) = (context.host().tables(), trust::oldest_epoch(context.host()));
-    let mut parcel = Parcel::clone(parcel);
-    parcel.headers.retain(|one| one.header.epoch >= oldest);
-    parcel.batches.retain(|one| one.source.header.epoch >= oldest);
-    parcel.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
-    parcel.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
+    let mut cross_shard = CrossShardMessage::clone(cross_shard);
+    cross_shard.headers.retain(|one| one.header.epoch >= oldest);
+    cross_shard.batches.retain(|one| one.source.header.epoch >= oldest);
+    cross_shard.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
+    cross_shard.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
     let own = own_shard(destination, context);
-    if own != destination && parcel.headers.len() + parcel.batches.len() > 0 {
-        context.send_all(next_hop(own, destination, 1, context), Message::Parcel(Arc::new(parcel)));
+    if own != destination && cross_shard.headers.len() + cross_shard.batches.len() > 0 {
+        context.send_all(
+            next_hop(own, destination, 1, context),
+            Message::Parcel(Arc::new(cross_shard)),
+        );
     }
     Ok(())
 }
@@ -207,13 +224,15 @@ pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut Context)
         head.leader(params, &committee, replica.round.next()) == context.me()
     });
     let voted_on = replica.bodies.child_of(head.hash()).filter(|_| !leads_if_it_fails);
-    let (book, inbox) = (voted_on.map_or(head, |child| child.state()).book(), &replica.inbox);
-    let credited = book.links[source.index()].credited;
+    let (metadata, inbox) =
+        (voted_on.map_or(head, |child| child.state()).metadata(), &replica.inbox);
+    let credited = metadata.links[source.index()].credited;
     let held = inbox.batches(source, credited).count() as u64;
     // More than its block can credit would only queue up before the votes on its link.
-    let has_enough = held > 0 && inbox.receipts_after(book) >= params.block_receipts();
+    let has_enough = held > 0 && inbox.receipts_after(metadata) >= params.block_receipts();
     let after_batch = if has_enough { u64::MAX } else { credited + held };
-    let after_header = match book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()]) {
+    let after_header = match metadata.beacon.as_ref().map(|beacon| beacon.recorded[source.index()])
+    {
         Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
         None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
     };
@@ -265,7 +284,8 @@ pub(super) fn answer(from: NodeId, pull: Pull, context: &mut Context) {
     headers
         .retain(|one| batches.iter().all(|batch| batch.source.header.height != one.header.height));
     if !batches.is_empty() || !headers.is_empty() {
-        let parcel = with_pins(Parcel { destination, relay: false, headers, batches }, &ledger);
-        context.answer(from, (Service::Parcels, pull.source), parcel);
+        let cross_shard =
+            with_pins(CrossShardMessage { destination, relay: false, headers, batches }, &ledger);
+        context.answer(from, (Service::Parcels, pull.source), cross_shard);
     }
 }

@@ -26,7 +26,7 @@ pub(super) fn submit(transfers: Vec<Transfer>, context: &mut Context) {
     }
 }
 
-/// Spreads transfers if the node has a seat in their shard, and else sends them one hop nearer.
+/// Spreads transfers if the node is a member in their shard, and else sends them one hop nearer.
 /// What is lost on the way, the client sends again.
 pub(super) fn route(
     from: NodeId,

@@ -75,10 +75,11 @@ impl Host {
         let tables = self.tables();
         let table = tables.latest();
         let ledger = self.ledger(ShardId::BEACON);
-        let book = ledger.as_ref().map(|ledger| ledger.state().book());
-        let beacon = book.filter(|book| book.known_epoch() == table.epoch);
-        let pending =
-            beacon.and_then(|book| book.beacon.as_ref()).map_or(&[][..], |one| &one.requests);
+        let metadata = ledger.as_ref().map(|ledger| ledger.state().metadata());
+        let beacon = metadata.filter(|metadata| metadata.known_epoch() == table.epoch);
+        let pending = beacon
+            .and_then(|metadata| metadata.beacon.as_ref())
+            .map_or(&[][..], |one| &one.requests);
         if pending.iter().any(|recorded| **recorded == *request) {
             return Ok(());
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Block, CheckedTransfer, Chunk, Coding, Digest, Executed, Hash, Invalid, Outline, Rules,
+    Block, CheckedTransfer, Chunk, Coding, CompactBlock, Digest, Executed, Hash, Invalid, Rules,
     ShortId, Signers, State, Transfer,
 };
 
@@ -35,8 +35,8 @@ enum Stage {
 }
 
 struct Filling {
-    outline: Arc<Outline>,
-    /// Places of the outline that the pool lacked when last looked.
+    compact_block: Arc<CompactBlock>,
+    /// Places of the compact block that the pool lacked when last looked.
     missing: Vec<u32>,
     fetched: HashMap<ShortId, Transfer>,
     asked: Option<Duration>,
@@ -94,7 +94,7 @@ impl Bodies {
         self.assemblies.iter_mut().find(|assembly| assembly.key == key(digest))
     }
 
-    /// Adds chunks of a verified digest's outline; those that are not under its root are ignored.
+    /// Adds chunks of a verified digest's compact block; those that are not under its root are ignored.
     pub fn add_chunks(&mut self, digest: &Digest, members: usize, new: &[Arc<Chunk>]) {
         if self.valid(digest.block).is_some() {
             return;
@@ -118,29 +118,31 @@ impl Bodies {
         }
     }
 
-    /// Keeps those of the transfers that an outline lacks. They bypass the pool, which may be full.
+    /// Keeps those of the transfers that a compact block lacks. They bypass the pool, which may be full.
     pub fn add_transfers(&mut self, transfers: &[CheckedTransfer]) {
         let offered: HashMap<_, _> = transfers.iter().map(|one| (one.short_id(), one)).collect();
         for assembly in &mut self.assemblies {
             let Stage::Transfers(filling) = &mut assembly.stage else { continue };
-            let ids =
-                filling.missing.iter().map(|place| filling.outline.transfers()[*place as usize]);
+            let ids = filling
+                .missing
+                .iter()
+                .map(|place| filling.compact_block.transfers()[*place as usize]);
             filling.fetched.extend(ids.filter_map(|id| Some((id, (***offered.get(&id)?).clone()))));
         }
     }
 
-    /// Those of the transfers that an outline lacks, each once.
+    /// Those of the transfers that a compact block lacks, each once.
     pub fn lacking(&self, offered: &[Transfer]) -> Vec<Transfer> {
         let mut wanted = HashSet::new();
         for assembly in &self.assemblies {
             let Stage::Transfers(filling) = &assembly.stage else { continue };
-            let ids = filling.outline.transfers();
+            let ids = filling.compact_block.transfers();
             wanted.extend(filling.missing.iter().map(|place| ids[*place as usize]));
         }
         offered.iter().filter(|one| wanted.remove(&one.short_id())).cloned().collect()
     }
 
-    /// Whether some outline has all its transfers now, and needs only [`Self::progress`].
+    /// Whether some compact block has all its transfers now, and needs only [`Self::progress`].
     pub fn recheck(&mut self, pool: &Pool) -> bool {
         let mut ready = false;
         for assembly in &mut self.assemblies {
@@ -205,15 +207,19 @@ impl Assembly {
         if let Stage::Chunks { chunks, .. } = &self.stage
             && chunks.len() >= self.coding.needed()
         {
-            let outline = rules.verifier.rebuild(self.coding, self.key.root, chunks)?;
+            let compact_block = rules.verifier.rebuild(self.coding, self.key.root, chunks)?;
             let (missing, fetched) = (Vec::new(), HashMap::new());
-            self.stage = Stage::Transfers(Filling { outline, missing, fetched, asked: None });
+            self.stage = Stage::Transfers(Filling { compact_block, missing, fetched, asked: None });
         }
         match &mut self.stage {
             Stage::Invalid(reason) => Err(reason.clone()),
             Stage::Transfers(filling) if filling.missing.is_empty() => {
                 let find = |id: &ShortId| pool.get(id).or_else(|| filling.fetched.get(id));
-                Ok(filling.outline.fill(find).map_err(|missing| filling.missing = missing).ok())
+                Ok(filling
+                    .compact_block
+                    .fill(find)
+                    .map_err(|missing| filling.missing = missing)
+                    .ok())
             }
             _ => Ok(None),
         }
@@ -223,7 +229,7 @@ impl Assembly {
 impl Filling {
     fn recheck(&mut self, pool: &Pool) -> bool {
         self.missing.retain(|place| {
-            let id = &self.outline.transfers()[*place as usize];
+            let id = &self.compact_block.transfers()[*place as usize];
             pool.get(id).is_none() && !self.fetched.contains_key(id)
         });
         self.missing.is_empty()

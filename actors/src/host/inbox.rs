@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use spchain_proto::{
-    Batch, Book, CertifiedHeader, Checked, Epoch, Height, Invalid, NodeId, Request, ShardId, State,
-    VoteSignature,
+    Batch, CertifiedHeader, Checked, Epoch, Height, Invalid, Metadata, NodeId, Request, ShardId,
+    State, VoteSignature,
 };
 
 /// How far past what the ledger has taken a source's batches and headers are kept.
@@ -36,9 +36,9 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     /// Whether a batch is worth verifying: it is new, and near enough.
-    pub fn wants_batch(&self, book: &Book, batch: &Batch) -> Result<bool, Invalid> {
+    pub fn wants_batch(&self, metadata: &Metadata, batch: &Batch) -> Result<bool, Invalid> {
         let source = batch.source_shard();
-        let link = book.links.get(source.index()).ok_or(Invalid::Shard(source))?;
+        let link = metadata.links.get(source.index()).ok_or(Invalid::Shard(source))?;
         link.expects(batch)?;
         Ok(batch.number() <= link.credited + BATCH_WINDOW
             && !self.batches.contains_key(&(source, batch.number())))
@@ -52,7 +52,7 @@ impl Inbox {
     pub fn wants_header(&self, state: &State, header: &spchain_proto::Header) -> bool {
         header.shard != state.shard()
             && header.epoch >= state.oldest_trusted(header.shard)
-            && (self.is_newest(header) || self.is_to_record(state.book(), header))
+            && (self.is_newest(header) || self.is_to_record(state.metadata(), header))
     }
 
     /// A later epoch wins over any height, so that a retired committee cannot hide its successor.
@@ -61,17 +61,18 @@ impl Inbox {
         held.is_none_or(|held| (header.epoch, header.height) > (held.epoch, held.height))
     }
 
-    fn is_to_record(&self, book: &Book, header: &spchain_proto::Header) -> bool {
-        let recorded = book.beacon.as_ref().and_then(|one| one.recorded.get(header.shard.index()));
+    fn is_to_record(&self, metadata: &Metadata, header: &spchain_proto::Header) -> bool {
+        let recorded =
+            metadata.beacon.as_ref().and_then(|one| one.recorded.get(header.shard.index()));
         recorded
             .is_some_and(|last| header.height > *last && header.height <= last.plus(HEADER_WINDOW))
-            && !book.is_past_recording(header)
+            && !metadata.is_past_recording(header)
             && !self.headers.contains_key(&(header.shard, header.height))
     }
 
-    pub fn add_header(&mut self, book: &Book, certified: Checked<CertifiedHeader>) {
+    pub fn add_header(&mut self, metadata: &Metadata, certified: Checked<CertifiedHeader>) {
         let header = &certified.header;
-        if self.is_to_record(book, header) {
+        if self.is_to_record(metadata, header) {
             self.headers.insert((header.shard, header.height), certified.clone());
         }
         if self.is_newest(header) {
@@ -83,9 +84,9 @@ impl Inbox {
         self.newest.get(&source)
     }
 
-    /// Those that a child of this book could credit.
-    pub fn receipts_after(&self, book: &Book) -> usize {
-        let sources = (0..).map(ShardId).zip(&book.links);
+    /// Those that a child of this metadata could credit.
+    pub fn receipts_after(&self, metadata: &Metadata) -> usize {
+        let sources = (0..).map(ShardId).zip(&metadata.links);
         let waiting = sources.flat_map(|(source, link)| self.batches(source, link.credited));
         waiting.map(|one| one.batch.receipts.len()).sum()
     }
@@ -126,19 +127,20 @@ impl Inbox {
 
     /// Drops what the ledger has taken or can no longer take.
     pub fn prune(&mut self, state: &State) {
-        let book = state.book();
+        let metadata = state.metadata();
         self.batches.retain(|(source, _), Waiting { batch, voucher }| {
-            book.links[source.index()].expects(batch).is_ok()
+            metadata.links[source.index()].expects(batch).is_ok()
                 && state.voucher(batch, voucher.as_slice()).is_ok()
         });
-        if let Some(beacon) = &book.beacon {
+        if let Some(beacon) = &metadata.beacon {
             self.headers.retain(|(source, height), one| {
-                *height > beacon.recorded[source.index()] && !book.is_past_recording(&one.header)
+                *height > beacon.recorded[source.index()]
+                    && !metadata.is_past_recording(&one.header)
             });
             beacon.requests.iter().for_each(|done| _ = self.requests.remove(&done.node()));
         }
-        if self.reports_epoch != book.epoch {
-            self.reports_epoch = book.epoch;
+        if self.reports_epoch != metadata.epoch {
+            self.reports_epoch = metadata.epoch;
             self.reports.clear();
             self.reporters.clear();
         }

@@ -32,7 +32,7 @@ pub(crate) use bodies::Progress;
 use inbox::Inbox;
 pub(crate) use inbox::Waiting;
 use pool::Pool;
-use recovery::Fuse;
+use recovery::Failpoint;
 pub(crate) use recovery::Shared;
 pub(crate) use replica::Replica;
 
@@ -73,7 +73,7 @@ pub struct Host {
     replicas: RefCell<BTreeMap<ShardId, Shared>>,
     /// The nodes that have missed no message, until their ShardMember has started.
     punctual: RefCell<BTreeSet<NodeId>>,
-    fuse: Cell<Option<Fuse>>,
+    failpoint: Cell<Option<Failpoint>>,
     /// For each culprit, the last epoch of which evidence was kept. One proof an epoch is enough.
     blamed: RefCell<BTreeMap<NodeId, Epoch>>,
     /// Who has sent a wrong signature since the newest member table came, and on what.
@@ -111,7 +111,7 @@ impl Host {
             signing_keys: RefCell::default(),
             replicas: RefCell::default(),
             punctual: RefCell::default(),
-            fuse: Cell::default(),
+            failpoint: Cell::default(),
             blamed: RefCell::default(),
             random: ChaCha8Rng::seed_from_u64(seed).into(),
         }))
@@ -147,7 +147,7 @@ impl Host {
         let replica = replica.read();
         let ((epoch, height), state) = (replica.certified, replica.state());
         // A committee that has handed over can sign any height.
-        if epoch < state.book().epoch {
+        if epoch < state.metadata().epoch {
             0
         } else {
             height.0.saturating_sub(state.height().next().0)

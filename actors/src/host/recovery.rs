@@ -53,7 +53,7 @@ impl Drop for Change<'_> {
 }
 
 /// How many more points a step may pass, and what happens then.
-pub(super) type Fuse = (u32, fn() -> !);
+pub(super) type Failpoint = (u32, fn() -> !);
 
 impl Host {
     /// Call it after a step has panicked, before any other runs. Each replica that the step was
@@ -74,15 +74,15 @@ impl Host {
     }
 
     /// For injecting panics. `blow` is called once the actors have passed so many points: sends,
-    /// timers, notes and uses of the store. Returns what was left of the fuse before.
-    pub fn set_fuse(&self, fuse: Option<(u32, fn() -> !)>) -> Option<u32> {
-        self.fuse.replace(fuse).map(|(points, _)| points)
+    /// timers, notes and uses of the store. Returns what was left of the failpoint before.
+    pub fn set_fuse(&self, failpoint: Option<(u32, fn() -> !)>) -> Option<u32> {
+        self.failpoint.replace(failpoint).map(|(points, _)| points)
     }
 
     pub(crate) fn pass_point(&self) {
-        match self.fuse.take() {
+        match self.failpoint.take() {
             Some((0, blow)) => blow(),
-            Some((points, blow)) => self.fuse.set(Some((points - 1, blow))),
+            Some((points, blow)) => self.failpoint.set(Some((points - 1, blow))),
             None => {}
         }
     }

@@ -117,14 +117,14 @@ impl Replica {
 
     /// The committee of the next block, if its table is known.
     pub fn committee(&self, host: &Host) -> Option<Arc<Committee>> {
-        host.tables().committee(self.state().book().epoch, self.state().shard()).ok()
+        host.tables().committee(self.state().metadata().epoch, self.state().shard()).ok()
     }
 
     /// Whom to send this shard's transfers and chunks. A ledger that lags by epochs is no guide.
     pub fn present(&mut self, host: &Host) -> Option<&Lists> {
         let (tables, state) = (host.tables(), self.ledger.state());
         let latest = tables.latest().epoch;
-        let epoch = state.book().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
+        let epoch = state.metadata().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
         Some(self.presence.lists(state.height(), &*tables.committee(epoch, state.shard()).ok()?))
     }
 
@@ -232,7 +232,7 @@ impl Replica {
         let Some(theirs) = certificate.commits().filter(|theirs| *theirs != ours) else { return };
         // Only the sitting committee counts: a retired one can sign anything.
         let sitting = at.epoch == trust::oldest_committee(context.host(), state)
-            && at.height >= state.book().epoch_start;
+            && at.height >= state.metadata().epoch_start;
         if self.forked == Some(at.height) || at.shard != state.shard() || !sitting {
             return;
         }
@@ -255,13 +255,13 @@ fn check_final(
 ) -> Result<(Arc<Executed>, Checked<Certificate>), Invalid> {
     let (verifier, tables) = (host.verifier(), &*host.tables());
     let header = block.header().clone();
-    if (header.shard, header.epoch) != (parent.shard(), parent.book().epoch) {
+    if (header.shard, header.epoch) != (parent.shard(), parent.metadata().epoch) {
         return Err(Invalid::Header("it is of another committee"));
     }
     verifier
         .header(tables, &Arc::new(CertifiedHeader { header, certificate: certificate.clone() }))?;
-    tables.get(parent.book().known_epoch())?;
-    let committee = tables.committee(parent.book().epoch, parent.shard())?;
+    tables.get(parent.metadata().known_epoch())?;
+    let committee = tables.committee(parent.metadata().epoch, parent.shard())?;
     let certificate = verifier.certificate(&committee, certificate)?;
     Ok((Rules { verifier, tables }.execute(parent, block)?, certificate))
 }

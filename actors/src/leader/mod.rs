@@ -24,7 +24,7 @@ pub(crate) struct Leader {
     signed: Vec<Arc<Digest>>,
     /// Transfers packed during the vote on the parent. They apply whether or not it wins.
     draft: Vec<Transfer>,
-    /// At most one for each shard in which the node has a seat.
+    /// At most one for each shard in which the node is a member.
     waiting: Vec<Turn>,
     sent: Option<(Position, Duration)>,
 }
@@ -105,7 +105,7 @@ impl Leader {
             .then(|| pack::body(replica, &parent, std::mem::take(&mut self.draft), context));
         let Some(body) = body.filter(|body| pause.is_zero() || body.transfers.len() == limit)
         else {
-            let delta = params.timing(parent.book().delta_ms).delta;
+            let delta = params.timing(parent.metadata().delta_ms).delta;
             context.after(pause.min(delta), machine::Alarm::Leader(Alarm(at)));
             self.waiting.push(turn);
             return None;
@@ -155,7 +155,7 @@ impl Leader {
         let on_parent =
             |digest: &&Arc<Digest>| digest.at.parent == at.parent && digest.at.round >= at.round;
         let Some(digest) = self.signed.iter().find(on_parent).cloned() else { return false };
-        let timing = context.verifier().params().timing(replica.state().book().delta_ms);
+        let timing = context.verifier().params().timing(replica.state().metadata().delta_ms);
         let recent = self
             .sent
             .is_some_and(|(sent, when)| sent == at && context.now < when + timing.delta * 4);
@@ -164,7 +164,7 @@ impl Leader {
             && let Some(executed) = replica.find(context.host(), digest.block)
         {
             let (_, _, chunks) =
-                context.verifier().disperse(&executed.block().outline(), committee.size());
+                context.verifier().disperse(&executed.block().compact_block(), committee.size());
             self.send(digest, chunks, committee, replica, context);
         }
         true
@@ -180,7 +180,8 @@ impl Leader {
         context: &mut Context,
     ) {
         let (host, verifier) = (context.host(), context.verifier());
-        let (root, outline_bytes, chunks) = verifier.disperse(&block.outline(), committee.size());
+        let (root, outline_bytes, chunks) =
+            verifier.disperse(&block.compact_block(), committee.size());
         let signature = Signature::ZERO;
         let digest =
             Digest { at, block: block.hash(), root, outline_bytes, justification, signature };
@@ -214,7 +215,7 @@ impl Leader {
         context.broadcast(committee, Message::Digest(digest));
         let message = |chunks| Message::Chunks(Arc::new(Chunks { at, chunks }));
         // An early proposal may be for the next epoch's committee, of whose presence nothing is known.
-        let same_epoch = replica.state().book().epoch == at.epoch;
+        let same_epoch = replica.state().metadata().epoch == at.epoch;
         let present = replica.present(context.host()).filter(|_| same_epoch);
         let members = present.map_or(committee.ids(), |present| &present.members).clone();
         if chunks.len() == 1 {

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Batch, Body, Book, Certificate, CertifiedHeader, Extras, Params, Request, Roll, Round, ShardId,
-    State, Statement, Transfer,
+    ActiveSet, Batch, Body, Certificate, CertifiedHeader, Extras, Metadata, Params, Request, Round,
+    ShardId, State, Statement, Transfer,
 };
 
 use crate::context::Context;
 use crate::host::{Replica, Waiting};
 use crate::vote_collector::Tally;
 
-/// The outline's room for other shards' headers, and as much for batches' proofs. Both grow with
+/// The compact block's room for other shards' headers, and as much for batches' proofs. Both grow with
 /// the shard count, by at most this much per shard.
 const PROOF_BYTES: usize = 1 << 20;
 const PROOF_BYTES_PER_SHARD: usize = 64;
@@ -42,12 +42,17 @@ pub(super) fn body(
     let sources: Vec<_> = sources.filter(|source| *source != own).collect();
     let proofs = PROOF_BYTES / (512 + PROOF_BYTES_PER_SHARD * shards as usize);
 
-    let mut book = parent.book().clone();
-    let mut headers =
-        headers(replica, parent, &mut book, &sources, proofs.min(Params::BLOCK_HEADERS - VOUCHERS));
+    let mut metadata = parent.metadata().clone();
+    let mut headers = headers(
+        replica,
+        parent,
+        &mut metadata,
+        &sources,
+        proofs.min(Params::BLOCK_HEADERS - VOUCHERS),
+    );
     let room = (proofs.min(Params::BLOCK_BATCHES), context.verifier().params().block_receipts());
-    let (batches, vouchers) = batches(replica, parent, &mut book, &sources, room);
-    if book.beacon.is_none() {
+    let (batches, vouchers) = batches(replica, parent, &mut metadata, &sources, room);
+    if metadata.beacon.is_none() {
         headers.retain(|one| batches.iter().all(|batch| batch.source.header != one.header));
     }
     for voucher in vouchers {
@@ -58,13 +63,13 @@ pub(super) fn body(
 
     let mut transfers = draft;
     replica.pool.pack(parent, &mut transfers, limits(context), |transfer| {
-        book.links[transfer.recipient.shard(shards).index()].has_room()
+        metadata.links[transfer.recipient.shard(shards).index()].has_room()
     });
-    let decision = context.host().tables().decisions_after(book.epoch).first().cloned();
+    let decision = context.host().tables().decisions_after(metadata.epoch).first().cloned();
     let mut reports = reports(replica, parent, context).unwrap_or_default();
-    reports.extend(votes_for_the_roll(replica, parent, context));
+    reports.extend(votes_for_the_active_set(replica, parent, context));
     let extras = Extras {
-        decision: decision.filter(|_| book.beacon.is_none() && book.handover.is_none()),
+        decision: decision.filter(|_| metadata.beacon.is_none() && metadata.handover.is_none()),
         requests: requests(replica, parent, context),
         reports,
         headers,
@@ -77,12 +82,12 @@ pub(super) fn body(
 fn headers(
     replica: &Replica,
     parent: &State,
-    book: &mut Book,
+    metadata: &mut Metadata,
     sources: &[ShardId],
     room: usize,
 ) -> Vec<Arc<CertifiedHeader>> {
     let own = parent.shard();
-    let recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
+    let recorded = metadata.beacon.as_ref().map(|beacon| beacon.recorded.clone());
     let each = (room / sources.len().max(1)).max(1);
     let mut chosen = Vec::new();
     for source in sources.iter().copied() {
@@ -92,7 +97,7 @@ fn headers(
                 let run = replica.inbox.headers(source, recorded[source.index()]).take(each);
                 let run = run.take_while(|one| {
                     parent.trusts_header(&one.header).is_ok()
-                        && book.take_in(own, &one.header).is_ok()
+                        && metadata.take_in(own, &one.header).is_ok()
                 });
                 chosen.extend(run.map(|one| one.shared()));
             }
@@ -100,7 +105,7 @@ fn headers(
                 let newest = replica.inbox.newest(source);
                 let newest =
                     newest.filter(|one| each > 0 && parent.trusts_header(&one.header).is_ok());
-                let news = newest.filter(|one| book.take_in(own, &one.header) == Ok(true));
+                let news = newest.filter(|one| metadata.take_in(own, &one.header) == Ok(true));
                 chosen.extend(news.map(|one| one.shared()));
             }
         }
@@ -112,14 +117,15 @@ fn headers(
 fn batches(
     replica: &Replica,
     parent: &State,
-    book: &mut Book,
+    metadata: &mut Metadata,
     sources: &[ShardId],
     (most, mut receipts): (usize, usize),
 ) -> (Vec<Arc<Batch>>, Vec<Arc<CertifiedHeader>>) {
     let (mut open, mut chosen, mut vouchers) = (sources.to_vec(), Vec::new(), Vec::new());
     while !open.is_empty() {
         open.retain(|source| {
-            let next = replica.inbox.batches(*source, book.links[source.index()].credited).next();
+            let next =
+                replica.inbox.batches(*source, metadata.links[source.index()].credited).next();
             let Some(Waiting { batch, voucher }) = next else { return false };
             let Ok(voucher) = parent.trusts_batch(batch, voucher.as_slice()) else { return false };
             let voucher = voucher.filter(|one| !vouchers.contains(*one));
@@ -128,7 +134,7 @@ fn batches(
                 && voucher.is_none_or(|one| {
                     vouchers.len() < VOUCHERS && parent.trusts_header(&one.header).is_ok()
                 });
-            if !fits || book.credit(parent.shard(), batch).is_err() {
+            if !fits || metadata.credit(parent.shard(), batch).is_err() {
                 return false;
             }
             receipts -= batch.receipts.len();
@@ -144,9 +150,11 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
     if !parent.takes_requests(context.verifier().params()) {
         return Vec::new();
     }
-    let book = parent.book();
-    let (tables, epoch) = (context.host().tables(), book.known_epoch());
-    let (Some(beacon), Ok(table)) = (&book.beacon, tables.get(epoch)) else { return Vec::new() };
+    let metadata = parent.metadata();
+    let (tables, epoch) = (context.host().tables(), metadata.known_epoch());
+    let (Some(beacon), Ok(table)) = (&metadata.beacon, tables.get(epoch)) else {
+        return Vec::new();
+    };
     let mut pending = beacon.requests.clone();
     for request in replica.inbox.requests() {
         if pending.len() < beacon.requests.len() + Params::BLOCK_REQUESTS
@@ -158,20 +166,20 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
     pending.split_off(beacon.requests.len())
 }
 
-/// The recent votes that put the most members on the roll, if any are new to it.
-fn votes_for_the_roll(
+/// The recent votes that put the most members in the active set, if any are new to it.
+fn votes_for_the_active_set(
     replica: &mut Replica,
     parent: &State,
     context: &Context,
 ) -> Option<Arc<Certificate>> {
-    let roll = Roll::of(parent.head());
+    let active_set = ActiveSet::of(parent.head());
     let counts = |(statement, tally): &&mut (Statement, Tally)| {
-        statement.at.epoch == parent.book().epoch
-            && Roll::may_record(parent.head(), statement)
-            && roll.gain(&tally.heard) > 0
+        statement.at.epoch == parent.metadata().epoch
+            && ActiveSet::may_record(parent.head(), statement)
+            && active_set.gain(&tally.heard) > 0
     };
     let kept = replica.presence.votes.iter_mut().filter(counts);
-    let (statement, tally) = kept.max_by_key(|(_, tally)| roll.gain(&tally.heard))?;
+    let (statement, tally) = kept.max_by_key(|(_, tally)| active_set.gain(&tally.heard))?;
     tally.sum(*statement, context.host())
 }
 
@@ -181,8 +189,8 @@ fn reports(
     parent: &State,
     context: &Context,
 ) -> Option<Vec<Arc<Certificate>>> {
-    let (shard, epoch) = (parent.shard(), parent.book().epoch);
-    if !parent.ends_epoch() || replica.state().book().epoch != epoch {
+    let (shard, epoch) = (parent.shard(), parent.metadata().epoch);
+    if !parent.ends_epoch() || replica.state().metadata().epoch != epoch {
         return None;
     }
     let committee = context.host().tables().committee(epoch, shard).ok()?;

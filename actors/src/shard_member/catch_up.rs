@@ -121,7 +121,7 @@ pub(super) fn timeout(replica: &Replica, context: &Context) -> Duration {
 }
 
 pub(super) fn shortest_timeout(replica: &Replica, context: &Context) -> Duration {
-    context.verifier().params().timing(replica.state().book().delta_ms).delta * 4
+    context.verifier().params().timing(replica.state().metadata().delta_ms).delta * 4
 }
 
 /// Asks a peer for what follows the ledger's head, unless a question is open.

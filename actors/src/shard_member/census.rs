@@ -116,9 +116,9 @@ impl Census {
             stride: Duration::ZERO,
             highest: (Epoch(0), Height(0)),
         });
-        let (params, book) = (context.verifier().params(), state.book());
+        let (params, metadata) = (context.verifier().params(), state.metadata());
         let (delta, newest) =
-            (params.timing(book.delta_ms).delta, context.host().tables().latest().clone());
+            (params.timing(metadata.delta_ms).delta, context.host().tables().latest().clone());
         // The shard may be in the next epoch already, with other members and a larger Δ.
         let coming = newest.committee(shard).into_iter().flat_map(|one| one.ids().iter());
         let waited =
@@ -126,8 +126,11 @@ impl Census {
         count.asked =
             committee.ids().iter().chain(coming).map(|node| (*node, waited(node))).collect();
         count.stride = delta * 2;
-        let largest_ms =
-            if newest.epoch > book.epoch { params.bound_delta(u32::MAX) } else { book.delta_ms };
+        let largest_ms = if newest.epoch > metadata.epoch {
+            params.bound_delta(u32::MAX)
+        } else {
+            metadata.delta_ms
+        };
         let wait = params.timing(largest_ms).delta * recap::WAIT_DELTAS;
         let silent = || count.asked.iter().filter(|(node, _)| !count.answered.contains(node));
         let heard = committee.ids().iter().filter(|node| count.answered.contains(node)).count();
@@ -135,8 +138,8 @@ impl Census {
         // Past the end of its epoch, the next committee could be far ahead of all who answered.
         let conclusive = heard >= quorum
             && silent().all(|(_, waited)| *waited >= wait)
-            && (book.epoch, state.height()) >= count.highest
-            && !book.may_end_epoch(state.height().next());
+            && (metadata.epoch, state.height()) >= count.highest
+            && !metadata.may_end_epoch(state.height().next());
         if !conclusive {
             if heard < quorum && context.now >= count.started + delta * PATIENCE_DELTAS {
                 context.event(Event::Waiting { at: state.position(Round(0)), heard, quorum });

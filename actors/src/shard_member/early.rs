@@ -13,7 +13,7 @@ use spchain_proto::{
 /// One that has sent this many more has passed on a certificate that ends the round.
 const DIGESTS_PER_SENDER: usize = 12;
 const CHUNKS_PER_SENDER: usize = 8;
-/// Room for the chunks of one largest outline, which a small shard sends whole.
+/// Room for the chunks of one largest compact block, which a small shard sends whole.
 const CHUNK_BYTES_PER_SENDER: usize = 5 << 20;
 /// Of the commit certificates between the ledger and the highest, which shows all those heights
 /// decided, the nearest are kept. A member that lags further gets certificates with their blocks.

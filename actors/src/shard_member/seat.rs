@@ -47,7 +47,7 @@ pub(super) struct Seat {
 }
 
 fn delta(state: &State, context: &Context) -> Duration {
-    context.verifier().params().timing(state.book().delta_ms).delta
+    context.verifier().params().timing(state.metadata().delta_ms).delta
 }
 
 impl Seat {
@@ -161,16 +161,17 @@ impl Seat {
     }
 
     fn try_to_vote(&mut self, context: &mut Context) {
-        let (host, book) = (context.host(), self.state.book());
-        let tables_known = host.tables().latest().epoch >= book.known_epoch();
+        let (host, metadata) = (context.host(), self.state.metadata());
+        let tables_known = host.tables().latest().epoch >= metadata.known_epoch();
         let committee = (!trust::is_stranded(host, &self.state))
-            .then(|| host.tables().committee(book.epoch, self.shard).ok());
+            .then(|| host.tables().committee(metadata.epoch, self.shard).ok());
         let Some(committee) = committee.flatten().filter(|one| one.place(context.me()).is_some())
         else {
             self.voted_here = false;
             return;
         };
-        if self.census.as_ref().is_some_and(|census| census.binds(book.epoch)) || !tables_known {
+        if self.census.as_ref().is_some_and(|census| census.binds(metadata.epoch)) || !tables_known
+        {
             return;
         }
         let stored = host.store().record(RecordKey::Votes(context.me(), self.shard));
@@ -180,7 +181,7 @@ impl Seat {
             _ => VoteRecord { height: self.next.height, ..VoteRecord::default() },
         };
         if !std::mem::replace(&mut self.voted_here, true) {
-            context.event(Event::Seated { shard: self.shard, epoch: book.epoch });
+            context.event(Event::Seated { shard: self.shard, epoch: metadata.epoch });
         }
         self.census = None;
         let replica = &mut *self.replica.change();

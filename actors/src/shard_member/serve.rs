@@ -38,7 +38,7 @@ pub(super) fn answer(from: NodeId, question: &Message, context: &mut Context) {
             let part = whole.then(|| host.store().part(shard, height, index)).flatten();
             (Service::History, shard, Some(Message::Part { shard, height, index, part }))
         }
-        // A node that has given up its seat holds the state block, which is a checkpoint.
+        // A node that has given up its membership holds the state block, which is a checkpoint.
         Message::GetHead { shard } => {
             let certificate = host.store().manifest(shard).map(|one| one.head.certificate.clone());
             (Service::History, shard, certificate.map(Message::Certificate))

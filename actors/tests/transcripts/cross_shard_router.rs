@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use spchain_actors::{Input, Note, Role};
-use spchain_proto::{Batch, Epoch, Final, Height, Message, Parcel, Pull, ShardId};
+use spchain_proto::{Batch, CrossShardMessage, Epoch, Final, Height, Message, Pull, ShardId};
 
 use crate::bench::{Bench, spending};
 
@@ -12,7 +12,9 @@ fn pay(bench: &mut Bench, nonce: u64) -> Arc<Final> {
 
 fn pushed(batch: Arc<Batch>) -> [Message; 1] {
     let (destination, batches) = (batch.destination, vec![batch]);
-    [Message::Parcel(Parcel { destination, relay: true, headers: Vec::new(), batches }.into())]
+    [Message::Parcel(
+        CrossShardMessage { destination, relay: true, headers: Vec::new(), batches }.into(),
+    )]
 }
 
 #[test]

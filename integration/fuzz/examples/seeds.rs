@@ -38,7 +38,7 @@ fn main() -> io::Result<()> {
     write(&corpus.join("wire"), lives.into_iter().map(wire::encode).chain(singles))?;
 
     let batches = seen.iter().flat_map(|one| match &one.message {
-        Message::Parcel(parcel) => &parcel.batches[..],
+        Message::Parcel(cross_shard) => &cross_shard.batches[..],
         _ => &[],
     });
     write(&corpus.join("batch"), batches.take(16).map(wire::encode))?;

@@ -81,7 +81,7 @@ pub(super) fn measure() -> Result<Vec<(&'static str, f64)>> {
     let verifier = Verifier::new(Arc::new(genesis));
     let (tables, ledger) = (Tables::new(&verifier), verifier.genesis_ledger(ShardId(0)));
     let (rules, state) = (Rules { verifier: &verifier, tables: &tables }, ledger.state());
-    let committee = tables.committee(state.book().epoch, ShardId(0))?;
+    let committee = tables.committee(state.metadata().epoch, ShardId(0))?;
     let keys: Vec<_> =
         (0..MEMBERS).map(|node| NodeKey::from_seed(scheme, &seeds.node(NodeId(node)))).collect();
 
@@ -91,8 +91,8 @@ pub(super) fn measure() -> Result<Vec<(&'static str, f64)>> {
     let seed = verifier.sign_seed(&keys[leader.0 as usize], ShardId(0), committee.epoch, slot);
     let body = Body { transfers: transfers.clone(), extras: Extras::default() };
     let block = rules.seal(state, (slot, leader, seed), body)?.block().clone();
-    let (encoded, outline) = (wire::encode(&transfers), block.outline());
-    let (root, length, chunks) = verifier.disperse(&outline, committee.size());
+    let (encoded, compact_block) = (wire::encode(&transfers), block.compact_block());
+    let (root, length, chunks) = verifier.disperse(&compact_block, committee.size());
     let coding = Coding::new(length as usize, committee.size());
 
     // A new round for each sample, so that no memo answers.
@@ -124,7 +124,7 @@ pub(super) fn measure() -> Result<Vec<(&'static str, f64)>> {
         ("add up and verify 126 votes", time(1, |round| votes(round, quorum), certify)),
         (
             "cut an outline into 250 chunks",
-            time(1, drop, |()| verifier.disperse(&outline, committee.size())),
+            time(1, drop, |()| verifier.disperse(&compact_block, committee.size())),
         ),
         (
             "rebuild it from the last 126",

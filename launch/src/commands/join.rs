@@ -55,14 +55,14 @@ struct Joined {
     host: HostId,
     /// The epoch whose table has all the nodes.
     epoch: Epoch,
-    nodes: Vec<Seat>,
+    nodes: Vec<Placed>,
     bundle: PathBuf,
     /// Absent if the host is not the launcher's to start.
     api: Option<String>,
 }
 
 #[derive(Serialize)]
-struct Seat {
+struct Placed {
     node: NodeId,
     shard: ShardId,
 }
@@ -104,9 +104,9 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     }
     fs::remove_file(home.join(DRAFT)).context("cannot remove the draft of the bundle")?;
 
-    let seat =
-        |node: &BundleNode| table.find(node.id).map(|(shard, _)| Seat { node: node.id, shard });
-    let nodes: Vec<_> = bundle.nodes.iter().filter_map(seat).collect();
+    let placed =
+        |node: &BundleNode| table.find(node.id).map(|(shard, _)| Placed { node: node.id, shard });
+    let nodes: Vec<_> = bundle.nodes.iter().filter_map(placed).collect();
     let api = bundle.advertised.is_none().then(|| await_start(&cluster, dir, id)).transpose()?;
     let joined = Joined { host: id, epoch: table.epoch, nodes, bundle: home.join(BUNDLE), api };
     args.common.print(&joined, &describe(&joined))
@@ -269,10 +269,10 @@ fn await_start(cluster: &Cluster, dir: &RunFolder, id: HostId) -> Result<String>
 }
 
 fn describe(Joined { host, epoch, nodes, bundle, api }: &Joined) -> String {
-    let seats = nodes
-        .iter()
-        .map(|Seat { node, shard }| format!("node {node} is in shard {shard} of epoch {epoch}\n"));
-    seats.collect::<String>()
+    let lines = nodes.iter().map(|Placed { node, shard }| {
+        format!("node {node} is in shard {shard} of epoch {epoch}\n")
+    });
+    lines.collect::<String>()
         + &match api {
             Some(api) => format!("host {host} runs at {api}"),
             None => format!(

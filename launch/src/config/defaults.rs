@@ -216,8 +216,8 @@ impl Shape {
     fn simulated_burst_ms(&self) -> f64 {
         let Costs { bls_signature_ns, bls_verification_ns, .. } = Costs::default();
         let signatures = 2.0 * f64::from(self.nodes.div_ceil(self.processes));
-        let seats = self.shards.min(self.nodes.div_ceil(self.processes));
-        let checks = f64::from(seats) * (4.0 + 2.0 * self.holders().min(8.0));
+        let shards_held = self.shards.min(self.nodes.div_ceil(self.processes));
+        let checks = f64::from(shards_held) * (4.0 + 2.0 * self.holders().min(8.0));
         (signatures * bls_signature_ns as f64 + checks * bls_verification_ns as f64) / 1e6
     }
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{HostId, NodeId, ShardId};
 use spchain_runtime::live::HostFault;
 use spchain_runtime::locking::lock;
-use spchain_runtime::scenario::{Action, Injection, Roll, Target};
+use spchain_runtime::scenario::{Action, ClusterView, Injection, Target};
 
 use super::Roster;
 use crate::output::say_at;
@@ -173,7 +173,7 @@ impl Injector {
     }
 }
 
-impl Roll for Injector {
+impl ClusterView for Injector {
     fn byzantine(&self) -> BTreeSet<NodeId> {
         self.roster.byzantine().clone()
     }

@@ -51,7 +51,7 @@ pub(crate) fn wait_until_ready(
     while roster.up().len() < roster.host_count() || roster.latest_table().is_none() {
         wait(&|| "some host has not reported".to_owned(), "it gives no status".to_owned())?;
     }
-    // A host may have reported before its nodes took their seats.
+    // A host may have reported before its nodes joined their shards.
     roster.refresh();
     Ok(())
 }

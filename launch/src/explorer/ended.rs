@@ -14,14 +14,14 @@ use spchain_runtime::summary::Fork;
 
 use super::events::Events;
 use super::forks;
-use super::source::{Debit, Place, Seating, Sheet, Source};
+use super::source::{Assignment, Debit, Place, Sheet, Source};
 use crate::export::{self, Ended, Subject};
 use crate::folder::{BUNDLE, RunFolder};
 
 pub(super) struct Remains {
     chain: Ended,
     /// By epoch.
-    seatings: Vec<Arc<Seating>>,
+    assignments: Vec<Arc<Assignment>>,
     accounts: HashMap<Address, Account>,
     /// A simulation's blocks.
     sheets: BTreeMap<Place, Arc<Sheet>>,
@@ -55,10 +55,10 @@ impl Remains {
             account: Account,
         }
 
-        let (mut seatings, mut accounts, mut sheets) =
+        let (mut assignments, mut accounts, mut sheets) =
             (Vec::new(), HashMap::new(), BTreeMap::new());
-        each(&chain, Subject::Epochs, |seating: Seating| {
-            seatings.push(Arc::new(seating));
+        each(&chain, Subject::Epochs, |assignment: Assignment| {
+            assignments.push(Arc::new(assignment));
             Ok(())
         })?;
         each(&chain, Subject::Accounts, |Holding { address, account }| {
@@ -75,7 +75,7 @@ impl Remains {
                 for node in bundles.flat_map(|bundle| bundle.nodes) {
                     behaviours.extend(node.byzantine.map(|its| (node.id, its.to_string())));
                 }
-                forks::stored(stores, &seatings)
+                forks::stored(stores, &assignments)
             }
             Ended::Simulated(dir) => {
                 sheets = recorded(&chain, events)?;
@@ -89,7 +89,7 @@ impl Remains {
                 Vec::deserialize(&summary["sim"]["forks"]).unwrap_or_default()
             }
         };
-        Ok(Self { chain, seatings, accounts, sheets, forks, behaviours })
+        Ok(Self { chain, assignments, accounts, sheets, forks, behaviours })
     }
 }
 
@@ -145,7 +145,7 @@ impl Source for Remains {
     }
 
     fn shards(&self) -> u32 {
-        self.seatings.first().map_or(1, |first| first.members.len().max(1) as u32)
+        self.assignments.first().map_or(1, |first| first.members.len().max(1) as u32)
     }
 
     fn height(&mut self, shard: ShardId) -> Result<Height> {
@@ -173,8 +173,8 @@ impl Source for Remains {
             return Ok(None);
         }
         let (block, certificate) = export::block_at(stores, shard, height)?;
-        let seating = self.seatings.get(block.header().epoch.0 as usize);
-        let members = seating.and_then(|seating| seating.members.get(shard.index()));
+        let assignment = self.assignments.get(block.header().epoch.0 as usize);
+        let members = assignment.and_then(|assignment| assignment.members.get(shard.index()));
         let signers = certificate.signers.places().filter_map(|place| members?.get(place).copied());
         let sheet = Sheet::new(
             block.header().clone(),
@@ -186,11 +186,11 @@ impl Source for Remains {
     }
 
     fn latest_epoch(&mut self) -> Result<Epoch> {
-        Ok(Epoch(self.seatings.len().saturating_sub(1) as u64))
+        Ok(Epoch(self.assignments.len().saturating_sub(1) as u64))
     }
 
-    fn seating(&mut self, epoch: Epoch) -> Result<Option<Arc<Seating>>> {
-        Ok(self.seatings.get(epoch.0 as usize).cloned())
+    fn assignment(&mut self, epoch: Epoch) -> Result<Option<Arc<Assignment>>> {
+        Ok(self.assignments.get(epoch.0 as usize).cloned())
     }
 
     fn account(&mut self, address: Address) -> Result<Account> {

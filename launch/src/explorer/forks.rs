@@ -9,14 +9,14 @@ use spchain_runtime::summary::{Fork, Rival};
 
 use super::Explorer;
 use super::events::Subject;
-use super::source::{Place, Seating};
+use super::source::{Assignment, Place};
 use crate::audit::Stores;
 
 /// One fork tends to bring others.
 const MOST_FORKS: usize = 8;
 
 /// The heights at which the hosts' chains part, and those for which a host kept a rival certificate.
-pub(super) fn stored(stores: &Stores, seatings: &[Arc<Seating>]) -> Vec<Fork> {
+pub(super) fn stored(stores: &Stores, assignments: &[Arc<Assignment>]) -> Vec<Fork> {
     let kept = Vec::from_iter(stores.archives.iter().flat_map(|archive| archive.forks()));
     let place_of = |one: &Certificate| (one.statement.at.shard, one.statement.at.height);
     let mut places = BTreeSet::from_iter(kept.iter().map(|one| place_of(one)));
@@ -34,7 +34,8 @@ pub(super) fn stored(stores: &Stores, seatings: &[Arc<Seating>]) -> Vec<Fork> {
         let (mut fork, mut blocks) = (Fork::default(), BTreeMap::new());
         for (certificate, encoded) in finals.chain(rivals.map(|one| (Arc::clone(one), None))) {
             let (hash, at) = (certificate.commits()?, certificate.statement.at);
-            fork.members = seatings.get(at.epoch.0 as usize)?.members.get(shard.index())?.clone();
+            fork.members =
+                assignments.get(at.epoch.0 as usize)?.members.get(shard.index())?.clone();
             (fork.shard, fork.height, fork.epoch) = (shard, height, at.epoch);
             let rival = blocks.entry(hash).or_insert_with(|| Rival::new(hash));
             add(rival, (&certificate, &fork.members), encoded);

@@ -9,28 +9,28 @@ use spchain_proto::{Account, Address, Epoch, Hash, Height, NodeId, ShardId};
 use spchain_runtime::api::{BlockView, ErrorCode};
 
 use super::recent::Recent;
-use super::source::{Place, Seating, Sheet, Source};
+use super::source::{Assignment, Place, Sheet, Source};
 use crate::client::{Client, ClientError, Cluster, contacts};
 use crate::folder::RunFolder;
 
 /// Hosts join and restart, so their list is read again after this long.
 const LIST_AGE: Duration = Duration::from_secs(20);
-const SEATINGS: usize = 64;
+const ASSIGNMENTS: usize = 64;
 
 pub(super) struct Hosts {
     dir: RunFolder,
     cluster: Cluster,
     listed: Instant,
     shards: u32,
-    seatings: Recent<Epoch, Arc<Seating>>,
+    assignments: Recent<Epoch, Arc<Assignment>>,
 }
 
 impl Hosts {
     pub(super) fn open(dir: &RunFolder) -> Result<Self> {
         let mut cluster = Cluster::open(dir, LIST_AGE * 2)?;
         let shards = cluster.once(Client::genesis)?.shards;
-        let (listed, seatings) = (Instant::now(), Recent::new(SEATINGS));
-        Ok(Self { dir: dir.clone(), cluster, listed, shards, seatings })
+        let (listed, assignments) = (Instant::now(), Recent::new(ASSIGNMENTS));
+        Ok(Self { dir: dir.clone(), cluster, listed, shards, assignments })
     }
 
     fn ask<T>(&mut self, call: impl Fn(&Client) -> Result<T, ClientError>) -> Result<T> {
@@ -85,14 +85,14 @@ impl Source for Hosts {
         Ok(self.ask(|host| host.decisions(Epoch(u64::MAX)))?.latest)
     }
 
-    fn seating(&mut self, epoch: Epoch) -> Result<Option<Arc<Seating>>> {
-        if let Some(known) = self.seatings.get(&epoch) {
+    fn assignment(&mut self, epoch: Epoch) -> Result<Option<Arc<Assignment>>> {
+        if let Some(known) = self.assignments.get(&epoch) {
             return Ok(Some(known.clone()));
         }
         let Some(table) = self.find(|host| host.table(Some(epoch)))? else { return Ok(None) };
         let members = table.shards.iter().map(|shard| shard.iter().map(|one| one.id).collect());
-        let seating = Seating { randomness: table.randomness, members: members.collect() };
-        Ok(Some(self.seatings.get_or(epoch, || seating.into()).clone()))
+        let assignment = Assignment { randomness: table.randomness, members: members.collect() };
+        Ok(Some(self.assignments.get_or(epoch, || assignment.into()).clone()))
     }
 
     fn account(&mut self, address: Address) -> Result<Account> {

@@ -26,7 +26,7 @@ pub(super) trait Source: Send {
 
     fn latest_epoch(&mut self) -> Result<Epoch>;
 
-    fn seating(&mut self, epoch: Epoch) -> Result<Option<Arc<Seating>>>;
+    fn assignment(&mut self, epoch: Epoch) -> Result<Option<Arc<Assignment>>>;
 
     fn account(&mut self, address: Address) -> Result<Account>;
 
@@ -101,13 +101,13 @@ pub(super) struct Debit {
 
 /// An epoch's member table.
 #[derive(Deserialize)]
-pub(super) struct Seating {
+pub(super) struct Assignment {
     pub randomness: Hash,
     /// By shard, in order of id.
     pub members: Vec<Vec<NodeId>>,
 }
 
-impl Seating {
+impl Assignment {
     pub fn shard_of(&self, node: NodeId) -> Option<usize> {
         self.members.iter().position(|members| members.binary_search(&node).is_ok())
     }

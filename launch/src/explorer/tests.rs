@@ -14,7 +14,7 @@ use super::Explorer;
 use super::index::{Index, Reached};
 use super::query::Query;
 use super::recent::Recent;
-use super::source::{Debit, Place, Seating, Sheet, Source};
+use super::source::{Assignment, Debit, Place, Sheet, Source};
 
 /// Two shards. Each block has 100 transfers, sends a batch, and credits the other's from two heights before.
 struct Pruning {
@@ -86,7 +86,7 @@ impl Source for Pruning {
         Ok(Epoch(0))
     }
 
-    fn seating(&mut self, _: Epoch) -> Result<Option<Arc<Seating>>> {
+    fn assignment(&mut self, _: Epoch) -> Result<Option<Arc<Assignment>>> {
         Ok(None)
     }
 

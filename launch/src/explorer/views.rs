@@ -196,7 +196,7 @@ impl Explorer {
         let header = &sheet.header;
         let members = self
             .source
-            .seating(header.epoch)?
+            .assignment(header.epoch)?
             .and_then(|all| Some(all.members.get(shard.index())?.len()));
         let (credited_before, sent_before) = match height.0 {
             1 => Some((vec![0; shards as usize], vec![0; shards as usize])),
@@ -264,16 +264,16 @@ impl Explorer {
     }
 
     pub(super) fn epoch(&mut self, epoch: Epoch) -> Result<Option<Value>> {
-        let Some(now) = self.source.seating(epoch)? else { return Ok(None) };
+        let Some(now) = self.source.assignment(epoch)? else { return Ok(None) };
         let before = epoch
             .0
             .checked_sub(1)
-            .map(|before| self.source.seating(Epoch(before)))
+            .map(|before| self.source.assignment(Epoch(before)))
             .transpose()?
             .flatten();
         let mut homes = BTreeMap::<_, [Option<usize>; 2]>::new();
-        for (side, seating) in [before.as_ref().unwrap_or(&now), &now].into_iter().enumerate() {
-            for (shard, members) in seating.members.iter().enumerate() {
+        for (side, assignment) in [before.as_ref().unwrap_or(&now), &now].into_iter().enumerate() {
+            for (shard, members) in assignment.members.iter().enumerate() {
                 members.iter().for_each(|node| homes.entry(*node).or_default()[side] = Some(shard));
             }
         }
@@ -299,10 +299,11 @@ impl Explorer {
     }
 
     pub(super) fn node(&mut self, node: NodeId) -> Result<Option<Value>> {
-        let mut seats = Vec::new();
+        let mut memberships = Vec::new();
         for epoch in (0..=self.source.latest_epoch()?.0).rev().take(LATEST).map(Epoch) {
-            let shard = self.source.seating(epoch)?.and_then(|seating| seating.shard_of(node));
-            seats.push(json!({"epoch": epoch, "shard": shard}));
+            let shard =
+                self.source.assignment(epoch)?.and_then(|assignment| assignment.shard_of(node));
+            memberships.push(json!({"epoch": epoch, "shard": shard}));
         }
         let hosts = self.dir.hosts().unwrap_or_default();
         let host = hosts.iter().find(|host| host.nodes.contains(&node)).map(|host| host.id);
@@ -312,7 +313,8 @@ impl Explorer {
                 .filter(|entry| entry.leader == node)
                 .map(|entry| (entry.epoch, entry.place)),
         );
-        if host.is_none() && led.is_empty() && seats.iter().all(|seat| seat["shard"].is_null()) {
+        if host.is_none() && led.is_empty() && memberships.iter().all(|one| one["shard"].is_null())
+        {
             return Ok(None);
         }
         let status = self.source.status(node).unwrap_or_default();
@@ -345,7 +347,7 @@ impl Explorer {
             "events": lines,
             "evidence": own.map_or(&[][..], |story| &story.evidence),
             "has_logs": self.dir.has("logs") || self.source.mode() != "live",
-            "seats": seats,
+            "seats": memberships,
             "led": led.len(),
             "led_last": Vec::from_iter(led.iter().take(LATEST).map(|(_, place)| place)),
         })))

@@ -123,7 +123,7 @@ pub struct Table {
     retired: Vec<Arc<Member>>,
     hash: Hash,
     /// In order of node id.
-    seats: OnceLock<Vec<(NodeId, ShardId)>>,
+    shards_by_node: OnceLock<Vec<(NodeId, ShardId)>>,
 }
 
 impl Table {
@@ -159,7 +159,7 @@ impl Table {
             hosts,
             retired,
             hash,
-            seats: OnceLock::new(),
+            shards_by_node: OnceLock::new(),
         }
     }
 
@@ -213,14 +213,17 @@ impl Table {
     }
 
     pub fn shard_of(&self, node: NodeId) -> Option<ShardId> {
-        let seats = self.seats.get_or_init(|| {
-            let seats =
+        let shards_by_node = self.shards_by_node.get_or_init(|| {
+            let shards_by_node =
                 self.committees.iter().flat_map(|one| one.ids.iter().map(|id| (*id, one.shard)));
-            let mut seats = Vec::from_iter(seats);
-            seats.sort();
-            seats
+            let mut shards_by_node = Vec::from_iter(shards_by_node);
+            shards_by_node.sort();
+            shards_by_node
         });
-        seats.binary_search_by_key(&node, |(id, _)| *id).ok().map(|at| seats[at].1)
+        shards_by_node
+            .binary_search_by_key(&node, |(id, _)| *id)
+            .ok()
+            .map(|at| shards_by_node[at].1)
     }
 
     /// The nodes that were in another shard of `before`, or in none.

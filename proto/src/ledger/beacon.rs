@@ -9,7 +9,7 @@ use crate::error::require;
 use crate::{Decision, Epoch, Hash, Header, Height, Invalid, Params, Request, Signature};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct BeaconBook {
+pub struct BeaconMetadata {
     /// By shard: the last header recorded.
     pub recorded: Vec<Height>,
     /// For the undecided epochs, at most two: the XOR of the seeds so far, and how many shards
@@ -22,7 +22,7 @@ pub struct BeaconBook {
     due: u32,
 }
 
-impl BeaconBook {
+impl BeaconMetadata {
     pub(super) fn new(shards: usize) -> Self {
         let recorded = vec![Height(0); shards];
         Self { recorded, seeds: BTreeMap::new(), requests: Vec::new(), due: 0 }

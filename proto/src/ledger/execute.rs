@@ -8,9 +8,9 @@ use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
 use crate::error::require;
 use crate::{
-    Account, Address, Batch, BeaconBook, Block, Body, Book, Certificate, CertifiedHeader,
-    Committee, Decision, EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, NodeId,
-    Params, Receipt, Roll, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables,
+    Account, ActiveSet, Address, Batch, BeaconMetadata, Block, Body, Certificate, CertifiedHeader,
+    Committee, Decision, EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, Metadata,
+    NodeId, Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables,
     Verifier,
 };
 
@@ -38,7 +38,7 @@ impl Executed {
     }
 }
 
-/// The ledger's rules. `tables` must reach the parent's [`Book::known_epoch`].
+/// The ledger's rules. `tables` must reach the parent's [`Metadata::known_epoch`].
 #[derive(Clone, Copy)]
 pub struct Rules<'a> {
     pub verifier: &'a Verifier,
@@ -90,7 +90,7 @@ impl Rules<'_> {
     }
 
     fn committee(&self, parent: &State) -> Result<Arc<Committee>, Invalid> {
-        self.tables.committee(parent.book().epoch, parent.shard())
+        self.tables.committee(parent.metadata().epoch, parent.shard())
     }
 
     fn count(&self, body: &Body) {
@@ -103,7 +103,7 @@ impl Rules<'_> {
             block,
             state: Arc::new(State::new(
                 outcome.header,
-                outcome.book,
+                outcome.metadata,
                 outcome.accounts,
                 outcome.owed,
             )),
@@ -127,14 +127,15 @@ impl Rules<'_> {
     ) -> Result<Outcome, Invalid> {
         self.check_limits(body)?;
         let (shard, height) = (parent.shard(), parent.height().next());
-        let mut book = parent.book().clone();
-        book.election_seed = parent.head().seed_for(book.election_seed, height.next(), slot.next());
+        let mut metadata = parent.metadata().clone();
+        metadata.election_seed =
+            parent.head().seed_for(metadata.election_seed, height.next(), slot.next());
 
-        let taken = self.take_in_extras(parent, &mut book, &body.extras)?;
-        let decision = self.keep_beacon_book(parent, &mut book, &taken, &body.extras)?;
+        let taken = self.take_in_extras(parent, &mut metadata, &body.extras)?;
+        let decision = self.update_beacon(parent, &mut metadata, &taken, &body.extras)?;
         let changed = self.move_money(parent, body)?;
         let receipts = receipts_by_destination(&body.transfers, self.verifier.shards());
-        for (destination, link) in ShardId::all(self.verifier.shards()).zip(&mut book.links) {
+        for (destination, link) in ShardId::all(self.verifier.shards()).zip(&mut metadata.links) {
             if destination != shard && !receipts[destination.index()].is_empty() {
                 require(link.has_room(), Invalid::TooLarge("the outbox"))?;
                 link.sent += 1;
@@ -151,57 +152,56 @@ impl Rules<'_> {
             body_hash,
             version: parent.head().version,
             shard,
-            epoch: book.epoch,
+            epoch: metadata.epoch,
             height,
             slot,
             leader,
             seed,
-            epoch_start: book.epoch_start,
-            sent: book.links.iter().map(|link| link.sent).collect(),
-            sent_before_epoch: book.links.iter().map(|link| link.sent_before_epoch).collect(),
-            credited: book.links.iter().map(|link| link.credited).collect(),
-            recorded: book.beacon.as_ref().map_or(Vec::new(), |beacon| beacon.recorded.clone()),
+            epoch_start: metadata.epoch_start,
+            sent: metadata.links.iter().map(|link| link.sent).collect(),
+            sent_before_epoch: metadata.links.iter().map(|link| link.sent_before_epoch).collect(),
+            credited: metadata.links.iter().map(|link| link.credited).collect(),
+            recorded: metadata.beacon.as_ref().map_or(Vec::new(), |beacon| beacon.recorded.clone()),
             state_root: None,
             decision: decision.as_ref().map(Decision::hash),
-            epoch_end: self.end_epoch(parent, &mut book, delays)?,
+            epoch_end: self.end_epoch(parent, &mut metadata, delays)?,
         };
         let mut owed = parent.owed.clone();
-        owed.forget_what_was_taken(&book);
+        owed.forget_what_was_taken(&metadata);
         if parent.format().pins_what_is_owed()
             && let Some(root) = owed.pins(header.epoch, header.sent.len()).root()
         {
             header.add_pin(root);
         }
-        header.add_roll(&self.roll(parent, &book, votes)?);
+        header.add_active_set(&self.active_set(parent, &metadata, votes)?);
         // A handover begins and ends with a checkpoint; movers start from the first.
-        let handover_changed = parent.book().handover != book.handover;
+        let handover_changed = parent.metadata().handover != metadata.handover;
         if handover_changed || height.0.is_multiple_of(self.params().checkpoint_blocks) {
             owed.add_block(parent.head(), &header, snapshot::OWN_HEADER);
-            header.state_root = Some(snapshot::state_root(&header, &book, &accounts, &owed));
+            header.state_root = Some(snapshot::state_root(&header, &metadata, &accounts, &owed));
         }
         owed.add_block(parent.head(), &header, header.hash());
-        Ok(Outcome { header, book, owed, accounts, receipts, subtree_roots, changed, decision })
+        Ok(Outcome { header, metadata, owed, accounts, receipts, subtree_roots, changed, decision })
     }
 
-    /// `book` is the child's.
-    fn roll(
+    /// `metadata` is the child's.
+    fn active_set(
         &self,
         parent: &State,
-        book: &Book,
+        metadata: &Metadata,
         votes: Option<&Arc<Certificate>>,
-    ) -> Result<Roll, Invalid> {
+    ) -> Result<ActiveSet, Invalid> {
         let committee = self.committee(parent)?;
         if let Some(votes) = votes {
-            let due = Roll::may_record(parent.head(), &votes.statement);
+            let due = ActiveSet::may_record(parent.head(), &votes.statement);
             require(due, Invalid::Body("it may not record these votes"))?;
             self.verifier.aggregate(&committee, votes)?;
         }
-        let roll = Roll::of(parent.head()).next(votes.map(|votes| &votes.signers));
-        Ok(match book.epoch == committee.epoch {
-            true => roll,
-            false => {
-                roll.handed_over(&committee, &*self.tables.committee(book.epoch, committee.shard)?)
-            }
+        let active_set = ActiveSet::of(parent.head()).next(votes.map(|votes| &votes.signers));
+        Ok(match metadata.epoch == committee.epoch {
+            true => active_set,
+            false => active_set
+                .handed_over(&committee, &*self.tables.committee(metadata.epoch, committee.shard)?),
         })
     }
 
@@ -223,7 +223,7 @@ impl Rules<'_> {
     fn take_in_extras<'a>(
         &self,
         parent: &State,
-        book: &mut Book,
+        metadata: &mut Metadata,
         extras: &'a Extras,
     ) -> Result<Vec<&'a Header>, Invalid> {
         if parent.format().refuses_retired_keys() {
@@ -232,7 +232,7 @@ impl Rules<'_> {
         let needed = |batch: &Arc<Batch>| parent.voucher(batch, &extras.headers).ok().flatten();
         let pin = |one: &CertifiedHeader| (one.header.shard, one.header.pin());
         let pins: Vec<_> = extras.batches.iter().filter_map(needed).map(|one| pin(one)).collect();
-        let mut recorded = book.beacon.as_ref().map(|beacon| beacon.recorded.clone());
+        let mut recorded = metadata.beacon.as_ref().map(|beacon| beacon.recorded.clone());
         let mut taken = Vec::new();
         for certified in &extras.headers {
             self.verifier.header(self.tables, certified)?;
@@ -243,20 +243,20 @@ impl Rules<'_> {
                 }
                 *last = header.height;
             }
-            book.take_in(parent.shard(), header)?;
+            metadata.take_in(parent.shard(), header)?;
             taken.push(header);
         }
         for batch in &extras.batches {
             self.verifier.batch(self.tables, batch)?;
-            book.credit(parent.shard(), batch)?;
+            metadata.credit(parent.shard(), batch)?;
         }
         if let Some(certified) = &extras.decision {
-            let due = book.beacon.is_none()
-                && book.handover.is_none()
-                && certified.decision.epoch == book.epoch.next();
+            let due = metadata.beacon.is_none()
+                && metadata.handover.is_none()
+                && certified.decision.epoch == metadata.epoch.next();
             require(due, Invalid::Body("its decision is not due"))?;
             let table = self.tables.check(self.verifier, certified)?;
-            book.handover = Some(self.handover(parent, table.hash()));
+            metadata.handover = Some(self.handover(parent, table.hash()));
         }
         Ok(taken)
     }
@@ -265,15 +265,15 @@ impl Rules<'_> {
         Handover { table, height: parent.height().next().plus(self.params().handover_blocks) }
     }
 
-    fn keep_beacon_book(
+    fn update_beacon(
         &self,
         parent: &State,
-        book: &mut Book,
+        metadata: &mut Metadata,
         headers: &[&Header],
         extras: &Extras,
     ) -> Result<Option<Decision>, Invalid> {
-        let known_epoch = book.known_epoch();
-        let Some(beacon) = &mut book.beacon else {
+        let known_epoch = metadata.known_epoch();
+        let Some(beacon) = &mut metadata.beacon else {
             require(extras.requests.is_empty(), Invalid::Body("only the beacon takes requests"))?;
             return Ok(None);
         };
@@ -281,22 +281,22 @@ impl Rules<'_> {
         for header in own.into_iter().chain(headers.iter().copied()) {
             beacon.record(self.params(), header)?;
         }
-        book.recorded = parent.height();
+        metadata.recorded = parent.height();
         for request in &extras.requests {
             let table = self.tables.get(known_epoch)?;
             request.check(self.verifier, self.tables, (known_epoch, &table), &beacon.requests)?;
             beacon.requests.push(request.clone());
         }
-        let closing = BeaconBook::closing_height(self.params(), book.epoch_start);
-        let before_closing = book.handover.is_some() || parent.height().next() < closing;
+        let closing = BeaconMetadata::closing_height(self.params(), metadata.epoch_start);
+        let before_closing = metadata.handover.is_some() || parent.height().next() < closing;
         if before_closing && !parent.format().fixes_requests_an_epoch_ahead() {
             beacon.mark_requests_due();
         }
-        let Some(decision) = beacon.decide(self.verifier.chain(), book.epoch) else {
+        let Some(decision) = beacon.decide(self.verifier.chain(), metadata.epoch) else {
             return Ok(None);
         };
-        let table = self.verifier.table_after(&*self.tables.get(book.epoch)?, &decision);
-        book.handover = Some(self.handover(parent, table.hash()));
+        let table = self.verifier.table_after(&*self.tables.get(metadata.epoch)?, &decision);
+        metadata.handover = Some(self.handover(parent, table.hash()));
         Ok(Some(decision))
     }
 
@@ -336,14 +336,14 @@ impl Rules<'_> {
     fn end_epoch(
         &self,
         parent: &State,
-        book: &mut Book,
+        metadata: &mut Metadata,
         reports: &[Arc<Certificate>],
     ) -> Result<Option<EpochEnd>, Invalid> {
         if reports.is_empty() {
             return Ok(None);
         }
         let height = parent.height().next();
-        let handover = book.handover.filter(|_| book.may_end_epoch(height));
+        let handover = metadata.handover.filter(|_| metadata.may_end_epoch(height));
         let table = handover.ok_or(Invalid::Body("the epoch cannot end yet"))?.table;
         let committee = self.committee(parent)?;
         let (mut reporters, mut highest_ms) = (Signers::default(), 0);
@@ -351,7 +351,8 @@ impl Rules<'_> {
             let Kind::Delay(delay_ms) = report.statement.kind else {
                 return Err(Invalid::Body("a report states no delay"));
             };
-            let plain = report.statement == Statement::delay(parent.shard(), book.epoch, delay_ms);
+            let plain =
+                report.statement == Statement::delay(parent.shard(), metadata.epoch, delay_ms);
             require(plain, Invalid::Body("a report is of another epoch"))?;
             require(report.signers.fits(committee.size()), Invalid::Outsider)?;
             let distinct = report.signers.places().all(|place| reporters.insert(place));
@@ -362,12 +363,12 @@ impl Rules<'_> {
         let (signers, quorum) = (reporters.count(), committee.quorum());
         require(signers >= quorum, Invalid::NoQuorum { signers, quorum })?;
 
-        book.epoch = book.epoch.next();
-        book.epoch_start = height.next();
-        book.delta_ms = self.params().bound_delta(highest_ms);
-        book.handover = None;
-        book.links.iter_mut().for_each(|link| link.sent_before_epoch = link.sent);
-        Ok(Some(EpochEnd { table, delta_ms: book.delta_ms }))
+        metadata.epoch = metadata.epoch.next();
+        metadata.epoch_start = height.next();
+        metadata.delta_ms = self.params().bound_delta(highest_ms);
+        metadata.handover = None;
+        metadata.links.iter_mut().for_each(|link| link.sent_before_epoch = link.sent);
+        Ok(Some(EpochEnd { table, delta_ms: metadata.delta_ms }))
     }
 }
 
@@ -377,7 +378,7 @@ fn receipt_count(extras: &Extras) -> usize {
 
 struct Outcome {
     header: Header,
-    book: Book,
+    metadata: Metadata,
     owed: Owed,
     accounts: Accounts,
     receipts: Vec<Vec<Receipt>>,

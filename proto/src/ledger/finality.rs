@@ -7,8 +7,8 @@ use imbl::OrdMap;
 use super::accounts::Accounts;
 use super::owed::{Owed, forget_what_was_taken};
 use crate::{
-    Account, Address, Batch, Block, Book, Certificate, CertifiedDecision, CertifiedHeader, Checked,
-    Executed, FinalBlock, Genesis, Hash, Height, Pager, ShardId, Snapshot, State,
+    Account, Address, Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Checked,
+    Executed, FinalBlock, Genesis, Hash, Height, Metadata, Pager, ShardId, Snapshot, State,
 };
 
 /// A shard's final state, with what other shards have yet to take from it. Immutable.
@@ -55,18 +55,18 @@ impl Ledger {
     /// Puts a ledger together from parts that the caller trusts, such as its own store's.
     pub fn restore(
         head: Arc<CertifiedHeader>,
-        book: Book,
+        metadata: Metadata,
         accounts: impl IntoIterator<Item = (Address, Account)>,
         outbox: impl IntoIterator<Item = Arc<Batch>>,
         unrecorded: impl IntoIterator<Item = Arc<CertifiedHeader>>,
     ) -> Self {
-        Self::restore_paged(&Pager::default(), (head, book), accounts, outbox, unrecorded)
+        Self::restore_paged(&Pager::default(), (head, metadata), accounts, outbox, unrecorded)
     }
 
     #[doc(hidden)]
     pub fn restore_paged(
         pager: &Pager,
-        (head, book): (Arc<CertifiedHeader>, Book),
+        (head, metadata): (Arc<CertifiedHeader>, Metadata),
         accounts: impl IntoIterator<Item = (Address, Account)>,
         outbox: impl IntoIterator<Item = Arc<Batch>>,
         unrecorded: impl IntoIterator<Item = Arc<CertifiedHeader>>,
@@ -74,13 +74,13 @@ impl Ledger {
         let mut outbox: OrdMap<_, Arc<Batch>> = outbox.into_iter().map(keyed).collect();
         let mut unrecorded: OrdMap<_, Arc<CertifiedHeader>> =
             unrecorded.into_iter().map(|one| (one.header.height, one)).collect();
-        forget_what_was_taken(&book, &mut outbox, &mut unrecorded);
+        forget_what_was_taken(&metadata, &mut outbox, &mut unrecorded);
         let mut owed = Owed::default();
         for (key, batch) in &outbox {
             owed.add_batch(*key, &batch.source.header, batch.source.header.hash());
         }
         unrecorded.values().for_each(|one| owed.add_unrecorded(&one.header, one.header.hash()));
-        let state = State::new(head.header.clone(), book, Accounts::new(pager, accounts), owed);
+        let state = State::new(head.header.clone(), metadata, Accounts::new(pager, accounts), owed);
         Self { state: Arc::new(state), head: Some(head), outbox, unrecorded }
     }
 
@@ -135,7 +135,7 @@ impl Ledger {
             unrecorded: self.unrecorded.update(head.header.height, head.clone()),
         };
         ledger.outbox.extend(batches.iter().cloned().map(keyed));
-        forget_what_was_taken(child.state().book(), &mut ledger.outbox, &mut ledger.unrecorded);
+        forget_what_was_taken(child.state().metadata(), &mut ledger.outbox, &mut ledger.unrecorded);
 
         let ledger = Arc::new(ledger);
 

@@ -2,9 +2,9 @@
 
 mod accounts;
 mod beacon;
-mod book;
 mod execute;
 mod finality;
+mod metadata;
 mod owed;
 mod pager;
 mod snapshot;
@@ -12,10 +12,10 @@ mod state;
 mod vouch;
 
 pub use accounts::Page;
-pub use beacon::BeaconBook;
-pub use book::{Book, Handover, Link};
+pub use beacon::BeaconMetadata;
 pub use execute::{Executed, Rules};
 pub use finality::{Final, Ledger};
+pub use metadata::{Handover, Link, Metadata};
 pub(crate) use owed::MAX_PIN_PATH;
 pub use pager::{Pager, Shelf};
 pub use snapshot::{Checkpoint, Manifest, Part, Snapshot};

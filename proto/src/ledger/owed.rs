@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 
 use imbl::OrdMap;
 
-use crate::{Book, Epoch, Hash, Header, Height, ShardId};
+use crate::{Epoch, Hash, Header, Height, Metadata, ShardId};
 
 /// A path this long covers more headers than any outbox holds.
 pub(crate) const MAX_PIN_PATH: usize = 32;
@@ -38,8 +38,8 @@ impl Owed {
         }
     }
 
-    pub fn forget_what_was_taken(&mut self, book: &Book) {
-        forget_what_was_taken(book, &mut self.batches, &mut self.unrecorded);
+    pub fn forget_what_was_taken(&mut self, metadata: &Metadata) {
+        forget_what_was_taken(metadata, &mut self.batches, &mut self.unrecorded);
     }
 
     pub fn batches(&self, destination: ShardId, numbers: &RangeInclusive<u64>) -> Vec<Hash> {
@@ -72,14 +72,14 @@ impl Owed {
 }
 
 pub(super) fn forget_what_was_taken<B: Clone, H: Clone>(
-    book: &Book,
+    metadata: &Metadata,
     batches: &mut OrdMap<(ShardId, u64), B>,
     unrecorded: &mut OrdMap<Height, H>,
 ) {
-    for (shard, link) in (0..).map(ShardId).zip(&book.links) {
+    for (shard, link) in (0..).map(ShardId).zip(&metadata.links) {
         remove(batches, (shard, 0)..=(shard, link.acknowledged));
     }
-    remove(unrecorded, Height(0)..=book.recorded);
+    remove(unrecorded, Height(0)..=metadata.recorded);
 }
 
 fn remove<K: Ord + Copy, V: Clone>(map: &mut OrdMap<K, V>, keys: RangeInclusive<K>) {

@@ -10,10 +10,10 @@ use super::owed::Owed;
 use super::vouch::UNPINNED_EPOCHS;
 use crate::error::require;
 use crate::format::Format;
-use crate::weaken::{self, Hole};
+use crate::guards::guards;
 use crate::{
-    Account, Address, Batch, Book, CertifiedHeader, Hash, Header, Height, Invalid, Ledger, Pager,
-    Rules, ShardId,
+    Account, Address, Batch, CertifiedHeader, Hash, Header, Height, Invalid, Ledger, Metadata,
+    Pager, Rules, ShardId,
 };
 
 /// Each keeps a part to a few megabytes at most. They are part of the format.
@@ -27,9 +27,9 @@ pub(super) const OWN_HEADER: Hash = Hash::ZERO;
 pub struct Manifest {
     /// The checkpoint, whose state root covers the other two fields.
     pub head: Arc<CertifiedHeader>,
-    pub book: Book,
+    pub book: Metadata,
     /// The hashes of the parts that hold accounts. The parts for batches and headers follow them,
-    /// and the book says which there are. From format 2 on each of those has a hash here too: of its
+    /// and the metadata says which there are. From format 2 on each of those has a hash here too: of its
     /// headers' hashes, since members hold different certificates.
     pub account_parts: Vec<Hash>,
 }
@@ -75,8 +75,8 @@ fn part_hash(head: &Header, part: &Part) -> Option<Hash> {
     }
 }
 
-fn root_of(book: &Book, account_parts: &[Hash]) -> Hash {
-    Hash::of("state", &(book, account_parts))
+fn root_of(metadata: &Metadata, account_parts: &[Hash]) -> Hash {
+    Hash::of("state", &(metadata, account_parts))
 }
 
 fn headers_hash(headers: &[Hash]) -> Hash {
@@ -84,23 +84,28 @@ fn headers_hash(headers: &[Hash]) -> Hash {
 }
 
 /// In `owed`, the checkpoint's header is [`OWN_HEADER`].
-pub(super) fn state_root(head: &Header, book: &Book, accounts: &Accounts, owed: &Owed) -> Hash {
+pub(super) fn state_root(
+    head: &Header,
+    metadata: &Metadata,
+    accounts: &Accounts,
+    owed: &Owed,
+) -> Hash {
     let mut hashes = account_hashes(head, accounts);
     if Format(head.version).pins_what_is_owed() {
-        hashes.extend(wanted(book, head.height).map(|part| match part {
+        hashes.extend(wanted(metadata, head.height).map(|part| match part {
             Wanted::Batches(shard, numbers) => headers_hash(&owed.batches(shard, &numbers)),
             Wanted::Headers(heights) => headers_hash(&owed.unrecorded(&heights)),
         }));
     }
-    root_of(book, &hashes)
+    root_of(metadata, &hashes)
 }
 
-fn wanted(book: &Book, height: Height) -> impl Iterator<Item = Wanted> {
-    let batches = (0..).map(ShardId).zip(&book.links).flat_map(|(shard, link)| {
+fn wanted(metadata: &Metadata, height: Height) -> impl Iterator<Item = Wanted> {
+    let batches = (0..).map(ShardId).zip(&metadata.links).flat_map(|(shard, link)| {
         runs(link.acknowledged, link.sent, PART_BATCHES)
             .map(move |numbers| Wanted::Batches(shard, numbers))
     });
-    batches.chain(runs(book.recorded.0, height.0, PART_HEADERS).map(Wanted::Headers))
+    batches.chain(runs(metadata.recorded.0, height.0, PART_HEADERS).map(Wanted::Headers))
 }
 
 impl Part {
@@ -195,7 +200,7 @@ impl Manifest {
     /// epoch to go by, and the parents of those that come in a row.
     fn covers(&self, index: usize, part: &Part) -> bool {
         let head = &self.head.header;
-        if weaken::is_open(Hole::UnaskedSnapshot) {
+        if !guards().snapshots_need_trusted_keys {
             return true;
         }
         if self.is_pinned() {
@@ -227,7 +232,7 @@ impl Checkpoint {
         let head = ledger.head().filter(|head| head.header.state_root.is_some())?;
         let (state, mut others) = (ledger.state(), Vec::new());
         let mut hashes = account_hashes(&head.header, &state.accounts);
-        for wanted in wanted(state.book(), state.height()) {
+        for wanted in wanted(state.metadata(), state.height()) {
             let part = match wanted {
                 Wanted::Batches(destination, numbers) => {
                     let batches = ledger.outbox(destination, numbers.start() - 1);
@@ -244,7 +249,7 @@ impl Checkpoint {
             others.push(Arc::new(part));
         }
         let manifest =
-            Manifest { head: head.clone(), book: state.book().clone(), account_parts: hashes };
+            Manifest { head: head.clone(), book: state.metadata().clone(), account_parts: hashes };
         Some(Self { manifest: Arc::new(manifest), accounts: state.accounts.clone(), others })
     }
 
@@ -288,11 +293,11 @@ impl Snapshot {
                 Part::Headers(some) => headers.extend_from_slice(some),
             }
         }
-        let (Manifest { head, book, .. }, accounts) =
+        let (Manifest { head, book: metadata, .. }, accounts) =
             (&*self.manifest, accounts.into_iter().flatten());
         Ledger::restore_paged(
             pager,
-            (head.clone(), book.clone()),
+            (head.clone(), metadata.clone()),
             accounts.copied(),
             batches,
             headers,

@@ -8,8 +8,8 @@ use super::accounts::{Accounts, Page};
 use super::owed::{Owed, Pins};
 use crate::bytes::amount;
 use crate::{
-    Address, Book, Epoch, Genesis, Hash, Header, Height, NodeId, Pager, Position, Round, ShardId,
-    Signature, Slot,
+    Address, Epoch, Genesis, Hash, Header, Height, Metadata, NodeId, Pager, Position, Round,
+    ShardId, Signature, Slot,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,15 +26,15 @@ pub struct Account {
 pub struct State {
     head: Header,
     hash: Hash,
-    book: Book,
+    metadata: Metadata,
     pub(super) accounts: Accounts,
     pub(super) owed: Owed,
     pins: OnceLock<Pins>,
 }
 
 impl State {
-    pub(super) fn new(head: Header, book: Book, accounts: Accounts, owed: Owed) -> Self {
-        Self { hash: head.hash(), head, book, accounts, owed, pins: OnceLock::new() }
+    pub(super) fn new(head: Header, metadata: Metadata, accounts: Accounts, owed: Owed) -> Self {
+        Self { hash: head.hash(), head, metadata, accounts, owed, pins: OnceLock::new() }
     }
 
     /// The tree under the head's pin.
@@ -69,7 +69,12 @@ impl State {
         funded.sort_unstable_by_key(|one| one.address);
         let all =
             funded.iter().map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
-        Self::new(head, Book::genesis(genesis, shard), Accounts::new(pager, all), Owed::default())
+        Self::new(
+            head,
+            Metadata::genesis(genesis, shard),
+            Accounts::new(pager, all),
+            Owed::default(),
+        )
     }
 
     /// The header of the last block.
@@ -89,8 +94,8 @@ impl State {
         self.head.shard
     }
 
-    pub fn book(&self) -> &Book {
-        &self.book
+    pub fn metadata(&self) -> &Metadata {
+        &self.metadata
     }
 
     /// An address that was never used holds nothing.
@@ -120,6 +125,6 @@ impl State {
     /// A round of the next height.
     pub fn position(&self, round: Round) -> Position {
         let (shard, height) = (self.shard(), self.height().next());
-        Position { shard, epoch: self.book.epoch, height, round, parent: self.hash }
+        Position { shard, epoch: self.metadata.epoch, height, round, parent: self.hash }
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::owed::{self, MAX_PIN_PATH};
 use crate::error::require;
 use crate::format::Format;
-use crate::weaken::{self, Hole};
+use crate::guards::guards;
 use crate::{
-    Batch, BeaconBook, Block, CertifiedHeader, Epoch, Extras, Header, Invalid, Params, ShardId,
+    Batch, BeaconMetadata, Block, CertifiedHeader, Epoch, Extras, Header, Invalid, Params, ShardId,
     State,
 };
 
@@ -24,8 +24,8 @@ impl State {
     /// The oldest committee of another shard that this ledger has not seen hand over. The beacon
     /// decides an epoch only when every shard has reached the one before.
     pub fn oldest_trusted(&self, source: ShardId) -> Epoch {
-        let open = self.book().links.get(source.index()).map(|link| link.open_epoch);
-        Epoch(self.book().known_epoch().0.saturating_sub(1)).max(open.unwrap_or_default())
+        let open = self.metadata().links.get(source.index()).map(|link| link.open_epoch);
+        Epoch(self.metadata().known_epoch().0.saturating_sub(1)).max(open.unwrap_or_default())
     }
 
     /// Whether the next block may take in another shard's header.
@@ -39,7 +39,7 @@ impl State {
     /// over, and then take a decision from it.
     fn knows_table_of(&self, header: &Header) -> Result<(), Invalid> {
         let (epoch, _) = header.closed(self.shard());
-        require(epoch <= self.book().known_epoch(), Invalid::UnknownEpoch(epoch))
+        require(epoch <= self.metadata().known_epoch(), Invalid::UnknownEpoch(epoch))
     }
 
     /// The header among `headers` that a batch needs beside it: none while its own committee is
@@ -52,11 +52,11 @@ impl State {
         let header = &batch.source.header;
         let trusted = self.oldest_trusted(header.shard);
         let retired = Invalid::Retired(header.epoch);
-        if header.epoch >= trusted || weaken::is_open(Hole::RetiredBatch) {
+        if header.epoch >= trusted || !guards().retired_batches_need_pins {
             return Ok(None);
         }
         if !self.format().pins_what_is_owed() {
-            let recent = header.epoch.plus(UNPINNED_EPOCHS) >= self.book().known_epoch();
+            let recent = header.epoch.plus(UNPINNED_EPOCHS) >= self.metadata().known_epoch();
             return require(recent, retired).map(|()| None);
         }
         require(batch.pin_path().len() <= MAX_PIN_PATH, Invalid::TooLarge("the path"))?;
@@ -92,15 +92,15 @@ impl State {
 
     /// Whether the beacon's next block can record requests for a draw of which nobody knows a seed.
     pub fn takes_requests(&self, params: &Params) -> bool {
-        let closing = BeaconBook::closing_height(params, self.book().epoch_start);
+        let closing = BeaconMetadata::closing_height(params, self.metadata().epoch_start);
         self.format().fixes_requests_an_epoch_ahead()
-            || (self.book().handover.is_none() && self.height().next() >= closing)
+            || (self.metadata().handover.is_none() && self.height().next() >= closing)
     }
 
     /// Whether the next block should be the state block, given a quorum's reports.
     pub fn ends_epoch(&self) -> bool {
-        let recent = |oldest: Epoch| oldest.plus(OWED_EPOCHS) >= self.book().epoch;
-        self.book().may_end_epoch(self.height().next())
+        let recent = |oldest: Epoch| oldest.plus(OWED_EPOCHS) >= self.metadata().epoch;
+        self.metadata().may_end_epoch(self.height().next())
             && (self.format().pins_what_is_owed() || self.owed.oldest_epoch().is_none_or(recent))
     }
 

@@ -79,7 +79,7 @@ proptest! {
         fn check<T: serde::Serialize + serde::de::DeserializeOwned>(bytes: &[u8]) -> bool {
             wire::decode::<T>(bytes).map_or(true, |value| wire::encoded_len(&value) <= bytes.len())
         }
-        prop_assert!(check::<Message>(&bytes) && check::<Outline>(&bytes) && check::<Batch>(&bytes));
+        prop_assert!(check::<Message>(&bytes) && check::<CompactBlock>(&bytes) && check::<Batch>(&bytes));
         prop_assert!(check::<Part>(&bytes) && check::<Genesis>(&bytes) && check::<Request>(&bytes));
     }
 

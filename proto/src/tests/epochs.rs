@@ -42,7 +42,7 @@ fn the_randomness_is_the_xor_of_the_seeds_up_to_the_closing_heights() {
     let expected = Decision::randomness(world.verifier.chain(), Epoch(1), &seeds);
     assert_eq!(world.tables.latest().randomness, expected);
     world.run_to_epoch(1);
-    assert_eq!(world.state(1).book().delta_ms, 150);
+    assert_eq!(world.state(1).metadata().delta_ms, 150);
     assert_eq!(
         world.state(1).head().epoch_end.as_ref().unwrap().table,
         world.tables.latest().hash()
@@ -80,7 +80,7 @@ fn an_epoch_ends_only_when_due_and_on_a_quorums_reports() {
         world.step(Vec::new());
     }
     assert_eq!(report(&world, 1).unwrap_err(), Invalid::NoQuorum { signers: 1, quorum: 2 });
-    assert_eq!(report(&world, 2).unwrap().state().book().delta_ms, 400, "the cap");
+    assert_eq!(report(&world, 2).unwrap().state().metadata().delta_ms, 400, "the cap");
 }
 
 #[test]

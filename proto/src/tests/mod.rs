@@ -1,11 +1,11 @@
 //! Tests of the rules that need no actors.
 
+mod active_set;
 mod batches;
 mod encodings;
 mod epochs;
 mod ledger;
 mod retired;
-mod roll;
 mod shapes;
 mod world;
 

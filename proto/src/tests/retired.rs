@@ -92,7 +92,7 @@ fn in_format_1_a_source_stays_in_its_epoch_rather_than_outlive_a_batch() {
     let batch = world.send(7);
     while world.reports(1).is_empty() || world.state(1).ends_epoch() {
         world.step(Vec::new());
-        assert!(world.state(1).book().epoch < Epoch(6));
+        assert!(world.state(1).metadata().epoch < Epoch(6));
     }
     (0..20).for_each(|_| _ = world.extend(0, Body::default()));
     assert_eq!(world.state(0).trusts_batch(&batch, &[]), Ok(None));

@@ -77,7 +77,7 @@ impl World {
     }
 
     pub fn committee(&self, shard: usize) -> Arc<Committee> {
-        self.tables.committee(self.state(shard).book().epoch, ShardId(shard as u32)).unwrap()
+        self.tables.committee(self.state(shard).metadata().epoch, ShardId(shard as u32)).unwrap()
     }
 
     pub fn transfer(&self, (from, to): (u32, u32), amount: u128, nonce: u64) -> Transfer {
@@ -149,16 +149,19 @@ impl World {
 
     /// One block in each shard, with all that moves the epoch on. Returns the two.
     pub fn step(&mut self, requests: Vec<Arc<Request>>) -> [Arc<Final>; 2] {
-        let book = self.state(1).book();
-        let decision =
-            self.tables.decisions_after(book.epoch).first().filter(|_| book.handover.is_none());
+        let metadata = self.state(1).metadata();
+        let decision = self
+            .tables
+            .decisions_after(metadata.epoch)
+            .first()
+            .filter(|_| metadata.handover.is_none());
         // A ledger of format 1 does not end its epoch with headers that have long been unrecorded.
         let beacons = self.ledgers[0].head().filter(|_| self.state(1).head().version == 1);
         let headers = beacons.filter(|one| self.state(1).trusts_header(&one.header).is_ok());
         let (decision, headers) = (decision.cloned(), Vec::from_iter(headers.cloned()));
         let extras = Extras { decision, headers, reports: self.reports(1), ..Extras::default() };
         let other = self.extend(1, with(extras)).unwrap();
-        let recorded = self.state(0).book().beacon.as_ref().unwrap().recorded[1];
+        let recorded = self.state(0).metadata().beacon.as_ref().unwrap().recorded[1];
         let headers = self.ledgers[1].unrecorded(recorded).cloned().collect();
         let extras = Extras { headers, requests, reports: self.reports(0), ..Extras::default() };
         [self.extend(0, with(extras)).unwrap(), other]
@@ -167,14 +170,14 @@ impl World {
     pub fn reports(&self, shard: usize) -> Vec<Arc<Certificate>> {
         let (state, committee) = (self.state(shard), self.committee(shard));
         let statement = Statement::delay(committee.shard, committee.epoch, 150);
-        let due = state.book().may_end_epoch(state.height().next());
+        let due = state.metadata().may_end_epoch(state.height().next());
         Vec::from_iter(
             due.then(|| self.aggregate(statement, &committee.ids()[..committee.quorum()])),
         )
     }
 
     pub fn run_to_epoch(&mut self, epoch: u64) {
-        while (0..2).any(|shard| self.state(shard).book().epoch < Epoch(epoch)) {
+        while (0..2).any(|shard| self.state(shard).metadata().epoch < Epoch(epoch)) {
             self.step(Vec::new());
         }
     }

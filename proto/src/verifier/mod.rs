@@ -14,11 +14,11 @@ use crate::batch::receipts_root;
 use crate::crypto::Prepared;
 use crate::error::require;
 use crate::format::Format;
-use crate::weaken::{self, Weakness};
+use crate::guards::guards;
 use crate::{
-    Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, Decision, Executed, Genesis, Hash,
-    Invalid, Ledger, Outline, Pager, Params, Scheme, ShardId, Signature, Table, Tables, Transfer,
-    wire,
+    Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, CompactBlock, Decision, Executed,
+    Genesis, Hash, Invalid, Ledger, Pager, Params, Scheme, ShardId, Signature, Table, Tables,
+    Transfer, wire,
 };
 
 /// Each certificate for a block takes its own copy of the block's batches and snapshot. So in a
@@ -26,7 +26,7 @@ use crate::{
 const OWN_CERTIFICATES_NODES: usize = 128;
 
 /// Data that a [`Verifier`] has accepted.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Checked<T>(Arc<T>);
 
 impl<T> Checked<T> {
@@ -86,7 +86,7 @@ pub struct Verifier {
     sums: Cache<Hash, Option<Signature>>,
     roots: Cache<Hash, Rc<[Hash]>>,
     tables: Cache<(Hash, Hash), Arc<Table>>,
-    outlines: Cache<(Hash, Coding), Result<Arc<Outline>, Invalid>>,
+    outlines: Cache<(Hash, Coding), Result<Arc<CompactBlock>, Invalid>>,
     executed: Cache<Hash, Arc<Executed>>,
 }
 
@@ -96,7 +96,7 @@ impl Verifier {
         Self::remembering(genesis, 0)
     }
 
-    /// For many hosts in one process: it also remembers outlines and executed blocks.
+    /// For many hosts in one process: it also remembers compact blocks and executed blocks.
     pub fn shared(genesis: Arc<Genesis>) -> Self {
         let blocks = 4 * genesis.shards.len() + 16;
         Self::remembering(genesis, blocks)
@@ -244,9 +244,9 @@ impl Verifier {
         let CertifiedHeader { header, certificate } = &**certified;
         require(header.chain == self.chain, Invalid::Chain)?;
         require(header.version == self.genesis.version, Invalid::Header("another format version"))?;
-        let proven = match weaken::is(Weakness::YesIsProof) {
-            true => certificate.commits().or(certificate.approves()),
-            false => certificate.commits(),
+        let proven = match guards().only_commits_prove {
+            true => certificate.commits(),
+            false => certificate.commits().or(certificate.approves()),
         };
         let at = certificate.statement.at;
         require(
@@ -285,28 +285,32 @@ impl Verifier {
         is_proven
     }
 
-    /// Cuts an outline into chunks for a committee. Returns its length too.
-    pub fn disperse(&self, outline: &Outline, members: usize) -> (Hash, u32, Vec<Arc<Chunk>>) {
-        let bytes = wire::encode(outline);
+    /// Cuts a compact block into chunks for a committee. Returns its length too.
+    pub fn disperse(
+        &self,
+        compact_block: &CompactBlock,
+        members: usize,
+    ) -> (Hash, u32, Vec<Arc<Chunk>>) {
+        let bytes = wire::encode(compact_block);
         self.count(|work| work.coded_bytes += bytes.len() as u64);
         let (root, chunks) = Coding::new(bytes.len(), members).encode(&bytes);
         (root, bytes.len() as u32, chunks)
     }
 
-    /// Rebuilds an outline from enough distinct chunks that `coding` has proven under `root`.
+    /// Rebuilds a compact block from enough distinct chunks that `coding` has proven under `root`.
     pub fn rebuild(
         &self,
         coding: Coding,
         root: Hash,
         chunks: &[Arc<Chunk>],
-    ) -> Result<Arc<Outline>, Invalid> {
+    ) -> Result<Arc<CompactBlock>, Invalid> {
         require(chunks.len() >= coding.needed(), Invalid::Coding)?;
         self.count(|work| work.coded_bytes += 2 * coding.bytes() as u64);
         self.outlines.remember((root, coding), || {
-            let outline: Outline = wire::decode(&coding.decode(root, chunks)?)?;
-            let fits = outline.transfers().len() <= self.params().block_transfers as usize;
+            let compact_block: CompactBlock = wire::decode(&coding.decode(root, chunks)?)?;
+            let fits = compact_block.transfers().len() <= self.params().block_transfers as usize;
             require(fits, Invalid::TooLarge("the number of transfers"))?;
-            Ok(Arc::new(outline))
+            Ok(Arc::new(compact_block))
         })
     }
 

@@ -12,9 +12,9 @@ use crate::{
     PublicKey, Scheme, ShardId, Signature, Signers, Slot, Statement, VoteSignature,
 };
 
-/// Over the largest outline that the limits on a body allow with few shards; with very many, the
+/// Over the largest compact block that the limits on a body allow with few shards; with very many, the
 /// leader packs fewer batches and headers.
-const MAX_OUTLINE_BYTES: u32 = 4 << 20;
+const MAX_COMPACT_BYTES: u32 = 4 << 20;
 
 /// A delay report is never joint: a state block must be able to take each member's alone.
 fn signers(
@@ -181,7 +181,7 @@ impl Verifier {
         digest: &Arc<Digest>,
     ) -> Result<(Checked<Digest>, Option<Checked<Certificate>>), Invalid> {
         let leader = committee.member(leader).ok_or(Invalid::Outsider)?;
-        require(digest.outline_bytes <= MAX_OUTLINE_BYTES, Invalid::TooLarge("the outline"))?;
+        require(digest.outline_bytes <= MAX_COMPACT_BYTES, Invalid::TooLarge("the outline"))?;
         let justification = digest.justification.as_ref().map(|certificate| {
             let round = certificate.round();
             require(

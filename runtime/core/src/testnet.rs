@@ -98,7 +98,7 @@ impl Testnet {
 /// The members of each shard, with their hosts. A shard is a run of node ids and hosts take nodes
 /// in turn, so any two hosts differ by at most one node, in every shard and in all.
 pub fn deal(nodes: u32, shards: u32, hosts: u32) -> Vec<Vec<(NodeId, HostId)>> {
-    let mut seats = (0..nodes).map(|node| (NodeId(node), HostId(node % hosts.max(1))));
+    let mut members = (0..nodes).map(|node| (NodeId(node), HostId(node % hosts.max(1))));
     let sizes = sizing::shard_sizes(nodes, shards).into_iter();
-    sizes.map(|size| seats.by_ref().take(size as usize).collect()).collect()
+    sizes.map(|size| members.by_ref().take(size as usize).collect()).collect()
 }

@@ -26,7 +26,7 @@ impl Voter {
         }
         let Some(body) = &self.round.body else { return };
         let parent = body.state().clone();
-        if !may_build_on(&parent, context) || parent.book().epoch != self.committee.epoch {
+        if !may_build_on(&parent, context) || parent.metadata().epoch != self.committee.epoch {
             return;
         }
         let (params, committee) = (context.verifier().params(), self.committee.clone());

@@ -115,7 +115,7 @@ impl Voter {
     ) -> Self {
         let verifier = context.verifier();
         Self {
-            timing: verifier.params().timing(parent.book().delta_ms),
+            timing: verifier.params().timing(parent.metadata().delta_ms),
             best: record.best.as_ref().and_then(|best| verifier.certificate(&committee, best).ok()),
             round: RoundState::default(),
             decided: None,
@@ -471,5 +471,5 @@ impl Voter {
 /// Whether work on a child of this state may start before it is final.
 fn may_build_on(state: &State, context: &Context) -> bool {
     context.verifier().params().concurrent_voting
-        && context.host().tables().latest().epoch >= state.book().known_epoch()
+        && context.host().tables().latest().epoch >= state.metadata().known_epoch()
 }

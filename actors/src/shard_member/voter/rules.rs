@@ -347,6 +347,6 @@ pub(super) fn leads_after(block: &Executed, context: &Context) -> bool {
         (block.state(), context.verifier().params(), context.host().tables());
     may_build_on(state, context)
         && tables
-            .committee(state.book().epoch, state.shard())
+            .committee(state.metadata().epoch, state.shard())
             .is_ok_and(|committee| state.leader(params, &committee, Round(0)) == context.me())
 }

@@ -84,7 +84,8 @@ impl Chain {
 
     /// The digest and the chunks that `signer` would send for a block.
     pub fn proposal(&self, signer: u32, at: Position, block: &Executed) -> [Message; 2] {
-        let (root, outline_bytes, chunks) = self.verifier.disperse(&block.block().outline(), 3);
+        let (root, outline_bytes, chunks) =
+            self.verifier.disperse(&block.block().compact_block(), 3);
         let (block, signature) = (block.block().hash(), Signature::ZERO);
         let digest = Digest { at, block, root, outline_bytes, justification: None, signature };
         let digest = self.verifier.sign_digest(&key(signer), digest);

@@ -54,9 +54,9 @@ impl Chain {
             Message::GetBlocks { from, .. } => format!("blocks from h{from}?"),
             Message::Forward { transfers, .. } => format!("forward {}", nonces(transfers)),
             Message::Spread { transfers, .. } => format!("spread {}", nonces(transfers)),
-            Message::Parcel(parcel) => {
-                let batches = list(parcel.batches.iter().map(|batch| batch.number()));
-                let headers = list(parcel.headers.iter().map(|one| one.header.height));
+            Message::Parcel(cross_shard) => {
+                let batches = list(cross_shard.batches.iter().map(|batch| batch.number()));
+                let headers = list(cross_shard.headers.iter().map(|one| one.header.height));
                 format!("parcel of batches [{batches}], headers [{headers}]")
             }
             Message::Pull(pull) => format!("batches after {}?", pull.after_batch),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use spchain_proto::{
-    Block, Book, Certificate, Decision, Epoch, Header, Height, Kind, Request, ShardId, State,
+    Block, Certificate, Decision, Epoch, Header, Height, Kind, Metadata, Request, ShardId, State,
 };
 
 use super::Replay;
@@ -22,24 +22,24 @@ pub(super) struct Handover {
 
 impl Handover {
     pub fn starting_at(state: &State) -> Self {
-        let book = state.book();
-        let pending = pending_in(book).to_vec();
+        let metadata = state.metadata();
+        let pending = pending_in(metadata).to_vec();
         let is_all_due = pending.is_empty() || state.head().decision.is_some();
         Self {
-            delta_ms: book.delta_ms,
-            ends_from: book.handover.map(|handover| handover.height),
+            delta_ms: metadata.delta_ms,
+            ends_from: metadata.handover.map(|handover| handover.height),
             due: is_all_due.then_some(pending.len()),
             pending,
         }
     }
 
-    pub fn agrees_with(&self, book: &Book) -> bool {
-        (book.delta_ms, pending_in(book)) == (self.delta_ms, &self.pending)
+    pub fn agrees_with(&self, metadata: &Metadata) -> bool {
+        (metadata.delta_ms, pending_in(metadata)) == (self.delta_ms, &self.pending)
     }
 }
 
-fn pending_in(book: &Book) -> &[Arc<Request>] {
-    book.beacon.as_ref().map_or(&[], |beacon| &beacon.requests)
+fn pending_in(metadata: &Metadata) -> &[Arc<Request>] {
+    metadata.beacon.as_ref().map_or(&[], |beacon| &beacon.requests)
 }
 
 impl Replay<'_> {

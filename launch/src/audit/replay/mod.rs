@@ -34,12 +34,12 @@ struct Chain {
 
 impl Chain {
     fn starting_at(state: &State) -> Self {
-        let (head, book) = (state.head(), state.book());
+        let (head, metadata) = (state.head(), state.metadata());
         Self {
             head: head.clone(),
-            election_seed: book.election_seed,
-            epoch: book.epoch,
-            epoch_start: book.epoch_start,
+            election_seed: metadata.election_seed,
+            epoch: metadata.epoch,
+            epoch_start: metadata.epoch_start,
             sent: head.sent.clone(),
             credited: head.credited.clone(),
             balances: Balances::of(state),

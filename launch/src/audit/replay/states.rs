@@ -43,7 +43,7 @@ impl Replay<'_> {
         Ok(())
     }
 
-    /// Whether the state root of the snapshot's final header covers its book and all its accounts.
+    /// Whether the state root of the snapshot's final header covers its metadata and all its accounts.
     fn check_root(&self, Snapshot { manifest, parts }: &Snapshot) -> Result<(), Invalid> {
         let rules = Rules { verifier: self.verifier, tables: &self.epochs.tables };
         manifest.check(rules)?;
@@ -77,17 +77,17 @@ impl Replay<'_> {
                 self.stored_excess = excess.cast_signed();
             }
         }
-        let (book, numbers) =
-            (state.book(), chain.sent.iter().copied().zip(chain.credited.iter().copied()));
-        if !book.links.iter().map(|link| (link.sent, link.credited)).eq(numbers)
-            || (book.epoch, book.election_seed) != (chain.epoch, chain.election_seed)
+        let (metadata, numbers) =
+            (state.metadata(), chain.sent.iter().copied().zip(chain.credited.iter().copied()));
+        if !metadata.links.iter().map(|link| (link.sent, link.credited)).eq(numbers)
+            || (metadata.epoch, metadata.election_seed) != (chain.epoch, chain.election_seed)
         {
             tally.find(
                 Kind::Credit,
                 format!("{place} has other batch numbers or another epoch than the replay"),
             );
         }
-        if !chain.handover.agrees_with(book) {
+        if !chain.handover.agrees_with(metadata) {
             let finding =
                 format!("{place} has another Δ or other waiting requests than the replay");
             tally.find(Kind::Epoch, finding);
@@ -101,7 +101,8 @@ impl Replay<'_> {
         for header in ledger.head().into_iter().chain(ledger.unrecorded(Height(0))) {
             certificates.check(verifier, header, place);
         }
-        for (destination, link) in ShardId::all(verifier.shards()).zip(&ledger.state().book().links)
+        for (destination, link) in
+            ShardId::all(verifier.shards()).zip(&ledger.state().metadata().links)
         {
             let pair = self.credits.pair(shard, destination);
             pair.acknowledged = pair.acknowledged.max(link.acknowledged);

@@ -1,6 +1,6 @@
 //! One block on top of its parent: its place in the chain, its leader, and its money.
 
-use spchain_proto::{Block, Header, NodeId, Roll, Round, ShardId};
+use spchain_proto::{ActiveSet, Block, Header, NodeId, Round, ShardId};
 
 use super::{Chain, Replay};
 use crate::audit::blocks::CheckedBlock;
@@ -51,7 +51,7 @@ impl Replay<'_> {
         if self.leader(chain, header) != Some(header.leader) {
             find(Kind::Block, &format!("node {} did not lead slot {}", header.leader, header.slot));
         }
-        if self.roll(&chain.head, &checked.block) != Some(Roll::of(header)) {
+        if self.active_set(&chain.head, &checked.block) != Some(ActiveSet::of(header)) {
             find(Kind::Block, "its roll of leaders does not follow from the votes recorded");
         }
         if let Some(end) = &header.epoch_end {
@@ -90,14 +90,16 @@ impl Replay<'_> {
         chain.head = header.clone();
     }
 
-    fn roll(&self, parent: &Header, block: &Block) -> Option<Roll> {
+    fn active_set(&self, parent: &Header, block: &Block) -> Option<ActiveSet> {
         let (header, (_, votes)) = (block.header(), block.body().extras.split_reports());
-        let votes = votes.filter(|votes| Roll::may_record(parent, &votes.statement));
-        let roll = Roll::of(parent).next(votes.map(|votes| &votes.signers));
+        let votes = votes.filter(|votes| ActiveSet::may_record(parent, &votes.statement));
+        let active_set = ActiveSet::of(parent).next(votes.map(|votes| &votes.signers));
         let committee = |epoch| self.certificates.committee(epoch, header.shard).ok();
         Some(match header.epoch_end {
-            Some(_) => roll.handed_over(committee(header.epoch)?, committee(header.epoch.next())?),
-            None => roll,
+            Some(_) => {
+                active_set.handed_over(committee(header.epoch)?, committee(header.epoch.next())?)
+            }
+            None => active_set,
         })
     }
 

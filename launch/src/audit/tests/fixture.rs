@@ -9,8 +9,9 @@ use std::io::{Cursor, Write as _};
 use spchain_actors::{Record, RecordKey, VoteRecord};
 use spchain_proto::wire::{self, Envelope, WIRE_VERSION};
 use spchain_proto::{
-    AccountKey, Chunks, Coding, Digest, Epoch, FORMAT_VERSION, Genesis, Hash, Height, HostId,
-    HostInfo, Join, Message, NodeId, NodeKey, Parcel, Pull, Request, Signature, Verifier, Votes,
+    AccountKey, Chunks, Coding, CrossShardMessage, Digest, Epoch, FORMAT_VERSION, Genesis, Hash,
+    Height, HostId, HostInfo, Join, Message, NodeId, NodeKey, Pull, Request, Signature, Verifier,
+    Votes,
 };
 use spchain_runtime::store::{STORE_FORMAT, StoreError};
 use zip::write::SimpleFileOptions;
@@ -128,7 +129,12 @@ impl Fixture {
             Message::Head { shard, head: Some(manifest.head.clone()) },
             Message::Forward { shard, transfers: transfers.clone() },
             Message::Spread { shard, transfers },
-            Message::Parcel(Arc::new(Parcel { destination, relay: true, headers, batches })),
+            Message::Parcel(Arc::new(CrossShardMessage {
+                destination,
+                relay: true,
+                headers,
+                batches,
+            })),
             Message::Pull(Pull {
                 source,
                 destination,

@@ -41,9 +41,10 @@ impl Forgery {
         let outbox = honest.ledger.outbox(ShardId(1 - header.shard.0), 0).map(|batch| {
             Arc::new(spchain_proto::Batch { source: rebased(&batch.source), ..(**batch).clone() })
         });
-        let (book, unrecorded) =
-            (honest.ledger.state().book().clone(), honest.ledger.unrecorded(Height(0)));
-        let ledger = Ledger::restore(head.clone(), book, accounts, outbox, unrecorded.map(rebased));
+        let (metadata, unrecorded) =
+            (honest.ledger.state().metadata().clone(), honest.ledger.unrecorded(Height(0)));
+        let ledger =
+            Ledger::restore(head.clone(), metadata, accounts, outbox, unrecorded.map(rebased));
         Write::Final(Arc::new(Final {
             block: Arc::new(Block::new(header, body)),
             head,

@@ -107,7 +107,9 @@ fn acknowledgement(
 ) -> Option<HeaderProof> {
     let number = *debit.sent.get(destination.index()).filter(|_| destination != debit.shard)?;
     let held = store.held_ledger(debit.shard);
-    if held.is_some_and(|one| one.state().book().links[destination.index()].acknowledged < number) {
+    if held
+        .is_some_and(|one| one.state().metadata().links[destination.index()].acknowledged < number)
+    {
         return None;
     }
     let read = |height| store.final_block(debit.shard, Height(height));

@@ -55,19 +55,19 @@ impl Activity {
     }
 }
 
-struct Seat {
+struct Connection {
     caller: Caller,
     activity: Arc<Activity>,
     task: AbortHandle,
 }
 
 /// Closes the idlest connection of the caller that has the most.
-fn make_room(seats: &mut Vec<Seat>) {
+fn make_room(open: &mut Vec<Connection>) {
     let mut counts = HashMap::<_, usize>::new();
-    seats.iter().for_each(|seat| *counts.entry(seat.caller).or_default() += 1);
-    let rank = |seat: &Seat| (usize::MAX - counts[&seat.caller], *seat.activity.until());
-    if let Some(place) = (0..seats.len()).min_by_key(|place| rank(&seats[*place])) {
-        seats.swap_remove(place).task.abort();
+    open.iter().for_each(|one| *counts.entry(one.caller).or_default() += 1);
+    let rank = |one: &Connection| (usize::MAX - counts[&one.caller], *one.activity.until());
+    if let Some(place) = (0..open.len()).min_by_key(|place| rank(&open[*place])) {
+        open.swap_remove(place).task.abort();
     }
 }
 
@@ -79,7 +79,7 @@ pub(super) async fn run(
     stop: impl Future<Output = ()>,
 ) {
     let (closing, mut stop) = (watch::Sender::new(()), pin!(stop));
-    let (mut connections, mut seats) = (JoinSet::new(), Vec::<Seat>::new());
+    let (mut connections, mut open) = (JoinSet::new(), Vec::<Connection>::new());
     loop {
         tokio::select! {
             () = &mut stop => break,
@@ -88,21 +88,21 @@ pub(super) async fn run(
             accepted = listener.accept(), if connections.len() <= bounds.connections => {
                 match accepted {
                     Ok((socket, from)) => {
-                        seats.retain(|seat| !seat.task.is_finished());
-                        if seats.len() >= bounds.connections {
-                            make_room(&mut seats);
+                        open.retain(|one| !one.task.is_finished());
+                        if open.len() >= bounds.connections {
+                            make_room(&mut open);
                         }
                         let caller = Caller::at(from.ip());
                         let activity = Arc::new(Activity(Instant::now().into()));
                         let client = (socket, caller, activity.clone());
                         let talk = converse(client, router.clone(), bounds, closing.subscribe());
-                        seats.push(Seat { caller, activity, task: connections.spawn(talk) });
+                        open.push(Connection { caller, activity, task: connections.spawn(talk) });
                     }
                     Err(error) => {
                         tracing::warn!(event = "api_accept_failed", %error);
                         // The files may have gone to something else in this process.
                         if Errno::from_io_error(&error) == Some(Errno::MFILE) {
-                            make_room(&mut seats);
+                            make_room(&mut open);
                         }
                         sleep(ACCEPT_PAUSE).await;
                     }

@@ -130,7 +130,7 @@ impl Api {
 pub(super) fn held(host: &Host, own: HostId, shard: ShardId) -> Result<Arc<Ledger>> {
     let tables = host.tables();
     let is_current = |ledger: &Arc<Ledger>| {
-        let epoch = ledger.state().book().epoch;
+        let epoch = ledger.state().metadata().epoch;
         epoch.next() >= tables.latest().epoch
             && tables.get(epoch).is_ok_and(|table| hosts_of(&table, shard).contains(&own))
     };

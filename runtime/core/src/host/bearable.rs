@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use spchain_proto::{HostId, NodeId, ShardId};
 
-use super::Roll;
+use super::ClusterView;
 use crate::fault::{Action, Fault, Injection, Target};
 
 /// One reshuffle is taken to give a host at most one part in so many of a shard, or one member.
 const GAIN_PARTS: usize = 10;
 
-fn shards(roll: &impl Roll) -> Vec<Vec<NodeId>> {
-    let all = (0..).map(|shard| roll.members(ShardId(shard)));
+fn shards(cluster: &impl ClusterView) -> Vec<Vec<NodeId>> {
+    let all = (0..).map(|shard| cluster.members(ShardId(shard)));
     all.take_while(|members| !members.is_empty()).collect()
 }
 
@@ -24,9 +24,9 @@ impl Fault {
     /// hold the only copies of a block. So this turns a `damage` to the next host that, with the
     /// Byzantine members, is less than half of every shard, or else into a `kill`. If it
     /// `loses_votes`, that must hold after a reshuffle too.
-    pub fn bearable(self, roll: &impl Roll, loses_votes: bool) -> Self {
+    pub fn bearable(self, cluster: &impl ClusterView, loses_votes: bool) -> Self {
         let (Action::Damage, Target::Host(drawn)) = (self.action, self.target) else { return self };
-        let (shards, byzantine) = (shards(roll), roll.byzantine());
+        let (shards, byzantine) = (shards(cluster), cluster.byzantine());
         let is_minor = |(_, nodes): &(HostId, Vec<NodeId>)| {
             let unfit = byzantine.iter().chain(nodes).copied().collect();
             let is_minor_in = |members: &Vec<NodeId>| {
@@ -35,7 +35,7 @@ impl Fault {
             };
             !shards.is_empty() && shards.iter().all(is_minor_in)
         };
-        let mut hosts = roll.hosts();
+        let mut hosts = cluster.hosts();
         hosts.sort_by_key(|(host, _)| (host.0 < drawn, *host));
         match hosts.into_iter().find(is_minor) {
             Some((host, _)) => Self { target: Target::Host(host.0), ..self },
@@ -44,32 +44,38 @@ impl Fault {
     }
 
     /// Whether a shard with a Byzantine member would have half of its members Byzantine or late.
-    fn breaks_the_premise(self, roll: &impl Roll) -> bool {
-        let byzantine = roll.byzantine();
+    fn breaks_the_premise(self, cluster: &impl ClusterView) -> bool {
+        let byzantine = cluster.byzantine();
         if byzantine.is_empty() || !self.action.makes_late() {
             return false;
         }
-        let mut unfit = roll.late();
-        unfit
-            .extend(byzantine.iter().copied().chain(self.target.resolve(roll).unwrap_or_default()));
+        let mut unfit = cluster.late();
+        unfit.extend(
+            byzantine.iter().copied().chain(self.target.resolve(cluster).unwrap_or_default()),
+        );
         let is_at_risk = |members: &Vec<NodeId>| {
             count(members, &byzantine) > 0 && 2 * count(members, &unfit) >= members.len()
         };
-        shards(roll).iter().any(is_at_risk)
+        shards(cluster).iter().any(is_at_risk)
     }
 }
 
 impl Injection {
     /// Its worst form that the cluster must bear, which is at least a `kill`. The cluster `is_whole`
     /// if it has got over all earlier damage.
-    pub fn bearable(self, roll: &impl Roll, is_whole: bool, is_handing_over: bool) -> Self {
+    pub fn bearable(
+        self,
+        cluster: &impl ClusterView,
+        is_whole: bool,
+        is_handing_over: bool,
+    ) -> Self {
         let kill = Self::from(Fault { action: Action::Kill, ..self.fault });
         if self.action != Action::Damage {
-            return if self.breaks_the_premise(roll) { kill } else { self };
+            return if self.breaks_the_premise(cluster) { kill } else { self };
         }
         let worst =
             [false, true].into_iter().skip(is_handing_over.into()).find_map(|spares_votes| {
-                let fault = self.fault.bearable(roll, !spares_votes);
+                let fault = self.fault.bearable(cluster, !spares_votes);
                 (fault.action == Action::Damage).then_some(Self { fault, spares_votes, ..self })
             });
         worst.filter(|_| is_whole).unwrap_or(kill)

@@ -35,12 +35,12 @@ impl Core {
                 }
             }
             Action::Panic { actor } => {
-                let (role, (points, patience)) = (actor.into(), self.fuse);
+                let (role, (points, patience)) = (actor.into(), self.failpoint);
                 for place in places.iter().copied() {
-                    let fuse = (self.random.gen_range(0..points), now + patience);
-                    self.nodes.at_mut(place).light_fuse(role, fuse);
+                    let failpoint = (self.random.gen_range(0..points), now + patience);
+                    self.nodes.at_mut(place).arm_failpoint(role, failpoint);
                     self.nodes.mailbox(ActorId { place, role });
-                    self.agenda.add(fuse.1, Alarm::Attend(place));
+                    self.agenda.add(failpoint.1, Alarm::Attend(place));
                 }
             }
             Action::DiskFull | Action::DiskFail => _ = end()?,

@@ -53,5 +53,5 @@ pub(super) const ABSORB_CANDIDATES: usize = 16;
 /// Faults in force at once. Each takes two bits of a sender's class.
 pub(super) const LINK_FAULTS: usize = 64;
 
-/// See [`super::Core::fuse`]. A member passes about so many points from a digest to its echo.
-pub(super) const FUSE: (u32, Duration) = (8, Duration::from_millis(100));
+/// See [`super::Core::failpoint`]. A member passes about so many points from a digest to its echo.
+pub(super) const FAILPOINT: (u32, Duration) = (8, Duration::from_millis(100));

@@ -48,7 +48,7 @@ pub(crate) use runner::{Failure, Order, Runner, Runners, Step, Stepped};
 use spchain_actors::{Effect, Event, Host, Node, Role, Timer};
 use spchain_proto::{HostId, NodeId, NodeKey};
 use supervisor::{Supervisor, Verdict};
-pub use target::Roll;
+pub use target::ClusterView;
 
 use crate::fault::Fault;
 use crate::units::Latency;
@@ -96,7 +96,7 @@ pub(crate) struct Core {
     pub is_watched: bool,
     /// An injected panic strikes at one of so many next points of its actor's steps, and at the end
     /// of a step if none comes within this time.
-    pub fuse: (u32, Duration),
+    pub failpoint: (u32, Duration),
     agenda: Agenda<Alarm>,
     held: Held,
     outputs: VecDeque<Output>,
@@ -130,7 +130,7 @@ impl Core {
             counters: Counters::default(),
             latency: None,
             is_watched: false,
-            fuse: limits::FUSE,
+            failpoint: limits::FAILPOINT,
             agenda: Agenda::new(),
             held: Held::default(),
             outputs: VecDeque::new(),
@@ -215,15 +215,15 @@ impl Core {
 
     /// `now` is when the slice began.
     pub fn stepped(&mut self, (actor, life): (ActorId, u32), stepped: Stepped, now: Duration) {
-        let Stepped { effects, failure, fuse_left } = stepped;
+        let Stepped { effects, failure, points_left } = stepped;
         effects.into_iter().for_each(|effect| self.collect(actor, life, effect));
         if self.held.uncovered > 0 {
             self.held.since.get_or_insert(now);
         }
         // An actor whose node went down earlier in this slice is being restarted already.
         let is_alive = self.nodes.life(actor) == life;
-        if let Some(points) = fuse_left.filter(|_| is_alive) {
-            self.nodes.at_mut(actor.place).shorten_fuse(actor.role, points);
+        if let Some(points) = points_left.filter(|_| is_alive) {
+            self.nodes.at_mut(actor.place).count_down_failpoint(actor.role, points);
         }
         if let Some(failure) = failure.filter(|one| is_alive || one.is_fatal) {
             self.counters.actor_failures += 1;

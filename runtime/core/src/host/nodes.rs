@@ -93,7 +93,10 @@ impl Nodes {
             let child = self.child(actor);
             child.queued = false;
             if can_step {
-                let step = Step { mail: std::mem::take(&mut child.mailbox), fuse: child.fuse(now) };
+                let step = Step {
+                    mail: std::mem::take(&mut child.mailbox),
+                    failpoint: child.failpoint(now),
+                };
                 return Some(Order { actor, life: child.life, step });
             }
         }

@@ -35,7 +35,7 @@ pub(crate) struct Order {
 pub(crate) struct Step {
     pub(super) mail: Mailbox,
     /// An injected panic: after so many points, and whether at the end of this step at the latest.
-    pub(super) fuse: Option<(u32, bool)>,
+    pub(super) failpoint: Option<(u32, bool)>,
 }
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub(crate) struct Stepped {
     pub(super) effects: Vec<Effect>,
     /// After it, the runner must take no other step.
     pub failure: Option<Failure>,
-    pub(super) fuse_left: Option<u32>,
+    pub(super) points_left: Option<u32>,
 }
 
 #[derive(Debug, Default)]
@@ -93,10 +93,10 @@ impl Runner {
     /// `read` is called after each input.
     pub fn step(&mut self, step: Step, now: Duration, read: impl FnMut(&Input)) -> Stepped {
         let mut effects = Vec::new();
-        self.node.host().set_fuse(step.fuse.map(|(points, _)| (points, self.blow)));
+        self.node.host().set_fuse(step.failpoint.map(|(points, _)| (points, self.blow)));
         let outcome = catch_unwind(AssertUnwindSafe(|| self.run(step, now, read, &mut effects)));
         let host = self.node.host();
-        let fuse_left = host.set_fuse(None);
+        let points_left = host.set_fuse(None);
         let failure = outcome.err().map(|panic| {
             // A vote of a broken step may lack its record. What it did to the host's shared state
             // has happened, though, and the other nodes and the clients must hear of it.
@@ -108,12 +108,12 @@ impl Runner {
                 rebuilt: rebuilt.unwrap_or_default(),
             }
         });
-        Stepped { effects, failure, fuse_left }
+        Stepped { effects, failure, points_left }
     }
 
     fn run(
         &mut self,
-        Step { mail, fuse }: Step,
+        Step { mail, failpoint }: Step,
         now: Duration,
         mut read: impl FnMut(&Input),
         effects: &mut Vec<Effect>,
@@ -131,7 +131,7 @@ impl Runner {
             read(input);
         });
         machine.settle(now, effects);
-        if let Some((_, true)) = fuse {
+        if let Some((_, true)) = failpoint {
             (self.blow)();
         }
     }

@@ -55,7 +55,7 @@ pub(super) struct Child {
     restart_at: Option<Duration>,
     /// Injected panics that are still to come; for the next, its points and its deadline.
     panics: u32,
-    fuse: (u32, Duration),
+    failpoint: (u32, Duration),
     failures: Failures,
     restarts: u64,
 }
@@ -72,8 +72,8 @@ impl Child {
     }
 
     /// A panic does not wait while another is behind it.
-    pub fn fuse(&self, now: Duration) -> Option<(u32, bool)> {
-        (self.panics > 0).then_some((self.fuse.0, self.panics > 1 || now >= self.fuse.1))
+    pub fn failpoint(&self, now: Duration) -> Option<(u32, bool)> {
+        (self.panics > 0).then_some((self.failpoint.0, self.panics > 1 || now >= self.failpoint.1))
     }
 }
 
@@ -167,13 +167,13 @@ impl Supervisor {
         Verdict::RestartAt(self.kill(now, Some(pause)))
     }
 
-    pub fn light_fuse(&mut self, role: Role, fuse: (u32, Duration)) {
+    pub fn arm_failpoint(&mut self, role: Role, failpoint: (u32, Duration)) {
         let (is_up, child) = (!self.is_down(), &mut self.children[role as usize]);
-        (child.panics, child.fuse) = (child.panics.saturating_add(is_up.into()), fuse);
+        (child.panics, child.failpoint) = (child.panics.saturating_add(is_up.into()), failpoint);
     }
 
-    pub fn shorten_fuse(&mut self, role: Role, points: u32) {
-        self.children[role as usize].fuse.0 = points;
+    pub fn count_down_failpoint(&mut self, role: Role, points: u32) {
+        self.children[role as usize].failpoint.0 = points;
     }
 
     /// Stops all five actors and drops their mail. Returns when to call [`Self::attend`].

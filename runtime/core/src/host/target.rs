@@ -7,7 +7,7 @@ use spchain_proto::{HostId, NodeId, ShardId};
 use crate::fault::{Action, Target};
 
 /// What somebody knows of a cluster at this moment.
-pub trait Roll {
+pub trait ClusterView {
     /// Each host with its nodes.
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)>;
     /// Those of the epoch that the shard is in. Empty if there is no such shard.
@@ -29,18 +29,18 @@ pub trait Roll {
 
 impl Target {
     /// The nodes that it means, at least one.
-    pub fn resolve(self, roll: &impl Roll) -> Result<Vec<NodeId>, String> {
-        let all = || roll.hosts().into_iter().flat_map(|(_, nodes)| nodes);
+    pub fn resolve(self, cluster: &impl ClusterView) -> Result<Vec<NodeId>, String> {
+        let all = || cluster.hosts().into_iter().flat_map(|(_, nodes)| nodes);
         let nodes: Vec<_> = match self {
             Self::All => all().collect(),
             Self::Node(id) => all().filter(|node| node.0 == id).collect(),
             Self::Host(id) => {
-                let host = roll.hosts().into_iter().find(|(host, _)| host.0 == id);
+                let host = cluster.hosts().into_iter().find(|(host, _)| host.0 == id);
                 host.map_or(Vec::new(), |(_, nodes)| nodes)
             }
-            Self::Shard(id) => roll.members(ShardId(id)),
-            Self::Leader(id) if roll.members(ShardId(id)).is_empty() => Vec::new(),
-            Self::Leader(id) => vec![roll.leader(ShardId(id))?],
+            Self::Shard(id) => cluster.members(ShardId(id)),
+            Self::Leader(id) if cluster.members(ShardId(id)).is_empty() => Vec::new(),
+            Self::Leader(id) => vec![cluster.leader(ShardId(id))?],
         };
         if nodes.is_empty() { Err(format!("there is no {self}")) } else { Ok(nodes) }
     }

@@ -13,9 +13,9 @@ use spchain_proto::{Genesis, NodeId, NodeKey, Scheme, Table, Verifier};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
-use super::debut::Debut;
 use super::engine::{self, Engine, Wires};
 use super::events::Reporter;
+use super::first_start::FirstStart;
 use super::handle::Shared;
 use super::home::Home;
 use super::identity::Identity;
@@ -132,7 +132,7 @@ impl Parts {
             home,
             store: store.clone(),
             save: (None, 0),
-            debut: if identity.is_settled() { Debut::Over } else { Debut::Asking },
+            first_start: if identity.is_settled() { FirstStart::Over } else { FirstStart::Asking },
             identity,
             mender: Mender::new(uplink),
             mends_until: (!store.lacks().is_empty()).then_some(Duration::MAX),

@@ -63,7 +63,7 @@ impl Engine {
     }
 
     fn timing(&self, state: &State) -> Timing {
-        self.core.host.verifier().params().timing(state.book().delta_ms)
+        self.core.host.verifier().params().timing(state.metadata().delta_ms)
     }
 
     fn batches(&self, shard: ShardId) -> Option<Batches> {
@@ -82,7 +82,7 @@ impl Engine {
     fn stall(&self, shard: ShardId, waiting: &Waiting) -> Option<Stall> {
         let ledger = self.core.host.ledger(shard)?;
         let state = Some(ledger.state()).filter(|state| state.height().next() == waiting.height)?;
-        let committee = self.core.host.tables().committee(state.book().epoch, shard).ok()?;
+        let committee = self.core.host.tables().committee(state.metadata().epoch, shard).ok()?;
         let mut nodes = committee.ids().to_vec();
         nodes.retain(|node| self.has_lost_votes(*node, shard));
         (!nodes.is_empty()).then_some(Stall {

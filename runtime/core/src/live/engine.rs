@@ -12,8 +12,8 @@ use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{Final, HostId, Lane, ShardId};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
-use super::debut::Debut;
 use super::events::Reporter;
+use super::first_start::FirstStart;
 use super::frames::{Framer, encode_repair, net_lane};
 use super::handle::Command;
 use super::health::Health;
@@ -51,7 +51,7 @@ pub(super) struct Engine {
     /// The save of the ledgers that was last seen under way, and how often.
     pub save: (Option<u64>, u32),
     pub identity: Arc<Identity>,
-    pub debut: Debut,
+    pub first_start: FirstStart,
     pub mender: Mender,
     /// A store that lacks something keeps the actors from their first step, at most until then.
     pub mends_until: Option<Duration>,
@@ -97,7 +97,7 @@ impl Engine {
         let exit = loop {
             self.pulse.beat();
             self.disk_failure = durability.borrow_and_update().failure.clone();
-            self.make_debut();
+            self.advance_first_start();
             self.core.stand_still(self.disk_failure.is_some(), self.now());
             self.take_in(&mut wires);
             self.mend();
@@ -166,7 +166,9 @@ impl Engine {
     }
 
     fn may_step(&self) -> bool {
-        self.debut == Debut::Over && self.disk_failure.is_none() && self.mends_until.is_none()
+        self.first_start == FirstStart::Over
+            && self.disk_failure.is_none()
+            && self.mends_until.is_none()
     }
 
     fn mend(&mut self) {
@@ -304,7 +306,9 @@ impl Engine {
     }
 
     fn check_peers(&mut self) {
-        let Some(deadline) = self.awaits_peers_until.filter(|_| self.debut == Debut::Over) else {
+        let Some(deadline) =
+            self.awaits_peers_until.filter(|_| self.first_start == FirstStart::Over)
+        else {
             return;
         };
         let mut missing = self.network.peer_status();

@@ -7,7 +7,7 @@ use spchain_proto::{HostId, NodeId, ShardId};
 
 use super::engine::Engine;
 use crate::fault::{Action, Fault};
-use crate::host::Roll;
+use crate::host::ClusterView;
 use crate::store::journal::DiskFault;
 
 /// A fault that starts at once, whatever its `at`. Every host that runs a node of its target must
@@ -65,7 +65,7 @@ impl Engine {
     }
 }
 
-impl Roll for Engine {
+impl ClusterView for Engine {
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
         let (table, mut hosts) = (self.core.directory.table(), BTreeMap::<_, Vec<_>>::new());
         for member in table.members().chain(table.retired()) {

@@ -7,8 +7,8 @@ use serde::Serialize;
 use spchain_actors::{Record, RecordKey, Store};
 use spchain_proto::{Committee, Epoch, HostId, NodeId, Round, ShardId};
 
-use super::debut::Debut;
 use super::engine::Engine;
+use super::first_start::FirstStart;
 use super::{HostStatus, ShardStatus, limits};
 
 /// A problem names so many hosts, and counts the rest.
@@ -103,7 +103,9 @@ impl Engine {
             Some(peer) => {
                 format!("waiting for host {} at {}: {}", peer.id, peer.address, peer.state)
             }
-            None if self.debut != Debut::Over => "the host is starting on a new store".to_owned(),
+            None if self.first_start != FirstStart::Over => {
+                "the host is starting on a new store".to_owned()
+            }
             None => "the host is starting".to_owned(),
         };
         Some((Kind::Starting, message))

@@ -176,12 +176,12 @@ impl Engine {
     pub(super) fn shard_status(&self, shard: ShardId) -> Option<ShardStatus> {
         let ledger = self.core.host.ledger(shard)?;
         let (state, seen) = (ledger.state(), self.reporter.seen(shard));
-        let (book, next) = (state.book(), state.height().next());
+        let (metadata, next) = (state.metadata(), state.height().next());
         let round = if seen.round.0 == next { seen.round.1 } else { Round(0) };
         // A mover's ledger may still be at genesis, and old tables take long to compute again.
-        let is_recent = book.epoch.plus(2) >= self.core.directory.epoch();
+        let is_recent = metadata.epoch.plus(2) >= self.core.directory.epoch();
         let committee =
-            is_recent.then(|| self.core.host.tables().committee(book.epoch, shard).ok());
+            is_recent.then(|| self.core.host.tables().committee(metadata.epoch, shard).ok());
         let committee = committee.flatten();
         let members = committee.as_ref().map_or(&[][..], |committee| committee.ids());
         let local = || members.iter().filter_map(|node| self.core.directory.place_of(*node));
@@ -189,10 +189,10 @@ impl Engine {
         Some(ShardStatus {
             shard,
             height: state.height(),
-            epoch: book.epoch,
+            epoch: metadata.epoch,
             round,
             leader: committee.as_ref().map(|committee| state.leader(params, committee, round)),
-            delta_ms: book.delta_ms,
+            delta_ms: metadata.delta_ms,
             pool: self.core.host.pool_size(shard),
             skipped: seen.skipped,
             members: members.len(),

@@ -91,8 +91,8 @@ pub struct World {
     pub residents: Vec<Resident>,
     /// A host that has more than this left to spread tells clients to slow down.
     pub crowded_bytes: u64,
-    /// See [`Core::fuse`].
-    pub fuse: Option<(u32, std::time::Duration)>,
+    /// See [`Core::failpoint`].
+    pub failpoint: Option<(u32, std::time::Duration)>,
     pub unsynced_writes_lost: u64,
     /// What faults have taken from the computers' disks, in order.
     pub losses: Vec<(Station, Loss)>,
@@ -136,7 +136,7 @@ impl World {
             computers: Vec::new(),
             residents: Vec::new(),
             crowded_bytes: u64::MAX,
-            fuse: None,
+            failpoint: None,
             unsynced_writes_lost: 0,
             losses: Vec::new(),
             random: stream(seed, 3),
@@ -236,8 +236,8 @@ impl World {
             }
         };
         let mut core = Core::new((computer.id, host), nodes, homes, self.random.r#gen());
-        (core.is_watched, core.latency, core.fuse) =
-            (true, latency, self.fuse.unwrap_or(core.fuse));
+        (core.is_watched, core.latency, core.failpoint) =
+            (true, latency, self.failpoint.unwrap_or(core.failpoint));
         // Shared hosts start as live ones do, which cannot know this.
         if self.shape == Shape::HostPerNode && self.network.now() == 0 {
             core.host.begins_the_chain();

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{
-    Account, Address, Batch, Book, CertifiedHeader, Hash, Height, Ledger, ShardId, wire,
+    Account, Address, Batch, CertifiedHeader, Hash, Height, Ledger, Metadata, ShardId, wire,
 };
 
 use super::attic::{self, Finding};
@@ -73,7 +73,7 @@ impl Name {
 #[derive(Serialize, Deserialize)]
 struct LedgerParts {
     head: Arc<CertifiedHeader>,
-    book: Book,
+    metadata: Metadata,
     accounts: Vec<(Address, Account)>,
     outbox: Vec<Arc<Batch>>,
     unrecorded: Vec<Arc<CertifiedHeader>>,
@@ -81,14 +81,14 @@ struct LedgerParts {
 
 impl LedgerParts {
     fn of(ledger: &Ledger) -> Option<Box<Self>> {
-        let book = ledger.state().book().clone();
-        let outbox = ShardId::all(book.links.len() as u32).flat_map(|to| ledger.outbox(to, 0));
+        let metadata = ledger.state().metadata().clone();
+        let outbox = ShardId::all(metadata.links.len() as u32).flat_map(|to| ledger.outbox(to, 0));
         Some(Box::new(Self {
             head: ledger.head()?.clone(),
             accounts: ledger.state().accounts().collect(),
             outbox: outbox.cloned().collect(),
             unrecorded: ledger.unrecorded(Height(0)).cloned().collect(),
-            book,
+            metadata,
         }))
     }
 }
@@ -208,9 +208,10 @@ pub fn unpack(
             }
             (Item::Piece(bytes), Some((file, path))) => file.write_all(&bytes).at(path)?,
             (Item::Ledger(parts), _) => {
-                let LedgerParts { head, book, accounts, outbox, unrecorded } = *parts;
-                ledgers
-                    .save(&Arc::new(Ledger::restore(head, book, accounts, outbox, unrecorded)))?;
+                let LedgerParts { head, metadata, accounts, outbox, unrecorded } = *parts;
+                ledgers.save(&Arc::new(Ledger::restore(
+                    head, metadata, accounts, outbox, unrecorded,
+                )))?;
             }
             (Item::End, _) => break,
             _ => return Err(damaged(path, "its dump is out of order")),

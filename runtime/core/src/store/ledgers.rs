@@ -13,7 +13,7 @@ use std::{fs, io};
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 use spchain_proto::{
-    Address, Book, CertifiedHeader, Hash, Height, Ledger, Page, Pager, ShardId, wire,
+    Address, CertifiedHeader, Hash, Height, Ledger, Metadata, Page, Pager, ShardId, wire,
 };
 
 use super::StoreError;
@@ -42,7 +42,7 @@ const BATCH: u8 = b'b';
 const UNRECORDED: u8 = b'u';
 
 type Entry = (sled::IVec, sled::IVec);
-type Head = (Arc<CertifiedHeader>, Book, u32);
+type Head = (Arc<CertifiedHeader>, Metadata, u32);
 
 fn key(shard: ShardId, tag: u8, rest: &[u8]) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[tag], rest].concat()
@@ -126,7 +126,7 @@ impl Ledgers {
     pub fn load(&self, shard: ShardId, pager: &Pager) -> Result<Option<Ledger>> {
         let (path, mut sum, mut failure) =
             (&self.path, crc32fast::Hasher::new(), None::<StoreError>);
-        let Some((head, book, expected)) = self.decoded::<Head>(shard, HEAD)?.pop() else {
+        let Some((head, metadata, expected)) = self.decoded::<Head>(shard, HEAD)?.pop() else {
             return match self.entries(&shard.0.to_be_bytes()).next().transpose()? {
                 Some(_) => Err(damaged(path, format!("the ledger of shard {shard} has no head"))),
                 None => Ok(None),
@@ -146,7 +146,7 @@ impl Ledgers {
             Page::accounts_in(&page)
         });
         let (batches, headers) = (self.decoded(shard, BATCH)?, self.decoded(shard, UNRECORDED)?);
-        let ledger = Ledger::restore_paged(pager, (head, book), accounts, batches, headers);
+        let ledger = Ledger::restore_paged(pager, (head, metadata), accounts, batches, headers);
         failure.map_or(Ok(()), Err)?;
         owed(&ledger).keys().for_each(|key| sum.update(key));
         match sum.finalize() == expected {
@@ -218,7 +218,10 @@ impl Ledgers {
             new.others.insert(key);
         }
         old.others.into_iter().for_each(|key| batch.remove(key));
-        batch.insert(key(shard, HEAD, &[]), &wire::encode(&(head, state.book(), sum.finalize())));
+        batch.insert(
+            key(shard, HEAD, &[]),
+            &wire::encode(&(head, state.metadata(), sum.finalize())),
+        );
         require_room(&self.path, batch.bytes)?;
         guarded(&self.path, || self.db.apply_batch(batch.all))?;
         self.saved.insert(shard, new);
@@ -269,7 +272,7 @@ type Encode<'a> = Box<dyn Fn() -> Vec<u8> + 'a>;
 
 /// The batches and headers that other shards have yet to take, by key. A key's value never changes.
 fn owed(ledger: &Ledger) -> BTreeMap<Vec<u8>, Encode<'_>> {
-    let (shard, shards) = (ledger.state().shard(), ledger.state().book().links.len() as u32);
+    let (shard, shards) = (ledger.state().shard(), ledger.state().metadata().links.len() as u32);
     let mut all = BTreeMap::<_, Encode>::new();
     for batch in ShardId::all(shards).flat_map(|destination| ledger.outbox(destination, 0)) {
         let place =

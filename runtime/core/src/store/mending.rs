@@ -107,12 +107,12 @@ impl DiskStore {
                 let is_early = |height: Height, epoch: Epoch| {
                     epoch <= known && lost.is_none_or(|lost| height < lost)
                 };
-                let (height, book) = (saved.state().height(), saved.state().book());
+                let (height, metadata) = (saved.state().height(), saved.state().metadata());
                 let start = files.snapshots.values().rfind(|file| {
                     is_early(file.manifest.height(), file.manifest.book.known_epoch())
                 });
                 let from = start.map_or(Height(0), |file| file.manifest.height());
-                (!is_early(height, book.known_epoch()) && files.holds(from.next()..=height))
+                (!is_early(height, metadata.known_epoch()) && files.holds(from.next()..=height))
                     .then(|| start.cloned())
             });
             let ledger = match start.map(|file| file.map(|file| file.read(&shared.folder))) {

@@ -98,22 +98,23 @@ impl SampleChain {
     /// crosses to that shard.
     pub fn seal(&self, shard: ShardId) -> Arc<Executed> {
         let (state, other) = (self.state(shard), ShardId(1 - shard.0));
-        let (book, theirs) = (state.book(), &self.ledgers[other.index()]);
-        let known = |header: &Header| header.epoch <= book.known_epoch();
-        let batches = theirs.outbox(shard, book.links[other.index()].credited);
+        let (metadata, theirs) = (state.metadata(), &self.ledgers[other.index()]);
+        let known = |header: &Header| header.epoch <= metadata.known_epoch();
+        let batches = theirs.outbox(shard, metadata.links[other.index()].credited);
         let mut extras = Extras {
             batches: batches.take_while(|batch| known(&batch.source.header)).cloned().collect(),
             ..Extras::default()
         };
-        if let Some(beacon) = &book.beacon {
+        if let Some(beacon) = &metadata.beacon {
             let headers = theirs.unrecorded(beacon.recorded[other.index()]);
             extras.requests = self.requests.clone();
             extras.headers = headers.take_while(|one| known(&one.header)).cloned().collect();
-        } else if book.handover.is_none() {
-            extras.decision = self.tables.decisions_after(book.epoch).first().cloned();
+        } else if metadata.handover.is_none() {
+            extras.decision = self.tables.decisions_after(metadata.epoch).first().cloned();
         }
-        if book.may_end_epoch(state.height().next()) {
-            extras.reports = vec![self.certify(Statement::delay(shard, book.epoch, 150)).shared()];
+        if metadata.may_end_epoch(state.height().next()) {
+            extras.reports =
+                vec![self.certify(Statement::delay(shard, metadata.epoch, 150)).shared()];
         }
 
         let (sender, chain) = (&self.accounts[shard.index()], self.verifier.chain());
@@ -131,10 +132,10 @@ impl SampleChain {
         let transfers = (state.account(&sender.address()).nonce..).zip(0..self.transfers);
         let body = Body { transfers: transfers.map(transfer).collect(), extras };
 
-        let committee = self.tables.committee(book.epoch, shard).expect("a known epoch");
+        let committee = self.tables.committee(metadata.epoch, shard).expect("a known epoch");
         let (slot, leader) =
             (state.slot(Round(0)), state.leader(self.verifier.params(), &committee, Round(0)));
-        let seed = self.verifier.sign_seed(&self.key(leader), shard, book.epoch, slot);
+        let seed = self.verifier.sign_seed(&self.key(leader), shard, metadata.epoch, slot);
         let rules = Rules { verifier: &self.verifier, tables: &self.tables };
         rules.seal(state, (slot, leader, seed), body).expect("the sample's body is valid")
     }

@@ -22,12 +22,12 @@ fn hosts_get_equal_shares_and_less_than_half_of_a_shard_where_sizes_allow() {
     for (nodes, shards, hosts) in small.chain([(4000, 16, 3), (10_000, 40, 7)]) {
         let dealt = deal(nodes, shards, hosts);
         assert!(dealt.concat().iter().map(|(node, _)| node.0).eq(0..nodes));
-        for seats in dealt.iter().chain([&dealt.concat()]) {
-            let share = |host| seats.iter().filter(|seat| seat.1 == HostId(host)).count();
+        for members in dealt.iter().chain([&dealt.concat()]) {
+            let share = |host| members.iter().filter(|member| member.1 == HostId(host)).count();
             let shares: Vec<_> = (0..hosts).map(share).collect();
             let (least, most) = (shares.iter().min().unwrap(), shares.iter().max().unwrap());
             assert!(most - least <= 1, "{nodes} nodes, {shards} shards, {hosts} hosts");
-            assert_eq!(*most, seats.len().div_ceil(hosts as usize), "no deal gives a host less");
+            assert_eq!(*most, members.len().div_ceil(hosts as usize), "no deal gives a host less");
         }
     }
     assert!(deal(20, 4, 20).concat().iter().all(|(node, host)| node.0 == host.0));

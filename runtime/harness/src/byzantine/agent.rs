@@ -71,7 +71,7 @@ impl<'a> Agent<'a> {
 
     pub(super) fn timing(&self, at: Position) -> Timing {
         let (params, ledger) = (self.verifier().params(), self.host().ledger(at.shard));
-        params.timing(ledger.map_or(params.delta_ms(), |ledger| ledger.state().book().delta_ms))
+        params.timing(ledger.map_or(params.delta_ms(), |ledger| ledger.state().metadata().delta_ms))
     }
 
     pub(super) fn block(&self, at: Position, hash: Hash) -> Option<Arc<Block>> {

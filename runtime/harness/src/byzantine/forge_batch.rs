@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use spchain_actors::To;
-use spchain_proto::{Batch, Certificate, CertifiedHeader, Kind, Message, Parcel, Statement};
+use spchain_proto::{
+    Batch, Certificate, CertifiedHeader, CrossShardMessage, Kind, Message, Statement,
+};
 
 use super::agent::{Agent, draw};
 use super::proposal::Proposal;
@@ -25,12 +27,13 @@ enum Forgery {
 
 impl Tactic for ForgeBatch {
     fn say(&self, to: &To, message: &Message, agent: &mut Agent) -> Fate {
-        let Message::Parcel(parcel) = message else { return Fate::Pass };
-        let Some(forged) = parcel.batches.last().and_then(|batch| forge(batch, agent)) else {
+        let Message::Parcel(cross_shard) = message else { return Fate::Pass };
+        let Some(forged) = cross_shard.batches.last().and_then(|batch| forge(batch, agent)) else {
             return Fate::Pass;
         };
-        let parcel = Parcel { batches: vec![forged], ..Parcel::clone(parcel) };
-        agent.send(to, Message::Parcel(Arc::new(parcel)));
+        let cross_shard =
+            CrossShardMessage { batches: vec![forged], ..CrossShardMessage::clone(cross_shard) };
+        agent.send(to, Message::Parcel(Arc::new(cross_shard)));
         Fate::Drop
     }
 

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use spchain_actors::{Input, To};
 use spchain_proto::{
-    Batch, Block, Certificate, CertifiedHeader, Kind, Message, Parcel, ReceiptProof, ShardId,
-    Transfer,
+    Batch, Block, Certificate, CertifiedHeader, CrossShardMessage, Kind, Message, ReceiptProof,
+    ShardId, Transfer,
 };
 
 use super::agent::{Agent, draw};
@@ -95,8 +95,10 @@ fn show_other_shards(block: &Block, certificate: &Arc<Certificate>, agent: &mut 
     for batch in &batches {
         let (destination, batches) = (batch.destination, vec![batch.clone()]);
         let members = table.committee(destination).map_or(Vec::new(), |one| agent.outsiders(one));
-        let parcel = Parcel { destination, relay: true, headers: Vec::new(), batches };
-        agent.show(&members[..members.len().min(WITNESSES)], Message::Parcel(Arc::new(parcel)));
+        let cross_shard =
+            CrossShardMessage { destination, relay: true, headers: Vec::new(), batches };
+        agent
+            .show(&members[..members.len().min(WITNESSES)], Message::Parcel(Arc::new(cross_shard)));
     }
     !batches.is_empty()
 }

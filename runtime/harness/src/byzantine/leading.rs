@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use spchain_actors::Input;
-use spchain_proto::{Block, Certificate, Header, Message, Roll, Round, Signers, Slot};
+use spchain_proto::{ActiveSet, Block, Certificate, Header, Message, Round, Signers, Slot};
 
 use super::agent::Agent;
 use super::proposal::Proposal;
@@ -11,9 +11,9 @@ use super::wrapper::{Fate, Tactic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Leading {
-    /// Stays on the roll, and wastes each of its slots.
+    /// Stays in the active set, and wastes each of its slots.
     NoProposal,
-    /// Records only the coalition's votes and just enough others to make the roll bind. Gives up
+    /// Records only the coalition's votes and just enough others to make the active set bind. Gives up
     /// a slot where that wins the coalition more of them.
     GrabSlots,
 }
@@ -47,7 +47,7 @@ impl Tactic for Leading {
                 agent.count("gave up a slot for a better draw");
             }
             Self::GrabSlots => {
-                let Some(block) = with_short_roll(proposal, agent) else { return Fate::Pass };
+                let Some(block) = with_small_active_set(proposal, agent) else { return Fate::Pass };
                 proposal.replace(&proposal.offer(&block, agent), agent);
                 agent.count("left honest votes off the roll");
             }
@@ -66,7 +66,7 @@ fn gains_by_withholding(proposal: &Proposal, agent: &Agent) -> bool {
         (1..=slots as u32)
             .all(|step| is_ally(parent.leader(params, committee, Round(round.0 + step))))
     };
-    let (term, older) = (Header::TERM_SLOTS, parent.book().election_seed);
+    let (term, older) = (Header::TERM_SLOTS, parent.metadata().election_seed);
     let end = Slot(own.slot.0.next_multiple_of(term));
     if own.seed_for(older, own.height.next(), end.plus(2)) != own.seed {
         return allies_follow(1);
@@ -79,7 +79,7 @@ fn gains_by_withholding(proposal: &Proposal, agent: &Agent) -> bool {
     allies_follow(end.0 - own.slot.0) && allies(parent.head()) > allies(own)
 }
 
-fn with_short_roll(proposal: &Proposal, agent: &Agent) -> Option<Arc<Block>> {
+fn with_small_active_set(proposal: &Proposal, agent: &Agent) -> Option<Arc<Block>> {
     let mut body = proposal.block.body().clone();
     body.extras.split_reports().1?;
     let all = body.extras.reports.pop()?;
@@ -89,7 +89,7 @@ fn with_short_roll(proposal: &Proposal, agent: &Agent) -> Option<Arc<Block>> {
 
 fn fewest_votes(all: &Certificate, proposal: &Proposal, agent: &Agent) -> Option<Arc<Certificate>> {
     let committee = &proposal.committee;
-    let lacking = Roll::least(committee.size()).saturating_sub(agent.allies(committee).len());
+    let lacking = ActiveSet::least(committee.size()).saturating_sub(agent.allies(committee).len());
     let mut votes = agent.round(all.statement.at).overheard(all.statement.kind)?.clone();
     // Always the same ones, so that its leaders add nobody to each other's records.
     let kept: Signers = votes.keys().copied().take(lacking).collect();

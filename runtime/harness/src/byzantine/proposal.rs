@@ -83,7 +83,7 @@ impl Proposal {
     /// Like [`Self::offer`], with a digest that names `named`.
     pub fn offer_as(&self, block: &Arc<Block>, named: Hash, agent: &Agent) -> Offer {
         let (at, verifier, members) = (self.at(), agent.verifier(), self.committee.size());
-        let (root, outline_bytes, chunks) = verifier.disperse(&block.outline(), members);
+        let (root, outline_bytes, chunks) = verifier.disperse(&block.compact_block(), members);
         let justification =
             self.digest.justification.clone().filter(|_| named == self.digest.block);
         let digest = Digest { block: named, root, outline_bytes, justification, ..*self.digest };

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use spchain_actors::To;
-use spchain_proto::{Height, Message, Parcel};
+use spchain_proto::{CrossShardMessage, Height, Message};
 
 use super::agent::Agent;
 use super::proposal::Proposal;
@@ -17,11 +17,12 @@ pub(super) struct ReplayBatch;
 
 impl Tactic for ReplayBatch {
     fn say(&self, to: &To, message: &Message, agent: &mut Agent) -> Fate {
-        let Message::Parcel(parcel) = message else { return Fate::Pass };
-        let new = parcel.batches.last();
+        let Message::Parcel(cross_shard) = message else { return Fate::Pass };
+        let new = cross_shard.batches.last();
         if let Some(old) = new.and_then(|new| agent.coalition.secrets.borrow_mut().remember(new)) {
-            let parcel = Parcel { headers: Vec::new(), batches: vec![old], ..**parcel };
-            agent.send(to, Message::Parcel(Arc::new(parcel)));
+            let cross_shard =
+                CrossShardMessage { headers: Vec::new(), batches: vec![old], ..**cross_shard };
+            agent.send(to, Message::Parcel(Arc::new(cross_shard)));
             agent.count("sent an old batch");
         }
         Fate::Pass

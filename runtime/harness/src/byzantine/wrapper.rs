@@ -120,7 +120,7 @@ impl Wrapper {
 
     /// One node fetches blocks for its whole host. That is the process's business, and a process
     /// that runs honest nodes is not the adversary's. A behaviour may still give false answers.
-    fn is_errand(&self, message: &Message) -> bool {
+    fn fetches_for_host(&self, message: &Message) -> bool {
         use Message::*;
         let is_question = matches!(
             message,
@@ -136,7 +136,7 @@ impl Wrapper {
             if let Effect::Send { to, message } = &effect {
                 let tactic = self.tactic(&coalition, Some(message));
                 let fate = match (self.role, message) {
-                    _ if self.is_errand(message) => Fate::Pass,
+                    _ if self.fetches_for_host(message) => Fate::Pass,
                     _ if coalition.custom.is_some() => {
                         tactic.say(to, message, &mut self.agent(effects))
                     }

@@ -10,7 +10,7 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use rustc_hash::FxHashMap;
 use spchain_proto::{
-    Batch, CertifiedHeader, Committee, Kind, Message, Parcel, ShardId, Statement, Tables,
+    Batch, CertifiedHeader, Committee, CrossShardMessage, Kind, Message, ShardId, Statement, Tables,
 };
 use spchain_runtime_core::sim::{Passage, Route, stream};
 
@@ -31,7 +31,7 @@ pub(super) fn direct(simulation: &mut Simulation, plan: &Plan) -> (Outcome, BTre
     let watcher = lookout.clone();
     simulation
         .watch(move |_, station, event| watcher.borrow_mut().watch(&settings, station, event));
-    simulation.world.fuse = Some(plan.fuse);
+    simulation.world.failpoint = Some(plan.failpoint);
     plan.faults.iter().for_each(|fault| simulation.inject(*fault));
     if let Some(storm) = plan.storm {
         simulation.script(weather(storm, stream(seed, 32)));
@@ -119,19 +119,19 @@ fn weather(storm: Storm, mut random: ChaCha8Rng) -> impl FnMut(&Passage) -> Rout
 fn send_retired_batch(simulation: &mut Simulation, lookout: &Lookout) -> bool {
     for ((epoch, source, destination), batch) in &lookout.batches {
         let Some(head) = lookout.heads.get(destination) else { continue };
-        let link = head.ledger.state().book().links[source.index()];
+        let link = head.ledger.state().metadata().links[source.index()];
         let closed = *epoch < link.open_epoch;
         let Some(table) = lookout.tables.get(epoch.0 as usize).filter(|_| closed) else { continue };
         let retired = &table.committees()[source.index()];
         let batches =
             (1..=3).map(|step| renumber(simulation, retired, batch, link.credited + step));
-        let parcel = Parcel {
+        let cross_shard = CrossShardMessage {
             destination: *destination,
             relay: true,
             headers: Vec::new(),
             batches: batches.collect(),
         };
-        let message = Message::Parcel(Arc::new(parcel));
+        let message = Message::Parcel(Arc::new(cross_shard));
         for member in simulation.committee(*destination).ids().clone().iter() {
             if has_seen_retire(simulation, (*member, Some(*destination)), (*source, *epoch)) {
                 simulation.post(retired.ids()[0], *member, message.clone());

@@ -28,7 +28,7 @@ pub(super) struct Plan {
     pub settings: Settings,
     pub shape: Shape,
     /// Within how many points of its steps, and how soon, an injected panic strikes.
-    pub fuse: (u32, Duration),
+    pub failpoint: (u32, Duration),
     /// About the time from one block to the next.
     pub slot: Duration,
     pub byzantine: Vec<NodeId>,
@@ -175,7 +175,7 @@ pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
 }
 
 fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -> Plan {
-    // Bodies are coded only where outlines are large, so those runs are few, busy and short.
+    // Bodies are coded only where compact blocks are large, so those runs are few, busy and short.
     let (coded, epochs) = (draw.percent(3), draw.percent(65));
     let moves = epochs && draw.percent(if campaign == Campaign::Byzantine { 60 } else { 90 });
     let (shards, members) = match campaign {
@@ -224,9 +224,19 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
     let plots =
         Vec::from_iter((epochs && shards > 1 && draw.percent(50)).then_some(Plot::RetiredBatch));
     let (byzantine, behaviour, custom, faults, storm) = Default::default();
-    let fuse = (draw.one_of(&[4, 12, 40]), slot * 3);
-    let mut plan =
-        Plan { settings, shape, fuse, slot, byzantine, behaviour, custom, faults, storm, plots };
+    let failpoint = (draw.one_of(&[4, 12, 40]), slot * 3);
+    let mut plan = Plan {
+        settings,
+        shape,
+        failpoint,
+        slot,
+        byzantine,
+        behaviour,
+        custom,
+        faults,
+        storm,
+        plots,
+    };
     match campaign {
         Campaign::Byzantine => adversary(draw, &mut plan),
         Campaign::Timing => misfortune(draw, &mut plan),
@@ -304,7 +314,7 @@ fn adversary(draw: &mut Draw, plan: &mut Plan) {
     let settings = &mut plan.settings;
     let dealt = testnet::deal(settings.nodes, settings.shards, 1).into_iter();
     let mut groups: Vec<Vec<_>> =
-        dealt.map(|shard| shard.iter().map(|seat| seat.0).collect()).collect();
+        dealt.map(|shard| shard.iter().map(|member| member.0).collect()).collect();
     let mixing = settings.params.rejoin_permille > 0;
     if mixing {
         // They could all come together in one shard, so the budget is for the whole cluster.

@@ -156,8 +156,10 @@ impl Lookout {
             lead.checkpoints += u64::from(done.snapshot.is_some());
             lead.reshuffled |= header.epoch_end.is_some();
             let lead = *lead;
-            let their_epoch =
-                self.heads.get(&other).map_or(Epoch(0), |head| head.ledger.state().book().epoch);
+            let their_epoch = self
+                .heads
+                .get(&other)
+                .map_or(Epoch(0), |head| head.ledger.state().metadata().epoch);
             let far_in = header.height.next() >= header.epoch_start.plus(FAR_BLOCKS);
             self.note(Sighting::LaggingShard, their_epoch < epoch && far_in);
             self.note(

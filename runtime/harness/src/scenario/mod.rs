@@ -16,7 +16,7 @@ pub use spchain_runtime_core::fault::{
 pub use spchain_runtime_core::fault::{
     AnyAction, Corruption, Injection, InjectionEntry, StoreFile,
 };
-pub use spchain_runtime_core::host::Roll;
+pub use spchain_runtime_core::host::ClusterView;
 
 /// The faults of one run, in the order written, which need not be the order in time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -100,7 +100,7 @@ fn drawn_damage_goes_only_to_a_host_with_less_than_half_of_every_shard() {
 
     /// One shard, with so many of its members on each host.
     struct Spread([u32; 3]);
-    impl Roll for Spread {
+    impl ClusterView for Spread {
         fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
             let nodes =
                 |host: u32| (0..self.0[host as usize]).map(move |it| NodeId(100 * host + it));

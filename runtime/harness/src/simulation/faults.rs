@@ -10,7 +10,7 @@ use spchain_runtime_core::sim::{Shape, Station};
 use spchain_runtime_core::testnet;
 
 use super::{Chore, Settings, Simulation};
-use crate::scenario::{Action, Fault, Injection, Roll, Target};
+use crate::scenario::{Action, ClusterView, Fault, Injection, Target};
 use crate::timeline::Restart;
 
 /// How long the launcher takes to bring back a host that has ended.
@@ -100,7 +100,7 @@ impl Simulation {
     }
 }
 
-impl Roll for Simulation {
+impl ClusterView for Simulation {
     /// Those of a live run, in either shape.
     fn hosts(&self) -> Vec<(HostId, Vec<NodeId>)> {
         let Settings { nodes, shards, processes, ref joins, .. } = self.settings;

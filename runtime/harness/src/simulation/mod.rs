@@ -374,7 +374,7 @@ impl Simulation {
     }
 
     fn boot(&mut self) {
-        // A newcomer's waits for its seat.
+        // A newcomer's waits for its membership.
         let Settings { nodes, .. } = self.settings;
         let founders = self.world.residents.iter().filter(|resident| resident.node.0 < nodes);
         let computers: BTreeSet<_> = founders.map(|resident| resident.computer).collect();

@@ -80,7 +80,7 @@ impl Simulation {
         });
         let votes = host.store().record(RecordKey::Votes(node, shard));
         let has_record = matches!(votes.as_deref(), Some(Record::Votes(one)) if one.height <= next);
-        let epoch = host.ledger(shard).map(|ledger| ledger.state().book().epoch);
+        let epoch = host.ledger(shard).map(|ledger| ledger.state().metadata().epoch);
         let shard_epoch = self.observer.epoch(shard);
         match struck.min() {
             Some(condition) => condition,

@@ -306,7 +306,7 @@ impl Witness for Observer {
                 if height >= self.workload.next_height(shard) {
                     let shard = &mut self.shards[shard.index()];
                     if shard.spreading.last_key_value().is_none_or(|(last, _)| height > *last) {
-                        shard.timing = self.params.timing(done.ledger.state().book().delta_ms);
+                        shard.timing = self.params.timing(done.ledger.state().metadata().delta_ms);
                     }
                     shard.spreading.entry(height).or_insert_with(|| (done.clone(), 0));
                 }

@@ -121,7 +121,7 @@ impl Simulation {
             })
     }
 
-    /// Checks every honest disk's ledgers against the books. Returns each shard's highest state,
+    /// Checks every honest disk's ledgers against the model. Returns each shard's highest state,
     /// and by how much their money and the credits under way exceed the supply.
     fn audit(&mut self) -> (Vec<Arc<State>>, i128) {
         let genesis = |shard| (self.verifier.genesis_ledger(shard).state().clone(), 0);

@@ -78,9 +78,9 @@ fn describe_message(message: &Message) -> String {
             format!("manifest of shard {} height {}", one.shard(), one.height())
         }
         Message::Decisions(decisions) => format!("{} decisions", decisions.len()),
-        Message::Parcel(parcel) => {
-            let batches: Vec<_> = parcel.batches.iter().map(|batch| batch.number()).collect();
-            let (shard, headers) = (parcel.destination, parcel.headers.len());
+        Message::Parcel(cross_shard) => {
+            let batches: Vec<_> = cross_shard.batches.iter().map(|batch| batch.number()).collect();
+            let (shard, headers) = (cross_shard.destination, cross_shard.headers.len());
             format!("parcel for shard {shard} with batches {batches:?} and {headers} headers")
         }
         Message::GetBlocks { .. }

@@ -180,6 +180,6 @@ fn what_no_host_holds_is_made_again_from_before_it() {
     assert_eq!(store.lacks(), [Lack::Decisions(spchain_proto::Epoch(3))]);
     store.rewind(|shard| host.verifier().genesis_ledger(shard));
     for shard in SampleChain::SHARDS {
-        assert_eq!(store.ledger(shard).unwrap().state().book().known_epoch().0, 0);
+        assert_eq!(store.ledger(shard).unwrap().state().metadata().known_epoch().0, 0);
     }
 }

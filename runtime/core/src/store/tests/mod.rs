@@ -119,7 +119,7 @@ fn assert_same_ledger(found: &Ledger, expected: &Ledger) {
         let outbox = SampleChain::SHARDS.map(|to| Vec::from_iter(ledger.outbox(to, 0).cloned()));
         let unrecorded = Vec::from_iter(ledger.unrecorded(Height(0)).cloned());
         let accounts = Vec::from_iter(ledger.state().accounts());
-        (ledger.head().cloned(), ledger.state().book().clone(), accounts, outbox, unrecorded)
+        (ledger.head().cloned(), ledger.state().metadata().clone(), accounts, outbox, unrecorded)
     };
     assert_eq!(parts(found), parts(expected));
 }

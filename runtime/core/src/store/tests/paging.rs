@@ -15,8 +15,8 @@ fn address(number: u32) -> Address {
 fn with_accounts(bench: &Bench, balances: impl Iterator<Item = (u32, u128)>) -> Arc<Ledger> {
     let (ledger, account) = (&bench.chain.ledgers[1], |balance| Account { balance, nonce: 0 });
     let accounts = balances.map(|(number, balance)| (address(number), account(balance)));
-    let (head, book) = (ledger.head().unwrap().clone(), ledger.state().book().clone());
-    Arc::new(Ledger::restore(head, book, accounts, [], []))
+    let (head, metadata) = (ledger.head().unwrap().clone(), ledger.state().metadata().clone());
+    Arc::new(Ledger::restore(head, metadata, accounts, [], []))
 }
 
 #[test]

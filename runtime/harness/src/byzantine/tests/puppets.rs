@@ -108,7 +108,7 @@ impl Puppets {
         let (verifier, leader) = (self.simulation.verifier().clone(), self.leader(round));
         let at = self.parent.position(Round(round));
         let (root, outline_bytes, chunks) =
-            verifier.disperse(&block.outline(), self.committee.size());
+            verifier.disperse(&block.compact_block(), self.committee.size());
         let (justification, signature) = (None, Signature::ZERO);
         let digest =
             Digest { at, block: block.hash(), root, outline_bytes, justification, signature };
@@ -117,7 +117,7 @@ impl Puppets {
         self.post(holders, Message::Chunks(Arc::new(Chunks { at, chunks })));
     }
 
-    /// Lets those who hold a block's outline have its transfers, and keeps them out of the pools.
+    /// Lets those who hold a block's compact block have its transfers, and keeps them out of the pools.
     pub fn fill(&mut self, block: &Block, holders: &[NodeId]) {
         self.post(
             holders,

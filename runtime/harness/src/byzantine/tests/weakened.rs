@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use spchain_proto::weaken::{self, Hole, Weakness};
-use spchain_proto::{Block, Kind, Message, NodeId, Parcel, Scheme, ShardId, Transfer};
+use spchain_proto::{Block, CrossShardMessage, Kind, Message, NodeId, Scheme, ShardId, Transfer};
 use spchain_runtime_core::testnet::{Seeds, test_account};
 
 use super::assert_passed;
@@ -106,10 +106,14 @@ fn yes_shown_at(millis: u64) -> impl Fn(&mut Puppets) {
 fn yes_shown_to_another_shard(puppets: &mut Puppets) {
     let (block, destination) = (hidden_certificate(puppets), ShardId(1));
     let yes = puppets.certificate(0, Kind::Yes(block.hash())).unwrap();
-    let parcel =
-        Parcel { destination, relay: false, headers: Vec::new(), batches: batches(&block, &yes) };
+    let cross_shard = CrossShardMessage {
+        destination,
+        relay: false,
+        headers: Vec::new(),
+        batches: batches(&block, &yes),
+    };
     let members = puppets.simulation.committee(destination).ids().clone();
-    puppets.post(&members, Message::Parcel(Arc::new(parcel)));
+    puppets.post(&members, Message::Parcel(Arc::new(cross_shard)));
     rival_in_round_one(puppets, |_| {});
 }
 

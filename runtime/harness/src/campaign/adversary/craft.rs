@@ -7,8 +7,8 @@ use rand::Rng;
 use rand::seq::{IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 use spchain_proto::{
-    Block, Epoch, Hash, Height, Kind, Leave, Message, NodeId, Parcel, Position, Pull, Request,
-    Round, ShardId, Snapshot, State, Statement, Tables, Verifier,
+    Block, CrossShardMessage, Epoch, Hash, Height, Kind, Leave, Message, NodeId, Position, Pull,
+    Request, Round, ShardId, Snapshot, State, Statement, Tables, Verifier,
 };
 
 use super::memory::Memory;
@@ -30,7 +30,7 @@ pub(super) struct Hand<'a> {
     pub random: &'a mut ChaCha8Rng,
     pub sender: NodeId,
     pub victim: NodeId,
-    /// One in which the victim has a seat.
+    /// One in which the victim is a member.
     pub shard: ShardId,
     /// What the victim has just sent, if the move is a reply.
     pub prompt: Option<&'a Message>,
@@ -155,7 +155,7 @@ impl Hand<'_> {
             }
             Sort::Forward => Message::Forward { shard, transfers },
             Sort::Spread => Message::Spread { shard, transfers },
-            Sort::Parcel => self.parcel()?,
+            Sort::Parcel => self.cross_shard()?,
             Sort::Pull => {
                 let destination = ShardId(self.random.gen_range(0..self.verifier.shards()));
                 let pull = Pull {
@@ -258,19 +258,20 @@ impl Hand<'_> {
     }
 
     /// What some other shard has for the victim's, from about where that has got to.
-    pub fn parcel(&mut self) -> Option<Message> {
+    pub fn cross_shard(&mut self) -> Option<Message> {
         let (destination, state) = (self.shard, self.state()?);
         let others = ShardId::all(self.verifier.shards()).filter(|shard| *shard != destination);
         let source = others.choose(self.random)?;
-        let (chain, book) = (self.chain(source), state.book());
+        let (chain, metadata) = (self.chain(source), state.metadata());
         let batches = chain.iter().flat_map(|done| &done.batches);
         let batches = batches.filter(|batch| {
-            batch.destination == destination && batch.number() > book.links[source.index()].credited
+            batch.destination == destination
+                && batch.number() > metadata.links[source.index()].credited
         });
         let mut batches: Vec<_> =
             batches.take(self.random.gen_range(0..3_u32) as usize).cloned().collect();
         let recorded =
-            book.beacon.as_ref().map(|beacon| beacon.recorded[source.index()].0 as usize);
+            metadata.beacon.as_ref().map(|beacon| beacon.recorded[source.index()].0 as usize);
         let first = recorded.unwrap_or(chain.len().saturating_sub(1));
         let run = chain.iter().skip(first).take(self.random.gen_range(0..4_u32) as usize);
         let mut headers: Vec<_> = run.map(|done| done.head.clone()).collect();
@@ -283,7 +284,7 @@ impl Hand<'_> {
         }
         headers.dedup();
         let relay = self.random.gen_bool(0.3);
-        Some(Message::Parcel(Arc::new(Parcel { destination, relay, headers, batches })))
+        Some(Message::Parcel(Arc::new(CrossShardMessage { destination, relay, headers, batches })))
     }
 
     /// A leave of its own. Where members are not meant to move, one that it has seen or cannot sign.

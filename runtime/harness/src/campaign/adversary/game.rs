@@ -79,7 +79,7 @@ impl<'a> Game<'a> {
         let mut simulation =
             Simulation::with_keys(settings, plan.shape, &keys).expect("the draw is within bounds");
         trace.into_iter().for_each(|out| simulation.trace(out));
-        simulation.world.fuse = Some(plan.fuse);
+        simulation.world.failpoint = Some(plan.failpoint);
         plan.faults.iter().for_each(|fault| simulation.inject(*fault));
         byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
 
@@ -354,7 +354,7 @@ fn ledger_of(message: &Message) -> Option<ShardId> {
         Message::Certificate(one) => Some(one.statement.at.shard),
         Message::Block(block) => Some(block.header().shard),
         Message::Manifest(manifest) => Some(manifest.shard()),
-        Message::Parcel(parcel) => Some(parcel.destination),
+        Message::Parcel(cross_shard) => Some(cross_shard.destination),
         Message::Blocks { shard, .. } | Message::Part { shard, .. } => Some(*shard),
         Message::Head { shard, .. } | Message::Spread { shard, .. } => Some(*shard),
         _ => None,
@@ -369,17 +369,17 @@ fn situation(
 ) -> Option<Situation> {
     let host = simulation.host(node)?;
     let state = host.ledger(shard)?.state().clone();
-    let lately = Duration::from_millis(8 * u64::from(state.book().delta_ms));
+    let lately = Duration::from_millis(8 * u64::from(state.metadata().delta_ms));
     Some(Situation {
         lag: memory.height(shard).0.saturating_sub(state.height().0).min(2),
         later_round: memory.rounds.get(&(node, shard)).is_some_and(|at| at.round.0 > 0),
-        handover: state.book().handover.is_some(),
-        two_seats: host.shards().len() > 1,
+        handover: state.metadata().handover.is_some(),
+        two_memberships: host.shards().len() > 1,
         downloading: memory.downloading.contains(&node),
         just_started: memory
             .seated
             .get(&node)
             .is_none_or(|since| simulation.now() < *since + lately),
-        owed: state.book().links.iter().any(|link| link.credited < link.closed_at),
+        owed: state.metadata().links.iter().any(|link| link.credited < link.closed_at),
     })
 }

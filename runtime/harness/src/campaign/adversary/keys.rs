@@ -7,9 +7,9 @@ use rand::Rng;
 use rand::seq::IteratorRandom;
 use spchain_proto::merkle::{self, Tree};
 use spchain_proto::{
-    Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Committee, Digest, Epoch,
-    FinalBlock, Hash, Header, Kind, Manifest, Member, Message, NodeId, NodeKey, Parcel, Part,
-    Position, ShardId, Signature, Statement, Votes,
+    Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Committee, CrossShardMessage,
+    Digest, Epoch, FinalBlock, Hash, Header, Kind, Manifest, Member, Message, NodeId, NodeKey,
+    Part, Position, ShardId, Signature, Statement, Votes,
 };
 
 use super::craft::Hand;
@@ -24,12 +24,12 @@ pub(crate) fn has_seen_retire(
     let Some(host) = simulation.host(node) else { return false };
     let by_tables = host.tables().latest().epoch > epoch.next();
     let Some(ledger) = ledger.and_then(|shard| host.ledger(shard)) else { return by_tables };
-    let book = ledger.state().book();
+    let metadata = ledger.state().metadata();
     match ledger.state().shard() == shard {
-        true => by_tables || book.epoch > epoch,
+        true => by_tables || metadata.epoch > epoch,
         false => {
-            book.known_epoch() > epoch.next()
-                || book.links.get(shard.index()).is_some_and(|link| link.open_epoch > epoch)
+            metadata.known_epoch() > epoch.next()
+                || metadata.links.get(shard.index()).is_some_and(|link| link.open_epoch > epoch)
         }
     }
 }
@@ -168,7 +168,7 @@ impl Hand<'_> {
             Parcel(one) if one.destination == self.shard => {
                 let (headers, batches) =
                     (self.seal_headers(&one.headers), self.seal_batches(&one.batches));
-                Parcel(Arc::new(self::Parcel { headers, batches, ..*one }))
+                Parcel(Arc::new(self::CrossShardMessage { headers, batches, ..*one }))
             }
             Decisions(all) => Decisions(some_of(&all, |one| self.seal_decision(one)).into()),
             unsigned @ (Chunks(_)

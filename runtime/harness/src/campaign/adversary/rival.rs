@@ -85,13 +85,13 @@ impl Hand<'_> {
     fn extras(&mut self, parent: &State) -> Extras {
         let mut extras = Extras::default();
         for _ in 0..self.random.gen_range(0..3_u32) {
-            let parcel = self.parcel().map(|parcel| self.tamper(parcel));
-            if let Some(Message::Parcel(parcel)) = parcel {
-                extras.headers.extend(parcel.headers.iter().cloned());
-                extras.batches.extend(parcel.batches.iter().cloned());
+            let cross_shard = self.cross_shard().map(|cross_shard| self.tamper(cross_shard));
+            if let Some(Message::Parcel(cross_shard)) = cross_shard {
+                extras.headers.extend(cross_shard.headers.iter().cloned());
+                extras.batches.extend(cross_shard.batches.iter().cloned());
             }
         }
-        let next = self.tables.decisions_after(parent.book().epoch).first().cloned();
+        let next = self.tables.decisions_after(parent.metadata().epoch).first().cloned();
         extras.decision = next.filter(|_| self.random.gen_bool(0.3)).map(|real| {
             let changed = self.mutator.mutate(real.clone(), &mut self.retired, self.random);
             if self.random.gen_bool(0.5) { real } else { self.seal_decision(&changed) }
@@ -99,14 +99,14 @@ impl Hand<'_> {
         let request = self.random.gen_bool(0.1).then(|| self.request()).flatten();
         extras.requests.extend::<Option<Arc<Request>>>(request);
         if parent.ends_epoch() && self.random.gen_bool(0.5) {
-            let (shard, epoch) = (parent.shard(), parent.book().epoch);
+            let (shard, epoch) = (parent.shard(), parent.metadata().epoch);
             let reports =
                 Statement::delay(shard, epoch, 0)..=Statement::delay(shard, epoch, u32::MAX);
             let report = self.memory.votes.range(reports).choose(self.random).map(|one| *one.0);
             extras.reports.extend(report.and_then(|statement| self.certify(statement)));
         }
         if self.random.gen_bool(0.5) {
-            extras.reports.extend(self.votes_for_the_roll(parent));
+            extras.reports.extend(self.votes_for_the_active_set(parent));
         }
         extras
     }
@@ -154,7 +154,7 @@ impl Hand<'_> {
     }
 
     /// Votes of a recent height, with as few honest ones as a quorum takes.
-    fn votes_for_the_roll(&mut self, parent: &State) -> Option<Arc<Certificate>> {
+    fn votes_for_the_active_set(&mut self, parent: &State) -> Option<Arc<Certificate>> {
         let recent = self.memory.votes.keys().filter(|one| {
             one.at.shard == parent.shard() && matches!(one.kind, Kind::Yes(_) | Kind::Commit(_))
         });
@@ -176,7 +176,7 @@ impl Hand<'_> {
         let approved = justification.as_ref().and_then(|one| self.find_block(one.approves()?));
         let block = approved.or_else(|| self.block(at))?;
         let (root, outline_bytes, chunks) =
-            self.verifier.disperse(&block.outline(), self.committee(&at)?.size());
+            self.verifier.disperse(&block.compact_block(), self.committee(&at)?.size());
         let signature = Signature::ZERO;
         let digest =
             Digest { at, block: block.hash(), root, outline_bytes, justification, signature };

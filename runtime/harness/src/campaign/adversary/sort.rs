@@ -69,7 +69,7 @@ pub(super) struct Situation {
     pub lag: u64,
     pub later_round: bool,
     pub handover: bool,
-    pub two_seats: bool,
+    pub two_memberships: bool,
     pub downloading: bool,
     pub just_started: bool,
     /// Its ledger has seen a committee hand over whose batches it has not all credited.

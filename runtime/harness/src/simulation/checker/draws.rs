@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spchain_proto::weaken::{self, Hole};
+use spchain_proto::internal::guards;
 use spchain_proto::{
     Block, Committee, Decision, Epoch, Hash, Header, Kind, NodeId, Params, Signature, Slot, Table,
     cuckoo,
@@ -13,7 +13,7 @@ pub(super) struct Draws {
     /// By shard: the last header entered, and the seeds of the blocks so far by their slots.
     heads: BTreeMap<u32, (Header, BTreeMap<u64, Signature>)>,
     /// By shard.
-    rolls: BTreeMap<u32, Roll>,
+    active_sets: BTreeMap<u32, ActiveSet>,
     /// By epoch: the XOR of the seeds that count.
     seeds: BTreeMap<Epoch, [u8; 48]>,
     decisions: u64,
@@ -23,12 +23,12 @@ pub(super) struct Draws {
 
 /// Who has voted, by the blocks of the last window and of this one.
 #[derive(Default)]
-struct Roll {
+struct ActiveSet {
     sets: [BTreeSet<NodeId>; 2],
     members: Vec<NodeId>,
 }
 
-impl Roll {
+impl ActiveSet {
     /// Returns those who may lead the block's height.
     fn enter(&mut self, block: &Block, committee: &Committee) -> BTreeSet<NodeId> {
         let before = std::mem::replace(&mut self.members, committee.ids().to_vec());
@@ -46,16 +46,16 @@ impl Roll {
             .iter()
             .filter(|one| !matches!(one.statement.kind, Kind::Delay(_)));
         self.sets[1].extend(votes.flat_map(|votes| committee.signers(&votes.signers)));
-        let binds =
-            5 * self.sets[0].len() >= 3 * committee.size() || weaken::is_open(Hole::ShortRoll);
+        let binds = 5 * self.sets[0].len() >= 3 * committee.size()
+            || !guards().active_sets_need_most_members;
         if binds { self.sets[0].clone() } else { BTreeSet::new() }
     }
 }
 
 impl Draws {
     pub fn new(params: Params) -> Self {
-        let (heads, rolls, seeds, due) = Default::default();
-        Self { params, heads, rolls, seeds, decisions: 0, due }
+        let (heads, active_sets, seeds, due) = Default::default();
+        Self { params, heads, active_sets, seeds, decisions: 0, due }
     }
 
     /// Enters a shard's next decided block, and says what is wrong with its leader.
@@ -78,11 +78,12 @@ impl Draws {
         seeds.insert(header.slot.0, header.seed);
         self.heads.insert(header.shard.0, (header.clone(), std::mem::take(seeds)));
         let Some(committee) = committee else { return Ok(()) };
-        let mut roll = self.rolls.entry(header.shard.0).or_default().enter(block, committee);
+        let mut active_set =
+            self.active_sets.entry(header.shard.0).or_default().enter(block, committee);
         let round = header.slot.0.saturating_sub(parent.as_ref().map_or(0, |one| one.slot.0) + 1);
         let is_fixed = header.version == 2 && header.height.0 % 32 == 30 && round < 2;
         if round >= 2 || is_fixed || header.slot.0.is_multiple_of(16) {
-            roll.clear();
+            active_set.clear();
         }
         let elected = match parent {
             Some(parent)
@@ -94,9 +95,9 @@ impl Draws {
             }
             _ if is_fixed => {
                 let slot = Slot(header.height.0 + round);
-                elect(&Header { slot, ..header.clone() }, Signature::ZERO, committee, &roll)
+                elect(&Header { slot, ..header.clone() }, Signature::ZERO, committee, &active_set)
             }
-            _ => elect(header, seed, committee, &roll),
+            _ => elect(header, seed, committee, &active_set),
         };
         match elected == header.leader {
             true => Ok(()),
@@ -134,12 +135,12 @@ impl Draws {
 }
 
 /// The first word of the hash's stream that is not from the uneven end of the range, and that picks
-/// a member on the roll, if there is one.
+/// a member in the active set, if there is one.
 fn elect(
     header: &Header,
     seed: Signature,
     committee: &Committee,
-    roll: &BTreeSet<NodeId>,
+    active_set: &BTreeSet<NodeId>,
 ) -> NodeId {
     let (shard, slot) = (header.shard.0.to_be_bytes(), header.slot.0.to_be_bytes());
     let hash = Hash::of_bytes("leader", &[&header.chain.0, &shard, &seed.0, &slot]);
@@ -150,7 +151,7 @@ fn elect(
         stream.fill(&mut word);
         let member = committee.ids()[(u64::from_be_bytes(word) % size) as usize];
         if u64::from_be_bytes(word) < u64::MAX / size * size
-            && (roll.is_empty() || roll.contains(&member))
+            && (active_set.is_empty() || active_set.contains(&member))
         {
             return member;
         }

@@ -1,11 +1,11 @@
-//! Watches a run from outside, and keeps its own books.
+//! Watches a run from outside, and keeps its own model of the accounts.
 //!
 //! It uses the protocol's data types and none of its rules. For it a block is *decided* as soon as
 //! the commit votes that honest members have sent, with all Byzantine members' keys, make a
 //! majority: whether or not anybody has put that certificate together.
 
-mod books;
 mod draws;
+mod model;
 mod rivals;
 mod violation;
 mod votes;
@@ -15,8 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use books::{Books, Totals};
 use draws::Draws;
+use model::{Model, Totals};
 use rivals::Rivals;
 use rustc_hash::FxHashSet;
 use spchain_actors::Event;
@@ -34,7 +34,7 @@ use crate::summary::Majority;
 const KEPT_OF_EACH_KIND: u64 = 8;
 
 /// A shard after one of its blocks.
-struct Booked {
+struct Applied {
     hash: Hash,
     next_epoch: Epoch,
     totals: Totals,
@@ -42,10 +42,10 @@ struct Booked {
 
 struct Chain {
     decided: BTreeMap<Height, BTreeSet<Hash>>,
-    /// Blocks that somebody has stored, above those booked.
+    /// Blocks that somebody has stored, above those applied.
     candidates: BTreeMap<Hash, Arc<Block>>,
     /// By height, from the genesis.
-    booked: Vec<Booked>,
+    applied: Vec<Applied>,
     /// Nodes share a block's final form, so most reports of it need no second look.
     last_checked: Option<Arc<Final>>,
 }
@@ -55,7 +55,7 @@ pub(crate) struct Checker {
     tables: Vec<Arc<Table>>,
     signatures: Signatures,
     chains: Vec<Chain>,
-    books: Books,
+    model: Model,
     draws: Draws,
     counts: BTreeMap<Breach, u64>,
     violations: Vec<Violation>,
@@ -69,11 +69,11 @@ pub(crate) struct Checker {
 impl Checker {
     /// `roots` are the hashes of the shards' genesis headers.
     pub fn new(genesis: &Genesis, table: Arc<Table>, roots: impl Iterator<Item = Hash>) -> Self {
-        let books = Books::new(genesis);
+        let model = Model::new(genesis);
         let chain = |(shard, hash)| Chain {
             decided: BTreeMap::new(),
             candidates: BTreeMap::new(),
-            booked: vec![Booked { hash, next_epoch: Epoch(0), totals: books.totals(shard) }],
+            applied: vec![Applied { hash, next_epoch: Epoch(0), totals: model.totals(shard) }],
             last_checked: None,
         };
         Self {
@@ -81,7 +81,7 @@ impl Checker {
             tables: vec![table],
             signatures: Signatures::default(),
             chains: ShardId::all(genesis.shard_count()).zip(roots).map(chain).collect(),
-            books,
+            model,
             draws: Draws::new(genesis.params.clone()),
             counts: BTreeMap::new(),
             violations: Vec::new(),
@@ -118,7 +118,7 @@ impl Checker {
 
     /// The committee of the shard's next undecided block.
     pub fn committee(&self, shard: ShardId) -> &Arc<Committee> {
-        let epoch = self.chains[shard.index()].booked.last().map_or(0, |last| last.next_epoch.0);
+        let epoch = self.chains[shard.index()].applied.last().map_or(0, |last| last.next_epoch.0);
         &self.tables[(epoch as usize).min(self.tables.len() - 1)].committees()[shard.index()]
     }
 
@@ -192,9 +192,9 @@ impl Checker {
         let header = block.header();
         let Some(chain) = self.chains.get_mut(header.shard.index()) else { return };
         self.rivals.stored(block);
-        if header.height.0 >= chain.booked.len() as u64 {
+        if header.height.0 >= chain.applied.len() as u64 {
             chain.candidates.entry(block.hash()).or_insert_with(|| block.clone());
-            self.book(header.shard);
+            self.apply(header.shard);
         }
     }
 
@@ -290,20 +290,20 @@ impl Checker {
             }
             self.report(Breach::Fork, detail);
         }
-        self.book(shard);
+        self.apply(shard);
     }
 
     /// Enters the decided blocks that come next, as far as they are known.
-    fn book(&mut self, shard: ShardId) {
+    fn apply(&mut self, shard: ShardId) {
         loop {
             let chain = &mut self.chains[shard.index()];
             let (height, last) =
-                (Height(chain.booked.len() as u64), &chain.booked[chain.booked.len() - 1]);
+                (Height(chain.applied.len() as u64), &chain.applied[chain.applied.len() - 1]);
             let mut decided = chain.decided.get(&height).into_iter().flatten();
             let Some(block) = decided.find_map(|hash| chain.candidates.get(hash)).cloned() else {
                 return;
             };
-            let mut wrong = self.books.enter(&block);
+            let mut wrong = self.model.enter(&block);
             if block.header().parent != last.hash {
                 wrong
                     .push((Breach::Fork, "does not follow the block decided before it".to_owned()));
@@ -314,10 +314,10 @@ impl Checker {
                 self.draws.enter(&block, committee).err().map(|why| (Breach::BadBlock, why)),
             );
             let next_epoch = last.next_epoch.plus(block.header().epoch_end.is_some().into());
-            chain.booked.push(Booked {
+            chain.applied.push(Applied {
                 hash: block.hash(),
                 next_epoch,
-                totals: self.books.totals(shard),
+                totals: self.model.totals(shard),
             });
             chain.candidates.retain(|_, candidate| candidate.header().height > height);
             for (kind, what) in wrong {
@@ -351,7 +351,7 @@ impl Checker {
         {
             return Err(format!("a {} certificate that does not commit it", statement.kind.name()));
         }
-        let parent = self.chains[at.shard.index()].booked.get(at.height.0 as usize - 1);
+        let parent = self.chains[at.shard.index()].applied.get(at.height.0 as usize - 1);
         let current = parent.is_none_or(|parent| parent.next_epoch == at.epoch);
         let Some(committee) = self.committee_at(at).filter(|_| current) else {
             return Err(format!("the signatures of epoch {}, which is not its epoch", at.epoch));
@@ -370,13 +370,13 @@ impl Checker {
         }
     }
 
-    /// Compares an honest node's state with the books at its height. Returns its surplus of money.
+    /// Compares an honest node's state with the model at its height. Returns its surplus of money.
     pub fn check_state(&mut self, node: NodeId, state: &State) -> i128 {
         let (shard, height) = (state.shard(), state.height());
         let place = format!("node {node}'s ledger of shard {shard} at height {height}");
-        let booked = self.chains[shard.index()].booked.get(height.0 as usize);
+        let applied = self.chains[shard.index()].applied.get(height.0 as usize);
         let Some(expected) =
-            booked.filter(|booked| booked.hash == state.hash()).map(|one| one.totals)
+            applied.filter(|applied| applied.hash == state.hash()).map(|one| one.totals)
         else {
             self.report(Breach::Fork, format!("{place} is not on the decided chain"));
             return 0;
@@ -396,6 +396,6 @@ impl Checker {
 
     /// Money made or lost by the decided blocks, credits under way counted.
     pub fn supply_delta(&self) -> i128 {
-        self.books.supply_delta()
+        self.model.supply_delta()
     }
 }

@@ -13,7 +13,7 @@ pub enum Breach {
     /// A credit has no decided debit.
     FalseCredit,
     DoubleCredit,
-    /// An honest node's ledger differs from the checker's books.
+    /// An honest node's ledger differs from the checker's model.
     Supply,
     /// A decided block holds a transfer that cannot apply, or is not by its slot's leader.
     BadBlock,

@@ -8,10 +8,10 @@ use spchain_actors::Host;
 use spchain_proto::{Message, NodeId, Params, Work, wire};
 use spchain_runtime_core::sim::flight::kind_of;
 
-/// What one sender's messages may keep alive on one node: the chunks of a largest outline, and a
+/// What one sender's messages may keep alive on one node: the chunks of a largest compact block, and a
 /// megabyte of all else.
 const HELD_BYTES: usize = 6 << 20;
-/// Twelve digests and eight chunks for each of two seats, and as many tallies and certificates.
+/// Twelve digests and eight chunks for each of two memberships, and as many tallies and certificates.
 const HELD_MESSAGES: usize = 256;
 
 /// Says what is too much about the work of reading one message.

@@ -255,8 +255,8 @@ fn a_ledger_must_match_the_books_account_by_account() {
     let mut check = |change: fn(&mut [(spchain_proto::Address, Account)])| {
         let mut accounts: Vec<_> = ledger.state().accounts().collect();
         change(&mut accounts);
-        let (head, book) = (ledger.head().unwrap().clone(), ledger.state().book().clone());
-        let changed = Ledger::restore(head, book, accounts, [], []);
+        let (head, metadata) = (ledger.head().unwrap().clone(), ledger.state().metadata().clone());
+        let changed = Ledger::restore(head, metadata, accounts, [], []);
         (
             simulation.observer.checker.check_state(NodeId(0), changed.state()),
             simulation.violations().len(),

@@ -60,7 +60,7 @@ fn uniform(settings: &Settings) -> Simulation {
     Simulation::amended(settings, Shape::HostPerNode, None, amend).unwrap()
 }
 
-/// The heights before the first roll binds.
+/// The heights before the first active set binds.
 const FIRST_HEIGHTS: usize = 5;
 
 #[test]
@@ -104,8 +104,8 @@ fn grabbed(mut simulation: Simulation, share: &str, slots_run: usize) -> f64 {
 }
 
 #[test]
-fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers()
-{
+fn a_third_that_bends_the_active_set_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers()
+ {
     let share = grabbed(Simulation::new(&idle_shard(9)).unwrap(), "0.34", 2000);
     assert!((0.33..0.4).contains(&share), "{share}");
     let share = grabbed(uniform(&idle_shard(3)), "0.34", 3000);
@@ -113,7 +113,7 @@ fn a_third_that_bends_the_roll_and_the_seeds_leads_under_two_fifths_unless_the_d
 }
 
 #[test]
-fn a_roll_that_binds_however_short_lets_a_minority_lead_most_slots() {
+fn an_active_set_that_binds_however_short_lets_a_minority_lead_most_slots() {
     let shard = |seed| Simulation::new(&Settings { seed, ..idle_shard(7) }).unwrap();
     let most = || (1..=12).map(|seed| grabbed(shard(seed), "0.43", 100)).fold(0.0, f64::max);
     let (open, closed) = (weaken::open(Hole::ShortRoll, most), most());
@@ -209,7 +209,7 @@ fn a_leader_that_keeps_its_chunks_from_its_successor_does_not_cost_it_the_slot()
 }
 
 #[test]
-fn a_member_that_never_gets_chunks_stays_on_the_roll_by_its_commit_votes() {
+fn a_member_that_never_gets_chunks_stays_in_the_active_set_by_its_commit_votes() {
     let turns =
         starved_at(|_| true).into_iter().skip(20).filter(|slot| slot.0 == NodeId(4)).count();
     assert!(turns > 5, "{turns}");

@@ -134,8 +134,8 @@ fn a_backlog_from_many_shards_is_pulled_a_few_batches_at_a_time() {
     let largest = Rc::new(RefCell::new(0));
     let seen = largest.clone();
     simulation.script(move |passage| match passage.message {
-        spchain_proto::Message::Parcel(parcel) if parcel.destination == ShardId(1) => {
-            seen.replace_with(|most| parcel.batches.len().max(*most));
+        spchain_proto::Message::Parcel(cross_shard) if cross_shard.destination == ShardId(1) => {
+            seen.replace_with(|most| cross_shard.batches.len().max(*most));
             if passage.now < seconds(6) { Route::Lose } else { Route::Link }
         }
         _ => Route::Link,

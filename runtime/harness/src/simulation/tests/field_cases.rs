@@ -148,7 +148,7 @@ fn hotstuff_15_a_node_that_restarts_in_its_round_gives_no_second_yes() {
     let body = spchain_proto::Body { transfers: vec![transfer.clone()], ..Default::default() };
     let rules = spchain_proto::Rules { verifier: &verifier, tables: &Tables::new(&verifier) };
     let block = rules.seal(&parent, (slot, leader, seed), body).unwrap().block().clone();
-    let (root, outline_bytes, chunks) = verifier.disperse(&block.outline(), 5);
+    let (root, outline_bytes, chunks) = verifier.disperse(&block.compact_block(), 5);
     let (justification, signature) = (None, spchain_proto::Signature::ZERO);
     let digest = spchain_proto::Digest {
         at,
@@ -258,7 +258,7 @@ fn nearcore_10755_a_mover_killed_halfway_through_its_snapshot_reaches_the_right_
             .then_some(())
     };
     log.await_event(&mut simulation, seated);
-    // The checker compares each installed snapshot, and each last ledger, with its own books.
+    // The checker compares each installed snapshot, and each last ledger, with its own model of the accounts.
     assert_passed(&simulation.finish());
 }
 

@@ -54,7 +54,7 @@ fn a_panic_at_any_point_of_a_step_leaves_the_other_nodes_a_whole_ledger() {
         let mut settings = Settings { duration: seconds(4), ..Settings::new(6, 2, *seed) };
         (settings.processes, settings.params.epoch_blocks) = (2, 0);
         let mut simulation = shared(&settings);
-        simulation.world.fuse = Some((24, seconds(2)));
+        simulation.world.failpoint = Some((24, seconds(2)));
         let action = Action::Panic { actor: ActorName::ShardMember };
         simulation.inject(Fault { at: seconds(1), action, target: Target::All, lasts: None });
         let outcome = simulation.finish();

@@ -6,8 +6,8 @@ mod catch_up;
 use spchain_actors::Store;
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{
-    Batch, Block, Body, Certificate, Chunks, Digest, Epoch, Executed, Final, Hash, Kind, Ledger,
-    Params, Parcel, Part, Position, Round, Rules, Signature, Slot, Snapshot, Statement,
+    Batch, Block, Body, Certificate, Chunks, CrossShardMessage, Digest, Epoch, Executed, Final,
+    Hash, Kind, Ledger, Params, Part, Position, Round, Rules, Signature, Slot, Snapshot, Statement,
     VoteSignature, Votes,
 };
 
@@ -86,7 +86,7 @@ impl Forge {
             round: Round(0),
             parent: header.parent,
         };
-        let (root, outline_bytes, chunks) = self.0.disperse(&block.outline(), self.2.len());
+        let (root, outline_bytes, chunks) = self.0.disperse(&block.compact_block(), self.2.len());
         let digest = Digest {
             at,
             block: block.hash(),
@@ -293,11 +293,15 @@ fn a_gateway_relays_only_what_it_has_verified() {
     let (log, relayed) = (Log::of(&mut simulation), Rc::new(RefCell::new(Vec::new())));
     let ears = relayed.clone();
     simulation.script(move |passage| match passage.message {
-        Message::Parcel(parcel) if passage.sender.0 < 5 && parcel.destination == SHARD => {
-            ears.borrow_mut().push((parcel.headers.len(), parcel.batches.len()));
+        Message::Parcel(cross_shard)
+            if passage.sender.0 < 5 && cross_shard.destination == SHARD =>
+        {
+            ears.borrow_mut().push((cross_shard.headers.len(), cross_shard.batches.len()));
             Route::Link
         }
-        Message::Parcel(parcel) if parcel.headers.len() + parcel.batches.len() == 3 => {
+        Message::Parcel(cross_shard)
+            if cross_shard.headers.len() + cross_shard.batches.len() == 3 =>
+        {
             Route::After(Duration::ZERO)
         }
         Message::Parcel(_) => Route::Lose,
@@ -315,15 +319,15 @@ fn a_gateway_relays_only_what_it_has_verified() {
     });
     let mut wrong = Batch::clone(&batch);
     Arc::make_mut(&mut Arc::make_mut(&mut wrong.source).certificate).signature = Signature::ZERO;
-    let parcel = |relay, headers, batches| {
-        Message::Parcel(Arc::new(Parcel { destination: SHARD, relay, headers, batches }))
+    let cross_shard = |relay, headers, batches| {
+        Message::Parcel(Arc::new(CrossShardMessage { destination: SHARD, relay, headers, batches }))
     };
     for gateway in (0..5).map(NodeId) {
-        simulation.post(NodeId(9), gateway, parcel(false, Vec::new(), vec![batch.clone(); 3]));
+        simulation.post(NodeId(9), gateway, cross_shard(false, Vec::new(), vec![batch.clone(); 3]));
         simulation.post(
             NodeId(9),
             gateway,
-            parcel(true, vec![later.head.clone(); 2], vec![Arc::new(wrong.clone())]),
+            cross_shard(true, vec![later.head.clone(); 2], vec![Arc::new(wrong.clone())]),
         );
     }
     simulation.run_until(simulation.now() + millis(50));

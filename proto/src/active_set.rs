@@ -5,7 +5,7 @@
 
 use crate::election::leader_draws;
 use crate::format::Format;
-use crate::weaken::{self, Hole};
+use crate::guards::guards;
 use crate::{Committee, Header, Height, Kind, NodeId, Round, Signature, Signers, Slot, Statement};
 
 const WINDOW: u64 = 8;
@@ -13,19 +13,19 @@ const WINDOW: u64 = 8;
 const FROZEN: u64 = 2;
 /// A block may record the votes of one of so many heights before it.
 const VOTES_REACH: u64 = 3;
-/// With fewer on the roll, all members lead. More than half, so that those who write the roll can
+/// With fewer in the active set, all members lead. More than half, so that those who write the active set can
 /// never shut the honest majority out.
 const LEAST_PERCENT: usize = 60;
-/// The rounds of a height that draw from the roll. Later ones draw from all members.
-const ROLL_ROUNDS: u32 = 2;
-/// A coalition that leads a whole window knows its own seeds, and can write a roll that gives it the
-/// next one too. So at one height in so many, those rounds depend on no seed and no roll.
+/// The rounds of a height that draw from the active set. Later ones draw from all members.
+const ACTIVE_ROUNDS: u32 = 2;
+/// A coalition that leads a whole window knows its own seeds, and can write an active set that gives it the
+/// next one too. So at one height in so many, those rounds depend on no seed and no active set.
 const FIXED_EVERY: u64 = 4 * WINDOW;
 
 /// Members by their place in the committee of the block after `height`.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[doc(hidden)]
-pub struct Roll {
+pub struct ActiveSet {
     height: Height,
     /// Those who lead in the window of `height`.
     present: Signers,
@@ -37,9 +37,9 @@ fn window(height: Height) -> u64 {
     height.plus(FROZEN).0 / WINDOW
 }
 
-impl Roll {
+impl ActiveSet {
     pub fn of(header: &Header) -> Self {
-        let words = header.roll_words();
+        let words = header.active_set_words();
         let (present, heard) = words.split_at(words.len() / 2);
         let places = |words: &[u64]| {
             (0..words.len() * 64)
@@ -49,9 +49,10 @@ impl Roll {
         Self { height: header.height, present: places(present), heard: places(heard) }
     }
 
-    /// The fewest members with which a roll binds the draw.
+    /// The fewest members with which an active set binds the draw.
     pub fn least(members: usize) -> usize {
-        if weaken::is_open(Hole::ShortRoll) { 1 } else { (members * LEAST_PERCENT).div_ceil(100) }
+        let most = (members * LEAST_PERCENT).div_ceil(100);
+        if guards().active_sets_need_most_members { most } else { 1 }
     }
 
     /// Both sets in equally many words; none if both are empty.
@@ -70,14 +71,14 @@ impl Roll {
     /// its body and so can vote yes, but all can vote commit.
     pub fn may_record(parent: &Header, votes: &Statement) -> bool {
         let (height, at) = (parent.height.next(), votes.at);
-        Format(parent.version).keeps_a_roll()
+        Format(parent.version).keeps_an_active_set()
             && window(height) == window(height.plus(FROZEN))
             && matches!(votes.kind, Kind::Yes(_) | Kind::Commit(_))
             && at.height < height
             && at.height.plus(VOTES_REACH) >= height
     }
 
-    /// The roll of the next block, if it records these voters.
+    /// The active set of the next block, if it records these voters.
     pub fn next(&self, voters: Option<&Signers>) -> Self {
         let mut next = Self { height: self.height.next(), ..self.clone() };
         if window(next.height) != window(self.height) {
@@ -105,7 +106,7 @@ impl Roll {
 
 impl Header {
     /// The leader of a slot at one of the next two heights: the first member drawn that is on the
-    /// roll. So leaving a member off changes only the slots that it would have led. `older` is
+    /// active set. So leaving a member off changes only the slots that it would have led. `older` is
     /// as in [`Self::seed_for`].
     #[doc(hidden)]
     pub fn draw_leader(
@@ -114,27 +115,27 @@ impl Header {
         older: Signature,
         (height, round, slot): (Height, Round, Slot),
     ) -> NodeId {
-        let is_fixed = Format(self.version).keeps_a_roll()
+        let is_fixed = Format(self.version).keeps_an_active_set()
             && height.plus(FROZEN).0.is_multiple_of(FIXED_EVERY)
-            && !weaken::is_open(Hole::NoFixedLeaders);
-        if is_fixed && round.0 < ROLL_ROUNDS {
+            && guards().some_leaders_are_fixed;
+        if is_fixed && round.0 < ACTIVE_ROUNDS {
             return committee.elect(
                 self.chain,
                 &Signature::ZERO,
                 Slot(height.0).plus(round.0.into()),
             );
         }
-        let words = self.roll_words();
+        let words = self.active_set_words();
         let (present, heard) = words.split_at(words.len() / 2);
-        let roll = if window(height) == window(self.height) { present } else { heard };
+        let active_set = if window(height) == window(self.height) { present } else { heard };
         let is_on =
-            |place: &usize| roll.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
+            |place: &usize| active_set.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
         let (members, seed) = (committee.size(), self.seed_for(older, height, slot));
         let mut draws = leader_draws(self.chain, committee, &seed, slot);
         // Whoever could choose the leader of a term's last slot would choose the next term's seed.
-        let binds = round.0 < ROLL_ROUNDS
+        let binds = round.0 < ACTIVE_ROUNDS
             && !slot.0.is_multiple_of(Self::TERM_SLOTS)
-            && (0..members).filter(is_on).count() >= Roll::least(members);
+            && (0..members).filter(is_on).count() >= ActiveSet::least(members);
         loop {
             let place = draws.below(members);
             if !binds || is_on(&place) {

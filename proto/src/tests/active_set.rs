@@ -34,9 +34,9 @@ fn only_recent_and_genuine_votes_count_and_none_in_a_windows_last_blocks() {
 }
 
 #[test]
-fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
+fn an_active_set_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
     let members = world_at(2, 0).committee(0).size();
-    let least = Roll::least(members);
+    let least = ActiveSet::least(members);
     assert!(2 * least > members && least < members);
     for (voters, height, round, leaders) in [
         (least, 6, 0, least),
@@ -59,7 +59,7 @@ fn a_roll_binds_the_first_two_rounds_of_the_next_window_if_it_is_long_enough() {
 }
 
 /// Plays the draw for 250 members, of which the first 83 have led the first window.
-/// They write each roll so that they lead the next. Returns the first honest height.
+/// They write each active set so that they lead the next. Returns the first honest height.
 #[cfg(feature = "weaken")]
 fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> {
     let (world, allies) = (world_at(2, 0), 83);
@@ -74,7 +74,7 @@ fn first_honest_height_under_grinding(chain: Hash, heights: u64) -> Option<u64> 
             loop {
                 let mut head =
                     Header { chain, height: Height(first - 1), ..world.state(0).head().clone() };
-                head.add_roll(&Roll::default().next(Some(&voters)));
+                head.add_active_set(&ActiveSet::default().next(Some(&voters)));
                 let turn = (Height(height), Round(0), Slot(2 * height + 1));
                 let leader = head.draw_leader(&committee, Signature::ZERO, turn);
                 if leader.0 < allies {
@@ -108,7 +108,7 @@ fn a_term_has_the_seed_of_the_last_block_before_it_and_the_papers_draw_the_grand
                 world.extend(0, Body::default()).unwrap();
                 seeds.push(world.state(0).head().seed);
             }
-            assert_eq!(world.state(0).book().election_seed, seeds[block], "{version}, {slot}");
+            assert_eq!(world.state(0).metadata().election_seed, seeds[block], "{version}, {slot}");
         }
     }
 }

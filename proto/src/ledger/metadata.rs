@@ -4,11 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::require;
 use crate::{
-    Batch, BeaconBook, Epoch, Genesis, Hash, Header, Height, Invalid, Params, ShardId, Signature,
+    Batch, BeaconMetadata, Epoch, Genesis, Hash, Header, Height, Invalid, Params, ShardId,
+    Signature,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Book {
+pub struct Metadata {
     /// The epoch of the next block, its first height, and its Δ.
     pub epoch: Epoch,
     pub epoch_start: Height,
@@ -21,7 +22,7 @@ pub struct Book {
     pub recorded: Height,
     /// From taking in the next member table to the state block.
     pub handover: Option<Handover>,
-    pub beacon: Option<BeaconBook>,
+    pub beacon: Option<BeaconMetadata>,
 }
 
 /// The batch numbers between this shard and one other.
@@ -64,7 +65,7 @@ impl Link {
     }
 }
 
-impl Book {
+impl Metadata {
     pub(super) fn genesis(genesis: &Genesis, shard: ShardId) -> Self {
         let shards = genesis.shards.len();
         Self {
@@ -75,7 +76,7 @@ impl Book {
             links: vec![Link::default(); shards],
             recorded: Height(0),
             handover: None,
-            beacon: (shard == ShardId::BEACON).then(|| BeaconBook::new(shards)),
+            beacon: (shard == ShardId::BEACON).then(|| BeaconMetadata::new(shards)),
         }
     }
 

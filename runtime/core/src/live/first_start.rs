@@ -11,7 +11,7 @@ use super::limits;
 use crate::store::Ticket;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Debut {
+pub(super) enum FirstStart {
     Asking,
     /// The store replaces another, and this makes its nodes' amnesia durable.
     Marking(Ticket),
@@ -19,21 +19,21 @@ pub(super) enum Debut {
 }
 
 impl Engine {
-    pub(super) fn make_debut(&mut self) {
-        match self.debut {
-            Debut::Asking => {
+    pub(super) fn advance_first_start(&mut self) {
+        match self.first_start {
+            FirstStart::Asking => {
                 let answers = self.identity.answers();
                 if let Some(witness) = answers.witness {
                     let reason = "a peer knew this host with an earlier store";
                     tracing::error!(event = "votes_lost", peer = witness.0, reason);
                     self.amnesia = true;
-                    self.debut = Debut::Marking(self.mark_nodes());
+                    self.first_start = FirstStart::Marking(self.mark_nodes());
                 } else if self.has_heard_enough(&answers) {
-                    self.end_debut();
+                    self.end_first_start();
                 }
             }
-            Debut::Marking(ticket) if self.store.is_durable(ticket) => self.end_debut(),
-            Debut::Marking(_) | Debut::Over => {}
+            FirstStart::Marking(ticket) if self.store.is_durable(ticket) => self.end_first_start(),
+            FirstStart::Marking(_) | FirstStart::Over => {}
         }
     }
 
@@ -62,9 +62,9 @@ impl Engine {
         self.store.commit()
     }
 
-    fn end_debut(&mut self) {
+    fn end_first_start(&mut self) {
         match self.identity.settle() {
-            Ok(()) => self.debut = Debut::Over,
+            Ok(()) => self.first_start = FirstStart::Over,
             Err(error) if self.reporter.allows("disk_failed").is_some() => {
                 tracing::error!(event = "disk_failed", error = format!("identity.json: {error}"));
             }

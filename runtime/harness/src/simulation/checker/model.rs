@@ -8,7 +8,7 @@ use spchain_proto::{Address, Block, Genesis, Hash, Receipt, ShardId, ShortId, Tr
 use super::Breach;
 
 /// Stands for all accounts of one shard, whatever their order, so that a ledger can be compared
-/// with the books at any past height.
+/// with the model at any past height.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Totals {
     pub balance: u128,
@@ -33,7 +33,7 @@ impl Totals {
     }
 }
 
-pub(super) struct Books {
+pub(super) struct Model {
     supply: u128,
     /// Balance and next nonce.
     accounts: FxHashMap<Address, (u128, u64)>,
@@ -43,16 +43,16 @@ pub(super) struct Books {
     credited: FxHashSet<ShortId>,
 }
 
-impl Books {
+impl Model {
     pub fn new(genesis: &Genesis) -> Self {
         let (accounts, under_way, credited) = Default::default();
         let totals = vec![Totals::default(); genesis.shards.len()];
-        let mut books = Self { supply: 0, accounts, totals, under_way, credited };
+        let mut model = Self { supply: 0, accounts, totals, under_way, credited };
         for account in &genesis.accounts {
-            books.supply += account.balance;
-            books.credit(account.address, account.balance);
+            model.supply += account.balance;
+            model.credit(account.address, account.balance);
         }
-        books
+        model
     }
 
     pub fn totals(&self, shard: ShardId) -> Totals {
@@ -66,7 +66,7 @@ impl Books {
         held.chain(under_way).fold(0, u128::wrapping_add).wrapping_sub(self.supply) as i128
     }
 
-    /// Books a block as its shard does, right or wrong, and says what is wrong with it.
+    /// Applies a block as its shard does, right or wrong, and says what is wrong with it.
     pub fn enter(&mut self, block: &Block) -> Vec<(Breach, String)> {
         let (shard, body) = (block.header().shard, block.body());
         let mut wrong = Vec::new();

@@ -1,0 +1,40 @@
+//! The rules that a test cannot remove from outside, because they lie inside a check.
+//!
+//! This is the one place that reads [`weaken`] for them. In a shipped binary all are constants.
+
+use crate::weaken::{self, Hole, Weakness};
+
+#[non_exhaustive]
+pub struct Guards {
+    /// A yes certificate makes no block final.
+    pub only_commits_decide: bool,
+    /// Nor does it prove a header to another shard, or to a node that syncs.
+    pub only_commits_prove: bool,
+    /// A retired committee's batch counts only if a trusted header pins it.
+    pub retired_batches_need_pins: bool,
+    /// A snapshot, and each header in it, rests on a committee that has not handed over.
+    pub snapshots_need_trusted_keys: bool,
+    /// An early certificate is verified and kept, and no peer's claims steer a sync for long.
+    pub laggards_resist_floods: bool,
+    /// Delay reports whose keys add up to zero are aggregated in two parts.
+    pub cancelling_keys_are_split: bool,
+    /// An active set binds the draw only if it holds most members.
+    pub active_sets_need_most_members: bool,
+    /// Some leaders depend on no seed and no active set.
+    pub some_leaders_are_fixed: bool,
+}
+
+#[inline]
+pub fn guards() -> Guards {
+    let (kept, closed) = (|rule| !weaken::is(rule), |hole| !weaken::is_open(hole));
+    Guards {
+        only_commits_decide: kept(Weakness::CommitOnMajority),
+        only_commits_prove: kept(Weakness::YesIsProof),
+        retired_batches_need_pins: closed(Hole::RetiredBatch),
+        snapshots_need_trusted_keys: closed(Hole::UnaskedSnapshot),
+        laggards_resist_floods: closed(Hole::EvictedCertificates),
+        cancelling_keys_are_split: closed(Hole::CancellingKeys),
+        active_sets_need_most_members: closed(Hole::ShortRoll),
+        some_leaders_are_fixed: closed(Hole::NoFixedLeaders),
+    }
+}
