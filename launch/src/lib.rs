@@ -37,14 +37,14 @@ mod web;
 
 use std::process::ExitCode;
 
+#[doc(hidden)]
+pub use spchain_traces::survey_trace_bytes;
 pub use {spchain_actors as actors, spchain_proto as proto, spchain_runtime as runtime};
 
 pub use audit::AuditReport;
 pub use error::Error;
 pub use light::LightClient;
 pub use local::{Cluster, ClusterBuilder, Event};
-#[doc(hidden)]
-pub use trace::survey_trace_bytes;
 
 /// Runs the `cluster` command line as this process, whose logger and signals it takes over.
 pub fn main() -> ExitCode {

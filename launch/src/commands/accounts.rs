@@ -29,7 +29,7 @@ impl FromStr for AccountName {
                 index.map(Self::Test).ok_or(format!("the test accounts are {tests}"))
             }
             Some(("trace", address)) => {
-                let named = |_| Address(crate::trace::address_of_name(address));
+                let named = |_| Address(spchain_traces::address_of_name(address));
                 Ok(Self::Trace(address.parse().unwrap_or_else(named)))
             }
             _ => text.parse().map(Self::Address).map_err(|_| {

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use spchain_traces::{Began, Paths, Reading};
 
 use super::places::Regions;
 use super::{Config, Settings};
 use crate::folder::RunFolder;
 use crate::input::{self, escape_controls, excerpt, nearest};
-use crate::trace::{Began, Paths, Reading};
 
 const DEFAULT_FILE: &str = "cluster.toml";
 /// What a resumed run may be given anew.

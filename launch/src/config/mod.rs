@@ -21,6 +21,7 @@ use spchain_runtime::load::{Pattern, RateShape};
 use spchain_runtime::scenario::Schedule;
 use spchain_runtime::topology::Topology;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
+use spchain_traces::{Began, Paths, Reading};
 
 pub(crate) use defaults::LEDGER_MEMORY_MB;
 pub(crate) use flags::RunFlags;
@@ -28,8 +29,6 @@ pub(crate) use layers::Layers;
 pub(crate) use settings::Settings;
 pub(crate) use spchain_runtime::load::Rate;
 pub(crate) use values::{Funding, Length, LogLevel};
-
-use crate::trace::{Began, Paths, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {

@@ -9,11 +9,11 @@ use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
+use spchain_traces::{Paths, Reading, Unit};
 
 use super::places::{Classes, Regions};
 use super::{Funding, Length, LogLevel, Rate};
 use crate::deploy::Machine;
-use crate::trace::{Paths, Reading, Unit};
 
 /// A field of [`Params`] that has no key here is a compile error.
 macro_rules! settings {

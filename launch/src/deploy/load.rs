@@ -175,10 +175,10 @@ fn config(args: &LoadArgs, operator: &Operator) -> Result<Config> {
     let LoadArgs { duration, rate, drain, seed, .. } = *args;
     let mut kept = operator.record.settings.clone();
     kept.trace = kept.trace.map(|_| args.dir.join(operator::TRACE).into());
-    let (trace, scenario) = (crate::trace::Paths::new(args.trace.clone()), args.scenario.clone());
+    let (trace, scenario) = (spchain_traces::Paths::new(args.trace.clone()), args.scenario.clone());
     let flags = Settings { duration, rate, drain, seed, trace, scenario, ..Settings::default() };
     let mut config = Layers::flags_over(kept, flags)?.resolve(super::MODE)?;
-    config.began = crate::trace::Began::earlier(operator.record.trace_digest);
+    config.began = spchain_traces::Began::earlier(operator.record.trace_digest);
     if let Some(fault) = config.scenario.faults.iter().find(|it| it.action == Action::Damage) {
         bail!("--scenario: cannot {fault}: only a local run can damage a host's files");
     }

@@ -19,6 +19,7 @@ use clap::ValueHint;
 use serde_json::json;
 use spchain_proto::HostId;
 use spchain_runtime::units::HumanDuration;
+use spchain_traces::{Paths, Reading};
 
 use engines::Engines;
 use names::{Image, Name};
@@ -31,7 +32,6 @@ use crate::config::{Layers, Mode, Settings};
 use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
 pub(crate) use crate::input::machine::Machine;
 use crate::output::say;
-use crate::trace::{Paths, Reading};
 
 /// Defaults count on a core for each host, whatever the machine that deploys has.
 const MODE: Mode = Mode::Live { cores: u32::MAX };

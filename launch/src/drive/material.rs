@@ -7,11 +7,12 @@ use spchain_proto::{Hash, Scheme};
 use spchain_runtime::load::{LoadConfig, Pattern, Source, TraceRow, Workload};
 use spchain_runtime::testnet::{Accounts, Seeds};
 use spchain_runtime::timeline::Timeline;
+use spchain_traces::{Row, Trace};
 
 use crate::config::{Config, Length, Rate};
 use crate::folder::{LABELS, NAMES, RunFolder, json_bytes};
 use crate::output;
-use crate::trace::{Row, Trace};
+use crate::trace::show_progress;
 
 pub(crate) struct Material {
     trace: Option<Trace>,
@@ -24,7 +25,8 @@ impl Material {
         let Some(path) = &config.trace else {
             return Ok(Self { trace: None, source: Source::Synthetic });
         };
-        let trace = Trace::open_as(config.began, path, config.shards, &config.reading)?;
+        let trace =
+            Trace::open_as(config.began, path, config.shards, &config.reading, &show_progress)?;
         let rows = trace.rows()?.map(|row| match row {
             Ok(Row { from, to, amount }) => Ok(TraceRow { from, to, amount }),
             Err(error) => Err(format!("{error:#}")),

@@ -1,60 +1,14 @@
-//! The one place where users' files are opened and decoded.
+//! Users' TOML files: settings, scenarios, regions and machines.
 
-mod archive;
 pub(crate) mod machine;
 mod regions;
 mod scenario;
 #[cfg(test)]
-pub(crate) mod tests;
-mod text;
+mod tests;
 mod toml_file;
 
-use std::fs::File;
-use std::io::{Cursor, Read};
-use std::path::Path;
+pub(crate) use spchain_traces::input::{escape_controls, excerpt, open};
 
-use anyhow::{Context, Result, ensure};
-
-pub(crate) use archive::{check_growth, data_member};
 pub(crate) use regions::load_regions;
 pub(crate) use scenario::load_scenario_for;
-pub(crate) use text::{decode, escape_controls, excerpt};
 pub(crate) use toml_file::{load_toml, nearest};
-
-/// Text with `\n` line ends and no byte-order mark. It is UTF-8 unless the file is in a legacy code
-/// page, which shows only when its bytes come by: pass the pieces that matter through [`decode`].
-pub(crate) type Stream = Box<dyn Read + Send>;
-
-/// Opens a text file, which may be compressed. Errors leave it to the caller to name the file.
-pub(crate) fn open(path: &Path) -> Result<Stream> {
-    let file = File::open(path).context("cannot open the file")?;
-    ensure!(!file.metadata()?.is_dir(), "this is a folder, not a file");
-    text::normalise(archive::unpack(file)?)
-}
-
-/// Like [`open`], for the content of a file.
-pub(crate) fn open_bytes(bytes: &[u8]) -> Result<Stream> {
-    text::normalise(archive::unpack(Cursor::new(bytes.to_vec()))?)
-}
-
-/// Whether a file in a folder or an archive is no data, by its name: a note, a hidden file, a lock
-/// file, a checksum or the marker of a data pipeline.
-pub(crate) fn is_aside(name: &str) -> bool {
-    let starts = [".", "_", "~$", "readme", "license", "licence", "thumbs.db", "desktop.ini"];
-    let name = name.to_lowercase();
-    starts.iter().any(|start| name.starts_with(start)) || is_checksum(&name)
-}
-
-pub(crate) fn is_checksum(name: &str) -> bool {
-    let ends =
-        [".crc", ".md5", ".sha1", ".sha256", ".sha512", "md5sums", "sha256sums", "checksums"];
-    let name = name.to_lowercase();
-    ends.iter().any(|end| name.trim_end_matches(".txt").ends_with(end))
-}
-
-/// Up to `limit` bytes from the start of `reader`, fewer only if it ends.
-pub(crate) fn read_head(reader: &mut impl Read, limit: u64) -> Result<Vec<u8>> {
-    let mut head = Vec::new();
-    reader.take(limit).read_to_end(&mut head).context("cannot read the file")?;
-    Ok(head)
-}

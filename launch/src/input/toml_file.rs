@@ -5,10 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
+use spchain_traces::input::{decode, escape_controls, excerpt, open, read_head};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
-
-use super::{decode, escape_controls, excerpt, open, read_head};
 
 /// Room for a day of chaos many times over; anything larger is some other file.
 const LARGEST_BYTES: u64 = 16 << 20;

@@ -2,7 +2,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok((transfers, _)) = spchain::survey_trace_bytes(bytes) {
+    if let Ok((transfers, _)) = spchain_traces::survey_trace_bytes(bytes) {
         assert!(transfers > 0);
     }
 });
