@@ -9,6 +9,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use spchain_runtime_core::durable;
 
 pub(super) const EXTENSION: &str = "digest";
 
@@ -53,18 +54,17 @@ pub(super) fn record(file: &Path, hash: blake3::Hash) -> Result<()> {
 }
 
 pub(crate) fn remove_digest(file: &Path) -> io::Result<()> {
-    unless_absent(fs::remove_file(path_of(file)))
+    durable::remove(&path_of(file))
 }
 
 /// Renames a file, and its digest with it.
 pub(super) fn rename(from: &Path, to: &Path) -> io::Result<()> {
     remove_digest(to)?;
     fs::rename(from, to)?;
-    unless_absent(fs::rename(path_of(from), path_of(to)))
-}
-
-fn unless_absent(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    match fs::rename(path_of(from), path_of(to)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
 }
 
 /// A file that cannot be read is left to its reader, who has the cause.

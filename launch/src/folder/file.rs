@@ -1,14 +1,15 @@
 //! Single files, written so that no reader sees half of one.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use spchain_proto::Genesis;
+use spchain_runtime_core::durable;
 
 use super::{Damage, check, digest};
 
@@ -21,7 +22,7 @@ pub(crate) enum Access {
 
 /// Replaces the file in one step, durably. One that has these bytes already is left alone.
 pub(crate) fn write(path: &Path, bytes: &[u8], access: Access) -> Result<()> {
-    let mode = if access == Access::Secret { 0o600 } else { 0o666 };
+    let mode = if access == Access::Secret { 0o600 } else { durable::SHARED };
     let is_alike = |old: fs::Metadata| {
         old.is_file() && old.len() == bytes.len() as u64 && old.mode() & 0o777 & !mode == 0
     };
@@ -40,20 +41,14 @@ pub(crate) fn write_with_digest(path: &Path, bytes: &[u8], access: Access) -> Re
 /// Like [`write()`], from another file.
 pub(crate) fn copy(source: &Path, path: &Path) -> Result<()> {
     File::open(source)
-        .and_then(|mut source| publish(path, 0o666, &mut source))
+        .and_then(|mut source| publish(path, durable::SHARED, &mut source))
         .with_context(|| format!("cannot copy {} to {}", source.display(), path.display()))
 }
 
 fn publish(path: &Path, mode: u32, content: &mut impl Read) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    // A draft left by a crash may have another mode.
-    let _ = fs::remove_file(&draft);
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&draft)?;
-    (io::copy(content, &mut file).and_then(|_| file.sync_data()))
-        .and_then(|()| digest::remove_digest(path))
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    File::open(path.parent().filter(|parent| *parent != "").unwrap_or(Path::new(".")))?.sync_all()
+    let fill =
+        |mut draft: &File| io::copy(content, &mut draft).and_then(|_| digest::remove_digest(path));
+    durable::replace(path, mode, fill).map(drop)
 }
 
 pub(crate) fn json_bytes(value: &impl Serialize) -> Vec<u8> {

@@ -7,6 +7,7 @@
 
 pub mod anchor;
 pub mod api;
+pub mod durable;
 pub mod fault;
 pub mod host;
 pub mod live;

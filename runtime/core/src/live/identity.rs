@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -14,6 +14,7 @@ use std::sync::Mutex;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Hash, HostId};
 
+use crate::durable;
 use crate::locking::lock;
 use crate::net::{Card, Registry};
 
@@ -73,16 +74,19 @@ impl Identity {
     /// Call it before the store is made.
     pub fn open(folder: &Path, seed: &[u8; 32], chain: Hash) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
-        let (damage, (mut cards, _)) = (damaged_files(folder), read_cards(folder));
+        let (found, (mut cards, bad_cards)) = (read_own(folder), read_cards(folder));
+        let damage = name_damage(folder, found, bad_cards);
         let (path, old) = (folder.join(PEERS_FILE), fs::read(folder.join(OLD_PEERS_FILE)));
         let entries = old.as_deref().unwrap_or_default().as_chunks::<32>().0.as_chunks::<2>().0;
         cards.extend(entries.iter().map(|[key, card]| (*key, *card)));
         if old.is_ok() || !damage.is_empty() {
-            replace(&path, &Vec::from_iter(cards.iter().flat_map(|(key, card)| entry(key, card))))?;
+            durable::write(
+                &path,
+                &Vec::from_iter(cards.iter().flat_map(|(key, card)| entry(key, card))),
+            )?;
             old.map_or(Ok(()), |_| fs::remove_file(folder.join(OLD_PEERS_FILE)))?;
         }
         let file = File::options().write(true).create(true).truncate(false).open(path)?;
-        let found = read_own(folder);
         let new = || Own { store: rand::random(), settled: false, checksum: None };
         let own = found.filter(|own| own.checksum.is_some());
         let own = own.map_or_else(|| write_own(folder, found.unwrap_or_else(new)), Ok)?;
@@ -168,9 +172,13 @@ impl Registry for Identity {
 
 /// Those of the files beside a host's store that fail their checksums, each with the reason.
 pub fn damaged_files(folder: &Path) -> Vec<(&'static str, String)> {
-    let is_own_bad = folder.join(OWN_FILE).exists() && read_own(folder).is_none();
+    name_damage(folder, read_own(folder), read_cards(folder).1)
+}
+
+fn name_damage(folder: &Path, own: Option<Own>, bad_cards: usize) -> Vec<(&'static str, String)> {
+    let is_own_bad = own.is_none() && folder.join(OWN_FILE).exists();
     let own = is_own_bad.then(|| (OWN_FILE, "it fails its checksum".to_owned()));
-    let bad = Some(read_cards(folder).1).filter(|count| *count > 0);
+    let bad = Some(bad_cards).filter(|count| *count > 0);
     let peers = bad.map(|count| (PEERS_FILE, format!("{count} of its cards fail their checksums")));
     own.into_iter().chain(peers).collect()
 }
@@ -203,20 +211,13 @@ fn read_own(folder: &Path) -> Option<Own> {
 
 fn write_own(folder: &Path, own: Own) -> io::Result<Own> {
     let own = own.summed();
-    replace(&folder.join(OWN_FILE), &serde_json::to_vec(&own)?).map(|()| own)
-}
-
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(bytes)?;
-    file.sync_data()?;
-    fs::rename(draft, path)?;
-    File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+    durable::write(&folder.join(OWN_FILE), &serde_json::to_vec(&own)?).map(|()| own)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
 
     fn open(folder: &Path, seed: u8) -> Identity {

@@ -1,8 +1,7 @@
 //! Starting a host's threads, and waiting for them to end.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,6 +15,7 @@ use tokio::sync::Notify;
 
 use super::assemble::Parts;
 use super::{Bundle, HostHandle, Options, RunError, limits, watchdog};
+use crate::durable;
 use crate::host::Cast;
 use crate::net::{self, NetError};
 use crate::store::StoreError;
@@ -73,11 +73,7 @@ impl Started {
     pub const FILE: &str = "started.json";
 
     pub(super) fn write(&self, path: &Path) -> io::Result<()> {
-        let draft = path.with_extension("new");
-        let mut file = fs::File::create(&draft)?;
-        file.write_all(&serde_json::to_vec(self)?)?;
-        file.sync_data()?;
-        fs::rename(draft, path)
+        durable::write(path, &serde_json::to_vec(self)?)
     }
 }
 

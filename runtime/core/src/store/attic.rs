@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{At, Damage, Result};
 use super::folder::{Folder, bytes_under, numbered};
-use super::journal::{create_folder, folder_of, sync_folder_of};
+use crate::durable::{create_folder, folder_of, sync_folder_of};
 
 const RECOVERIES_KEPT: usize = 3;
 const FINDINGS_FILE: &str = "found.json";

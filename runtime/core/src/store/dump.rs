@@ -18,9 +18,10 @@ use super::catalog::ShardFiles;
 use super::error::{At, Result, damaged};
 use super::folder::{Folder, Kind, entries};
 use super::inventory::Inventory;
-use super::journal::{DiskSwitch, folder_of};
+use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
 use super::{STORE_FORMAT, StoreError, StoreReader, votes};
+use crate::durable::folder_of;
 
 const DUMP_FORMAT: u32 = 1;
 const FORMAT_WITHOUT_APPENDIX: u32 = 2;

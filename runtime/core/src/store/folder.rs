@@ -12,9 +12,10 @@ use serde::Deserialize;
 use spchain_proto::{Hash, Height, ShardId};
 
 use super::error::{At, Result, damaged};
-use super::journal::{DiskSwitch, create_folder, folder_of, sync_folder_of};
+use super::journal::DiskSwitch;
 use super::{STORE_FORMAT, StoreError};
 use crate::anchor::Lock;
+use crate::durable::{self, create_folder, folder_of, sync_folder_of};
 
 pub(super) const FORMAT_FILE: &str = "format.json";
 const HEIGHT_DIGITS: usize = 12;
@@ -157,21 +158,14 @@ impl Folder {
 
     /// Makes a file whose name never leads to less than all of `bytes`.
     pub fn publish(&self, path: &Path, bytes: &[u8]) -> Result<File> {
-        let (draft, parent) = (path.with_added_extension("new"), folder_of(path));
-        let publish = || {
-            create_folder(parent)?;
-            let file = File::create(&draft)?;
-            self.switch.write_durably(&file, bytes, 0)?;
-            fs::rename(&draft, path)?;
-            sync_folder_of(path).map(|()| file)
-        };
         self.count_syncs(2);
-        publish().inspect_err(|_| drop(fs::remove_file(&draft))).at(path)
+        create_folder(folder_of(path)).at(path)?;
+        durable::replace(path, durable::SHARED, |draft| self.switch.write(draft, bytes, 0)).at(path)
     }
 
     /// Removes what a crash left of files that were being published.
     pub fn remove_drafts(&self, shard: ShardId) {
-        let _ = remove_by_extension(&self.shard(shard), "new");
+        let _ = remove_by_extension(&self.shard(shard), durable::DRAFT_EXTENSION);
     }
 
     /// Sets a shard's mark of this kind. It needs no room for data, since pruning may be what a full
@@ -250,8 +244,5 @@ pub(super) fn remove_by_extension(folder: &Path, extension: &str) -> Result<()> 
 
 /// It is no error if the file is gone already.
 pub(super) fn remove(path: &Path) -> Result<()> {
-    match fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        other => other.at(path),
-    }
+    durable::remove(path).at(path)
 }

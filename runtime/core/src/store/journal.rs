@@ -23,6 +23,8 @@ use bytes::Bytes;
 pub use fault::{DiskFault, DiskSwitch};
 use format::Unreadable;
 
+use crate::durable::{self, create_folder, draft_of, folder_of, sync_folder_of};
+
 /// The file is rewritten once it is this many times its live records, and past the floor. Each byte is then written
 /// about 4/3 times, and opening reads little.
 const COMPACT_AT_MULTIPLE: u64 = 4;
@@ -101,7 +103,7 @@ impl Journal {
                 .map_err(disk)?;
         }
         // Left by a compaction that was interrupted.
-        let _ = fs::remove_file(draft_path(&path));
+        let _ = fs::remove_file(draft_of(&path));
         let mut journal = Journal {
             path,
             file,
@@ -202,7 +204,7 @@ impl Journal {
 
     fn compact(&mut self) -> io::Result<()> {
         let image = format::image(&self.values);
-        let draft = Locked::open(&draft_path(&self.path), true)?;
+        let draft = Locked::open(&draft_of(&self.path), true)?;
         draft.publish(&image, &self.path, &self.switch)?;
         (self.file, self.length) = (draft, image.len() as u64);
         self.compact_floor_bytes = COMPACT_FLOOR_BYTES;
@@ -234,7 +236,7 @@ pub(super) fn spared(path: &Path) -> Option<Values> {
 
 /// Replaces a journal that is not open, in one step.
 pub(super) fn replace(path: &Path, values: &Values, switch: &DiskSwitch) -> io::Result<()> {
-    Locked::open(&draft_path(path), true)?.publish(&format::image(values), path, switch)?;
+    Locked::open(&draft_of(path), true)?.publish(&format::image(values), path, switch)?;
     sync_folder_of(path)
 }
 
@@ -263,11 +265,9 @@ impl Locked {
 
     /// Fills this draft and gives it the journal's name, so that the name never leads to half a file.
     fn publish(&self, image: &[u8], path: &Path, switch: &DiskSwitch) -> io::Result<()> {
-        let draft = draft_path(path);
-        (self.0.set_len(0))
-            .and_then(|()| switch.write_durably(&self.0, image, 0))
-            .and_then(|()| fs::rename(&draft, path))
-            .inspect_err(|_| drop(fs::remove_file(&draft)))
+        durable::publish(&self.0, path, |draft| {
+            draft.set_len(0).and_then(|()| switch.write(draft, image, 0))
+        })
     }
 }
 
@@ -283,32 +283,10 @@ fn create_if_missing(path: &Path, switch: &DiskSwitch) -> io::Result<bool> {
         return Ok(false);
     }
     create_folder(folder_of(path))?;
-    let draft = Locked::open(&draft_path(path), true)?;
+    let draft = Locked::open(&draft_of(path), true)?;
     if path.try_exists()? {
         return Ok(false);
     }
     draft.publish(&format::image(&BTreeMap::new()), path, switch)?;
     Ok(true)
-}
-
-/// Like `create_dir_all`, but each new folder survives a power cut.
-pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
-    if folder.try_exists()? {
-        return Ok(());
-    }
-    create_folder(folder_of(folder))?;
-    fs::create_dir_all(folder)?;
-    sync_folder_of(folder)
-}
-
-fn draft_path(path: &Path) -> PathBuf {
-    path.with_added_extension("new")
-}
-
-pub(super) fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-pub(super) fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(folder_of(path))?.sync_all()
 }

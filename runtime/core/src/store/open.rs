@@ -13,7 +13,7 @@ use super::error::{At, Damage, Result};
 use super::folder::{self, Folder, Kind};
 use super::fresh::Fresh;
 use super::ids::{self, Ids};
-use super::journal::{DiskSwitch, create_folder};
+use super::journal::DiskSwitch;
 use super::ledgers::Ledgers;
 use super::log::{self, Log};
 use super::shelf::Overflow;
@@ -23,6 +23,7 @@ use super::votes::Votes;
 use super::writer::Writer;
 use super::{STORE_FORMAT, salvage, segment};
 use crate::anchor::Lock;
+use crate::durable::create_folder;
 
 /// A killed process holds its lock until the system has taken it down.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);

@@ -39,10 +39,14 @@ impl DiskSwitch {
         bytes: &[u8],
         offset: u64,
     ) -> io::Result<()> {
+        self.write(file, bytes, offset).and_then(|()| file.sync_data())
+    }
+
+    /// For a write that is synced next. It gives the error of either.
+    pub(in crate::store) fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
         let fault = self.check();
         let full = fault.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
         file.write_all_at(if full { &bytes[..bytes.len() / 2] } else { bytes }, offset)?;
-        fault?;
-        file.sync_data()
+        fault
     }
 }

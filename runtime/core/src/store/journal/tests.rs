@@ -161,20 +161,20 @@ fn compaction_bounds_the_file_and_its_failure_loses_nothing() {
         sizes.max().unwrap()
     };
     assert!(largest_after(20) <= COMPACT_FLOOR_BYTES);
-    fs::create_dir(draft_path(&path)).unwrap();
+    fs::create_dir(draft_of(&path)).unwrap();
     assert!(largest_after(10) > COMPACT_FLOOR_BYTES);
-    fs::remove_dir(draft_path(&path)).unwrap();
+    fs::remove_dir(draft_of(&path)).unwrap();
     largest_after(10);
     assert!(largest_after(10) <= COMPACT_FLOOR_BYTES);
     assert!(matches!(open(&path), Err(JournalError::InUse { .. })));
     drop(journal);
 
-    fs::write(draft_path(&path), "half a compaction").unwrap();
+    fs::write(draft_of(&path), "half a compaction").unwrap();
     assert!(
         open(&path).unwrap().values
             == BTreeMap::from([(0, "kept".into()), (1, vec![9; 500_000].into())])
     );
-    assert!(!draft_path(&path).exists());
+    assert!(!draft_of(&path).exists());
 }
 
 /// The test runs itself again as the writer, which prints each count once it is acknowledged.
