@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A crate outside the checkout, with a dev-dependency on us by a git URL and an allocator of its own,
-# must run every example. Each `rust` block of the library's page must be a part of one of them.
+# must run every example, and build those of the last release. Each `rust` block of the library's page
+# must be a part of an example, and neither may use a path that is hidden.
 set -euo pipefail
 
 python3 - docs/library.md launch/examples/*.rs <<'PYTHON'
@@ -16,6 +17,10 @@ for block in blocks:
     words = " ".join(block.split())
     assert any(words in example for example in examples), f"no example has this:\n{block}"
 PYTHON
+if grep -rnE 'spchain::(\{[^;]*)?\b(proto|actors|runtime)::' docs/library.md launch/examples; then
+    echo "these paths are hidden; use the library's face" >&2
+    exit 1
+fi
 
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}
 work=$(mktemp -d)
@@ -37,6 +42,9 @@ for example in launch/examples/*.rs; do
 static ALLOCATOR: std::alloc::System = std::alloc::System;
 RUST
 done
+for example in .ci/released/examples/*.rs; do
+    cp "$example" "$work/user/examples/released_${example##*/}"
+done
 # With the workspace's versions, features and profile, only our own crates are built again.
 cp Cargo.lock "$work/user"
 cat >"$work/user/Cargo.toml" <<TOML
@@ -55,16 +63,14 @@ $(sed -n '/^\[profile\.dev\]$/,/^$/p' Cargo.toml)
 
 [profile.dev.package]
 user.opt-level = 0
-spchain.opt-level = 0
-spchain-runtime-core.opt-level = 0
-spchain-harness.opt-level = 0
-spchain-actors.opt-level = 0
-spchain-proto.opt-level = 0
+$(sed -n 's/^\(spchain[a-z-]*\) = { path.*/\1.opt-level = 0/p' Cargo.toml)
+$(sed -n '/^\[profile\.dev\.package\]$/,/^$/p' Cargo.toml | grep -Ev '^(\[|spchain)')
 TOML
 
 cd "$work/user"
 cargo build --examples
 for example in examples/*.rs; do
+    [[ $example != examples/released_* ]] || continue
     timeout --kill-after 5 600 cargo run --quiet --example "$(basename "$example" .rs)"
     echo "ok $example"
 done

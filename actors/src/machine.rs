@@ -96,6 +96,7 @@ pub enum Effect {
     Event(Event),
 }
 
+/// Whom a message is for.
 #[derive(Clone, Debug, PartialEq)]
 pub enum To {
     Node(NodeId),

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use spchain::proto::{Epoch, ShardId};
-use spchain::{Cluster, Error, Event, LightClient};
+use spchain::{Cluster, Epoch, Error, Event, LightClient, ShardId};
 
 #[cfg_attr(test, test)]
 fn main() -> Result<(), Error> {

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use spchain::proto::NodeId;
-use spchain::runtime::scenario::{Action, Target};
-use spchain::{Cluster, Error, Event};
+use spchain::{Action, Cluster, Error, Event, NodeId, Target};
 
 #[cfg_attr(test, test)]
 fn main() -> Result<(), Error> {

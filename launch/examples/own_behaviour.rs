@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use spchain::actors::To;
-use spchain::proto::{Kind, Message, NodeId};
-use spchain::runtime::byzantine::{Agent, Conduct, Custom, Fate, install_custom};
-use spchain::runtime::sim::{Settings, Simulation, campaign::Search};
-use spchain::runtime::summary::Verdict;
-use spchain::{Cluster, Event};
+use spchain::adversary::{Agent, Conduct, Custom, Fate, Kind, Message, To, install_custom};
+use spchain::simulator::{Search, Settings, Simulation, Verdict};
+use spchain::{Cluster, Event, NodeId};
 
 /// Votes skip wherever an honest member would vote yes.
 #[derive(Clone)]

@@ -19,16 +19,28 @@ pub enum Error {
     /// The cluster's folder or a store in it cannot be written or read.
     #[error("{0}")]
     Folder(String),
+    /// A host cannot start, or start again.
     #[error("host {host} cannot start: {cause}")]
-    Start { host: HostId, cause: Box<RunError> },
+    Start {
+        /// The first one that was seen to fail.
+        host: HostId,
+        /// What it reported.
+        cause: Box<RunError>,
+    },
     /// The fault makes no sense, or has no target in this cluster.
     #[error(transparent)]
     Fault(#[from] FaultError),
     /// A transfer or a fault cannot be carried out.
     #[error("{0}")]
     Refused(String),
+    /// An event did not come in time. The cluster runs on.
     #[error("gave up after {waited:?} waiting for {event}")]
-    Timeout { event: Event, waited: Duration },
+    Timeout {
+        /// What was waited for.
+        event: Event,
+        /// The limit that was given.
+        waited: Duration,
+    },
     /// No host gave an answer. One may do so later.
     #[error("{0}")]
     Unavailable(String),

@@ -1,13 +1,37 @@
-//! Runs SP-Chain inside your tests, and follows it as a light client.
+//! Runs SP-Chain, a sharded blockchain, inside your tests, and follows it as a light client.
 //!
-//! - [`Cluster`] starts hosts in this process, with real QUIC, stores and HTTP API. It sends
-//!   transfers, injects faults, waits for an [`Event`], and audits the stores at its end.
-//! - [`LightClient`] checks member tables, headers and transfers from a genesis.
-//! - [`proto`], [`actors`] and [`runtime`] are the crates below, so one dependency is enough.
+//! | To | Use |
+//! |---|---|
+//! | Start live hosts in this process, pay, inject faults and wait for events | [`Cluster`] |
+//! | Check member tables, headers and transfers from a genesis | [`LightClient`], [`chain`] |
+//! | Run a cluster in virtual time, from a seed | [`simulator`] |
+//! | Write a Byzantine behaviour | [`adversary`] |
 //!
-//! Neither type installs an allocator, a logger or a signal handler. Hosts log through `tracing`,
-//! to whatever global subscriber you have set. The package's `examples/` show each use.
+//! ```
+//! use std::time::Duration;
+//!
+//! use spchain::{Action, Cluster, Event, NodeId, Target};
+//!
+//! let patience = Duration::from_secs(120);
+//! let mut cluster = Cluster::builder().nodes(3).shards(1).hosts(1).start()?;
+//! cluster.inject(Action::Kill, Target::Node(2), Some(Duration::from_millis(100)))?;
+//! cluster.wait_for(Event::NodeRestart(NodeId(2)), patience)?;
+//!
+//! let recipient = cluster.account(1);
+//! let before = cluster.balance(recipient)?;
+//! let transfer = cluster.send(0, recipient, 5)?;
+//! cluster.wait_for(Event::Credit(transfer), patience)?;
+//! assert_eq!(cluster.balance(recipient)?, before + 5);
+//!
+//! let audit = cluster.stop()?;
+//! assert!(audit.is_clean(), "{audit}");
+//! # Ok::<(), spchain::Error>(())
+//! ```
+//!
+//! Only [`main`] installs a logger or a signal handler, and nothing installs an allocator. Hosts log
+//! through `tracing`, to whatever global subscriber you have set.
 
+#![warn(missing_docs)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod audit;
@@ -22,6 +46,7 @@ mod drive;
 mod error;
 mod explorer;
 mod export;
+mod face;
 mod folder;
 mod input;
 mod keeper;
@@ -37,14 +62,22 @@ mod web;
 
 use std::process::ExitCode;
 
-#[doc(hidden)]
-pub use spchain_traces::survey_trace_bytes;
-pub use {spchain_actors as actors, spchain_proto as proto, spchain_runtime as runtime};
+pub use spchain_proto::{Address, Epoch, Hash, Height, HostId, Invalid, NodeId, ShardId};
+pub use spchain_runtime::live::{HostStatus, RunError};
+pub use spchain_runtime::scenario::{Action, ActorName, FaultError, Target};
 
 pub use audit::AuditReport;
 pub use error::Error;
+pub use face::{adversary, chain, simulator};
 pub use light::LightClient;
 pub use local::{Cluster, ClusterBuilder, Event};
+
+// Released, and no part of the face.
+#[doc(hidden)]
+pub use {
+    spchain_actors as actors, spchain_proto as proto, spchain_runtime as runtime,
+    spchain_traces::survey_trace_bytes,
+};
 
 /// Runs the `cluster` command line as this process, whose logger and signals it takes over.
 pub fn main() -> ExitCode {

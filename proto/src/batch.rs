@@ -11,6 +11,7 @@ use crate::ledger::MAX_PIN_PATH;
 use crate::merkle::{self, Tree};
 use crate::{Address, Block, CertifiedHeader, Hash, Invalid, ShardId, Transfer};
 
+/// What a debited transfer owes to its recipient.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
     pub transfer: Hash,

@@ -2,6 +2,7 @@
 
 use crate::{Epoch, NodeId, ShardId};
 
+/// Why data from a peer or a user is not believed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Invalid {

@@ -4,7 +4,10 @@ use serde::Serialize;
 
 use crate::bytes::byte_string;
 
-byte_string!(Hash, 32);
+byte_string!(
+    /// A BLAKE3 hash, such as the id of a transfer or a block.
+    Hash, 32
+);
 
 impl Hash {
     /// `BLAKE3("spchain/" ‖ domain ‖ 0x00 ‖ parts…)`.

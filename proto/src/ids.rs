@@ -41,7 +41,10 @@ number!(
     /// One process, which runs one or many nodes.
     HostId(u32)
 );
-number!(ShardId(u32));
+number!(
+    /// One committee and its chain, from 0.
+    ShardId(u32)
+);
 number!(
     /// A block's place in its shard's chain. The genesis is 0.
     Height(u64)
@@ -54,7 +57,10 @@ number!(
     /// A shard's rounds, counted over all heights.
     Slot(u64)
 );
-number!(Epoch(u64));
+number!(
+    /// The time between two reshuffles, from 0.
+    Epoch(u64)
+);
 
 impl ShardId {
     /// The shard that is also the beacon committee.

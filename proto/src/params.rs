@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Round;
 
+/// The protocol's waits and limits, which the genesis fixes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Params {

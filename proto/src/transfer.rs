@@ -14,7 +14,10 @@ use crate::{
     TRANSFER_SIGNATURES,
 };
 
-byte_string!(Address, 20);
+byte_string!(
+    /// Names an account, and decides which shard holds it.
+    Address, 20
+);
 byte_string!(
     /// The first half of a transfer's id, by which pools and compact blocks name it.
     ShortId,

@@ -15,6 +15,7 @@ pub struct Position {
     pub parent: Hash,
 }
 
+/// What a vote says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -36,6 +37,7 @@ impl Kind {
     }
 }
 
+/// What a voter signs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Statement {
     pub at: Position,

@@ -22,20 +22,25 @@ pub struct AuditReport {
     pub supply_delta: i128,
     /// The receipts that were credited again.
     pub double_credits: u64,
+    /// The certificates that do not prove their block final.
     pub bad_certificates: u64,
     /// Every violation in words, those counted above too. The gravest is first.
     pub findings: Vec<String>,
+    /// What limits the audit or is worth knowing, and is no violation.
     pub notes: Vec<String>,
     /// The stores that were read.
     pub hosts: usize,
-    /// By shard: the last final height, and that from which the replay is unbroken.
+    /// By shard: the last final height.
     pub heights: Vec<u64>,
+    /// By shard: the height from which the replay is unbroken.
     pub replayed_from: Vec<u64>,
+    /// Over all shards.
     pub blocks_checked: u64,
-    /// Stored ledgers and snapshots that were compared with the replay, and those at heights whose
-    /// blocks no host keeps.
+    /// Stored ledgers and snapshots that were compared with the replay.
     pub states_compared: u64,
+    /// Those at heights whose blocks no host keeps.
     pub states_unreached: u64,
+    /// The slots that ended with a final block.
     pub slots_final: u64,
     /// The rounds before the one that committed, over the blocks that are kept.
     pub slots_skipped: u64,
@@ -43,9 +48,11 @@ pub struct AuditReport {
     pub epochs_completed: u64,
     /// Those whose randomness was computed again from the seeds.
     pub epochs_recomputed: u64,
+    /// How often a node changed its shard.
     pub nodes_moved: u64,
-    /// Since the genesis, whatever was pruned.
+    /// The debits since the genesis, whatever was pruned.
     pub transfers_debited: u64,
+    /// The credits since the genesis.
     pub transfers_credited: u64,
     /// The nodes that stored evidence proves to have signed twice. That is no violation.
     pub culprits: Vec<NodeId>,

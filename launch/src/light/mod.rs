@@ -24,6 +24,21 @@ use crate::client::Client;
 /// Once it has seen a committee hand over, that committee's signatures count for nothing. An older
 /// header is then believed only as an ancestor of a newer one, which costs a request for each block
 /// between them, once.
+///
+/// ```
+/// # use std::time::Duration;
+/// use spchain::{Cluster, Event, Height, LightClient, ShardId};
+///
+/// let mut cluster = Cluster::builder().nodes(3).shards(1).hosts(1).start()?;
+/// let transfer = cluster.send(0, cluster.account(1), 5)?;
+/// cluster.wait_for(Event::Credit(transfer), Duration::from_secs(120))?;
+///
+/// let mut client = LightClient::new(cluster.genesis().clone(), cluster.urls())?;
+/// assert!(client.head(ShardId(0))?.height > Height(0));
+/// let receipt = client.receipt(transfer)?.expect("a host proves the credit");
+/// assert_eq!((receipt.recipient, receipt.amount), (cluster.account(1), 5));
+/// # Ok::<(), spchain::Error>(())
+/// ```
 pub struct LightClient {
     known: Known,
     hosts: Vec<Client>,

@@ -46,10 +46,12 @@ pub struct ClusterBuilder {
 }
 
 impl ClusterBuilder {
+    /// The nodes of all shards together.
     pub fn nodes(self, count: u32) -> Self {
         self.set("nodes", count)
     }
 
+    /// Shard 0 is also the beacon committee.
     pub fn shards(self, count: u32) -> Self {
         self.set("shards", count)
     }

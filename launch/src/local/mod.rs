@@ -55,10 +55,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// Begins with the defaults of the `cluster` command.
     pub fn builder() -> ClusterBuilder {
         ClusterBuilder::default()
     }
 
+    /// All that a [`LightClient`](crate::LightClient) of this cluster must trust.
     pub fn genesis(&self) -> &Genesis {
         &self.genesis
     }

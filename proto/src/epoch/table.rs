@@ -112,6 +112,7 @@ pub struct CertifiedDecision {
     pub proof: Arc<CertifiedHeader>,
 }
 
+/// The members of every shard in one epoch, and their hosts.
 #[derive(Debug)]
 pub struct Table {
     pub epoch: Epoch,

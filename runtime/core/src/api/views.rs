@@ -130,6 +130,7 @@ pub struct TransferView {
     pub hosts: Vec<HostId>,
 }
 
+/// Shows a light client that a transfer was debited and credited.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TransferProof {
     /// Leads to the `receipts_root` of `debit`.

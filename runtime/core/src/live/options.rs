@@ -23,6 +23,7 @@ pub struct Options {
     pub(crate) step_seconds: Option<u32>,
 }
 
+/// Why a host cannot run.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RunError {

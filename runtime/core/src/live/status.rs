@@ -10,6 +10,7 @@ use super::engine::Engine;
 use crate::host::{Counters, NodeState};
 use crate::net::{self, PeerState};
 
+/// What a host says of itself, its nodes and its shards.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct HostStatus {
     pub id: HostId,

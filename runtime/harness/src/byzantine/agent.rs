@@ -41,12 +41,19 @@ pub(super) fn made_up(real: Hash) -> Hash {
 }
 
 impl<'a> Agent<'a> {
+    /// The node in whose name it acts.
+    pub fn id(&self) -> NodeId {
+        self.node.id()
+    }
+
     /// Its id and its key.
+    #[doc(hidden)]
     pub fn node(&self) -> &'a Node {
         self.node
     }
 
     /// The node's ledgers, member tables and store.
+    #[doc(hidden)]
     pub fn host(&self) -> &'a Host {
         self.node.host()
     }

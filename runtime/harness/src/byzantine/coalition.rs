@@ -16,6 +16,7 @@ use super::silent::Silent;
 use super::wrapper::{Tactic, Wrapper};
 use super::{Behaviour, Custom, Leading};
 
+/// The Byzantine nodes of a simulation or of a live host, with all that they share.
 #[derive(Default)]
 pub struct Coalition {
     members: RefCell<FxHashMap<NodeId, (NodeKey, Behaviour)>>,
@@ -61,6 +62,7 @@ impl Coalition {
     }
 
     /// Call this for every Byzantine node before any of them starts.
+    #[doc(hidden)]
     pub fn enlist(&self, node: NodeId, key: NodeKey, behaviour: Behaviour) {
         self.members.borrow_mut().insert(node, (key, behaviour));
     }
@@ -70,11 +72,13 @@ impl Coalition {
     }
 
     /// If not, a runtime need not deliver anything to the node.
+    #[doc(hidden)]
     pub fn takes_input(&self, node: NodeId) -> bool {
         self.behaviour(node) != Some(Behaviour::Silent)
     }
 
     /// Like [`spchain_actors::start`], which is all that a node gets unless it is enlisted.
+    #[doc(hidden)]
     pub fn start(
         self: &Rc<Self>,
         role: Role,

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use spchain_actors::{Input, To};
-use spchain_proto::Message;
+use spchain_proto::{Message, NodeId};
 
 use super::agent::Agent;
 use super::wrapper::{Fate, Tactic};
@@ -13,9 +13,16 @@ use super::wrapper::{Fate, Tactic};
 /// Stands between the honest actors of Byzantine nodes and the world. One value serves all such
 /// nodes of a simulation, or of a live host, and outlasts the restarts of their actors.
 pub trait Conduct {
-    /// Sees each input before the honest actor does.
-    fn hear(&mut self, _input: &Input, _agent: &mut Agent) -> Fate {
+    /// Sees each message before the honest actor does.
+    fn receive(&mut self, _from: NodeId, _message: &Message, _agent: &mut Agent) -> Fate {
         Fate::Pass
+    }
+
+    /// Sees each input before the honest actor does, in place of [`Self::receive`].
+    #[doc(hidden)]
+    fn hear(&mut self, input: &Input, agent: &mut Agent) -> Fate {
+        let Input::Message { from, message } = input else { return Fate::Pass };
+        self.receive(*from, message, agent)
     }
 
     /// Sees each message that the honest actor is about to send.

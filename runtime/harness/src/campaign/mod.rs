@@ -25,6 +25,7 @@ use crate::summary::Verdict;
 /// A report names the failures with the lowest seeds, and counts the rest.
 const FAILURES_KEPT: usize = 32;
 
+/// The kind of trouble that is drawn from each seed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Campaign {

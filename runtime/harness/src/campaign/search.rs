@@ -24,6 +24,7 @@ pub struct Search {
     pub custom: Option<Custom>,
 }
 
+/// What the runs of a [`Search`] add up to.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Findings {

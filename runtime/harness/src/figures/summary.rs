@@ -11,6 +11,7 @@ pub enum Mode {
     Sim,
 }
 
+/// Whether a run was safe, and made progress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Verdict {
@@ -156,6 +157,7 @@ pub struct Epochs {
     pub boundary_gap: Option<BoundaryGap>,
 }
 
+/// A run's verdict, with its reason and its figures.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub verdict: Verdict,

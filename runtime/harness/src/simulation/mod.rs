@@ -54,6 +54,7 @@ enum Chore {
     Petition(NodeId),
 }
 
+/// A cluster under load in virtual time, with a checker that watches every node.
 pub struct Simulation {
     settings: Settings,
     verifier: Rc<Verifier>,
@@ -79,6 +80,7 @@ impl Simulation {
     }
 
     /// Like [`Self::new`], under the load that `source` draws between these accounts.
+    #[doc(hidden)]
     pub fn with_load(
         settings: &Settings,
         accounts: Accounts,
@@ -89,6 +91,7 @@ impl Simulation {
     }
 
     /// Like [`Self::new`], or with a load like [`Self::with_load`], in either shape.
+    #[doc(hidden)]
     pub fn shaped(
         settings: &Settings,
         shape: Shape,
@@ -109,6 +112,7 @@ impl Simulation {
     }
 
     /// Shapes the load. Call it before the first tick.
+    #[doc(hidden)]
     pub fn follow(&mut self, pattern: &crate::load::Pattern) {
         self.observer.workload.follow(pattern);
     }
@@ -221,6 +225,7 @@ impl Simulation {
     }
 
     /// Gives a node to the adversary. Its actors come from `starter` at each start from now on.
+    #[doc(hidden)]
     pub fn corrupt(&mut self, node: NodeId, starter: Starter) {
         self.cast(node, Cast { name: "corrupt", starter, listens: true });
     }
@@ -234,6 +239,7 @@ impl Simulation {
     ///
     /// # Panics
     /// With [`Shape::SharedHosts`].
+    #[doc(hidden)]
     pub fn twin(&mut self, node: NodeId) -> Station {
         assert_eq!(self.world.shape, Shape::HostPerNode, "a twin is a second host of one node");
         self.observer.checker.corrupt(node);
@@ -247,23 +253,27 @@ impl Simulation {
     }
 
     /// Gives every host an operator's word from now on: see [`Host::vouch`].
+    #[doc(hidden)]
     pub fn vouch(&mut self) {
         self.world.vouch();
     }
 
     /// Lets `script` route every copy between two hosts, until the load ends.
+    #[doc(hidden)]
     pub fn script(&mut self, script: impl FnMut(&Passage) -> Route + 'static) {
         self.world.network.script = Some(Box::new(script));
         self.was_scripted = true;
     }
 
     /// Says where the summary gets its count of Byzantine acts.
+    #[doc(hidden)]
     pub fn count_acts(&mut self, count: impl Fn() -> u64 + 'static) {
         self.count_acts = Box::new(count);
     }
 
     /// Shows `watcher` every event of every node. In a large cluster, those of different nodes may
     /// be out of order by half the latency.
+    #[doc(hidden)]
     pub fn watch(&mut self, watcher: impl FnMut(Duration, Station, &Event) + 'static) {
         self.observer.watchers.push(Box::new(watcher));
     }
@@ -283,6 +293,7 @@ impl Simulation {
     }
 
     /// Hands a running node transfers that the workload knows nothing of.
+    #[doc(hidden)]
     pub fn submit(&mut self, node: NodeId, transfers: Vec<Transfer>) {
         self.world.hand(node, Role::CrossShardRouter, Input::Submit(transfers));
     }
@@ -296,15 +307,18 @@ impl Simulation {
         self.verifier.genesis()
     }
 
+    #[doc(hidden)]
     pub fn verifier(&self) -> &Rc<Verifier> {
         &self.verifier
     }
 
+    #[doc(hidden)]
     pub fn key(&self, node: NodeId) -> &NodeKey {
         &self.world.residents[node.0 as usize].key
     }
 
     /// None before the first tick, and while the node is down.
+    #[doc(hidden)]
     pub fn host(&self, node: NodeId) -> Option<&Rc<Host>> {
         self.world.host(node)
     }
@@ -314,6 +328,7 @@ impl Simulation {
         self.observer.checker.committee(shard)
     }
 
+    #[doc(hidden)]
     pub fn timeline(&self) -> &Timeline {
         &self.observer.workload.timeline
     }

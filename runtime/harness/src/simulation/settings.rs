@@ -8,6 +8,7 @@ use spchain_runtime_core::sim::{Costs, Links};
 use crate::load::{LoadConfig, Rate};
 use crate::scenario::Scenario;
 
+/// The cluster, links, load and faults of one simulated run.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub nodes: u32,

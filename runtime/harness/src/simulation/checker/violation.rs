@@ -26,6 +26,7 @@ pub enum Breach {
     FalseEvidence,
 }
 
+/// A broken promise, as the checker saw it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Violation {
     pub kind: Breach,

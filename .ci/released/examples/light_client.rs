@@ -1,0 +1,25 @@
+//! Checks member tables, a header and a transfer, trusting nothing but the genesis.
+
+use std::time::Duration;
+
+use spchain::proto::{Epoch, ShardId};
+use spchain::{Cluster, Error, Event, LightClient};
+
+#[cfg_attr(test, test)]
+fn main() -> Result<(), Error> {
+    let patience = Duration::from_secs(120);
+    let mut cluster = Cluster::builder().nodes(6).shards(2).set("epoch_blocks", 10).start()?;
+    let transfer = cluster.send(0, cluster.account(1), 5)?;
+    cluster.wait_for(Event::Credit(transfer), patience)?;
+    cluster.wait_for(Event::Epoch(Epoch(3)), patience)?;
+
+    let mut client = LightClient::new(cluster.genesis().clone(), cluster.urls())?;
+    let table = client.table()?;
+    assert!(table.epoch >= Epoch(3));
+    let head = client.head(ShardId(1))?;
+    println!("epoch {}: shard 1 is at height {}", table.epoch, head.height);
+
+    let receipt = client.receipt(transfer)?.expect("a host proves the credit");
+    assert_eq!((receipt.recipient, receipt.amount), (cluster.account(1), 5));
+    Ok(())
+}
