@@ -8,7 +8,7 @@ use spchain_proto::{
     Block, CertifiedDecision, FinalBlock, Hash, Height, Ledger, Manifest, Part, ShardId, Snapshot,
 };
 
-use crate::{Record, RecordKey, Store, Write};
+use crate::store::{Record, RecordKey, Store, Write};
 
 const SNAPSHOTS_KEPT: usize = 3;
 

@@ -102,7 +102,7 @@ pub enum Amnesia {
 }
 
 /// A member's part in one height.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct VoteRecord {
     /// It never signs below this height, nor below this round at this height.
     pub height: Height,

@@ -3,13 +3,13 @@
 //! Each arm says who may send it, what bounds its cost, whose keys vouch for it and what it may
 //! push out. `docs/trust.md` has the same as a table. Nothing here checks a signature.
 
-use spchain_proto::weaken::{self, Hole};
-use spchain_proto::{Certificate, Epoch, Genesis, Invalid, Message, NodeId, ShardId, State, wire};
+use std::time::Duration;
 
-use crate::Host;
-use crate::context::Context;
-use crate::host::{Replica, Service};
-use crate::shard_member::HEAD_PART;
+use spchain_proto::{Certificate, Genesis, Invalid, Message, NodeId, ShardId, wire};
+
+use crate::host::Host;
+use crate::messages::HEAD_PART;
+use crate::services::{StateSync, Topic};
 
 /// An answer holds at most so many. The asker runs them all in one step.
 pub(crate) const ANSWER_BLOCKS: usize = 16;
@@ -33,9 +33,9 @@ pub(crate) enum Verdict {
     Refuse(Invalid),
 }
 
-pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verdict {
+pub(crate) fn screen(from: NodeId, message: &Message, host: &Host, now: Duration) -> Verdict {
     use Message::*;
-    let host = context.host();
+
     let (members, transfers) = (host.largest_shard(), host.verifier().params().block_transfers);
     let at_most = |what, found: usize, most: usize| match found <= most {
         true => Verdict::Read,
@@ -44,13 +44,15 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
     let only_if = |condition| if condition { Verdict::Read } else { Verdict::Ignore };
     // A signature costs milliseconds. Honest nodes pass on only those that they have verified, so
     // a sender of a wrong one gets no other of that kind checked until the next member table.
-    let costly = |what, verdict| if host.is_faulty(from, what) { Verdict::Ignore } else { verdict };
-    let signers = |one: &self::Certificate| wire::encoded_len(&one.signers);
-    let asked = |shard: &ShardId, awaits: &dyn Fn(&Replica) -> bool| {
-        only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.read())))
+    let costly = |what, verdict| {
+        if host.suspects().is_faulty(from, what) { Verdict::Ignore } else { verdict }
     };
-    let question = |service, shard: ShardId| match shard.0 < host.verifier().shards() {
-        true => only_if(host.may_answer(from, (service, shard), context.now)),
+    let signers = |one: &self::Certificate| wire::encoded_len(&one.signers);
+    let asked = |shard: &ShardId, awaits: &dyn Fn(&StateSync) -> bool| {
+        only_if(host.replica(*shard).is_some_and(|replica| awaits(&replica.sync.read())))
+    };
+    let question = |topic, shard: ShardId| match shard.0 < host.verifier().shards() {
+        true => only_if(host.may_answer(from, (topic, shard), now)),
         false => Verdict::Refuse(Invalid::Shard(shard)),
     };
     match message {
@@ -66,7 +68,6 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         }
         // From the voters' own host. A host folds its nodes' messages, some of them sent twice.
         // One signature of each voter counts, and the first wrong one is its last in the epoch.
-        Votes(_) if weaken::is_open(Hole::UnboundedVotes) => Verdict::Read,
         Votes(votes) => at_most("the number of votes", votes.signatures.len(), 2 * members),
         // The echoed digest's root vouches. Early ones push out only their sender's own chunks.
         Chunks(chunks) => at_most("the number of chunks", chunks.chunks.len(), 2 * members),
@@ -74,12 +75,12 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
         // Questions. Anybody may ask, within its host's allowance.
         GetTransfers { shard, places, .. } => {
             at_most("a question", places.len(), transfers as usize)
-                .and(|| question(Service::Bodies, *shard))
+                .and(|| question(Topic::Bodies, *shard))
         }
-        GetBlock { shard, .. } => question(Service::Bodies, *shard),
-        GetBlocks { shard, .. } | GetPart { shard, .. } => question(Service::History, *shard),
-        Pull(pull) => question(Service::Parcels, pull.source),
-        GetDecisions { .. } => question(Service::Decisions, ShardId::BEACON),
+        GetBlock { shard, .. } => question(Topic::Bodies, *shard),
+        GetBlocks { shard, .. } | GetPart { shard, .. } => question(Topic::History, *shard),
+        Pull(pull) => question(Topic::CrossShard, pull.source),
+        GetDecisions { .. } => question(Topic::Decisions, ShardId::BEACON),
         // A member's safety may rest on the answer, so it is put off and never refused.
         GetHead { .. } => Verdict::Read,
         // The answer is no larger than the question, and counts only for the one open probe.
@@ -87,24 +88,20 @@ pub(crate) fn screen(from: NodeId, message: &Message, context: &Context) -> Verd
 
         // Replies. A block's hash vouches, or a committee from `oldest_committee` on, or a
         // manifest that such a committee has certified.
-        Block(block) => {
-            asked(&block.header().shard, &|replica| replica.catch_up.awaits_block(from, block))
-        }
+        Block(block) => asked(&block.header().shard, &|sync| sync.awaits_block(from, block)),
         Blocks { shard, blocks } => at_most("the number of blocks", blocks.len(), ANSWER_BLOCKS)
-            .and(|| asked(shard, &|replica| replica.catch_up.awaits_history(from))),
+            .and(|| asked(shard, &|sync| sync.awaits_history(from))),
         // Only a census that is under way reads it: with its token, and once from each member.
-        Part { shard, index: HEAD_PART, .. } => {
-            asked(shard, &|replica| !replica.catch_up.is_dropped(from))
-        }
-        Manifest(_) | Part { .. } if weaken::is_open(Hole::UnaskedSnapshot) => Verdict::Read,
-        Manifest(one) => asked(&one.shard(), &|replica| replica.catch_up.awaits_history(from)),
+        Part { shard, index: HEAD_PART, .. } => asked(shard, &|sync| !sync.is_dropped(from)),
+
+        Manifest(one) => asked(&one.shard(), &|sync| sync.awaits_history(from)),
         Part { shard, height, index, .. } => {
-            asked(shard, &|replica| replica.catch_up.awaits_part(from, *height, *index))
+            asked(shard, &|sync| sync.awaits_part(from, *height, *index))
         }
         // Nothing ties it to a question.
         Head { .. } => Verdict::Ignore,
 
-        // Anybody may bring transfers, and their senders vouch. A full pool takes none, and of a
+        // Anybody may bring transfers, and their senders vouch. A full mempool takes none, and of a
         // `Fill` only those are checked that a compact block names and lacks.
         Fill { transfers: fill, .. } => at_most("a fill", fill.len(), transfers as usize),
         Forward { transfers, .. } | Spread { transfers, .. } => {
@@ -133,20 +130,4 @@ impl Verdict {
     fn and(self, next: impl FnOnce() -> Self) -> Self {
         if matches!(self, Self::Read) { next() } else { self }
     }
-}
-
-/// The beacon decides an epoch only when every shard has reached the one before. So all committees
-/// before this one have handed over.
-pub(crate) fn oldest_epoch(host: &Host) -> Epoch {
-    Epoch(host.tables().latest().epoch.0.saturating_sub(1))
-}
-
-/// The oldest committee of a ledger's own shard that may still move it on.
-pub(crate) fn oldest_committee(host: &Host, state: &State) -> Epoch {
-    oldest_epoch(host).max(state.metadata().epoch)
-}
-
-/// Whether the committee of a ledger's next block has handed over. Only a snapshot moves it on then.
-pub(crate) fn is_stranded(host: &Host, state: &State) -> bool {
-    state.metadata().epoch < oldest_epoch(host)
 }

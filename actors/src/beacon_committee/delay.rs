@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use spchain_proto::{Epoch, Height, Kind, Message, NodeId, Position, ShardId, Statement, Votes};
 
-use crate::context::Context;
+use crate::context::BeaconContext;
 
 /// Reports are rounded up to this fraction of the genesis Δ, so that a few aggregates hold them all.
 const STEPS_PER_DELTA: u32 = 4;
@@ -47,7 +47,7 @@ impl Samples {
 }
 
 impl Delays {
-    pub fn probe(&mut self, at: Position, context: &mut Context) {
+    pub fn probe(&mut self, at: Position, context: &mut BeaconContext) {
         let host = context.host();
         let committee = host.tables().committee(at.epoch, at.shard).ok();
         let peer = committee.and_then(|committee| host.pick(committee.ids()));
@@ -67,7 +67,7 @@ impl Delays {
     }
 
     /// Reports when a handover begins, and again at each height by which the state block is late.
-    pub fn report(&mut self, at: Position, context: &mut Context) {
+    pub fn report(&mut self, at: Position, context: &mut BeaconContext) {
         let Some(ledger) = context.host().ledger(at.shard) else { return };
         let metadata = ledger.state().metadata();
         let Some(handover) = metadata.handover.filter(|_| metadata.epoch == at.epoch) else {
@@ -97,15 +97,16 @@ impl Delays {
 }
 
 /// Keeps one report per member for whoever leads the state block.
-pub(super) fn keep_reports(reports: &Votes, context: &Context) {
+pub(super) fn keep_reports(reports: &Votes, context: &BeaconContext) {
     let Statement { at, kind: Kind::Delay(delay_ms) } = reports.statement else { return };
     let Some(replica) = context.host().replica(at.shard) else { return };
-    let replica = &mut *replica.change();
-    let Some(committee) = replica.committee(context.host()) else { return };
+
+    let Some(committee) = context.host().committee(&replica) else { return };
     if reports.statement == Statement::delay(at.shard, committee.epoch, delay_ms) {
+        let mut inbox = replica.epoch_inbox.write(context);
         for (member, signature) in &reports.signatures {
             if committee.place(*member).is_some() {
-                replica.inbox.add_report(*member, delay_ms, *signature);
+                inbox.add_report(committee.epoch, *member, (delay_ms, *signature));
             }
         }
     }

@@ -8,68 +8,87 @@ mod delay;
 
 use std::sync::Arc;
 
+use actix::{Actor, Handler};
 use delay::Delays;
 use spchain_proto::{CertifiedDecision, Epoch, Invalid, Message, NodeId, Request, ShardId};
 
-use crate::context::{Actor, Context};
-use crate::host::Service;
-use crate::machine::Alarm;
+use crate::actor::{Life, NodeActor, Step, Stepped};
+use crate::context::BeaconContext;
+use crate::messages::{BeaconMessage, PollTimer, Progress};
 use crate::trust::ANSWER_DECISIONS;
-use crate::{Input, Note, Timer};
 
-pub(crate) struct BeaconCommittee {
+pub struct BeaconCommittee {
+    life: Life,
     delays: Delays,
     /// The epoch at which the requests that wait for the beacon were last sifted.
     sifted: Epoch,
 }
 
 impl Actor for BeaconCommittee {
-    fn start(context: &mut Context) -> Self {
-        await_admission(context);
-        Self { delays: Delays::default(), sifted: Epoch(0) }
+    type Context = actix::Context<Self>;
+}
+
+impl Handler<Step<BeaconMessage>> for BeaconCommittee {
+    type Result = Stepped;
+
+    fn handle(&mut self, step: Step<BeaconMessage>, context: &mut Self::Context) -> Stepped {
+        self.run(step, context)
+    }
+}
+
+impl NodeActor for BeaconCommittee {
+    type Message = BeaconMessage;
+
+    fn new(life: Life) -> Self {
+        Self { life, delays: Delays::default(), sifted: Epoch(0) }
     }
 
-    fn handle(&mut self, input: Input, context: &mut Context) {
-        match input {
-            Input::Timer(Timer(Alarm::Poll)) => await_admission(context),
-            Input::Request(request) => submit(request, context),
-            Input::Note(Note::Voted(at)) => self.delays.probe(at, context),
-            Input::Note(Note::Position { at, .. }) => {
+    fn life(&mut self) -> &mut Life {
+        &mut self.life
+    }
+
+    fn restore(&mut self, context: &mut BeaconContext) {
+        await_admission(context);
+    }
+
+    fn receive(&mut self, message: BeaconMessage, context: &mut BeaconContext) {
+        match message {
+            BeaconMessage::Submit(request) => submit(request, context),
+            BeaconMessage::Request { from, request } => keep_request(from, request, context),
+            BeaconMessage::GetDecisions { from, after } => context.send_decisions(from, after),
+            BeaconMessage::Decisions { from, decisions } => take_in(from, &decisions, context),
+            BeaconMessage::DelayReports(reports) => delay::keep_reports(&reports, context),
+            BeaconMessage::Ping { from, token } => context.send(from, Message::Pong { token }),
+            BeaconMessage::Pong { from, token } => self.delays.on_pong(from, token, context.now),
+            BeaconMessage::Progress(Progress { at, .. }) => {
                 self.delays.report(at, context);
                 self.sift_requests(context);
             }
-            Input::Message { from, message } => match message {
-                Message::GetDecisions { after } => send_decisions(from, after, context),
-                Message::Decisions(decisions) => take_in(from, &decisions, context),
-                Message::Request(request) => keep_request(from, request, context),
-                Message::Votes(reports) => delay::keep_reports(&reports, context),
-                Message::Ping { token } => context.send(from, Message::Pong { token }),
-                Message::Pong { token } => self.delays.on_pong(from, token, context.now),
-                _ => {}
-            },
-            _ => {}
+            BeaconMessage::Voted(at) => self.delays.probe(at, context),
+            BeaconMessage::Timer(PollTimer) => await_admission(context),
         }
     }
 }
 
 impl BeaconCommittee {
-    /// A new table makes some waiting requests stale or void.
-    fn sift_requests(&mut self, context: &Context) {
+    /// Drops the waiting requests that the ledger has recorded, or that a new table makes stale or void.
+    fn sift_requests(&mut self, context: &BeaconContext) {
         let (host, tables) = (context.host(), context.host().tables());
         let table = tables.latest();
-        if std::mem::replace(&mut self.sifted, table.epoch) < table.epoch
-            && let Some(replica) = host.replica(ShardId::BEACON)
-        {
-            let holds = |one: &Request| {
-                one.check(host.verifier(), &tables, (table.epoch, table), &[]).is_ok()
-            };
-            replica.change().inbox.retain_requests(holds);
-        }
+        let is_new = std::mem::replace(&mut self.sifted, table.epoch) < table.epoch;
+        let Some(replica) = host.replica(ShardId::BEACON) else { return };
+        let state = replica.state();
+        let recorded = state.metadata().beacon.as_ref().map_or(&[][..], |beacon| &beacon.requests);
+        replica.epoch_inbox.write(context).retain_requests(|one| {
+            recorded.iter().all(|done| done.node() != one.node())
+                && (!is_new
+                    || one.check(host.verifier(), &tables, (table.epoch, table), &[]).is_ok())
+        });
     }
 }
 
 /// A newcomer has no shard to hear from, so it asks around until a table has it.
-fn await_admission(context: &mut Context) {
+fn await_admission(context: &mut BeaconContext) {
     let table = context.host().tables().latest().clone();
     if table.member(context.me()).is_some()
         || table.retired().iter().any(|one| one.id == context.me())
@@ -80,20 +99,10 @@ fn await_admission(context: &mut Context) {
     {
         context.send(peer, Message::GetDecisions { after: table.epoch });
     }
-    context.after(context.host().genesis_timing().request_timeout(), Alarm::Poll);
+    context.after(context.host().genesis_timing().request_timeout(), PollTimer);
 }
 
-/// Sends nothing if there is nothing newer.
-pub(crate) fn send_decisions(to: NodeId, after: Epoch, context: &mut Context) {
-    let tables = context.host().tables();
-    let newer = tables.decisions_after(after);
-    if !newer.is_empty() {
-        let answer = Message::Decisions(newer.iter().take(ANSWER_DECISIONS).cloned().collect());
-        context.answer(to, (Service::Decisions, ShardId::BEACON), answer);
-    }
-}
-
-fn take_in(from: NodeId, decisions: &[Arc<CertifiedDecision>], context: &mut Context) {
+fn take_in(from: NodeId, decisions: &[Arc<CertifiedDecision>], context: &mut BeaconContext) {
     let mut more = false;
     for decision in decisions {
         match context.adopt(decision) {
@@ -108,17 +117,17 @@ fn take_in(from: NodeId, decisions: &[Arc<CertifiedDecision>], context: &mut Con
     }
 }
 
-fn submit(request: Arc<Request>, context: &mut Context) {
+fn submit(request: Arc<Request>, context: &mut BeaconContext) {
     let table = context.host().tables().latest().clone();
     if let Some(beacon) = table.committee(ShardId::BEACON) {
         context.broadcast(beacon, Message::Request(request));
     }
 }
 
-fn keep_request(from: NodeId, request: Arc<Request>, context: &mut Context) {
+fn keep_request(from: NodeId, request: Arc<Request>, context: &mut BeaconContext) {
     let Some(replica) = context.host().replica(ShardId::BEACON) else { return };
     match context.host().screen_request(&request) {
-        Ok(()) => replica.change().inbox.add_request(request),
+        Ok(()) => replica.epoch_inbox.write(context).add_request(request),
         Err(reason) => context.refuse("request", from, reason),
     }
 }

@@ -4,61 +4,83 @@
 //! source's leader pushes each batch along its route, and every coming leader of the destination
 //! pulls what it lacks. The push makes it fast, the pull makes it certain.
 
-mod parcels;
+mod batches;
+mod route;
 mod transfers;
 
-use spchain_proto::{Message, NodeId, ShardId, routing};
+use actix::{Actor, Handler};
+use spchain_proto::{Block, ShardId};
 
-use crate::context::{Actor, Context};
-use crate::machine::Alarm;
-use crate::{Input, Note, Timer};
+use crate::actor::{Life, NodeActor, Step, Stepped};
+use crate::context::RouterContext;
+use crate::messages::{PullTimer, RouterMessage};
 
-/// It keeps nothing of its own: all that it works on is in the host's replicas.
-pub(crate) struct CrossShardRouter;
+/// It keeps nothing of its own. It writes the host's mempools and inboxes.
+pub struct CrossShardRouter {
+    life: Life,
+}
 
 impl Actor for CrossShardRouter {
-    fn start(_: &mut Context) -> Self {
-        Self
+    type Context = actix::Context<Self>;
+}
+
+impl Handler<Step<RouterMessage>> for CrossShardRouter {
+    type Result = Stepped;
+
+    fn handle(&mut self, step: Step<RouterMessage>, context: &mut Self::Context) -> Stepped {
+        self.run(step, context)
+    }
+}
+
+impl NodeActor for CrossShardRouter {
+    type Message = RouterMessage;
+
+    fn new(life: Life) -> Self {
+        Self { life }
     }
 
-    fn handle(&mut self, input: Input, context: &mut Context) {
-        match input {
-            Input::Submit(submitted) => transfers::submit(submitted, context),
-            Input::Note(Note::Led(done)) => parcels::push(&done, context),
-            Input::Note(Note::Gather(shard)) => parcels::gather(shard, context),
-            Input::Timer(Timer(Alarm::Pull { source, destination })) => {
-                parcels::pull(source, destination, context)
+    fn life(&mut self) -> &mut Life {
+        &mut self.life
+    }
+
+    fn receive(&mut self, message: RouterMessage, context: &mut RouterContext) {
+        match message {
+            RouterMessage::Submit(submitted) => transfers::submit(submitted, context),
+            RouterMessage::Forward { from, shard, transfers } => {
+                transfers::route(from, shard, transfers, context)
             }
-            Input::Message { from, message } => match message {
-                Message::Forward { shard, transfers } => {
-                    transfers::route(from, shard, transfers, context)
-                }
-                Message::Spread { shard, transfers } => {
-                    transfers::pool(from, shard, &transfers, context)
-                }
-                Message::Parcel(cross_shard) => parcels::receive(from, &cross_shard, context),
-                Message::Pull(pull) => parcels::answer(from, pull, context),
-                _ => {}
-            },
-            _ => {}
+            RouterMessage::Spread { from, shard, transfers } => {
+                transfers::keep(from, shard, &transfers, context)
+            }
+            RouterMessage::CrossShard { from, message } => {
+                batches::receive(from, &message, context)
+            }
+            RouterMessage::Pull { from, pull } => batches::answer(from, pull, context),
+            RouterMessage::Advanced { shard, block } => prune(shard, block.as_deref(), context),
+            RouterMessage::Gather(shard) => batches::gather(shard, context),
+            RouterMessage::Led(done) => batches::push(&done, context),
+            RouterMessage::Timer(PullTimer { source, destination }) => {
+                batches::pull(source, destination, context)
+            }
         }
     }
 }
 
-/// Some members of the next shard on the route from `own` to `destination`.
-fn next_hop(
-    own: ShardId,
-    destination: ShardId,
-    count: usize,
-    context: &Context,
-) -> std::sync::Arc<[NodeId]> {
-    let (verifier, tables) = (context.verifier(), context.host().tables());
-    let hop = routing::next_hop(own, destination, verifier.shards(), verifier.params().bucket_size);
-    let members = tables.latest().committee(hop).map_or(&[][..], |committee| committee.ids());
-    context.host().sample(members, count)
-}
-
-/// The node's shard in the newest table. A node that is in none sends straight to `destination`.
-fn own_shard(destination: ShardId, context: &Context) -> ShardId {
-    context.host().tables().latest().shard_of(context.me()).unwrap_or(destination)
+/// Drops what the ledger has taken or can no longer take. A leader checks all that it packs, so
+/// what stays a while longer only takes room.
+fn prune(shard: ShardId, block: Option<&Block>, context: &RouterContext) {
+    let Some(replica) = context.host().replica(shard) else { return };
+    let (state, now) = (replica.state(), context.now);
+    replica.inbox.write(context).prune(&state);
+    let mut mempool = replica.mempool.write(context);
+    match block.map(|block| &block.body().transfers) {
+        Some(transfers) => {
+            mempool.remove(transfers);
+            if transfers.len() < context.verifier().params().block_transfers as usize {
+                mempool.unclog(&state, now);
+            }
+        }
+        None => mempool.sweep(&state, now),
+    }
+    mempool.sweep_if_due(&state, now);
 }

@@ -1,17 +1,17 @@
-//! A client's transfer on its way into every pool of its sender's shard.
+//! A client's transfer on its way into every mempool of its sender's shard.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use spchain_proto::{Invalid, Message, NodeId, ShardId, Transfer};
 
-use super::{next_hop, own_shard};
-use crate::Event;
-use crate::context::Context;
-use crate::host::Replica;
+use super::route::{next_hop, own_shard};
+use crate::context::RouterContext;
+use crate::event::Event;
+use crate::services::Replica;
 use crate::trust::BUNDLE_TRANSFERS;
 
-pub(super) fn submit(transfers: Vec<Transfer>, context: &mut Context) {
+pub(super) fn submit(transfers: Vec<Transfer>, context: &mut RouterContext) {
     let mut by_shard: BTreeMap<ShardId, Vec<Transfer>> = BTreeMap::new();
     for transfer in transfers {
         by_shard
@@ -26,20 +26,22 @@ pub(super) fn submit(transfers: Vec<Transfer>, context: &mut Context) {
     }
 }
 
-/// Spreads transfers if the node is a member in their shard, and else sends them one hop nearer.
+/// Spreads transfers if the node is a member of their shard, and else sends them one hop nearer.
 /// What is lost on the way, the client sends again.
 pub(super) fn route(
     from: NodeId,
     shard: ShardId,
     transfers: Arc<[Transfer]>,
-    context: &mut Context,
+    context: &mut RouterContext,
 ) {
     if shard.0 >= context.verifier().shards() {
         return context.refuse("transfers", from, Invalid::Shard(shard));
     }
-    let seated =
-        context.host().replica(shard).filter(|one| one.read().users().contains(&context.me()));
-    let Some(replica) = seated else {
+    let held = context
+        .host()
+        .replica(shard)
+        .filter(|one| one.chain.read().members.contains(&context.me()));
+    let Some(replica) = held else {
         let mut hop = next_hop(own_shard(shard, context), shard, 2, context).to_vec();
         hop.retain(|node| *node != context.me());
         if let Some(node) = context.host().pick(&hop) {
@@ -47,37 +49,41 @@ pub(super) fn route(
         }
         return;
     };
-    let replica = &mut *replica.change();
-    let state = replica.state().clone();
+    let state = replica.state();
     // A host outside the shard has screened nothing but signatures.
     let may_enter = |transfer: &&Transfer| {
         let account = state.account(&transfer.sender());
         transfer.nonce >= account.nonce
-            && (from == context.me() || !replica.pool.is_closed_to(transfer, account))
+            && (from == context.me() || !replica.mempool.read().is_closed_to(transfer, account))
     };
     let fresh: Vec<_> = transfers.iter().filter(may_enter).cloned().collect();
-    add(replica, from, &fresh, context);
-    let pooled = |transfer: &Transfer| replica.pool.get(&transfer.short_id()).cloned();
+    add(&replica, from, &fresh, context);
+    let pooled = |transfer: &Transfer| replica.mempool.read().get(&transfer.short_id()).cloned();
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();
-    if let Some(present) = replica.present(context.host()).filter(|_| !transfers.is_empty()) {
+    if let Some(present) = context.host().present(&replica).filter(|_| !transfers.is_empty()) {
         context.event(Event::Pooled { shard, transfers: transfers.clone() });
-        context.send_all(present.members.clone(), Message::Spread { shard, transfers });
+        context.send_all(present, Message::Spread { shard, transfers });
     }
 }
 
-pub(super) fn pool(from: NodeId, shard: ShardId, transfers: &[Transfer], context: &mut Context) {
-    // What a node of this host spreads is in the shared pool already.
+pub(super) fn keep(
+    from: NodeId,
+    shard: ShardId,
+    transfers: &[Transfer],
+    context: &mut RouterContext,
+) {
+    // What a node of this host spreads is in the shared mempool already.
     if let Some(replica) = context.host().replica(shard).filter(|_| !context.host().runs(from)) {
-        add(&mut replica.change(), from, transfers, context);
+        add(&replica, from, transfers, context);
     }
 }
 
-fn add(replica: &mut Replica, from: NodeId, transfers: &[Transfer], context: &mut Context) {
-    let (shard, shards) = (replica.state().shard(), context.verifier().shards());
-    let mut refusal = None;
+fn add(replica: &Replica, from: NodeId, transfers: &[Transfer], context: &mut RouterContext) {
+    let (shard, shards) = (replica.shard, context.verifier().shards());
+    let (mut mempool, mut refusal) = (replica.mempool.write(context), None);
     for verdict in context.verifier().transfers(transfers) {
         match verdict.map(|transfer| (transfer.sender().shard(shards), transfer)) {
-            Ok((home, transfer)) if home == shard => replica.pool.insert(transfer, context.now),
+            Ok((home, transfer)) if home == shard => mempool.insert(transfer, context.now),
             Ok((home, _)) => refusal = Some(Invalid::ForeignSender(home)),
             Err(reason) => refusal = Some(reason),
         }
@@ -85,5 +91,7 @@ fn add(replica: &mut Replica, from: NodeId, transfers: &[Transfer], context: &mu
     if let Some(reason) = refusal {
         context.refuse("transfer", from, reason);
     }
-    replica.wake_if_filled(context);
+    if replica.assemblies.read().is_any_filled(&mempool) {
+        context.wake(replica.members());
+    }
 }

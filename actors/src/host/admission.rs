@@ -2,15 +2,16 @@
 
 use spchain_proto::{Account, Invalid, Request, ShardId, Transfer};
 
-use super::{Host, Replica};
+use super::shared::Host;
+use crate::services::Mempool;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Admission {
-    /// Hand it to a node, with [`crate::Input::Submit`].
+    /// Hand it to a node's CrossShardRouter.
     Accepted,
     /// A final block has used its nonce: for this very transfer, or for another of its sender.
     NonceUsed,
-    /// Its shard's pool is full, or its sender's share of it. Try again later.
+    /// Its shard's mempool is full, or its sender's share of it. Try again later.
     Busy,
     Invalid(Invalid),
 }
@@ -27,23 +28,23 @@ impl Host {
             let Some(replica) = self.replica(shard(&run[0])) else {
                 return vec![Admission::Accepted; run.len()];
             };
-            let replica = replica.read();
-            let senders = run.iter().zip(replica.state().senders_of(run));
-            senders.map(|(one, (_, account))| self.place_for(&replica, one, account)).collect()
+            let (state, mempool) = (replica.state(), replica.mempool.read());
+            let senders = run.iter().zip(state.senders_of(run));
+            senders.map(|(one, (_, account))| self.place_for(&mempool, one, account)).collect()
         };
         transfers.chunk_by(|one, next| shard(one) == shard(next)).flat_map(of_one_shard).collect()
     }
 
-    fn place_for(&self, replica: &Replica, transfer: &Transfer, account: Account) -> Admission {
+    fn place_for(&self, mempool: &Mempool, transfer: &Transfer, account: Account) -> Admission {
         let busy_at = self.verifier.params().pool_transfers as usize / 2;
-        // The sender's next transfer gets in regardless: its later ones may be what fills the pool.
-        let is_new = || replica.pool.get(&transfer.short_id()).is_none();
+        // The sender's next transfer gets in regardless: its later ones may be what fills it.
+        let is_new = || mempool.get(&transfer.short_id()).is_none();
         let waits = || transfer.nonce > account.nonce && is_new();
-        let pooled = replica.pool.len();
+        let pooled = mempool.len();
         if transfer.nonce < account.nonce {
             Admission::NonceUsed
         } else if (pooled >= busy_at && (waits() || pooled >= busy_at + busy_at / 2))
-            || (replica.pool.is_closed_to(transfer, account) && is_new())
+            || (mempool.is_closed_to(transfer, account) && is_new())
         {
             Admission::Busy
         } else {
@@ -70,7 +71,7 @@ impl Host {
     }
 
     /// Whether the beacon would record a join or a leave, as far as this host knows. If so, hand it
-    /// to a node with [`crate::Input::Request`], and again until a member table shows the result.
+    /// to a node's BeaconCommittee, and again until a member table shows the result.
     pub fn screen_request(&self, request: &Request) -> Result<(), Invalid> {
         let tables = self.tables();
         let table = tables.latest();

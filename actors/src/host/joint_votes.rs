@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use spchain_proto::{Message, NodeId, Statement, VoteSignature, Votes};
 
-use super::{Host, Node};
-use crate::context::Context;
+use super::node::Node;
+use super::shared::Host;
 
 /// Stands in a vote until the host signs it.
 const UNSIGNED: VoteSignature = VoteSignature::ZERO;
@@ -54,16 +54,10 @@ impl Host {
         // A joint vote counts only if it comes before its signers' own.
         signatures.splice(..0, signed);
     }
-}
 
-impl Context<'_> {
     /// The node's vote for its host to sign, if that signs for it.
-    pub fn leave_to_host(&self, statement: Statement) -> Option<Message> {
-        let vote = || Votes { statement, signatures: vec![(self.me(), UNSIGNED)] };
-        self.host()
-            .signing_keys
-            .borrow()
-            .contains_key(&self.me())
-            .then(|| Message::Votes(vote().into()))
+    pub(crate) fn unsigned_vote(&self, node: NodeId, statement: Statement) -> Option<Message> {
+        let vote = || Votes { statement, signatures: vec![(node, UNSIGNED)] };
+        self.signing_keys.borrow().contains_key(&node).then(|| Message::Votes(vote().into()))
     }
 }

@@ -6,20 +6,21 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use actix::{Actor, Handler};
 use spchain_proto::{
     Block, Body, Certificate, Checked, Chunk, Chunks, Committee, Digest, Executed, Message,
     Position, Rules, Signature, State, Transfer,
 };
 
-use crate::context::{Actor, Context};
-use crate::host::Replica;
-use crate::{Event, Input, Note, Record, RecordKey, Timer, Write, machine};
+use crate::actor::{Life, NodeActor, Step, Stepped};
+use crate::context::LeaderContext;
+use crate::event::Event;
+use crate::messages::{LeaderMessage, LeaderTimer, Turn};
+use crate::services::Replica;
+use crate::store::{Record, RecordKey, Write};
 
-/// Look again at the proposal that waits for the block interval.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Alarm(Position);
-
-pub(crate) struct Leader {
+pub struct Leader {
+    life: Life,
     /// Durable: for each parent that may yet be built on, the last digest signed.
     signed: Vec<Arc<Digest>>,
     /// Transfers packed during the vote on the parent. They apply whether or not it wins.
@@ -29,67 +30,78 @@ pub(crate) struct Leader {
     sent: Option<(Position, Duration)>,
 }
 
-/// A round in which to propose a new block.
-struct Turn {
-    at: Position,
-    parent: Option<Arc<Executed>>,
-    not_before: Duration,
+impl Actor for Leader {
+    type Context = actix::Context<Self>;
 }
 
-impl Actor for Leader {
-    fn start(context: &mut Context) -> Self {
-        let signed =
-            match context.host().store().record(RecordKey::Proposals(context.me())).as_deref() {
-                Some(Record::Proposals(signed)) => signed.clone(),
-                _ => Vec::new(),
-            };
-        Self { signed, draft: Vec::new(), waiting: Vec::new(), sent: None }
+impl Handler<Step<LeaderMessage>> for Leader {
+    type Result = Stepped;
+
+    fn handle(&mut self, step: Step<LeaderMessage>, context: &mut Self::Context) -> Stepped {
+        self.run(step, context)
+    }
+}
+
+impl NodeActor for Leader {
+    type Message = LeaderMessage;
+
+    fn new(life: Life) -> Self {
+        Self { life, signed: Vec::new(), draft: Vec::new(), waiting: Vec::new(), sent: None }
     }
 
-    fn handle(&mut self, input: Input, context: &mut Context) {
-        match input {
-            Input::Note(Note::Prepare(voted_on)) => self.prepare(&voted_on, context),
-            Input::Note(Note::Propose { at, parent, not_before }) => {
-                self.waiting.retain(|turn| turn.at.shard != at.shard);
-                self.propose(Turn { at, parent, not_before }, context);
+    fn life(&mut self) -> &mut Life {
+        &mut self.life
+    }
+
+    fn restore(&mut self, context: &mut LeaderContext) {
+        let stored = context.host().store().record(RecordKey::Proposals(context.me()));
+        if let Some(Record::Proposals(signed)) = stored.as_deref() {
+            self.signed.clone_from(signed);
+        }
+    }
+
+    fn receive(&mut self, message: LeaderMessage, context: &mut LeaderContext) {
+        match message {
+            LeaderMessage::Prepare(voted_on) => self.prepare(&voted_on, context),
+            LeaderMessage::Propose(turn) => {
+                self.waiting.retain(|older| older.at.shard != turn.at.shard);
+                self.propose(turn, context);
             }
-            Input::Note(Note::ProposeAgain { at, justification }) => {
+            LeaderMessage::ProposeAgain { at, justification } => {
                 self.propose_again(at, &justification, context);
             }
-            Input::Timer(Timer(machine::Alarm::Leader(Alarm(at)))) => {
+            LeaderMessage::Timer(LeaderTimer(at)) => {
                 if let Some(place) = self.waiting.iter().position(|turn| turn.at == at) {
                     let turn = self.waiting.remove(place);
                     self.propose(turn, context);
                 }
             }
-            _ => {}
         }
     }
 }
 
 impl Leader {
     /// Concurrent voting: packs from senders that are not in the block being voted on.
-    fn prepare(&mut self, voted_on: &Executed, context: &Context) {
+    fn prepare(&mut self, voted_on: &Executed, context: &LeaderContext) {
         let Some(replica) = context.host().replica(voted_on.state().shard()) else { return };
-        let replica = replica.read();
+
         let busy: HashSet<_> =
             voted_on.block().body().transfers.iter().map(Transfer::sender).collect();
         self.draft.clear();
         let free = |transfer: &Transfer| !busy.contains(&transfer.sender());
-        replica.pool.pack(replica.state(), &mut self.draft, pack::limits(context), free);
+        replica.mempool.read().pack(&replica.state(), &mut self.draft, pack::limits(context), free);
     }
 
-    fn propose(&mut self, turn: Turn, context: &mut Context) -> Option<()> {
+    fn propose(&mut self, turn: Turn, context: &mut LeaderContext) -> Option<()> {
         let (at, host, params) = (turn.at, context.host(), context.verifier().params());
-        let replica = host.replica(at.shard)?;
-        let replica = &mut *replica.change();
-        let head = replica.state().clone();
+        let replica = &*host.replica(at.shard)?;
+        let head = replica.state();
         let early =
             turn.parent.as_ref().filter(|parent| parent.block().header().parent == head.hash());
         let parent = early.map_or(head, |parent| parent.state().clone());
         let committee = host.tables().committee(at.epoch, at.shard).ok()?;
-        let forgotten =
-            at.round.0 == 0 && replica.forgotten_turns.get(&context.me()) == Some(&at.height);
+        let forgotten = at.round.0 == 0
+            && replica.chain.read().forgotten_turns.get(&context.me()) == Some(&at.height);
         if parent.hash() != at.parent
             || forgotten
             || self.has_signed(at, &committee, replica, context)
@@ -100,18 +112,18 @@ impl Leader {
         let pause = turn.not_before.saturating_sub(context.now);
         let limit = params.block_transfers as usize;
         let taken = early.map_or(0, |parent| parent.block().body().transfers.len());
-        let may_fill = replica.pool.len() >= limit + taken && !params.fixed_waits;
+        let may_fill = replica.mempool.read().len() >= limit + taken && !params.fixed_waits;
         let body = (pause.is_zero() || may_fill)
             .then(|| pack::body(replica, &parent, std::mem::take(&mut self.draft), context));
         let Some(body) = body.filter(|body| pause.is_zero() || body.transfers.len() == limit)
         else {
             let delta = params.timing(parent.metadata().delta_ms).delta;
-            context.after(pause.min(delta), machine::Alarm::Leader(Alarm(at)));
+            context.after(pause.min(delta), LeaderTimer(at));
             self.waiting.push(turn);
             return None;
         };
         let executed = seal(&parent, at, body, context)?;
-        replica.bodies.add_valid(executed.clone());
+        replica.blocks.fill().add(executed.clone());
         self.sign_and_send(at, executed.block(), None, &committee, replica, context);
         Some(())
     }
@@ -120,17 +132,16 @@ impl Leader {
         &mut self,
         at: Position,
         yes: &Checked<Certificate>,
-        context: &mut Context,
+        context: &mut LeaderContext,
     ) -> Option<()> {
         let host = context.host();
-        let replica = host.replica(at.shard)?;
-        let replica = &mut *replica.change();
+        let replica = &*host.replica(at.shard)?;
         let committee = host.tables().committee(at.epoch, at.shard).ok()?;
         if replica.state().hash() != at.parent || self.has_signed(at, &committee, replica, context)
         {
             return None;
         }
-        let executed = replica.find(host, yes.approves()?)?;
+        let executed = host.find_child(replica, yes.approves()?)?;
         self.sign_and_send(at, executed.block(), Some(yes.shared()), &committee, replica, context);
         Some(())
     }
@@ -141,8 +152,8 @@ impl Leader {
         &mut self,
         at: Position,
         committee: &Committee,
-        replica: &mut Replica,
-        context: &mut Context,
+        replica: &Replica,
+        context: &mut LeaderContext,
     ) -> bool {
         // Digests from further back are forgotten; a ledger that rolled back must not bring them up.
         if self
@@ -161,7 +172,7 @@ impl Leader {
             .is_some_and(|(sent, when)| sent == at && context.now < when + timing.delta * 4);
         if digest.at == at
             && !recent
-            && let Some(executed) = replica.find(context.host(), digest.block)
+            && let Some(executed) = context.host().find_child(replica, digest.block)
         {
             let (_, _, chunks) =
                 context.verifier().disperse(&executed.block().compact_block(), committee.size());
@@ -176,8 +187,8 @@ impl Leader {
         block: &Arc<Block>,
         justification: Option<Arc<Certificate>>,
         committee: &Committee,
-        replica: &mut Replica,
-        context: &mut Context,
+        replica: &Replica,
+        context: &mut LeaderContext,
     ) {
         let (host, verifier) = (context.host(), context.verifier());
         let (root, outline_bytes, chunks) =
@@ -193,7 +204,7 @@ impl Leader {
                 || (old.at.parent != at.parent && old.at.height.next() >= at.height)
         });
         self.signed.push(digest.clone());
-        replica.store(host, block);
+        host.store_block(replica, block);
         let record = Arc::new(Record::Proposals(self.signed.clone()));
         host.store().write(Write::Record(RecordKey::Proposals(context.me()), record));
 
@@ -207,8 +218,8 @@ impl Leader {
         digest: Arc<Digest>,
         chunks: Vec<Arc<Chunk>>,
         committee: &Committee,
-        replica: &mut Replica,
-        context: &mut Context,
+        replica: &Replica,
+        context: &mut LeaderContext,
     ) {
         let at = digest.at;
         self.sent = Some((at, context.now));
@@ -216,8 +227,8 @@ impl Leader {
         let message = |chunks| Message::Chunks(Arc::new(Chunks { at, chunks }));
         // An early proposal may be for the next epoch's committee, of whose presence nothing is known.
         let same_epoch = replica.state().metadata().epoch == at.epoch;
-        let present = replica.present(context.host()).filter(|_| same_epoch);
-        let members = present.map_or(committee.ids(), |present| &present.members).clone();
+        let present = context.host().present(replica).filter(|_| same_epoch);
+        let members = present.unwrap_or_else(|| committee.ids().clone());
         if chunks.len() == 1 {
             return context.send_all(members, message(chunks));
         }
@@ -230,7 +241,12 @@ impl Leader {
 }
 
 /// Should a packed body ever break a rule, a block with less keeps the chain going, and the log says why.
-fn seal(parent: &State, at: Position, body: Body, context: &mut Context) -> Option<Arc<Executed>> {
+fn seal(
+    parent: &State,
+    at: Position,
+    body: Body,
+    context: &mut LeaderContext,
+) -> Option<Arc<Executed>> {
     let (host, slot) = (context.host(), parent.slot(at.round));
     let seed = host.verifier().sign_seed(context.node.key(), at.shard, at.epoch, slot);
     let (rules, me) = (Rules { verifier: host.verifier(), tables: &host.tables() }, context.me());

@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::weaken::{self, Hole};
+use spchain_proto::internal::guards;
 use spchain_proto::{
     ActiveSet, Batch, Body, Certificate, CertifiedHeader, Extras, Metadata, Params, Request, Round,
     ShardId, State, Statement, Transfer,
 };
 
-use crate::context::Context;
-use crate::host::{Replica, Waiting};
-use crate::vote_collector::Tally;
+use crate::context::LeaderContext;
+use crate::services::{Inbox, Replica, Tally, Waiting};
 
 /// The compact block's room for other shards' headers, and as much for batches' proofs. Both grow with
 /// the shard count, by at most this much per shard.
@@ -22,7 +21,7 @@ const PROOF_BYTES_PER_SHARD: usize = 64;
 const VOUCHERS: usize = 32;
 
 /// The most transfers in a block, and the last moment at which one may have arrived.
-pub(super) fn limits(context: &Context) -> (usize, Duration) {
+pub(super) fn limits(context: &LeaderContext) -> (usize, Duration) {
     let params = context.verifier().params();
     let settle = Duration::from_millis(params.settle_ms.into());
     (params.block_transfers as usize, context.now.saturating_sub(settle))
@@ -30,10 +29,10 @@ pub(super) fn limits(context: &Context) -> (usize, Duration) {
 
 /// A body for a child of `parent`: what still applies of `draft`, and whatever else is waiting.
 pub(super) fn body(
-    replica: &mut Replica,
+    replica: &Replica,
     parent: &State,
     draft: Vec<Transfer>,
-    context: &Context,
+    context: &LeaderContext,
 ) -> Body {
     let (own, shards) = (parent.shard(), context.verifier().shards());
     // Each leader starts with another source, so that none is always the one left out.
@@ -44,14 +43,14 @@ pub(super) fn body(
 
     let mut metadata = parent.metadata().clone();
     let mut headers = headers(
-        replica,
+        &replica.inbox.read(),
         parent,
         &mut metadata,
         &sources,
         proofs.min(Params::BLOCK_HEADERS - VOUCHERS),
     );
     let room = (proofs.min(Params::BLOCK_BATCHES), context.verifier().params().block_receipts());
-    let (batches, vouchers) = batches(replica, parent, &mut metadata, &sources, room);
+    let (batches, vouchers) = batches(&replica.inbox.read(), parent, &mut metadata, &sources, room);
     if metadata.beacon.is_none() {
         headers.retain(|one| batches.iter().all(|batch| batch.source.header != one.header));
     }
@@ -62,7 +61,7 @@ pub(super) fn body(
     }
 
     let mut transfers = draft;
-    replica.pool.pack(parent, &mut transfers, limits(context), |transfer| {
+    replica.mempool.read().pack(parent, &mut transfers, limits(context), |transfer| {
         metadata.links[transfer.recipient.shard(shards).index()].has_room()
     });
     let decision = context.host().tables().decisions_after(metadata.epoch).first().cloned();
@@ -80,7 +79,7 @@ pub(super) fn body(
 
 /// On the beacon, every header in order. Elsewhere each shard's newest, if it says something new.
 fn headers(
-    replica: &Replica,
+    inbox: &Inbox,
     parent: &State,
     metadata: &mut Metadata,
     sources: &[ShardId],
@@ -94,7 +93,7 @@ fn headers(
         let each = each.min(room - chosen.len());
         match &recorded {
             Some(recorded) => {
-                let run = replica.inbox.headers(source, recorded[source.index()]).take(each);
+                let run = inbox.headers(source, recorded[source.index()]).take(each);
                 let run = run.take_while(|one| {
                     parent.trusts_header(&one.header).is_ok()
                         && metadata.take_in(own, &one.header).is_ok()
@@ -102,7 +101,7 @@ fn headers(
                 chosen.extend(run.map(|one| one.shared()));
             }
             None => {
-                let newest = replica.inbox.newest(source);
+                let newest = inbox.newest(source);
                 let newest =
                     newest.filter(|one| each > 0 && parent.trusts_header(&one.header).is_ok());
                 let news = newest.filter(|one| metadata.take_in(own, &one.header) == Ok(true));
@@ -115,7 +114,7 @@ fn headers(
 
 /// One batch from each source in turn, while there is room; and the headers that pin some of them.
 fn batches(
-    replica: &Replica,
+    inbox: &Inbox,
     parent: &State,
     metadata: &mut Metadata,
     sources: &[ShardId],
@@ -124,8 +123,7 @@ fn batches(
     let (mut open, mut chosen, mut vouchers) = (sources.to_vec(), Vec::new(), Vec::new());
     while !open.is_empty() {
         open.retain(|source| {
-            let next =
-                replica.inbox.batches(*source, metadata.links[source.index()].credited).next();
+            let next = inbox.batches(*source, metadata.links[source.index()].credited).next();
             let Some(Waiting { batch, voucher }) = next else { return false };
             let Ok(voucher) = parent.trusts_batch(batch, voucher.as_slice()) else { return false };
             let voucher = voucher.filter(|one| !vouchers.contains(*one));
@@ -146,7 +144,7 @@ fn batches(
     (chosen, vouchers)
 }
 
-fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Request>> {
+fn requests(replica: &Replica, parent: &State, context: &LeaderContext) -> Vec<Arc<Request>> {
     if !parent.takes_requests(context.verifier().params()) {
         return Vec::new();
     }
@@ -156,7 +154,7 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
         return Vec::new();
     };
     let mut pending = beacon.requests.clone();
-    for request in replica.inbox.requests() {
+    for request in replica.epoch_inbox.read().requests() {
         if pending.len() < beacon.requests.len() + Params::BLOCK_REQUESTS
             && request.check(context.verifier(), &tables, (epoch, &table), &pending).is_ok()
         {
@@ -168,9 +166,9 @@ fn requests(replica: &Replica, parent: &State, context: &Context) -> Vec<Arc<Req
 
 /// The recent votes that put the most members in the active set, if any are new to it.
 fn votes_for_the_active_set(
-    replica: &mut Replica,
+    replica: &Replica,
     parent: &State,
-    context: &Context,
+    context: &LeaderContext,
 ) -> Option<Arc<Certificate>> {
     let active_set = ActiveSet::of(parent.head());
     let counts = |(statement, tally): &&mut (Statement, Tally)| {
@@ -178,25 +176,29 @@ fn votes_for_the_active_set(
             && ActiveSet::may_record(parent.head(), statement)
             && active_set.gain(&tally.heard) > 0
     };
-    let kept = replica.presence.votes.iter_mut().filter(counts);
+    let mut presence = replica.presence.fill();
+    let kept = presence.votes.iter_mut().filter(counts);
     let (statement, tally) = kept.max_by_key(|(_, tally)| active_set.gain(&tally.heard))?;
-    tally.sum(*statement, context.host())
+    tally.sum(*statement, context.verifier(), context.host().suspects())
 }
 
 /// If the epoch may end: the lowest quorum of delay reports, so that no minority can raise Δ.
 fn reports(
-    replica: &mut Replica,
+    replica: &Replica,
     parent: &State,
-    context: &Context,
+    context: &LeaderContext,
 ) -> Option<Vec<Arc<Certificate>>> {
     let (shard, epoch) = (parent.shard(), parent.metadata().epoch);
     if !parent.ends_epoch() || replica.state().metadata().epoch != epoch {
         return None;
     }
     let committee = context.host().tables().committee(epoch, shard).ok()?;
+    let (inbox, suspects) = (replica.epoch_inbox.read(), context.host().suspects());
     loop {
         let mut by_delay: BTreeMap<u32, Vec<_>> = BTreeMap::new();
-        for (member, (delay_ms, signature)) in &replica.inbox.reports {
+        let open =
+            inbox.reports(epoch).filter(|(member, _)| !suspects.is_faulty(**member, "report"));
+        for (member, (delay_ms, signature)) in open {
             by_delay.entry(*delay_ms).or_default().push((committee.place(*member)?, signature));
         }
         let (mut chosen, mut reporters, mut wrong) = (Vec::new(), 0, Vec::new());
@@ -205,7 +207,7 @@ fn reports(
             let combine = |votes| context.verifier().combine(&committee, statement, votes);
             let sums = match combine(&votes) {
                 // Their keys add up to zero. Without any one of them they do not.
-                Err(places) if places.is_empty() && !weaken::is_open(Hole::CancellingKeys) => {
+                Err(places) if places.is_empty() && guards().cancelling_keys_are_split => {
                     vec![combine(&votes[..1]), combine(&votes[1..])]
                 }
                 sum => vec![sum],
@@ -224,6 +226,6 @@ fn reports(
         if wrong.is_empty() {
             return (reporters >= committee.quorum()).then_some(chosen);
         }
-        wrong.iter().for_each(|place| _ = replica.inbox.reports.remove(&committee.ids()[*place]));
+        wrong.iter().for_each(|place| suspects.find_faulty(committee.ids()[*place], "report"));
     }
 }

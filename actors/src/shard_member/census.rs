@@ -20,14 +20,13 @@ use spchain_proto::{
     Certificate, Checked, Epoch, Height, Kind, Message, NodeId, Part, Position, Round, ShardId,
 };
 
-use super::{catch_up, recap};
-use crate::context::Context;
-use crate::host::Replica;
-use crate::{Amnesia, Event, Record, RecordKey, VoteRecord, Write, trust};
+use super::{recap, sync};
+use crate::context::MemberContext;
+use crate::event::Event;
+use crate::messages::HEAD_PART;
+use crate::services::Replica;
+use crate::store::{Amnesia, Record, RecordKey, VoteRecord, Write};
 
-/// The part that a census asks for: no snapshot's, but the member's head. In place of a height the
-/// question has a random token, so that no answer from before the loss can count.
-pub(crate) const HEAD_PART: u32 = u32::MAX;
 const SILENT_HEIGHTS: u64 = 3;
 /// After this long without enough answers, the operator should know that the shard may be stuck.
 const PATIENCE_DELTAS: u32 = 40;
@@ -38,6 +37,7 @@ pub(super) struct Census {
 }
 
 struct Count {
+    /// Random, so that no answer from before the loss can count.
     token: Height,
     started: Duration,
     /// How long each has had to answer, by the ticks' nominal lengths: unlike the clock, a tick
@@ -52,7 +52,7 @@ struct Count {
 
 impl Census {
     /// A record of votes that exists was written after the loss.
-    pub fn if_needed(shard: ShardId, context: &Context) -> Option<Self> {
+    pub fn if_needed(shard: ShardId, context: &MemberContext) -> Option<Self> {
         let store = context.host().store();
         let Record::Amnesia(amnesia) = *store.record(RecordKey::Amnesia(context.me()))? else {
             return None;
@@ -63,34 +63,31 @@ impl Census {
 
     /// Whether the node may have signed in this epoch before it forgot.
     pub fn binds(&self, epoch: Epoch) -> bool {
-        match self.amnesia {
-            Amnesia::Unbounded => true,
-            Amnesia::Through(last) => epoch <= last,
-        }
+        self.amnesia.binds(epoch)
     }
 
     pub fn on_head(
         &mut self,
-        replica: &mut Replica,
+        replica: &Replica,
         from: NodeId,
         (token, part): (Height, Option<&Part>),
-        context: &mut Context,
+        context: &mut MemberContext,
     ) {
         let Some(count) = self.count.as_mut().filter(|count| count.token == token) else { return };
         let Some(Part::Headers(heads)) = part else { return };
-        let (host, shard) = (context.host(), replica.state().shard());
+        let (host, shard) = (context.host(), replica.shard);
         if !count.asked.contains_key(&from) || count.answered.contains(&from) {
             return;
         }
         // A head that the ledger has reached changes nothing, whoever signed it.
         if let Some(head) = heads.first().filter(|one| one.header.height > replica.state().height())
         {
-            if head.header.epoch < trust::oldest_committee(host, replica.state()) {
+            if head.header.epoch < host.oldest_committee(&replica.state()) {
                 return;
             }
             let checked = context.verifier().header(&host.tables(), head);
             if let Err(reason) = checked {
-                return catch_up::blame(replica, from, reason, context);
+                return sync::blame(replica, from, reason, context);
             }
             if head.header.shard != shard {
                 return;
@@ -101,9 +98,9 @@ impl Census {
     }
 
     /// Asks again, or concludes. Returns whether the node has a record of votes again.
-    pub fn tick(&mut self, replica: &Replica, context: &mut Context) -> bool {
-        let Some(committee) = replica.committee(context.host()) else { return false };
-        let stranded = trust::is_stranded(context.host(), replica.state());
+    pub fn tick(&mut self, replica: &Replica, context: &mut MemberContext) -> bool {
+        let Some(committee) = context.host().committee(replica) else { return false };
+        let stranded = context.host().is_stranded(&replica.state());
         if committee.place(context.me()).is_none() || !self.binds(committee.epoch) || stranded {
             return false;
         }
@@ -157,13 +154,13 @@ impl Census {
 }
 
 /// Only for a member whose ledger is as far as its own votes.
-pub(super) fn answer(replica: &Replica, asker: NodeId, token: Height, context: &mut Context) {
-    let (shard, head) = (replica.state().shard(), replica.ledger().head().cloned());
+pub(super) fn answer(replica: &Replica, asker: NodeId, token: Height, context: &mut MemberContext) {
+    let (shard, head) = (replica.shard, replica.ledger().head().cloned());
     let part = Some(Arc::new(Part::Headers(Vec::from_iter(head))));
     context.send(asker, Message::Part { shard, height: token, index: HEAD_PART, part });
 }
 
-fn remember(at: Position, record: VoteRecord, context: &Context) {
+fn remember(at: Position, record: VoteRecord, context: &MemberContext) {
     let (store, amnesia) = (context.host().store(), RecordKey::Amnesia(context.me()));
     let votes = RecordKey::Votes(context.me(), at.shard);
     store.write(Write::Record(votes, Arc::new(Record::Votes(record))));
@@ -174,30 +171,13 @@ fn remember(at: Position, record: VoteRecord, context: &Context) {
     }
 }
 
-/// Whether the node is a member that casts no vote of its own here, because it lost its records.
-pub(crate) fn abstains(at: &Position, context: &Context) -> bool {
-    let (host, me) = (context.host(), context.me());
-    let amnesia = host.store().record(RecordKey::Amnesia(me));
-    let Some(&Record::Amnesia(amnesia)) = amnesia.as_deref() else { return false };
-    let bound = match host.store().record(RecordKey::Votes(me, at.shard)).as_deref() {
-        Some(Record::Votes(floor)) => {
-            floor.height > at.height
-                && *floor == VoteRecord { height: floor.height, ..VoteRecord::default() }
-        }
-        _ => Census { amnesia, count: None }.binds(at.epoch),
-    };
-    bound
-        && at.epoch >= trust::oldest_epoch(host)
-        && host.tables().committee(at.epoch, at.shard).is_ok_and(|one| one.place(me).is_some())
-}
-
 /// On an operator's word, makes a record of what the others have said of this height. The node may
 /// have signed in the round that those certificates open, so there it only votes skip.
 pub(super) fn resume(
     at: Position,
     certificates: &[Checked<Certificate>],
-    replica: &mut Replica,
-    context: &Context,
+    replica: &Replica,
+    context: &MemberContext,
 ) {
     let opens = |one: &Certificate| one.round().plus((one.statement.kind == Kind::Skip).into());
     let opened_by = certificates.iter().max_by_key(|one| opens(one)).map(Checked::shared);
@@ -211,6 +191,6 @@ pub(super) fn resume(
         refused: true,
         ..VoteRecord::default()
     };
-    replica.forgotten_turns.insert(context.me(), at.height.next());
+    replica.chain.write(context).forgotten_turns.insert(context.me(), at.height.next());
     remember(at, record, context);
 }

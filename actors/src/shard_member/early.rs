@@ -9,6 +9,8 @@ use spchain_proto::{
     Certificate, Checked, Chunk, Epoch, Height, Kind, Message, NodeId, Position, wire,
 };
 
+use crate::messages::RoundMessage;
+
 /// A round takes two digests from an honest member, and three for the next height.
 /// One that has sent this many more has passed on a certificate that ends the round.
 const DIGESTS_PER_SENDER: usize = 12;
@@ -34,8 +36,8 @@ pub(super) struct Early {
 
 #[derive(Default)]
 struct Room {
-    digests: VecDeque<Message>,
-    chunks: VecDeque<(Message, usize)>,
+    digests: VecDeque<RoundMessage>,
+    chunks: VecDeque<(RoundMessage, usize)>,
 }
 
 fn place(at: &Position) -> Place {
@@ -44,11 +46,12 @@ fn place(at: &Position) -> Place {
 
 impl Early {
     /// For a digest or chunks.
-    pub fn keep(&mut self, from: NodeId, message: Message) {
+    pub fn keep(&mut self, from: NodeId, message: RoundMessage) {
         let Room { digests, chunks } = self.senders.entry(from).or_default();
-        if let Message::Chunks(new) = &message {
+        if let RoundMessage::Chunks(new) = &message {
             // A chunk can be a few bytes on the wire, and is never that small in memory.
-            let bytes = wire::encoded_len(&message) + new.chunks.len() * size_of::<Chunk>();
+            let encoded = wire::encoded_len(&Message::Chunks(new.clone()));
+            let bytes = encoded + new.chunks.len() * size_of::<Chunk>();
             chunks.push_back((message, bytes));
             while chunks.len() > CHUNKS_PER_SENDER
                 || chunks.iter().map(|(_, bytes)| bytes).sum::<usize>() > CHUNK_BYTES_PER_SENDER
@@ -57,8 +60,8 @@ impl Early {
             }
             return;
         }
-        let repeats = |old: &Message| match (old, &message) {
-            (Message::Digest(old), Message::Digest(new)) => old == new,
+        let repeats = |old: &RoundMessage| match (old, &message) {
+            (RoundMessage::Digest(old), RoundMessage::Digest(new)) => old == new,
             _ => false,
         };
         digests.retain(|old| !repeats(old));
@@ -128,7 +131,7 @@ impl Early {
     }
 
     /// All digests, and then all chunks.
-    pub fn take(&mut self) -> Vec<(NodeId, Message)> {
+    pub fn take(&mut self) -> Vec<(NodeId, RoundMessage)> {
         let (mut digests, mut chunks) = (Vec::new(), Vec::new());
         for (from, room) in std::mem::take(&mut self.senders) {
             digests.extend(room.digests.into_iter().map(|digest| (from, digest)));
@@ -143,34 +146,46 @@ impl Early {
 mod tests {
     use std::sync::Arc;
 
-    use spchain_proto::{Chunks, Coding, ShardId, Statement};
+    use spchain_proto::{Chunks, Coding, Digest, Hash, Round, ShardId, Signature, Statement};
 
     use super::*;
 
-    fn tiny_chunks(count: usize) -> Message {
-        let chunks = vec![Coding::new(0, 1).encode(&[]).1[0].clone(); count];
-        let at = Statement::delay(ShardId(0), Epoch(0), 0).at;
-        Message::Chunks(Arc::new(Chunks { at, chunks }))
+    fn at(round: u32) -> Position {
+        Position { round: Round(round), ..Statement::delay(ShardId(0), Epoch(0), 0).at }
+    }
+
+    fn tiny_chunks(count: usize) -> Arc<Chunks> {
+        Arc::new(Chunks {
+            at: at(0),
+            chunks: vec![Coding::new(0, 1).encode(&[]).1[0].clone(); count],
+        })
+    }
+
+    fn digest(round: u32) -> RoundMessage {
+        let (at, block, root, signature) = (at(round), Hash::ZERO, Hash::ZERO, Signature::ZERO);
+        RoundMessage::Digest(
+            Digest { at, block, root, outline_bytes: 0, justification: None, signature }.into(),
+        )
     }
 
     #[test]
     fn tiny_chunks_count_for_the_memory_that_they_take() {
-        let message = tiny_chunks(CHUNK_BYTES_PER_SENDER / size_of::<Chunk>());
-        assert!(wire::encoded_len(&message) < CHUNK_BYTES_PER_SENDER / 10);
+        let chunks = tiny_chunks(CHUNK_BYTES_PER_SENDER / size_of::<Chunk>());
+        assert!(wire::encoded_len(&chunks) < CHUNK_BYTES_PER_SENDER / 10);
         let mut early = Early::default();
-        early.keep(NodeId(1), message);
+        early.keep(NodeId(1), RoundMessage::Chunks(chunks));
         assert!(early.take().is_empty());
     }
 
     #[test]
     fn a_flood_evicts_only_its_senders_oldest_of_its_own_kind() {
         let mut early = Early::default();
-        early.keep(NodeId(1), Message::Ping { token: 7 });
-        (0..1000).for_each(|_| early.keep(NodeId(1), tiny_chunks(1)));
-        (0..1000).for_each(|token| early.keep(NodeId(2), Message::Ping { token }));
-        let kept = early.take();
+        early.keep(NodeId(1), digest(7));
+        (0..1000).for_each(|_| early.keep(NodeId(1), RoundMessage::Chunks(tiny_chunks(1))));
+        (0..1000).for_each(|round| early.keep(NodeId(2), digest(round)));
+        let kept =
+            Vec::from_iter(early.take().iter().map(|(from, one)| (from.0, one.at().round.0)));
         assert_eq!(kept.len(), 1 + DIGESTS_PER_SENDER + CHUNKS_PER_SENDER);
-        assert!(matches!(kept[0], (NodeId(1), Message::Ping { token: 7 })));
-        assert!(matches!(kept[1], (NodeId(2), Message::Ping { token: 988 })));
+        assert_eq!(kept[..2], [(1, 7), (2, 988)]);
     }
 }

@@ -1,87 +1,113 @@
 //! ShardMember: height, round and lock. Checks blocks, votes, applies final blocks, catches up.
 //!
-//! A node has a [`Seat`] in its shard, and a second while it moves. A seat whose node is in the
-//! committee has a [`Voter`](voter::Voter) for the height being decided, which holds the six rules.
+//! A node has a [`Membership`] of its shard, and a second while it moves. Where it is in the committee,
+//! that drives a [`Voter`](crate::voter::Voter) for the height being decided, which holds the six rules.
 
-mod catch_up;
 mod census;
-mod download;
+mod consensus;
 mod early;
+mod head;
+mod height;
+mod ledger;
+mod membership;
 mod recap;
-mod seat;
 mod serve;
-mod voter;
+mod sync;
 
-use std::time::Duration;
+use actix::{Actor, Handler};
+use membership::Membership;
+use spchain_proto::{Epoch, NodeId, ShardId};
 
-pub(crate) use catch_up::CatchUp;
-pub(crate) use census::{HEAD_PART, abstains};
-use seat::Seat;
-use spchain_proto::{Epoch, Message, Position, ShardId};
+use crate::actor::{Life, NodeActor, Step, Stepped};
+use crate::context::MemberContext;
+use crate::event::Event;
+use crate::messages::{HEAD_PART, MemberMessage, Question, RoundMessage};
 
-use crate::context::{Actor, Context};
-use crate::{Event, Input, Note, Timer, machine};
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Alarm {
-    /// A seat's heartbeat; the time tells it from that of an earlier seat in the same shard.
-    Tick(ShardId, Duration),
-    Round(Position, voter::Wait),
-    /// So long has passed since this recap began.
-    Recap(ShardId, recap::Name, Duration),
-    /// The seat may answer those who ask for a recap again.
-    Rested(ShardId),
-}
-
-pub(crate) struct ShardMember {
-    seats: Vec<Seat>,
-    /// The newest member table for which seats were taken.
+pub struct ShardMember {
+    life: Life,
+    memberships: Vec<Membership>,
+    /// The newest member table that those follow.
     table: Option<Epoch>,
     /// The newest epoch of which it may have missed a message.
     missed: Option<Epoch>,
 }
 
 impl Actor for ShardMember {
-    fn start(context: &mut Context) -> Self {
-        let missed = (!context.host().take_punctual(context.me())).then_some(Epoch(u64::MAX));
-        Self { seats: Vec::new(), table: None, missed }
+    type Context = actix::Context<Self>;
+}
+
+impl Handler<Step<MemberMessage>> for ShardMember {
+    type Result = Stepped;
+
+    fn handle(&mut self, step: Step<MemberMessage>, context: &mut Self::Context) -> Stepped {
+        self.run(step, context)
+    }
+}
+
+impl NodeActor for ShardMember {
+    type Message = MemberMessage;
+
+    fn new(life: Life) -> Self {
+        Self { life, memberships: Vec::new(), table: None, missed: None }
     }
 
-    fn handle(&mut self, input: Input, context: &mut Context) {
-        self.take_seats(context);
+    fn life(&mut self) -> &mut Life {
+        &mut self.life
+    }
+
+    fn restore(&mut self, context: &mut MemberContext) {
+        self.missed = (!context.host().take_punctual(context.me())).then_some(Epoch(u64::MAX));
+    }
+
+    fn receive(&mut self, message: MemberMessage, context: &mut MemberContext) {
+        self.follow_tables(context);
         context.verifier().end_upkeep();
-        let (from, message) = match input {
-            Input::Message { from, message } => (from, message),
-            Input::Note(Note::Certified(own)) => (context.me(), Message::Certificate(own.shared())),
-            Input::Timer(Timer(machine::Alarm::Member(alarm))) => {
-                let (Alarm::Tick(shard, _)
-                | Alarm::Round(Position { shard, .. }, _)
-                | Alarm::Recap(shard, ..)
-                | Alarm::Rested(shard)) = alarm;
-                if let Some(seat) = self.seat(shard) {
-                    seat.on_alarm(alarm, context);
-                }
-                return;
+        match message {
+            MemberMessage::Round { from, message } => self.on_round(from, message, context),
+            MemberMessage::Certified(own) => {
+                self.on_round(context.me(), RoundMessage::Certificate(own.shared()), context);
             }
-            _ => return,
-        };
-        let epoch = position_of(&message).map(|at| at.epoch);
-        if epoch > self.table {
-            self.missed = self.missed.max(epoch);
-        }
-        match shard_of(&message).and_then(|shard| self.seat(shard)) {
-            Some(seat) => seat.on_message(from, message, context),
-            None => serve::answer(from, &message, context),
+            MemberMessage::Question { from, shard, question } => {
+                serve::answer(from, shard, question, context);
+            }
+            MemberMessage::Reply { from, shard, reply } => {
+                if let Some(membership) = self.membership(shard, context) {
+                    sync::on_reply(membership.replica(), from, reply, context);
+                }
+            }
+            MemberMessage::GetRecap { from, shard } => match self.membership(shard, context) {
+                Some(membership) => membership.owe_recap(from, context),
+                None => serve::answer(from, shard, Question::Checkpoint, context),
+            },
+            MemberMessage::GetCensus { from, shard, token } => {
+                let as_part = Question::Part { height: token, index: HEAD_PART };
+                match self.membership(shard, context) {
+                    Some(membership) => membership.answer_census(from, token, context),
+                    None => serve::answer(from, shard, as_part, context),
+                }
+            }
+            MemberMessage::Census { from, shard, token, head } => {
+                if let Some(membership) = self.membership(shard, context) {
+                    membership.count_head(from, (token, head.as_deref()), context);
+                }
+            }
+            MemberMessage::Timer(timer) => {
+                if let Some(membership) = self.membership(timer.shard(), context) {
+                    membership.on_timer(timer, context);
+                }
+            }
+            MemberMessage::Wake => {}
         }
     }
 
-    fn settle(&mut self, context: &mut Context) {
-        self.take_seats(context);
-        self.seats.iter_mut().for_each(|seat| seat.settle(context));
-        self.give_up_seats(|seat| seat.is_finished(), context);
+    fn settle(&mut self, context: &mut MemberContext) {
+        self.follow_tables(context);
+        self.memberships.iter_mut().for_each(|membership| membership.settle(context));
+        self.leave(Membership::is_finished, context);
         // While its shard is in one epoch, no shard is past the next.
         if self.missed > self.table
-            && let Some(present) = self.seats.iter().find_map(|seat| seat.present_epoch(context))
+            && let Some(present) =
+                self.memberships.iter().find_map(|one| one.present_epoch(context))
         {
             self.missed = self.missed.min(Some(present.next()));
         }
@@ -89,13 +115,31 @@ impl Actor for ShardMember {
 }
 
 impl ShardMember {
-    fn seat(&mut self, shard: ShardId) -> Option<&mut Seat> {
-        self.seats.iter_mut().find(|seat| seat.shard == shard)
+    /// That of a shard, brought up to the ledger's head.
+    fn membership(
+        &mut self,
+        shard: ShardId,
+        context: &mut MemberContext,
+    ) -> Option<&mut Membership> {
+        let membership = self.memberships.iter_mut().find(|one| one.shard() == shard)?;
+        membership.follow(context);
+        context.verifier().end_upkeep();
+        Some(membership)
+    }
+
+    fn on_round(&mut self, from: NodeId, message: RoundMessage, context: &mut MemberContext) {
+        let epoch = Some(message.at().epoch);
+        if epoch > self.table {
+            self.missed = self.missed.max(epoch);
+        }
+        if let Some(membership) = self.membership(message.at().shard, context) {
+            membership.on_round(from, message, context);
+        }
     }
 
     /// The beacon decides an epoch only when every shard has reached the one before. So a node can
     /// be needed in two shards only: those of the last two tables.
-    fn take_seats(&mut self, context: &mut Context) {
+    fn follow_tables(&mut self, context: &mut MemberContext) {
         let latest = context.host().tables().latest().epoch;
         let known = self.table.replace(latest);
         if known == Some(latest) {
@@ -103,70 +147,47 @@ impl ShardMember {
         }
         let home = |epoch| context.host().tables().get(epoch).ok()?.shard_of(context.me());
         let (now, before) = (home(latest), home(Epoch(latest.0.saturating_sub(1))));
-        self.give_up_seats(|seat| ![now, before].contains(&Some(seat.shard)), context);
+        self.leave(|one| ![now, before].contains(&Some(one.shard())), context);
         if known.is_some_and(|known| has_strangers(known, [before, now], context)) {
             self.missed = self.missed.max(Some(latest));
         }
         if known.is_none() {
-            // The seats that it had before its restart.
+            // The shards that it was in before its restart.
             let mut stale = context.host().shards();
             stale.retain(|shard| ![now, before].contains(&Some(*shard)));
-            stale.into_iter().for_each(|shard| context.host().vacate(shard, context.me()));
+            stale.into_iter().for_each(|shard| context.host().vacate(shard, context.me(), context));
         }
         for shard in [before, now].into_iter().flatten() {
-            if self.seat(shard).is_none() {
-                self.seats.push(Seat::take(shard, before != Some(shard), context));
+            if self.memberships.iter().all(|one| one.shard() != shard) {
+                self.memberships.push(Membership::begin(shard, before != Some(shard), context));
             }
         }
-        for seat in &mut self.seats {
-            seat.leaves_at = (now != Some(seat.shard)).then_some(latest);
-            seat.leave_if_stranded(context);
+        let missed = (self.missed > known).then(|| known.map_or(Epoch(0), Epoch::next));
+        for membership in &mut self.memberships {
             if known.is_none() && self.missed.is_some() {
-                seat.answer_lost_questions(context);
+                membership.owe_recap_to_all(context);
             }
-            seat.recap((self.missed > known).then(|| known.map_or(Epoch(0), Epoch::next)), context);
+            let leaves_at = (now != Some(membership.shard())).then_some(latest);
+            membership.on_table(leaves_at, missed, context);
         }
     }
 
-    fn give_up_seats(&mut self, over: impl Fn(&Seat) -> bool, context: &mut Context) {
-        for mut seat in self.seats.extract_if(.., |seat| over(seat)) {
-            seat.answer_askers(true, context);
-            context.host().vacate(seat.shard, context.me());
-            context.event(Event::Unseated { shard: seat.shard });
+    fn leave(&mut self, is_over: impl Fn(&Membership) -> bool, context: &mut MemberContext) {
+        for mut membership in self.memberships.extract_if(.., |one| is_over(one)) {
+            membership.give_recaps(true, context);
+            context.host().vacate(membership.shard(), context.me(), context);
+            context.event(Event::Unseated { shard: membership.shard() });
         }
-    }
-}
-
-/// The seat that a message is for; `None` for a question, which the host's store answers.
-fn shard_of(message: &Message) -> Option<ShardId> {
-    match message {
-        Message::Block(block) => Some(block.header().shard),
-        Message::Manifest(manifest) => Some(manifest.shard()),
-        Message::Fill { shard, .. }
-        | Message::Blocks { shard, .. }
-        | Message::Part { shard, .. }
-        | Message::GetPart { shard, index: HEAD_PART, .. }
-        | Message::GetHead { shard } => Some(*shard),
-        _ => position_of(message).map(|at| at.shard),
-    }
-}
-
-fn position_of(message: &Message) -> Option<&Position> {
-    match message {
-        Message::Digest(digest) => Some(&digest.at),
-        Message::Certificate(certificate) => Some(&certificate.statement.at),
-        Message::Chunks(chunks) => Some(&chunks.at),
-        _ => None,
     }
 }
 
 /// Whether the node's shards, in the last two tables, have a member that an older table lacks. Its
 /// messages were refused unread, so the node cannot tell whether it has missed any.
-fn has_strangers(known: Epoch, shards: [Option<ShardId>; 2], context: &Context) -> bool {
+fn has_strangers(known: Epoch, shards: [Option<ShardId>; 2], context: &MemberContext) -> bool {
     let tables = context.host().tables();
     let (latest, Ok(old)) = (tables.latest().epoch, tables.get(known)) else { return true };
-    let seats = [Epoch(latest.0.saturating_sub(1)), latest].into_iter().zip(shards);
-    seats
+    let homes = [Epoch(latest.0.saturating_sub(1)), latest].into_iter().zip(shards);
+    homes
         .filter_map(|(epoch, shard)| tables.committee(epoch, shard?).ok())
         .any(|committee| committee.ids().iter().any(|node| old.member(*node).is_none()))
 }

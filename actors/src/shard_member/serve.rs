@@ -1,12 +1,13 @@
-//! Answers from the host's store. A node needs no seat in a shard to serve what its host kept of it.
+//! Answers from the host's store. A node need not be in a shard to serve what its host kept of it.
 
 use std::sync::Arc;
 
 use spchain_proto::{Block, Hash, Height, Message, NodeId, ShardId, wire};
 
-use crate::Host;
-use crate::context::Context;
-use crate::host::Service;
+use crate::context::MemberContext;
+use crate::host::Host;
+use crate::messages::Question;
+use crate::services::Topic;
 use crate::trust::ANSWER_BLOCKS;
 
 /// An answer stops growing at this size, and holds at least one block.
@@ -14,48 +15,51 @@ const ANSWER_BYTES: usize = 2 << 20;
 /// A node that is further behind a checkpoint than this is sent the snapshot.
 const SNAPSHOT_GAP: u64 = 128;
 
-pub(super) fn answer(from: NodeId, question: &Message, context: &mut Context) {
+pub(super) fn answer(
+    from: NodeId,
+    shard: ShardId,
+    question: Question,
+    context: &mut MemberContext,
+) {
     let host = context.host();
-    let (service, shard, answer) = match *question {
-        Message::GetBlock { shard, block } => {
-            (Service::Bodies, shard, find_block(host, shard, block).map(Message::Block))
+    let (topic, answer) = match question {
+        Question::Block(block) => {
+            (Topic::Bodies, find_block(host, shard, block).map(Message::Block))
         }
-        Message::GetTransfers { shard, block, ref places } => {
+        Question::Transfers { block, places } => {
             let fill = find_block(host, shard, block).map(|block| {
                 let all = &block.body().transfers;
                 let asked =
                     places.iter().take(all.len()).filter_map(|place| all.get(*place as usize));
                 Message::Fill { shard, transfers: asked.cloned().collect() }
             });
-            (Service::Bodies, shard, fill)
+            (Topic::Bodies, fill)
         }
-        Message::GetBlocks { shard, from, prefer_snapshot } => {
-            (Service::History, shard, Some(history(host, shard, from, prefer_snapshot)))
+        Question::Blocks { first, prefer_snapshot } => {
+            (Topic::History, Some(history(host, shard, first, prefer_snapshot)))
         }
-        Message::GetPart { shard, height, index } => {
+        Question::Part { height, index } => {
             // The parts of a download that is under way are only as good as its manifest.
             let whole = host.store().manifest(shard).is_some_and(|one| one.height() >= height);
             let part = whole.then(|| host.store().part(shard, height, index)).flatten();
-            (Service::History, shard, Some(Message::Part { shard, height, index, part }))
+            (Topic::History, Some(Message::Part { shard, height, index, part }))
         }
         // A node that has given up its membership holds the state block, which is a checkpoint.
-        Message::GetHead { shard } => {
+        Question::Checkpoint => {
             let certificate = host.store().manifest(shard).map(|one| one.head.certificate.clone());
-            (Service::History, shard, certificate.map(Message::Certificate))
+            (Topic::History, certificate.map(Message::Certificate))
         }
-        _ => return,
     };
     if let Some(answer) = answer {
-        context.answer(from, (service, shard), answer);
+        context.answer(from, (topic, shard), answer);
     }
 }
 
 fn find_block(host: &Host, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {
     let in_memory = host.replica(shard).and_then(|replica| {
-        let replica = replica.read();
-        let last =
-            replica.last.as_ref().map(|last| &last.block).filter(|block| block.hash() == hash);
-        last.or(replica.bodies.valid(hash).map(|executed| executed.block())).cloned()
+        let (chain, blocks) = (replica.chain.read(), replica.blocks.read());
+        let last = chain.last.as_ref().map(|last| &last.block).filter(|block| block.hash() == hash);
+        last.or(blocks.get(hash).map(|executed| executed.block())).cloned()
     });
     in_memory.or_else(|| host.store().block(shard, hash))
 }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use spchain_actors::{Admission, Input, Role};
+use spchain_actors::internal::{Delivery, Mail, RouterMessage};
+use spchain_actors::{Admission, Role};
 use spchain_proto::{Lane, NodeId, ShardId, Transfer, wire};
 
 use super::{ActorId, Core};
@@ -28,8 +29,8 @@ impl Core {
         }
         for (shard, indices) in by_shard {
             let bundle: Vec<_> = indices.iter().map(|index| transfers[*index].clone()).collect();
-            let (bytes, input) = (wire::encoded_len(&bundle), Input::Submit(bundle.clone()));
-            match self.hand_over(shard, Role::CrossShardRouter, bytes, input) {
+            let (bytes, mail) = (wire::encoded_len(&bundle), RouterMessage::Submit(bundle.clone()));
+            match self.hand_over(shard, bytes, mail.into()) {
                 Some(node) => {
                     self.counters.transfers_accepted += bundle.len() as u64;
                     taken(node, shard, &bundle);
@@ -47,22 +48,22 @@ impl Core {
         self.room.is_half_full(self.directory.own, Lane::Bulk)
     }
 
-    /// Gives a client's input to one node of this host. Returns whether it went in.
-    pub fn hand(&mut self, node: NodeId, role: Role, bytes: usize, input: Input) -> bool {
+    /// Puts what crosses no link into one actor's mailbox. Returns whether it went in.
+    pub fn hand(
+        &mut self,
+        (node, role): (NodeId, Role),
+        bytes: usize,
+        delivery: Delivery<Mail>,
+    ) -> bool {
         let Some(place) = self.directory.place_of(node) else { return false };
-        let letter = self.room.letter(self.directory.own, Lane::Bulk, bytes, input);
+
+        let letter = self.room.letter(self.directory.own, Lane::Bulk, bytes, delivery);
         letter.is_some_and(|letter| self.post(ActorId { place, role }, &letter))
     }
 
-    /// Gives an input to the fittest node that runs, a member of `shard` if one is as fit as any.
-    pub fn hand_over(
-        &mut self,
-        shard: ShardId,
-        role: Role,
-        bytes: usize,
-        input: Input,
-    ) -> Option<NodeId> {
-        let members = self.directory.places_in(shard).to_vec();
+    /// Gives a client's message to the fittest node that runs, a member of `shard` if one is as fit as any.
+    pub fn hand_over(&mut self, shard: ShardId, bytes: usize, mail: Mail) -> Option<NodeId> {
+        let (members, role) = (self.directory.places_in(shard).to_vec(), mail.role());
         let mut place = self.fittest(&members, role);
         if place.is_none_or(|member| self.flaws(member, role) > 0) {
             let everybody: Vec<_> = (0..self.nodes.count()).collect();
@@ -70,6 +71,6 @@ impl Core {
             place = candidates.min_by_key(|place| self.flaws(*place, role));
         }
         let node = place.map(|place| self.nodes.at(place)).filter(|node| node.can_step(role))?.id();
-        self.hand(node, role, bytes, input).then_some(node)
+        self.hand((node, role), bytes, Delivery::Local(mail)).then_some(node)
     }
 }

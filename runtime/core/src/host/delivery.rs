@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use rand::Rng;
 use rustc_hash::FxHashMap;
-use spchain_actors::{Input, Role, To};
+use spchain_actors::internal::Delivery;
+use spchain_actors::{Role, To};
 use spchain_proto::{HostId, Lane, Message, NodeId, VoteSignature, wire};
 
 use super::room::Letter;
 use super::{ActorId, Alarm, Core, Notice, Output, Passage, limits};
 
 /// A message, with the host and the node that sent it.
-type Mail<'a> = (HostId, NodeId, &'a Message);
+type Posted<'a> = (HostId, NodeId, &'a Message);
 
 pub(super) struct Outgoing {
     pub from: NodeId,
@@ -109,7 +110,7 @@ impl Core {
     }
 
     pub(super) fn deliver_late(&mut self, to: Arc<[NodeId]>, letter: Arc<Letter>, sent: Duration) {
-        if let Input::Message { from, message } = letter.input.clone() {
+        if let Delivery::Peer { from, message } = letter.delivery.clone() {
             drop(letter);
             self.send_now((from, sent), To::Group(to), message);
         }
@@ -123,7 +124,7 @@ impl Core {
     }
 
     /// A message from another host, whose encoding had so many bytes. A host relays nothing.
-    pub fn receive(&mut self, mail: Mail, to: &[NodeId], bytes: usize) {
+    pub fn receive(&mut self, mail: Posted, to: &[NodeId], bytes: usize) {
         let (host, from, message) = mail;
         self.counters.messages_received += 1;
         if !self.directory.is_authentic(host, from, message) {
@@ -159,7 +160,7 @@ impl Core {
     }
 
     /// Puts a message into this host's mailboxes. Returns how many of its recipients are here.
-    fn deliver(&mut self, mail: Mail, to: &[NodeId], bytes: impl FnOnce() -> usize) -> usize {
+    fn deliver(&mut self, mail: Posted, to: &[NodeId], bytes: impl FnOnce() -> usize) -> usize {
         let (mut places, role) = (std::mem::take(&mut self.places), Role::of(mail.2));
         places.extend(to.iter().filter_map(|node| self.directory.place_of(*node)));
         let here = places.len();
@@ -179,9 +180,9 @@ impl Core {
         here
     }
 
-    fn letter(&mut self, (origin, from, message): Mail, bytes: usize) -> Option<Arc<Letter>> {
-        let input = Input::Message { from, message: message.clone() };
-        let letter = self.room.letter(origin, message.lane(), bytes, input);
+    fn letter(&mut self, (origin, from, message): Posted, bytes: usize) -> Option<Arc<Letter>> {
+        let delivery = Delivery::Peer { from, message: message.clone() };
+        let letter = self.room.letter(origin, message.lane(), bytes, delivery);
         self.note_dropped(message.lane(), letter.is_none().into());
         letter
     }

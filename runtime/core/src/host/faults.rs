@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::Rng;
 use spchain_proto::NodeId;
 
-use super::{ActorId, Alarm, Core, limits};
+use super::{ActorId, Alarm, Core, Output, limits};
 use crate::fault::{Action, Fault};
 
 impl Core {
@@ -25,6 +25,7 @@ impl Core {
                 for place in &places {
                     let back = self.nodes.at_mut(*place).kill(now, fault.lasts);
                     self.agenda.add(back, Alarm::Attend(*place));
+                    self.outputs.push_back(Output::Killed { place: *place });
                 }
             }
             Action::Pause => {

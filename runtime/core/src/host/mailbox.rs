@@ -3,15 +3,17 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use spchain_actors::{Input, Note, Timer};
-use spchain_proto::{HostId, Lane};
+use spchain_actors::Timer;
+use spchain_actors::internal::{Delivery, Mail, MemberMessage};
+use spchain_proto::{HostId, Lane, Message};
 
 use super::limits;
 use super::room::Letter;
 
 #[derive(Default)]
-pub(super) struct Mailbox {
-    notes: VecDeque<Note>,
+pub(crate) struct Mailbox {
+    /// From the node's other actors.
+    notes: VecDeque<Mail>,
     lanes: [Queue; 3],
     pub woken: bool,
     /// The actor set each of them itself, so they cannot pile up while it stands still.
@@ -30,7 +32,7 @@ impl Mailbox {
     ///
     /// Bulk drops the newcomer, because older transfers have the lower nonces. The other lanes drop
     /// old letters, which newer ones supersede.
-    pub fn post(&mut self, letter: &Arc<Letter>) -> usize {
+    pub(super) fn post(&mut self, letter: &Arc<Letter>) -> usize {
         let (queue, bound) =
             (&mut self.lanes[letter.lane as usize], limits::mailbox_bytes(letter.lane));
         if letter.is_petty {
@@ -48,7 +50,7 @@ impl Mailbox {
         before - queue.letters.len()
     }
 
-    pub fn tell(&mut self, note: Note) {
+    pub fn tell(&mut self, note: Mail) {
         if self.notes.len() == limits::MAILBOX_NOTES {
             self.notes.pop_front();
         }
@@ -61,15 +63,16 @@ impl Mailbox {
     }
 
     /// Consensus messages come before the other lanes, and timers after everything that arrived.
-    pub fn read(self, mut read: impl FnMut(&Input)) {
-        self.notes.into_iter().for_each(|note| read(&Input::Note(note)));
-        for queue in self.lanes {
-            queue.letters.into_iter().for_each(|letter| read(&letter.input));
+    /// `read` is lent a peer's message too, to look at once the actor has taken it.
+    pub fn read(self, mut read: impl FnMut(Delivery<Mail>, Option<&Message>)) {
+        self.notes.into_iter().for_each(|note| read(Delivery::Local(note), None));
+        for letter in self.lanes.into_iter().flat_map(|queue| queue.letters) {
+            read(letter.delivery.clone(), letter.message());
         }
         if self.woken {
-            read(&Input::Wake);
+            read(Delivery::Local(MemberMessage::Wake.into()), None);
         }
-        self.timers.into_iter().for_each(|timer| read(&Input::Timer(timer)));
+        self.timers.into_iter().for_each(|timer| read(Delivery::Timer(timer), None));
     }
 }
 

@@ -1,10 +1,11 @@
-//! What a host decides: mailboxes and their bounds, the order of steps, supervision,
+//! What a host decides: mailboxes and their bounds, the order of steps, pauses and restarts,
 //! store-then-send, folding, and what a fault does. It keeps the contract of [`spchain_actors`].
 //!
 //! It has no I/O and no clock. A driver goes round these calls, each with the time:
 //!
 //! 1. [`Core::receive`] and [`Core::submit`] for what has arrived, and then [`Core::ring`].
-//! 2. [`Core::slice`], a [`Runner`]'s step for each order, and [`Core::stepped`] with each result.
+//! 2. [`Core::slice`], an actor's step for each order, and [`Core::stepped`] with each result. A failure
+//!    goes to the node's supervisor, and its directive to [`Core::obey`].
 //! 3. If [`Core::should_commit`]: a sync of the store, and [`Core::seal`] with its ticket.
 //! 4. [`Core::release`], [`Core::take_output`] until there is none, and [`Core::start_timers`].
 
@@ -14,14 +15,14 @@ mod clients;
 mod delivery;
 mod directory;
 mod faults;
+mod hosted;
 pub(crate) mod limits;
 mod links;
 mod mailbox;
 mod nodes;
+mod order;
 mod report;
 mod room;
-mod runner;
-mod supervisor;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -36,18 +37,20 @@ use delivery::Coalescer;
 use directory::Directory;
 pub(crate) use directory::Homes;
 pub use links::{Links, Passage};
-pub(crate) use nodes::ActorId;
+
+use hosted::Hosted;
 use nodes::Nodes;
+pub use order::Cast;
+pub(crate) use order::{ActorId, Children, Order};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 pub(crate) use report::Output;
 pub use report::{Counters, NodeState, Notice};
 use room::{Letter, Room};
-pub use runner::{Cast, Starter, panic_text};
-pub(crate) use runner::{Failure, Order, Runner, Runners, Step, Stepped};
-use spchain_actors::{Effect, Event, Host, Node, Role, Timer};
+use spchain_actors::internal::{Directive, Effect, Failure, Stepped};
+pub use spchain_actors::internal::{Starter, panic_text};
+use spchain_actors::{Event, Host, Node, Role, Timer};
 use spchain_proto::{HostId, NodeId, NodeKey};
-use supervisor::{Supervisor, Verdict};
 pub use target::ClusterView;
 
 use crate::fault::Fault;
@@ -116,15 +119,15 @@ impl Core {
         homes: Homes,
         seed: u64,
     ) -> Self {
-        let supervise = |(node, key, cast)| Supervisor::new(Node::new(&host, node, key), cast);
-        let supervisors: Vec<_> = nodes.into_iter().map(supervise).collect();
-        let honest = supervisors.iter().filter(|one| one.is_honest() && supervisors.len() > 1);
+        let host_node = |(node, key, cast)| Hosted::new(Node::new(&host, node, key), cast);
+        let nodes: Vec<_> = nodes.into_iter().map(host_node).collect();
+        let honest = nodes.iter().filter(|one| one.is_honest() && nodes.len() > 1);
         honest.for_each(|one| host.sign_votes_for(&one.node));
-        let (table, ids) = (host.tables().latest().clone(), supervisors.iter().map(Supervisor::id));
+        let (table, ids) = (host.tables().latest().clone(), nodes.iter().map(Hosted::id));
         Self {
             room: Room::new(id, table.hosts().len()),
             directory: Directory::new(id, ids.collect(), homes, table),
-            nodes: Nodes::new(supervisors),
+            nodes: Nodes::new(nodes),
             host,
             links: Links::default(),
             counters: Counters::default(),
@@ -207,14 +210,20 @@ impl Core {
             && self.has_work()
             && let Some(order) = self.nodes.next_step(now)
         {
-            self.counters.inputs += order.step.mail.len() as u64;
+            self.counters.inputs += order.mail.len() as u64;
             self.counters.steps += 1;
             orders.push(order);
         }
     }
 
-    /// `now` is when the slice began.
-    pub fn stepped(&mut self, (actor, life): (ActorId, u32), stepped: Stepped, now: Duration) {
+    /// `now` is when the slice began. Returns a failure that the node's supervisor must judge.
+    #[must_use]
+    pub fn stepped(
+        &mut self,
+        (actor, life): (ActorId, u32),
+        stepped: Stepped,
+        now: Duration,
+    ) -> Option<Failure> {
         let Stepped { effects, failure, points_left } = stepped;
         effects.into_iter().for_each(|effect| self.collect(actor, life, effect));
         if self.held.uncovered > 0 {
@@ -225,21 +234,23 @@ impl Core {
         if let Some(points) = points_left.filter(|_| is_alive) {
             self.nodes.at_mut(actor.place).count_down_failpoint(actor.role, points);
         }
-        if let Some(failure) = failure.filter(|one| is_alive || one.is_fatal) {
-            self.counters.actor_failures += 1;
-            let supervisor = self.nodes.at_mut(actor.place);
-            match supervisor.on_failure(actor.role, failure, now, &mut self.outputs) {
-                Verdict::RestartAt(due) => self.agenda.add(due, Alarm::Attend(actor.place)),
-                Verdict::EndHost => self.has_escalated = true,
-            }
+        failure.filter(|one| is_alive || one.is_fatal)
+    }
+
+    pub fn obey(&mut self, actor: ActorId, failure: Failure, directive: Directive, now: Duration) {
+        self.counters.actor_failures += 1;
+        let node = self.nodes.at_mut(actor.place);
+        match node.obey((actor.role, failure), directive, now, &mut self.outputs) {
+            Some(due) => self.agenda.add(due, Alarm::Attend(actor.place)),
+            None => self.has_escalated = true,
         }
     }
 
     /// Carries out what stays inside the host, and holds the rest until the disk has caught up.
     fn collect(&mut self, actor: ActorId, life: u32, effect: Effect) {
         match effect {
-            Effect::Tell(role, note) => {
-                if let Some(mailbox) = self.nodes.mailbox(ActorId { role, ..actor }) {
+            Effect::Tell(note) => {
+                if let Some(mailbox) = self.nodes.mailbox(ActorId { role: note.role(), ..actor }) {
                     mailbox.tell(note);
                 }
             }

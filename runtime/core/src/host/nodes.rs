@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use spchain_actors::Role;
 
+use super::hosted::{Child, Hosted};
 use super::mailbox::Mailbox;
-use super::supervisor::{Child, Supervisor};
-use super::{Order, Output, Step};
+use super::order::{ActorId, Order};
+use super::report::Output;
 
 /// After a pause or a restart, the member comes after those whose notes and tables it should have
 /// read before it signs.
@@ -19,37 +20,34 @@ const ORDER: [Role; 5] = [
     Role::Leader,
 ];
 
-#[derive(Clone, Copy)]
-pub(crate) struct ActorId {
-    /// The node's place among its host's.
-    pub place: usize,
-    pub role: Role,
-}
-
 pub(crate) struct Nodes {
-    supervisors: Vec<Supervisor>,
+    nodes: Vec<Hosted>,
     /// Holds no actor twice. A message for a group queues its members side by side, so their
     /// answers fall into one flush and coalesce.
     queue: VecDeque<ActorId>,
 }
 
 impl Nodes {
-    pub(super) fn new(supervisors: Vec<Supervisor>) -> Self {
-        let mut nodes = Self { supervisors, queue: VecDeque::new() };
+    pub(super) fn new(nodes: Vec<Hosted>) -> Self {
+        let mut nodes = Self { nodes, queue: VecDeque::new() };
         (0..nodes.count()).for_each(|place| nodes.queue_all(place));
         nodes
     }
 
     pub fn count(&self) -> usize {
-        self.supervisors.len()
+        self.nodes.len()
     }
 
-    pub fn at(&self, place: usize) -> &Supervisor {
-        &self.supervisors[place]
+    pub fn iter(&self) -> impl Iterator<Item = &Hosted> {
+        self.nodes.iter()
     }
 
-    pub(super) fn at_mut(&mut self, place: usize) -> &mut Supervisor {
-        &mut self.supervisors[place]
+    pub fn at(&self, place: usize) -> &Hosted {
+        &self.nodes[place]
+    }
+
+    pub(super) fn at_mut(&mut self, place: usize) -> &mut Hosted {
+        &mut self.nodes[place]
     }
 
     pub fn life(&self, actor: ActorId) -> u32 {
@@ -57,7 +55,7 @@ impl Nodes {
     }
 
     fn child(&mut self, actor: ActorId) -> &mut Child {
-        &mut self.supervisors[actor.place].children[actor.role as usize]
+        &mut self.nodes[actor.place].children[actor.role as usize]
     }
 
     /// The actor's mailbox, unless its node is down. The actor is queued for a step.
@@ -71,9 +69,9 @@ impl Nodes {
         Some(&mut self.child(actor).mailbox)
     }
 
-    /// Lets the node's supervisor restart or resume what is due, and gives each actor a step.
+    /// Restarts or resumes what is due, and gives each actor a step.
     pub fn attend(&mut self, place: usize, now: Duration, outputs: &mut VecDeque<Output>) {
-        self.supervisors[place].attend(now, outputs);
+        self.nodes[place].attend(now, outputs);
         self.queue_all(place);
     }
 
@@ -93,11 +91,8 @@ impl Nodes {
             let child = self.child(actor);
             child.queued = false;
             if can_step {
-                let step = Step {
-                    mail: std::mem::take(&mut child.mailbox),
-                    failpoint: child.failpoint(now),
-                };
-                return Some(Order { actor, life: child.life, step });
+                let (mail, failpoint) = (std::mem::take(&mut child.mailbox), child.failpoint(now));
+                return Some(Order { actor, life: child.life, mail, failpoint });
             }
         }
     }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spchain_actors::internal::Failure;
 use spchain_actors::{Event, Role, To};
 use spchain_proto::{HostId, Lane, Message, NodeId};
 
-use super::Failure;
 use crate::fault::Fault;
 
 pub(crate) enum Output {
@@ -30,6 +30,10 @@ pub(crate) enum Output {
         event: Event,
     },
     Notice(Notice),
+    /// For the supervisor of the node at this place.
+    Killed {
+        place: usize,
+    },
 }
 
 #[derive(Debug)]

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rustc_hash::FxHashMap;
-use spchain_actors::Input;
-use spchain_proto::{HostId, Lane};
+use spchain_actors::internal::{Delivery, Mail};
+use spchain_proto::{HostId, Lane, Message};
 
 use super::limits;
 
@@ -55,7 +55,7 @@ impl Room {
         origin: HostId,
         lane: Lane,
         bytes: usize,
-        input: Input,
+        delivery: Delivery<Mail>,
     ) -> Option<Arc<Letter>> {
         let cost = bytes + limits::LETTER_OVERHEAD_BYTES;
         let is_petty = self.petty[lane as usize].load(Relaxed) + cost <= limits::PETTY_BYTES;
@@ -63,20 +63,26 @@ impl Room {
         let used = if is_petty { &self.petty } else { &*self.used.entry(origin).or_default() };
         (used[lane as usize].load(Relaxed) < share).then(|| {
             used[lane as usize].fetch_add(cost, Relaxed);
-            Arc::new(Letter { input, lane, origin, cost, is_petty, used: used.clone() })
+            Arc::new(Letter { delivery, lane, origin, cost, is_petty, used: used.clone() })
         })
     }
 }
 
-/// An input from outside the node. All its recipients share it, and the last gives its room back.
+/// A delivery from outside the node. All its recipients share it, and the last gives its room back.
 pub(super) struct Letter {
-    pub input: Input,
+    pub delivery: Delivery<Mail>,
     pub lane: Lane,
     pub origin: HostId,
     pub cost: usize,
     /// It counts towards no sender's share.
     pub is_petty: bool,
     used: Used,
+}
+
+impl Letter {
+    pub fn message(&self) -> Option<&Message> {
+        if let Delivery::Peer { message, .. } = &self.delivery { Some(message) } else { None }
+    }
 }
 
 impl Drop for Letter {

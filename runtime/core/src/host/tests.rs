@@ -1,6 +1,7 @@
 //! Mailboxes, folding and link faults, each by itself.
 
-use spchain_actors::{Input, To};
+use spchain_actors::To;
+use spchain_actors::internal::{Delivery, MemberMessage};
 use spchain_proto::{Chunks, Epoch, Lane, Message, ShardId, Statement};
 
 use super::mailbox::Mailbox;
@@ -14,15 +15,15 @@ fn room() -> Room {
 
 /// Returns how many letters that dropped.
 fn post(mailbox: &mut Mailbox, room: &mut Room, host: u32, lane: Lane, token: u64) -> usize {
-    let input = Input::Message { from: NodeId(host), message: Message::Ping { token } };
+    let input = Delivery::Peer { from: NodeId(host), message: Message::Ping { token } };
     mailbox.post(&room.letter(HostId(host), lane, 100_000, input).unwrap())
 }
 
 fn tokens(mailbox: Mailbox) -> Vec<u64> {
     let mut tokens = Vec::new();
-    mailbox.read(|input| match input {
-        Input::Message { message: Message::Ping { token }, .. } => tokens.push(*token),
-        Input::Timer(timer) => tokens.push(timer.as_outside().unwrap()),
+    mailbox.read(|input, _| match input {
+        Delivery::Peer { message: Message::Ping { token }, .. } => tokens.push(token),
+        Delivery::Timer(timer) => tokens.push(timer.as_outside().unwrap()),
         other => panic!("{other:?}"),
     });
     tokens
@@ -61,7 +62,14 @@ fn a_peer_that_fills_its_room_leaves_every_other_its_own() {
     for lane in [Lane::Control, Lane::Block, Lane::Bulk] {
         let mut room = room();
         let fill = |host| -> Vec<_> {
-            let letter = || room.letter(HostId(host), lane, 1 << 20, Input::Wake);
+            let letter = || {
+                room.letter(
+                    HostId(host),
+                    lane,
+                    1 << 20,
+                    Delivery::Local(MemberMessage::Wake.into()),
+                )
+            };
             std::iter::from_fn(letter).take(1_000).collect()
         };
         let floods = [1, 2, 0].map(fill);
@@ -90,7 +98,8 @@ fn full_bulk_keeps_its_oldest_and_leaves_consensus_its_room() {
     let (mut mailbox, mut room) = (Mailbox::default(), room());
     let dropped: usize =
         (1..=500).map(|token| post(&mut mailbox, &mut room, 0, Lane::Bulk, token)).sum();
-    let bulk = || room.letter(HostId(0), Lane::Bulk, 1 << 20, Input::Wake);
+    let bulk =
+        || room.letter(HostId(0), Lane::Bulk, 1 << 20, Delivery::Local(MemberMessage::Wake.into()));
     let elsewhere: Vec<_> = std::iter::from_fn(bulk).take(1_000).collect();
     assert!(dropped > 0 && elsewhere.len() < 1_000);
     assert_eq!(post(&mut mailbox, &mut room, 0, Lane::Control, 0), 0);

@@ -21,12 +21,13 @@ use super::home::Home;
 use super::identity::Identity;
 use super::repair::Mender;
 use super::trail::Trail;
+use super::tree::Tree;
 use super::watchdog::Pulse;
 use super::{
     Bundle, Casting, HostHandle, Options, RunError, StartError, Started, Troupe, intake, limits,
     status,
 };
-use crate::host::{Core, Homes, Runners};
+use crate::host::{Core, Homes};
 use crate::net::{self, Listen, NetConfig, Network, Shaping};
 use crate::store::journal::DiskSwitch;
 use crate::store::{DiskStore, StoreConfig};
@@ -122,11 +123,12 @@ impl Parts {
         tracing::info!(event = "host_started", listen, api, epoch, nodes_here, ran_before, %chain);
         let patience = if ran_before { limits::RESTART_WAIT } else { limits::FIRST_START_WAIT };
         let finals = broadcast::Sender::new(limits::FINALS);
+        let clock = Instant::now();
         let engine = Engine {
-            shells: Runners::new(&core),
+            tree: Tree::start(&core, clock, pulse.clone()),
             core,
             pulse: pulse.clone(),
-            clock: Instant::now(),
+            clock,
             started_at_ms: status::unix_millis(),
             finals: finals.clone(),
             home,

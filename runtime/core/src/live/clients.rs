@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use spchain_actors::{Admission, Input, Role};
+use spchain_actors::Admission;
+use spchain_actors::internal::BeaconMessage;
 use spchain_proto::{Invalid, Request, ShardId, Transfer, wire};
 
 use super::engine::Engine;
@@ -33,8 +34,8 @@ impl Engine {
         if let Err(reason) = self.core.host.screen_request(&request) {
             return Ok(Err(reason));
         }
-        let (bytes, input) = (wire::encoded_len(&request), Input::Request(Arc::new(request)));
-        let node = self.core.hand_over(ShardId::BEACON, Role::BeaconCommittee, bytes, input);
+        let (bytes, mail) = (wire::encoded_len(&request), BeaconMessage::Submit(Arc::new(request)));
+        let node = self.core.hand_over(ShardId::BEACON, bytes, mail.into());
         node.map(|_| Ok(())).ok_or(Unavailable::Busy)
     }
 

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix::{Actor, Addr};
 use spchain_actors::Event;
 use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{Final, HostId, Lane, ShardId};
@@ -21,10 +20,10 @@ use super::home::Home;
 use super::identity::Identity;
 use super::intake::{Arrival, Decoded};
 use super::repair::{self, Mender};
-use super::shell::{Shell, Turn};
+use super::tree::Tree;
 use super::watchdog::Pulse;
 use super::{Exit, HostStatus, Waiting, limits};
-use crate::host::{Core, Counters, Notice, Output, Runners, Stepped};
+use crate::host::{Core, Counters, Notice, Output};
 use crate::net::{Network, Peer, PeerState, PeerStatus};
 use crate::store::journal::{DiskFault, DiskSwitch};
 use crate::store::{DiskStore, Ticket};
@@ -40,7 +39,7 @@ pub(super) struct Wires {
 
 pub(super) struct Engine {
     pub core: Core,
-    pub shells: Runners<Addr<Shell>>,
+    pub tree: Tree,
     pub pulse: Arc<Pulse>,
     pub clock: Instant,
     pub started_at_ms: u64,
@@ -236,20 +235,9 @@ impl Engine {
         }
     }
 
-    /// Each step is one message to an actix actor.
     async fn step_slice(&mut self) {
-        let (began, mut orders, mut answers) = (self.now(), Vec::new(), Vec::new());
-        self.core.slice(began, &mut orders);
-        for order in orders {
-            let name = (self.core.nodes.at(order.actor.place).id(), order.actor.role);
-            let start = |runner| Shell { runner, name, pulse: self.pulse.clone() }.start();
-            let shell = self.shells.of(&self.core, &order, start);
-            let answer = shell.send(Turn { step: order.step, clock: self.clock });
-            answers.push(((order.actor, order.life), answer));
-        }
-        for (actor, answer) in answers {
-            self.core.stepped(actor, answer.await.unwrap_or_else(|_| Stepped::stopped()), began);
-        }
+        let began = self.now();
+        self.tree.step(&mut self.core, began).await;
         self.core.counters.step_micros += (self.now() - began).as_micros() as u64;
     }
 
@@ -291,6 +279,7 @@ impl Engine {
                     }
                     self.reporter.notice(notice);
                 }
+                Output::Killed { place } => self.tree.kill(place),
                 Output::Spoke { .. } => {}
             }
         }

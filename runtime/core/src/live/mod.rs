@@ -22,11 +22,11 @@ mod limits;
 mod options;
 mod process;
 mod repair;
-mod shell;
 mod status;
 #[cfg(test)]
 mod tests;
 mod trail;
+mod tree;
 mod turns;
 mod watchdog;
 

@@ -34,11 +34,8 @@ impl Pulse {
         *self.last() = Beat { step: None, looks: Some(0) };
     }
 
-    pub fn during<T>(&self, actor: (NodeId, Role), step: impl FnOnce() -> T) -> T {
+    pub fn begin_step(&self, actor: (NodeId, Role)) {
         *self.last() = Beat { step: Some(actor), looks: Some(0) };
-        let result = step();
-        self.beat();
-        result
     }
 
     /// A rise of this count of final blocks is movement too: one step may replay minutes of them.
@@ -96,11 +93,10 @@ mod tests {
     fn a_step_that_replays_blocks_is_not_stuck() {
         let (pulse, finals, mut seen) = (Pulse::default(), Arc::<AtomicU64>::default(), 0);
         pulse.follow(finals.clone());
-        let looks = pulse.during((NodeId(0), Role::ShardMember), || {
-            [0, 0, 1, 1, 0].map(|replayed| {
-                finals.fetch_add(replayed, Ordering::Relaxed);
-                pulse.look(&mut seen)
-            })
+        pulse.begin_step((NodeId(0), Role::ShardMember));
+        let looks = [0, 0, 1, 1, 0].map(|replayed| {
+            finals.fetch_add(replayed, Ordering::Relaxed);
+            pulse.look(&mut seen)
         });
         assert_eq!(looks, [1, 2, 0, 0, 1]);
     }

@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spchain_actors::{Host, Input, Write};
+use spchain_actors::internal::{Child, ChildFailed, Failpoint, NodeSupervisor};
+use spchain_actors::{Host, Write};
 use spchain_proto::{Message, NodeId, Transfer, Work};
 
 use super::Costs;
 use super::calendar::{Nanos, TICK, nanos};
 use super::disk::Cache;
 use super::flight::{Answer, Flight, Payload};
-use crate::host::{Core, Order, Runner, Runners};
+use crate::host::{Children, Core, Order};
 
 /// Actors that are still busy after so many slices a node within one tick will never stop.
 const MOST_SLICES: usize = 10_000;
@@ -35,7 +36,8 @@ pub(super) struct Process {
     pub core: Core,
     pub busy_until: Nanos,
     pub commits: VecDeque<Commit>,
-    runners: Runners<Runner>,
+    pub supervisors: Vec<NodeSupervisor>,
+    children: Children<Child>,
     cache: Rc<Cache>,
     answers: Vec<Payload>,
     tickets: u64,
@@ -45,9 +47,10 @@ pub(super) struct Process {
 
 impl Process {
     pub fn new(core: Core, cache: Rc<Cache>) -> Self {
-        let (runners, (busy_until, commits, answers, tickets, sync)) =
-            (Runners::new(&core), Default::default());
-        Self { core, busy_until, commits, runners, cache, answers, tickets, sync }
+        let supervisors = core.nodes.iter().map(|node| node.supervisor()).collect();
+        let children = Children::new(core.nodes.count());
+        let (busy_until, commits, answers, tickets, sync) = Default::default();
+        Self { core, busy_until, commits, supervisors, children, cache, answers, tickets, sync }
     }
 
     /// When there is something to do even if no message comes.
@@ -105,18 +108,32 @@ impl Process {
             let began = Duration::from_nanos(self.busy_until);
             self.core.slice(began, orders);
             for order in orders.drain(..) {
-                let node = self.core.nodes.at(order.actor.place).id();
-                let (runner, mut spent) = (self.runners.of(&self.core, &order, Runner::quiet), 0);
+                let (node, supervisor) = (
+                    self.core.nodes.at(order.actor.place).id(),
+                    &self.supervisors[order.actor.place],
+                );
+                let (_, child) = self
+                    .children
+                    .slot(&order)
+                    .get_or_insert_with(|| (order.life, supervisor.child(order.actor.role)));
+                let mut spent = 0;
+                let mut charge = |message: Option<&Message>| {
+                    let checks = host.verifier().checks_for_message();
+                    let work = host.verifier().take_work();
+                    if work != Work::default() {
+                        spent += costs.step(0, work);
+                        message.into_iter().for_each(|message| read(node, &host, message, checks));
+                    }
+                };
+                let failpoint = order.failpoint.map(|one| Failpoint { is_quiet: true, ..one });
                 let stepped =
-                    runner.step(order.step, Duration::from_nanos(self.busy_until), |input| {
-                        let checks = host.verifier().checks_for_message();
-                        let work = host.verifier().take_work();
-                        if work != Work::default() {
-                            spent += costs.step(0, work);
-                            if let Input::Message { message, .. } = input {
-                                read(node, &host, message, checks);
-                            }
-                        }
+                    child.step((Duration::from_nanos(self.busy_until), failpoint), |deliver| {
+                        // What the actor did to start is no message's doing.
+                        charge(None);
+                        order.mail.read(|delivery, message| {
+                            deliver(delivery);
+                            charge(message);
+                        });
                     });
                 self.busy_until += spent + costs.step(0, host.verifier().take_work());
                 // A supervisor would hide the bug that the run is there to find.
@@ -125,7 +142,14 @@ impl Process {
                 }
                 results.push(((order.actor, order.life), stepped));
             }
-            results.drain(..).for_each(|(actor, stepped)| self.core.stepped(actor, stepped, began));
+            for ((actor, life), stepped) in results.drain(..) {
+                if let Some(failure) = self.core.stepped((actor, life), stepped, began) {
+                    let failed =
+                        ChildFailed { role: actor.role, is_fatal: failure.is_fatal, at: began };
+                    let directive = self.supervisors[actor.place].on_failure(failed);
+                    self.core.obey(actor, failure, directive, began);
+                }
+            }
             if !self.core.has_work() || self.core.has_escalated() || self.busy_until >= end {
                 return;
             }

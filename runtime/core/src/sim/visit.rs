@@ -84,6 +84,7 @@ impl World {
                         network.traffic.overflows += count as u64
                     }
                     Output::Notice(notice) => witness.notice(at, station, notice),
+                    Output::Killed { place } => process.supervisors[place].on_kill(),
                 }
             }
             if process.core.has_escalated() {

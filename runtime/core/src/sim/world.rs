@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use spchain_actors::{Event, Host, Input, Role, To, Write};
+use spchain_actors::internal::{Delivery, Mail};
+use spchain_actors::{Event, Host, Role, To, Write};
 use spchain_proto::{HostId, Message, NodeId, NodeKey, Verifier, Work, wire};
 
 use super::calendar::Nanos;
@@ -272,9 +273,15 @@ impl World {
         Some(&mut process.core)
     }
 
-    /// Hands a running node a client's input that crosses no link.
-    pub fn hand(&mut self, node: NodeId, role: Role, input: Input) {
-        self.reach(node).map(|core| core.hand(node, role, 0, input));
+    /// Hands a running node a client's message that crosses no link.
+    pub fn hand(&mut self, node: NodeId, mail: Mail) {
+        self.reach(node).map(|core| core.hand((node, mail.role()), 0, Delivery::Local(mail)));
+    }
+
+    /// Hands it a peer's message, past the links and the script.
+    pub fn whisper(&mut self, from: NodeId, to: NodeId, message: Message) {
+        let actor = (to, Role::of(&message));
+        self.reach(to).map(|core| core.hand(actor, 0, Delivery::Peer { from, message }));
     }
 
     /// Sends a message from a node's host in its name. Neither knows.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use rand::Rng;
-use spchain_actors::{Input, Role, Write};
+use spchain_actors::Write;
+use spchain_actors::internal::BeaconMessage;
 use spchain_proto::{AccountKey, HostId, HostInfo, Join, Leave, NodeId, Request};
 use spchain_runtime_core::sim::calendar::nanos;
 use spchain_runtime_core::sim::{Resident, Station};
@@ -43,7 +44,7 @@ impl Simulation {
         let member = members[self.world.random.gen_range(0..members.len() as u32) as usize];
         let again =
             self.world.network.now() + nanos(params.timing(params.delta_ms()).request_timeout());
-        self.world.hand(member, Role::BeaconCommittee, Input::Request(Arc::new(request)));
+        self.world.hand(member, BeaconMessage::Submit(Arc::new(request)).into());
         self.plan(again, Chore::Petition(node));
     }
 

@@ -28,7 +28,8 @@ use observer::Observer;
 pub use outcome::{Measures, Outcome};
 pub use proofs::Proofs;
 pub use settings::Settings;
-use spchain_actors::{Event, Host, Input, Role};
+use spchain_actors::internal::RouterMessage;
+use spchain_actors::{Event, Host, Role};
 use spchain_proto::{
     Committee, Genesis, HostId, Message, NodeId, NodeKey, ShardId, Tables, Transfer, Verifier,
 };
@@ -295,7 +296,7 @@ impl Simulation {
     /// Hands a running node transfers that the workload knows nothing of.
     #[doc(hidden)]
     pub fn submit(&mut self, node: NodeId, transfers: Vec<Transfer>) {
-        self.world.hand(node, Role::CrossShardRouter, Input::Submit(transfers));
+        self.world.hand(node, RouterMessage::Submit(transfers).into());
     }
 
     /// Sends a message over a node's link in its name. Neither it nor the checker knows.

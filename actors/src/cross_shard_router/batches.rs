@@ -1,0 +1,284 @@
+//! Final headers and batches between shards.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use spchain_proto::{
+    CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Pull, Round,
+    ShardId, State, routing,
+};
+
+use super::route::{next_hop, own_shard};
+use crate::context::RouterContext;
+use crate::messages::PullTimer;
+use crate::services::{Replica, Topic};
+use crate::trust::{ANSWER_BATCHES, ANSWER_HEADERS};
+
+/// The members that a cross-shard message is pushed to, if none is known to be up.
+const GATEWAYS: usize = 2;
+/// A leader sends a destination's oldest batch again once it has waited so many blocks.
+const RESEND_AFTER_BLOCKS: u64 = 8;
+/// About the most batches that all answers to a pull carry together. Each costs the leader a
+/// certificate check. One that took in a whole backlog would miss its slot, and so add to it.
+const PULL_BATCHES: usize = 160;
+/// So that a destination gains on a source that adds one with each block.
+const LEAST_ANSWER_BATCHES: usize = 2;
+
+/// After leading a final block: its header to every shard, and its batches to theirs.
+pub(super) fn push(done: &Final, context: &mut RouterContext) {
+    let header = &done.head.header;
+    if let Some(decision) = done.decision.as_ref().filter(|_| header.shard == ShardId::BEACON) {
+        // Movers hear first, since they have a ledger to fetch.
+        let tables = context.host().tables();
+        if let (Ok(before), Ok(after)) = (tables.get(header.epoch), tables.get(header.epoch.next()))
+        {
+            let movers: BTreeSet<_> = after.arrivals(&before).into_iter().collect();
+            context.send_all(
+                movers.into_iter().collect(),
+                Message::Decisions([decision.clone()].into()),
+            );
+        }
+    }
+    for destination in ShardId::all(context.verifier().shards()).filter(|one| *one != header.shard)
+    {
+        let overdue = done.ledger.outbox(destination, 0).next().filter(|oldest| {
+            oldest.source.header.height.plus(RESEND_AFTER_BLOCKS) <= header.height
+        });
+        let new = done.batches.iter().find(|batch| batch.destination == destination);
+        let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
+        let batches = overdue.into_iter().chain(new).cloned().collect();
+        let message = CrossShardMessage { destination, relay: true, headers, batches };
+        let gateways = gateways(header.shard, destination, context);
+        context.send_all(gateways, with_pins(message, &done.ledger));
+    }
+}
+
+/// Members of the next shard on the route; if possible, one that is known to be up.
+fn gateways(own: ShardId, destination: ShardId, context: &RouterContext) -> Arc<[NodeId]> {
+    let (host, verifier) = (context.host(), context.verifier());
+    let hop = routing::next_hop(own, destination, verifier.shards(), verifier.params().bucket_size);
+    match host.replica(own).and_then(|replica| signers(&replica, hop, context)) {
+        Some(signers) => host.sample(&signers, 1),
+        None => next_hop(own, destination, GATEWAYS, context),
+    }
+}
+
+/// Those who signed another shard's newest header, unless their committee is long gone.
+fn signers(replica: &Replica, shard: ShardId, context: &RouterContext) -> Option<Vec<NodeId>> {
+    let inbox = replica.inbox.read();
+    let (newest, tables) = (inbox.newest(shard)?, context.host().tables());
+    let committee = (newest.header.epoch.next() >= tables.latest().epoch)
+        .then(|| tables.committee(newest.header.epoch, shard).ok())??;
+    Some(committee.signers(&newest.certificate.signers))
+}
+
+/// Gives the batches of earlier epochs their paths, and adds the header that they lead to.
+fn with_pins(mut message: CrossShardMessage, ledger: &Ledger) -> Message {
+    for batch in &mut message.batches {
+        if let (Some(pinned), Some(head)) = (ledger.state().pinned(batch), ledger.head()) {
+            *batch = pinned;
+            if !message.headers.contains(head) {
+                message.headers.push(head.clone());
+            }
+        }
+    }
+    Message::Parcel(Arc::new(message))
+}
+
+pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &mut RouterContext) {
+    let destination = message.destination;
+    let outcome = match context.host().replica(destination) {
+        Some(replica) => take_in(&replica, message, context).map(|news| {
+            if message.relay && news.headers.len() + news.batches.len() > 0 {
+                context.send_all(coming_leaders(&replica, context), Message::Parcel(news.into()));
+            }
+        }),
+        None if message.relay => pass_along(message, context),
+        None => Ok(()),
+    };
+    match outcome {
+        Ok(()) => {}
+        // It waits at its source, and is pulled once the table is here.
+        Err(Invalid::UnknownEpoch(_)) => {
+            let after = context.host().tables().latest().epoch;
+            context.send(from, Message::GetDecisions { after });
+        }
+        Err(reason) => context.refuse("batch", from, reason),
+    }
+}
+
+/// Verifies what is new in a cross-shard message, and puts it into the inbox. Returns that, and nothing unverified.
+fn take_in(
+    replica: &Replica,
+    message: &CrossShardMessage,
+    context: &RouterContext,
+) -> Result<CrossShardMessage, Invalid> {
+    let (verifier, tables) = (context.verifier(), context.host().tables());
+    let (state, inbox) = (&replica.state(), &mut *replica.inbox.write(context));
+    let mut news =
+        CrossShardMessage { relay: false, headers: Vec::new(), batches: Vec::new(), ..*message };
+    for batch in &message.batches {
+        if batch.destination != state.shard() {
+            return Err(Invalid::Body("the batch is for another shard"));
+        }
+        match inbox.wants_batch(state.metadata(), batch) {
+            Ok(true) => {
+                // A source that lags, or has just ended its epoch, cannot pin its batch yet.
+                let Ok(voucher) = state.voucher(batch, &message.headers) else { continue };
+                let voucher = voucher.map(|one| verifier.header(&tables, one)).transpose()?;
+                let batch = verifier.batch(&tables, batch)?;
+                inbox.add_header(
+                    state.metadata(),
+                    voucher.clone().unwrap_or(batch.checked_source()),
+                );
+                let voucher = voucher.map(|one| one.shared());
+                news.headers.extend(voucher.clone().filter(|one| !news.headers.contains(one)));
+                news.batches.push(batch.shared());
+                inbox.add_batch(batch, voucher);
+            }
+            // Honest members send again what they cannot know to be credited.
+            Ok(false) | Err(Invalid::BatchNumber { .. }) => {}
+            Err(reason) => return Err(reason),
+        }
+    }
+    for certified in message.headers.iter().chain(message.batches.iter().map(|batch| &batch.source))
+    {
+        if inbox.wants_header(state, &certified.header) {
+            inbox.add_header(state.metadata(), verifier.header(&tables, certified)?);
+            news.headers.push(certified.clone());
+        }
+    }
+    Ok(news)
+}
+
+/// This round's leader, and those of the next two heights as far as they are known and have not
+/// proposed yet; those on other hosts.
+fn coming_leaders(replica: &Replica, context: &RouterContext) -> Arc<[NodeId]> {
+    let Some(committee) = context.host().committee(replica) else { return Arc::default() };
+    let (state, verifier) = (&replica.state(), context.verifier());
+    let (round, blocks) = (replica.chain.read().round, replica.blocks.read());
+    let now = state.leader(verifier.params(), &committee, round);
+    let next = state.likely_successor(verifier.params(), &committee, round);
+    let child = blocks.child_of(state.hash()).map(|child| child.state());
+    let is_open = |parent: &State| !replica.has_proposal(parent.hash());
+    let leaders = [
+        is_open(state).then_some(now),
+        child.is_none_or(|child| is_open(child)).then_some(next),
+        child.map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
+    ];
+    let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
+    leaders.into_iter().filter(|leader| !context.host().runs(*leader)).collect()
+}
+
+/// A shard on the route passes on only what verifies.
+fn pass_along(
+    message: &Arc<CrossShardMessage>,
+    context: &mut RouterContext,
+) -> Result<(), Invalid> {
+    let (verifier, destination) = (context.verifier(), message.destination);
+    if destination.0 >= verifier.shards() {
+        return Err(Invalid::Shard(destination));
+    }
+    // What retired committees signed is pulled: only its destination can tell whether it is pinned.
+    let (tables, oldest) = (context.host().tables(), context.host().oldest_epoch());
+    let mut message = CrossShardMessage::clone(message);
+    message.headers.retain(|one| one.header.epoch >= oldest);
+    message.batches.retain(|one| one.source.header.epoch >= oldest);
+    message.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
+    message.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
+    let own = own_shard(destination, context);
+    if own != destination && message.headers.len() + message.batches.len() > 0 {
+        context
+            .send_all(next_hop(own, destination, 1, context), Message::Parcel(Arc::new(message)));
+    }
+    Ok(())
+}
+
+/// Pulls from one source after another, over Δ. Answers that came together would fill the link
+/// and hold up the votes behind them.
+pub(super) fn gather(destination: ShardId, context: &mut RouterContext) {
+    let (shards, delta) = (context.verifier().shards(), context.host().genesis_timing().delta);
+    let height = context.host().ledger(destination).map_or(0, |one| one.state().height().0);
+    let sources =
+        (0..shards).map(|step| ShardId(((height + u64::from(step)) % u64::from(shards)) as u32));
+    for (turn, source) in (0..).zip(sources.filter(|one| *one != destination)) {
+        match turn {
+            0 => pull(source, destination, context),
+            _ => context.after(delta * turn / shards, PullTimer { source, destination }),
+        }
+    }
+}
+
+/// Tells a member of the source what this one holds of theirs, or expects in the block being voted on.
+pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut RouterContext) {
+    let Some(replica) = context.host().replica(destination) else { return };
+    let (blocks, inbox) = (replica.blocks.read(), replica.inbox.read());
+    let (head, params) = (&replica.state(), context.verifier().params());
+    let leads_if_it_fails = context.host().committee(&replica).is_some_and(|committee| {
+        head.leader(params, &committee, replica.chain.read().round.next()) == context.me()
+    });
+    let voted_on = blocks.child_of(head.hash()).filter(|_| !leads_if_it_fails);
+    let metadata = voted_on.map_or(head, |child| child.state()).metadata();
+    let credited = metadata.links[source.index()].credited;
+    let held = inbox.batches(source, credited).count() as u64;
+    // More than its block can credit would only queue up before the votes on its link.
+    let has_enough = held > 0 && inbox.receipts_after(metadata) >= params.block_receipts();
+    let after_batch = if has_enough { u64::MAX } else { credited + held };
+    let after_header = match metadata.beacon.as_ref().map(|beacon| beacon.recorded[source.index()])
+    {
+        Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
+        None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
+    };
+    if let Some(peer) = holder(&replica, source, context) {
+        let after_epoch = context.host().tables().latest().epoch;
+        let pull = Pull { source, destination, after_batch, after_header, after_epoch };
+        context.send(peer, Message::Pull(pull));
+    }
+}
+
+/// Mostly a member that signed the source's newest header, since it was up then.
+fn holder(replica: &Replica, source: ShardId, context: &RouterContext) -> Option<NodeId> {
+    let (host, tables) = (context.host(), context.host().tables());
+    let latest = tables.latest().epoch.0;
+    match signers(replica, source, context).filter(|_| host.chance(7, 8)) {
+        Some(signers) => host.pick(&signers),
+        None => {
+            let epoch = Epoch(latest.saturating_sub(host.chance(1, 4).into()));
+            host.pick(tables.committee(epoch, source).ok()?.ids())
+        }
+    }
+}
+
+fn answer_batches(shards: u32) -> usize {
+    (PULL_BATCHES / (shards as usize - 1).max(1)).clamp(LEAST_ANSWER_BATCHES, ANSWER_BATCHES)
+}
+
+pub(super) fn answer(from: NodeId, pull: Pull, context: &mut RouterContext) {
+    context.send_decisions(from, pull.after_epoch);
+    let Some(ledger) = context.host().ledger(pull.source) else { return };
+    let destination = pull.destination;
+    // All answers together hold about what one block can credit.
+    let (shards, mut receipts) = (context.verifier().shards(), 0);
+    let share = context.verifier().params().block_receipts() / (shards as usize - 1).max(1);
+    let batches = ledger.outbox(destination, pull.after_batch).take(answer_batches(shards));
+    let batches = batches.enumerate().take_while(|(place, batch)| {
+        receipts += batch.receipts.len();
+        *place < LEAST_ANSWER_BATCHES || receipts <= share
+    });
+    let batches: Vec<_> = batches.map(|(_, batch)| batch.clone()).collect();
+    let mut headers: Vec<_> = match destination {
+        ShardId::BEACON => {
+            ledger.unrecorded(pull.after_header).take(ANSWER_HEADERS).cloned().collect()
+        }
+        _ => Vec::from_iter(
+            ledger.head().filter(|head| head.header.height > pull.after_header).cloned(),
+        ),
+    };
+    headers
+        .retain(|one| batches.iter().all(|batch| batch.source.header.height != one.header.height));
+    if !batches.is_empty() || !headers.is_empty() {
+        let message =
+            with_pins(CrossShardMessage { destination, relay: false, headers, batches }, &ledger);
+        context.answer(from, (Topic::CrossShard, pull.source), message);
+    }
+}

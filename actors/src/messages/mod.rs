@@ -1,0 +1,17 @@
+//! What each actor can be told, and what comes out of it.
+
+mod effect;
+mod mail;
+mod timer;
+mod types;
+
+pub use effect::{Effect, To};
+pub(crate) use mail::HEAD_PART;
+pub use mail::{Addressed, Delivery, Mail};
+pub use timer::{
+    Deadline, LeaderTimer, MemberTimer, PollTimer, PullTimer, RecapName, RoundTimer, Timer,
+};
+pub use types::{
+    BeaconMessage, CollectorMessage, LeaderMessage, MemberMessage, Progress, Question, Reply,
+    RoundMessage, RouterMessage, Turn,
+};

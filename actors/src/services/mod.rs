@@ -1,0 +1,28 @@
+//! What the nodes of one host share, since it is the same for all of them.
+//!
+//! Each service of a [`Replica`] has one kind of actor that may write it, and the compiler holds the
+//! others to reading. No service calls an actor or another service.
+
+mod allowance;
+mod assembly;
+mod blocks;
+mod inbox;
+mod ledger;
+mod mempool;
+mod owned;
+mod presence;
+mod replica;
+mod requests;
+mod suspects;
+mod sync;
+mod tally;
+
+pub(crate) use allowance::{Account, Allowances, QUESTION_BYTES, Topic};
+pub(crate) use assembly::Assembled;
+pub(crate) use inbox::{Inbox, Waiting};
+pub(crate) use mempool::Mempool;
+pub(crate) use owned::Writer;
+pub(crate) use replica::Replica;
+pub(crate) use suspects::Suspects;
+pub(crate) use sync::{Download, StateSync};
+pub(crate) use tally::Tally;

@@ -1,0 +1,54 @@
+//! Fetching a snapshot, part by part, from several peers.
+
+use spchain_proto::{Message, Snapshot};
+
+use super::peers;
+use crate::context::MemberContext;
+use crate::event::Event;
+use crate::services::{Download, Replica, StateSync};
+use crate::shard_member::ledger;
+
+/// After so many questions in a row without a part, peers have probably pruned this snapshot.
+const MAX_MISSES: u32 = 12;
+
+/// Asks for more parts, or installs the snapshot. Returns whether a download is still under way.
+pub(super) fn proceed(
+    replica: &Replica,
+    sync: &mut StateSync,
+    context: &mut MemberContext,
+) -> bool {
+    let host = context.host();
+    sync.drop_download_before(host.oldest_epoch());
+    let Some(download) = &mut sync.download else { return false };
+    let overdue = download.asked.extract_if(.., |_, (_, open)| context.now >= open.end);
+    let quiet: Vec<_> = overdue.map(|(_, (peer, _))| peer).collect();
+    download.misses += quiet.len() as u32;
+    let (shard, height, misses) = (replica.shard, download.manifest.height(), download.misses);
+    let timeout = peers::timeout(replica, sync, host);
+    for peer in quiet {
+        sync.timed_out(peer);
+        sync.rate_source(peer, false);
+    }
+    if height <= replica.state().height() || misses > MAX_MISSES {
+        sync.abandon_download();
+        return false;
+    }
+    if let Some(done) = sync.download.take_if(|one| one.parts.iter().all(Option::is_some)) {
+        let (parts, peers) = (done.parts.len() as u32, done.sources.len());
+        let snapshot =
+            Snapshot { manifest: done.manifest, parts: done.parts.into_iter().flatten().collect() };
+        ledger::install(replica, snapshot, context);
+        sync.progressed();
+        context.event(Event::SnapshotInstalled { shard, height, parts, peers });
+        return false;
+    }
+    while let Some(index) = sync.download.as_ref().and_then(Download::next_to_ask)
+        && let Some(peer) = peers::pick(replica, sync, host)
+        && let Some(download) = &mut sync.download
+    {
+        download.asked.insert(index, (peer, context.now..context.now + timeout * (1 + misses / 4)));
+        download.owing.insert((index, peer));
+        context.send(peer, Message::GetPart { shard, height, index });
+    }
+    true
+}
