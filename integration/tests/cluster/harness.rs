@@ -38,7 +38,7 @@ impl Scratch {
 
     /// For a test whose cluster is large, or whose outcome depends on members being on time.
     pub fn roomy() -> Self {
-        Self::with(Some(Seats::most()))
+        Self::with(Some(Seats::several()))
     }
 
     /// For a test that starts none.

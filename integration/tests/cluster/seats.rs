@@ -15,9 +15,8 @@ impl Seats {
         Self::take(1)
     }
 
-    /// More than half, so that two such tests never meet.
-    pub fn most() -> Self {
-        Self::take(all() / 2 + 1)
+    pub fn several() -> Self {
+        Self::take(3)
     }
 
     fn take(count: usize) -> Self {
@@ -34,7 +33,7 @@ impl Drop for Seats {
     }
 }
 
-/// `build.rs` fits it to the machine.
+/// A small cluster mostly waits, and takes about a fifth of a core.
 fn all() -> usize {
-    env!("CLUSTER_SEATS").parse().unwrap()
+    5 * std::thread::available_parallelism().map_or(1, usize::from)
 }
