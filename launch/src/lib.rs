@@ -34,6 +34,7 @@
 #![warn(missing_docs)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod accounts;
 mod audit;
 mod awake;
 mod bench;
@@ -44,6 +45,7 @@ mod config;
 mod deploy;
 mod drive;
 mod error;
+mod event;
 mod explorer;
 mod export;
 mod face;
@@ -55,6 +57,7 @@ mod local;
 mod logs;
 mod output;
 mod run;
+mod settings;
 mod sim;
 mod sweep;
 mod trace;
@@ -68,9 +71,10 @@ pub use spchain_runtime::scenario::{Action, ActorName, FaultError, Target};
 
 pub use audit::AuditReport;
 pub use error::Error;
+pub use event::Event;
 pub use face::{adversary, chain, simulator};
 pub use light::LightClient;
-pub use local::{Cluster, ClusterBuilder, Event};
+pub use local::{Cluster, ClusterBuilder};
 
 // Released, and no part of the face.
 #[doc(hidden)]

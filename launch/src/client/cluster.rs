@@ -12,7 +12,7 @@ use spchain_runtime::units::HumanDuration;
 
 use super::{Client, ClientError, Dated, Meant};
 use crate::awake::Moment;
-use crate::deploy::Operator;
+use crate::folder::operator::Operator;
 use crate::folder::{HOST_LIST, HostEntry, RUN, RunFolder};
 use crate::input::escape_controls;
 

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::audit::audit;
-use crate::deploy::Operator;
 use crate::folder::RunFolder;
+use crate::folder::operator::Operator;
 use crate::output;
 
 #[derive(clap::Args)]

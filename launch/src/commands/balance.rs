@@ -6,8 +6,8 @@ use spchain_runtime::api::AccountView;
 use spchain_runtime::testnet::TEST_ACCOUNTS;
 use spchain_runtime::units::HumanDuration;
 
-use super::accounts::AccountName;
 use super::{Common, columns};
+use crate::accounts::AccountName;
 use crate::client::{Client, Dated};
 use crate::input::escape_controls;
 use crate::output::say;

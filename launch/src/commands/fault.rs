@@ -16,8 +16,8 @@ use ureq::Agent;
 use ureq::http::header;
 
 use crate::client::Wait;
-use crate::deploy::Operator;
 use crate::folder::RunFolder;
+use crate::folder::operator::Operator;
 use crate::input::escape_controls;
 use crate::output;
 use crate::run::FAULT_ROUTE;

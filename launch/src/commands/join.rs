@@ -20,7 +20,7 @@ use spchain_runtime::units::HumanDuration;
 use super::membership::{Resend, params_with_epochs};
 use super::{Common, spans};
 use crate::client::{ClientError, Cluster, contacts};
-use crate::deploy::Operator;
+use crate::folder::operator::Operator;
 use crate::folder::{self, BUNDLE, HOSTS, RunFolder, STORE, json_bytes};
 use crate::output::say;
 use crate::run::Ports;

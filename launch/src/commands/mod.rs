@@ -1,6 +1,5 @@
 //! The commands that work on a cluster that exists already, from a run's or an operator's folder.
 
-pub(crate) mod accounts;
 pub(crate) mod audit;
 mod balance;
 pub(crate) mod fault;

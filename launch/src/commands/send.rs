@@ -10,7 +10,7 @@ use spchain_runtime::api::{AccountView, Answer, ErrorCode, TransferState, Transf
 use spchain_runtime::units::HumanDuration;
 
 use super::Common;
-use super::accounts::AccountName;
+use crate::accounts::AccountName;
 use crate::client::{Client, ClientError, Cluster, RESUBMIT};
 
 #[derive(clap::Args)]

@@ -10,8 +10,8 @@ use spchain_runtime::load::RateShape;
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 use spchain_traces::{Paths, Reading};
 
-use super::places::{Classes, Regions};
 use super::{Funding, Layers, Length, LogLevel, Rate, Settings};
+use crate::settings::places::{Classes, Regions};
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Flags of a run")]

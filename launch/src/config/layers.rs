@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use spchain_traces::{Began, Paths, Reading};
 
-use super::places::Regions;
 use super::{Config, Settings};
 use crate::folder::RunFolder;
 use crate::input::{self, escape_controls, excerpt, nearest};
+use crate::settings::places::Regions;
 
 const DEFAULT_FILE: &str = "cluster.toml";
 /// What a resumed run may be given anew.

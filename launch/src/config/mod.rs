@@ -3,13 +3,10 @@
 mod defaults;
 mod flags;
 mod layers;
-mod places;
 pub(crate) mod plan;
 mod resolve;
-mod settings;
 #[cfg(test)]
 mod tests;
-mod values;
 
 use std::time::Duration;
 
@@ -26,9 +23,10 @@ use spchain_traces::{Began, Paths, Reading};
 pub(crate) use defaults::LEDGER_MEMORY_MB;
 pub(crate) use flags::RunFlags;
 pub(crate) use layers::Layers;
-pub(crate) use settings::Settings;
 pub(crate) use spchain_runtime::load::Rate;
-pub(crate) use values::{Funding, Length, LogLevel};
+
+use crate::settings::places;
+pub(crate) use crate::settings::{Funding, Length, LogLevel, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {

@@ -11,7 +11,7 @@ use spchain_runtime::units::Latency;
 
 use super::defaults::{self, Shape};
 use super::{Config, Layers, Length, Mode, Rate, Settings};
-use crate::input;
+use crate::{folder, input};
 
 const MOST_NODES: u32 = 1_000_000;
 const MOST_ACCOUNTS: u32 = 10_000_000;
@@ -239,13 +239,32 @@ impl Layers {
         Ok(params)
     }
 
+    fn topology(&self) -> Result<Topology> {
+        let Settings { latency, bandwidth, .. } = self.settings;
+        let topology = self
+            .settings
+            .topology()
+            .map_err(|why| self.error_at("regions", &format!("{why:#}")))?;
+        for (key, other, has_both) in [
+            ("regions", "latency", topology.delays().and(latency).is_some()),
+            ("bandwidth_classes", "bandwidth", topology.slowest().and(bandwidth).is_some()),
+        ] {
+            if has_both {
+                return Err(self.error_at(key, &format!("choose `{key}` or `{other}`, not both")));
+            }
+        }
+        Ok(topology)
+    }
+
     fn scenario(&self, shape: &Shape, seed: u64, length: Length) -> Result<Schedule> {
         let Shape { nodes, processes, shards, .. } = *shape;
         match (&self.settings.scenario, self.settings.chaos.unwrap_or(false)) {
             (Some(_), true) => {
                 Err(self.error_at("chaos", "choose `chaos` or `scenario`, not both"))
             }
-            (Some(path), false) => input::load_scenario_for(path, nodes, processes, shards)
+            (Some(path), false) => folder::check(path)
+                .map_err(anyhow::Error::from)
+                .and_then(|()| input::load_scenario_for(path, nodes, processes, shards))
                 .context("cannot use the scenario"),
             (None, true) => {
                 let duration = match length {

@@ -13,11 +13,12 @@ use spchain_runtime::scenario::Action;
 use spchain_runtime::testnet::Accounts;
 use spchain_runtime::units::HumanDuration;
 
+use super::operator;
 use super::preflight::{self, Survey};
-use super::{Operator, operator};
 use crate::client::NoProgress;
 use crate::config::{Config, Layers, Length, Rate, Settings};
 use crate::drive::{self, Injector, Material};
+use crate::folder::operator::{Operator, RECORD};
 use crate::folder::{self, Access, LABELS, RunFolder};
 use crate::output::{say, say_at};
 use crate::run::{self, Auditor, Conclusion, Control};
@@ -100,7 +101,7 @@ impl<'a> Load<'a> {
         let genesis = operator.genesis(args.genesis.as_deref())?;
         let material = Material::open(&config)?;
         let accounts = material.accounts(&config, operator.seeds(), genesis.scheme);
-        let source = config.trace.clone().unwrap_or(args.dir.join(operator::RECORD).into());
+        let source = config.trace.clone().unwrap_or(args.dir.join(RECORD).into());
         let funded = &genesis.accounts[..genesis.accounts.len().saturating_sub(config.fund.len())];
         let doubt = match args.trace.is_empty() {
             true => "it is damaged or was edited, so restore it from a copy",

@@ -23,14 +23,13 @@ use spchain_traces::{Paths, Reading};
 
 use engines::Engines;
 use names::{Image, Name};
-pub(crate) use operator::Operator;
-use operator::Record;
 use output::File;
 use plan::Plan;
 
 use crate::config::{Layers, Mode, Settings};
+use crate::folder::operator::{FOLDER, RECORD, Record};
 use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
-pub(crate) use crate::input::machine::Machine;
+use crate::input::machine::Machine;
 use crate::output::say;
 
 /// Defaults count on a core for each host, whatever the machine that deploys has.
@@ -99,9 +98,9 @@ pub(crate) fn run(args: &DeployArgs) -> Result<()> {
 fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<String>)> {
     let plan = engines.plan;
     let api = |id: HostId| plan.machines[id.0 as usize].api_advertised();
-    let operator = Path::new(operator::FOLDER);
+    let operator = Path::new(FOLDER);
     let secrets = [
-        (operator::RECORD, json_bytes(&Record::of(plan, asked))),
+        (RECORD, json_bytes(&Record::of(plan, asked))),
         (TOKEN, format!("{}\n", plan.token).into_bytes()),
     ];
     let (mut files, note) = engines.kubernetes(&secrets)?;

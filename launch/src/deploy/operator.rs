@@ -1,6 +1,5 @@
-//! The operator's folder: all that another machine needs to drive a deployed cluster.
+//! Driving a deployed cluster from its operator's folder.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,12 +7,10 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
-use spchain_proto::{Genesis, Hash, HostId, NodeId};
+use spchain_proto::{Genesis, HostId, NodeId};
 use spchain_runtime::live::Bundle;
 use spchain_runtime::scenario::Injection;
 use spchain_runtime::summary::Setup;
-use spchain_runtime::testnet::Seeds;
 use spchain_runtime::timeline::Timeline;
 
 use super::plan::{self, Plan};
@@ -21,12 +18,10 @@ use super::preflight;
 use crate::client::{Client, NoProgress};
 use crate::config::{Config, Layers, Settings};
 use crate::drive::{self, Injector, Roster};
-use crate::folder::{self, GENESIS, HostEntry, RUN, RunFolder};
+use crate::folder::operator::{Operator, Record};
+use crate::folder::{self, GENESIS, HostEntry};
 use crate::run;
 
-/// Its name within a deployment's folder.
-pub(super) const FOLDER: &str = "operator";
-pub(super) const RECORD: &str = "deployment.json";
 /// A copy of the trace whose senders the genesis funds.
 pub(super) const TRACE: &str = "trace";
 /// The base URL of a load's control port, while it runs.
@@ -36,22 +31,7 @@ const ASKED_AT_ONCE: usize = 32;
 /// For hosts that have just answered to do so again.
 const REPORT_PATIENCE: Duration = Duration::from_secs(30);
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Record {
-    version: u16,
-    pub(super) chain: Hash,
-    #[serde(with = "hex")]
-    accounts_secret: [u8; 32],
-    pub(super) byzantine: BTreeSet<NodeId>,
-    /// What the genesis was made with, and the defaults of a load. A trace has its file name only.
-    pub(super) settings: Settings,
-    /// Of the trace's transfers, in their order. The first two releases wrote none.
-    pub(super) trace_digest: Option<Hash>,
-}
-
 impl Record {
-    const VERSION: u16 = 1;
-
     pub(super) fn of(plan: &Plan, asked: &Settings) -> Self {
         let nodes = plan.bundles.iter().flat_map(|bundle| &bundle.nodes);
         let Settings {
@@ -91,50 +71,7 @@ impl Record {
     }
 }
 
-pub(crate) struct Operator {
-    pub(super) dir: RunFolder,
-    pub(super) record: Record,
-    pub(super) hosts: Vec<HostEntry>,
-    pub(super) token: String,
-}
-
 impl Operator {
-    pub(crate) fn is_at(dir: &Path) -> bool {
-        dir.join(RECORD).exists() && !dir.join(RUN).exists()
-    }
-
-    pub(crate) fn chain_at(dir: &Path) -> Result<Option<Hash>> {
-        let read = || folder::read_versioned::<Record>(&dir.join(RECORD), Record::VERSION);
-        Ok(Self::is_at(dir).then(read).transpose()?.map(|record| record.chain))
-    }
-
-    pub(crate) fn find(dir: &Path) -> Result<Option<Self>> {
-        Self::is_at(dir).then(|| Self::open(dir)).transpose()
-    }
-
-    pub(super) fn open(dir: &Path) -> Result<Self> {
-        let inner = dir.join(FOLDER);
-        ensure!(
-            Self::is_at(dir) || !Self::is_at(&inner),
-            "{} is a whole deployment; give {}",
-            dir.display(),
-            inner.display()
-        );
-        ensure!(
-            Self::is_at(dir),
-            "{} has no {RECORD}; give the `{FOLDER}` folder that `cluster deploy` wrote",
-            dir.display()
-        );
-        let dir = RunFolder::from(dir);
-        let record = folder::read_versioned(&dir.join(RECORD), Record::VERSION)?;
-        Ok(Self { record, token: dir.token()?, hosts: dir.hosts()?, dir })
-    }
-
-    /// For the keys of the workload's accounts and the test accounts.
-    pub(crate) fn seeds(&self) -> Seeds {
-        Seeds::from_secret(self.record.accounts_secret)
-    }
-
     /// A bundle with this deployment's settings and no keys, for a host that joins.
     pub(crate) fn blank_bundle(&self) -> Result<Bundle> {
         Ok(plan::blank_bundle(&self.config()?, &self.token))

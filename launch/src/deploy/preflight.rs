@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use spchain_proto::HostId;
 
-use super::Operator;
 use crate::awake::Moment;
 use crate::client::{Checkup, Client, ClientError};
 use crate::folder::HostEntry;
+use crate::folder::operator::Operator;
 use crate::input::escape_controls;
 use crate::output;
 

@@ -8,10 +8,10 @@ use anyhow::{Result, bail};
 use spchain_proto::Genesis;
 use spchain_runtime::store::{self, StoreError};
 
-use super::Operator;
 use super::preflight::{self, Finding};
 use crate::awake;
 use crate::client::NoProgress;
+use crate::folder::operator::Operator;
 use crate::folder::{self, FETCHED, GENESIS, HostEntry, LABELS, RunFolder, STORE};
 use crate::output::say;
 

@@ -9,6 +9,7 @@ use spchain_runtime::live::Bundle;
 use tempfile::TempDir;
 
 use super::*;
+use crate::folder::operator::Operator;
 use crate::folder::{Damage, RunFolder, read_json, require_sound};
 use crate::input::machine::Location;
 

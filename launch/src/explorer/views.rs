@@ -15,7 +15,7 @@ use super::Explorer;
 use super::events::{Story, Subject};
 use super::index::Reached;
 use super::source::{Debit, Place, Sheet};
-use crate::commands::accounts::AccountName;
+use crate::accounts::AccountName;
 
 pub(super) const PAGE: usize = 25;
 /// The latest so many blocks of a shard, and epochs of a node.

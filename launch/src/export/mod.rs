@@ -16,7 +16,7 @@ use spchain_proto::ShardId;
 pub(crate) use stored::block_at;
 
 use crate::audit::Stores;
-use crate::folder::{CHAIN, GENESIS, RunFolder};
+use crate::folder::{self, RunFolder};
 use crate::output::{csv_cell, say};
 
 #[derive(clap::Args)]
@@ -67,12 +67,8 @@ pub(crate) enum Ended {
 }
 
 impl Ended {
-    pub(crate) fn is_simulated(dir: &Path) -> bool {
-        dir.join(CHAIN).exists() && !dir.join(GENESIS).exists()
-    }
-
     pub(crate) fn open(dir: &Path) -> Result<Self> {
-        if Self::is_simulated(dir) {
+        if folder::is_simulated(dir) {
             return Ok(Self::Simulated(dir.into()));
         }
         let stores = Stores::open(dir)?;

@@ -4,6 +4,7 @@
 mod damage;
 mod digest;
 mod file;
+pub(crate) mod operator;
 mod run_file;
 #[cfg(test)]
 mod tests;
@@ -158,7 +159,7 @@ impl RunFolder {
     pub(crate) fn refuse_simulated(&self) -> Result<()> {
         let name = self.display();
         ensure!(
-            !crate::export::Ended::is_simulated(self),
+            !is_simulated(self),
             "{name} is a simulated run, which has no hosts and no stores. It was checked as it ran, \
              and its {SUMMARY} has the verdict. `cluster dashboard {name}` shows its blocks, and \
              `cluster export {name} accounts` its balances"
@@ -356,6 +357,10 @@ impl RunFolder {
         }
         Ok(())
     }
+}
+
+pub(crate) fn is_simulated(dir: &Path) -> bool {
+    dir.join(CHAIN).exists() && !dir.join(GENESIS).exists()
 }
 
 /// Makes `runs/DATE-TIME`, with a number after it if another run was as quick.

@@ -8,7 +8,7 @@ use super::{
     Damage, GENESIS, HOST_LIST, HOSTS, HostEntry, LABELS, RESULTS, RUN, RUN_SPARE, RunFolder,
     TOKEN, read_versioned,
 };
-use crate::config::Settings;
+use crate::settings::Settings;
 
 /// It is a secret, because every key follows from the seed.
 #[derive(Serialize, Deserialize)]

@@ -71,9 +71,6 @@ fn find(path: &Path) -> Result<TomlFile> {
                 .map_or(".".into(), |name| format!("; did you mean `{name}`?"));
             bail!("{word}: no such file or named scenario{guess} The names: {}", names.join(", "))
         }
-        _ => {
-            crate::folder::check(path)?;
-            TomlFile::read(path)
-        }
+        _ => TomlFile::read(path),
     }
 }

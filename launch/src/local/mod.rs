@@ -1,8 +1,8 @@
 //! A cluster within the caller's process.
 
 mod builder;
-mod event;
 mod host;
+mod progress;
 #[cfg(test)]
 mod tests;
 mod wallet;
@@ -19,13 +19,13 @@ use spchain_runtime::scenario::{Action, Fault, Target};
 use tempfile::TempDir;
 
 pub use builder::ClusterBuilder;
-pub use event::Event;
 use host::{Host, Threads};
 use wallet::Wallet;
 
 use crate::awake::Moment;
 use crate::client::{self, RESUBMIT};
 use crate::drive::{self, Injector, Roster};
+use crate::event::Event;
 use crate::folder::RunFolder;
 use crate::keeper::Keeper;
 use crate::run::Ports;

@@ -19,7 +19,7 @@ use anyhow::{Result, ensure};
 use spchain_runtime::anchor;
 use spchain_runtime::units::HumanDuration;
 
-use crate::export::Ended;
+use crate::folder;
 use crate::output::say;
 use filter::Filter;
 use merge::{Merge, Until};
@@ -75,11 +75,11 @@ fn print(
 ) -> Result<Vec<String>> {
     let (name, logs) = (args.dir.display(), args.dir.join("logs"));
     crate::client::wait_for(args.wait, || {
-        ensure!(logs.is_dir() || Ended::is_simulated(&args.dir), "{name} has no logs");
+        ensure!(logs.is_dir() || folder::is_simulated(&args.dir), "{name} has no logs");
         Ok(())
     })?;
     ensure!(
-        !Ended::is_simulated(&args.dir),
+        !folder::is_simulated(&args.dir),
         "{name} is a simulated run, which keeps no logs. `cluster dashboard {name}` shows its \
          blocks, forks, skipped rounds and restarts. For every send, event and fault, run the same \
          `cluster sim` command again with --events and another --dir"

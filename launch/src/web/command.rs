@@ -14,8 +14,7 @@ use tokio::net::TcpListener;
 use crate::client::{Client, ClientError, Wait, contacts};
 use crate::drive;
 use crate::explorer::Explorer;
-use crate::export::Ended;
-use crate::folder::{GENESIS, HOST_LIST, RunFolder, STORE};
+use crate::folder::{self, GENESIS, HOST_LIST, RunFolder, STORE};
 use crate::output::say;
 
 /// A paused host accepts connections and never answers.
@@ -62,7 +61,7 @@ pub(crate) fn run(DashboardArgs { dir, listen, wait }: &DashboardArgs) -> Result
 fn has_ended(dir: &RunFolder) -> bool {
     let has_stores =
         || dir.has(GENESIS) && (!dir.hosts_with(STORE).is_empty() || !dir.has(HOST_LIST));
-    !dir.is_in_use() && (Ended::is_simulated(dir) || has_stores())
+    !dir.is_in_use() && (folder::is_simulated(dir) || has_stores())
 }
 
 fn ask_setup(dir: &RunFolder) -> Result<Setup> {

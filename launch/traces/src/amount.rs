@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::cell;
-use super::record::Skip;
+use super::skip::Skip;
 use crate::input::decode;
 
 /// The unit of a trace's amounts.

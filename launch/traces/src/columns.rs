@@ -3,7 +3,8 @@
 use anyhow::{Result, bail};
 
 use super::amount::Unit;
-use super::record::{Cell, Record, Skip};
+use super::record::{Cell, Claim, Record};
+use super::skip::Skip;
 use super::{Reading, cell};
 use crate::input::{decode, excerpt};
 
@@ -65,19 +66,6 @@ const LISTED_NAMES: usize = 40;
 
 /// As many as a spreadsheet has. It bounds the work on a row of nothing but separators.
 pub(crate) const MOST_COLUMNS: usize = 16_384;
-
-/// How surely a column names the token's contract, the surest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Claim {
-    Token,
-    /// An explorer also names there the contract that a transfer of ether creates.
-    Created,
-    /// Only where it holds an address.
-    #[default]
-    Likely,
-    /// A log's `address` is its token, but a wallet's export names its owner there.
-    Owner,
-}
 
 impl Claim {
     fn of(name: &str) -> Option<Self> {

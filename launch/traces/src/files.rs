@@ -182,9 +182,3 @@ pub(crate) fn open(
     }
     layout::open(input::open(path)?, reading, remarks)
 }
-
-/// Some readers panic on a damaged file.
-pub(crate) fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
-    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
-    outcome.ok().context("the file is damaged, or uses a type that cannot be read")?
-}

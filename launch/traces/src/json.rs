@@ -6,10 +6,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::brackets::{Brackets, Frame, Piece};
-use super::columns::{Claim, Columns};
+use super::columns::Columns;
 use super::fields::{Fields, unquoted};
-use super::record::{Cell, DECORATION, Record, Records, Skip};
+use super::record::{Cell, Claim, DECORATION, Record, Records};
 use super::signs::{Inside, failure, has_address, is_row_around_rows, roles};
+use super::skip::Skip;
 use super::tally::Remarks;
 use super::waiting::{CALLS, Entry, Kind, Waiting, entry};
 use super::{Reading, cell, tokens};

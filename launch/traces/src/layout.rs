@@ -12,7 +12,7 @@ use super::cell::{self, address};
 use super::columns::{Columns, fold};
 use super::json::Json;
 use super::record::{Bounded, DECORATION, Empty, Records};
-use super::table::{self, Table};
+use super::table::{self, Table, is_value};
 use super::tally::Remarks;
 use crate::input::{Stream, decode, excerpt, read_head};
 
@@ -136,10 +136,6 @@ fn is_json(lines: &[Line]) -> bool {
     [&b"[{"[..], b"[]", b"[[{", b"[[]", b"[null", b"{\"", b"{}"]
         .iter()
         .any(|it| start.starts_with(it))
-}
-
-pub(crate) fn is_value(cell: &[u8]) -> bool {
-    address(cell).is_some() || Amount::parse(cell).is_ok()
 }
 
 fn is_flag(cell: &[u8]) -> bool {

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::amount::{Amount, Decimal, Unit};
-use super::record::Skip;
+use super::skip::Skip;
 use crate::input::{decode, excerpt};
 
 /// How to read the amounts that do not speak for themselves.

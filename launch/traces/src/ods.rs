@@ -8,7 +8,7 @@ use quick_xml::XmlVersion;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
-use super::workbook::Tables;
+use super::sheets::Tables;
 
 fn attribute(tag: &BytesStart, name: &str) -> Result<Option<String>> {
     let Some(found) = tag.try_get_attribute(name)? else { return Ok(None) };

@@ -13,8 +13,7 @@ use parquet::schema::types::Type;
 
 use super::Reading;
 use super::columns::Columns;
-use super::files::guarded;
-use super::record::{Empty, Record, Records};
+use super::record::{Empty, Record, Records, guarded};
 use super::tally::Remarks;
 use crate::input::{check_growth, excerpt};
 

@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 
 use super::amount::Amount;
 use super::notation::Notation;
-use super::record::Skip;
+use super::skip::Skip;
 use super::tests::read_bytes;
 use super::{Row, Unit, survey_trace_bytes};
 

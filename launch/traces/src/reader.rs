@@ -8,7 +8,8 @@ use spchain_proto::Address;
 
 use super::amount::Amount;
 use super::notation::{Evidence, Notation};
-use super::record::{Empty, Record, Records, Skip};
+use super::record::{Empty, Record, Records};
+use super::skip::Skip;
 use super::tally::{Remarks, Tally};
 use super::times::Times;
 use super::tokens::Tokens;

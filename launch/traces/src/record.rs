@@ -3,12 +3,11 @@
 use std::borrow::Cow;
 use std::io::{self, Read};
 
-use anyhow::Result;
-use serde::Serialize;
+use anyhow::{Context, Result};
 
 use super::amount::Unit;
 use super::cell;
-use super::columns::Claim;
+use super::skip::Skip;
 use super::tally::Remarks;
 use crate::input::Stream;
 
@@ -23,48 +22,17 @@ pub(crate) struct Empty(pub(crate) &'static str);
 
 pub(crate) type Cell<'a> = Cow<'a, [u8]>;
 
-/// Why a row is not a transfer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Skip {
-    NoSender,
-    BadSender,
-    NoRecipient,
-    BadRecipient,
-    NoAmount,
-    BadAmount,
-    NegativeAmount,
-    FractionOfWei,
-    TwoAmounts,
-    Overflow,
-    ExtraCells,
-    BadJson,
-    OtherToken,
-    ErrorAnswer,
-    DelegateCall,
-}
-
-impl Skip {
-    /// Completes "3 rows with".
-    pub(crate) fn phrase(self) -> &'static str {
-        match self {
-            Self::NoSender => "no sender",
-            Self::BadSender => "a sender that is not an address",
-            Self::NoRecipient => "no recipient",
-            Self::BadRecipient => "a recipient that is not an address",
-            Self::NoAmount => "no amount",
-            Self::BadAmount => "an amount that is not a number",
-            Self::NegativeAmount => "a negative amount",
-            Self::FractionOfWei => "an amount finer than one wei",
-            Self::TwoAmounts => "different amounts in and out",
-            Self::Overflow => "an amount that takes the total past 2^128 - 1 wei",
-            Self::ExtraCells => "more cells than the table has columns",
-            Self::BadJson => "text that is not a whole JSON object",
-            Self::OtherToken => "another token",
-            Self::ErrorAnswer => "an error or a web page in place of data",
-            Self::DelegateCall => "a delegate call, which moves nothing",
-        }
-    }
+/// How surely a column names the token's contract, the surest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Claim {
+    Token,
+    /// An explorer also names there the contract that a transfer of ether creates.
+    Created,
+    /// Only where it holds an address.
+    #[default]
+    Likely,
+    /// A log's `address` is its token, but a wallet's export names its owner there.
+    Owner,
 }
 
 /// The cells of one row that matter. One that the row lacks is empty.
@@ -157,4 +125,10 @@ impl Read for Bounded {
         self.used_bytes += count;
         Ok(count)
     }
+}
+
+/// Some readers panic on a damaged file.
+pub(crate) fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
+    outcome.ok().context("the file is damaged, or uses a type that cannot be read")?
 }

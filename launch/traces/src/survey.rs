@@ -12,7 +12,7 @@ use spchain_proto::{Address, Hash};
 use super::amount::Unit;
 use super::notation::Notation;
 use super::reader::{Part, Reader};
-use super::record::Skip;
+use super::skip::Skip;
 use super::tally::{Remarks, Tally};
 use super::{Progress, Reading, Row};
 

@@ -6,11 +6,11 @@ use anyhow::{Context, Result, bail, ensure};
 use csv::{ByteRecord, ReaderBuilder, Terminator};
 
 use super::Reading;
-use super::amount::Unit;
+use super::amount::{Amount, Unit};
 use super::cell::{self, address};
 use super::columns::{Columns, MOST_COLUMNS, fold};
-use super::layout::is_value;
-use super::record::{Bounded, Cell, DECORATION, Record, Records, Skip};
+use super::record::{Bounded, Cell, DECORATION, Record, Records};
+use super::skip::Skip;
 use super::tally::Remarks;
 
 pub(crate) fn reader(separator: u8) -> ReaderBuilder {
@@ -329,4 +329,8 @@ impl Records for Table {
             self.width, self.shapes.short_rows
         ))
     }
+}
+
+pub(crate) fn is_value(cell: &[u8]) -> bool {
+    address(cell).is_some() || Amount::parse(cell).is_ok()
 }

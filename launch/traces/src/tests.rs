@@ -1,4 +1,4 @@
-use super::record::Skip;
+use super::skip::Skip;
 use super::*;
 use crate::input::tests::{encodings, gzipped, saved};
 

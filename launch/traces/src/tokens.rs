@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 
-use super::columns::Claim;
-use super::record::Record;
+use super::record::{Claim, Record};
 use super::{Reading, cell};
 use crate::input::{decode, excerpt};
 

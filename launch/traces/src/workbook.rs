@@ -1,28 +1,19 @@
 //! Records of a spreadsheet workbook. A sheet is read as the table that it would be saved as.
 
-use std::fmt::Write;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Cursor, Read};
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use calamine::{Data, Reader, Xlsb, Xlsx, XlsxError};
+use calamine::{Reader, Xlsb, Xlsx, XlsxError};
 use zip::ZipArchive;
 
-use super::files::guarded;
-use super::record::{Empty, Record, Records};
+use super::record::{Empty, Record, Records, guarded};
+use super::sheets::{DAMAGED, MOST_BYTES, TOO_LARGE, Tables};
 use super::tally::Remarks;
 use super::{Reading, layout, ods, xls};
 use crate::input::{check_growth, excerpt};
-
-/// For the file, for all that it unpacks to, and for the sheets' text. All three are held in memory.
-const MOST_BYTES: u64 = 512 << 20;
-const TOO_LARGE: &str = "the workbook unpacks to over 512 MiB, which is the limit; save it as CSV";
-pub(crate) const DAMAGED: &str =
-    "the workbook is damaged, encrypted or of an unknown kind; save it as CSV";
-/// From a spreadsheet's day zero to 1970.
-const EPOCH_DAYS: f64 = 25_569.0;
 
 pub(crate) fn is_one(magic: &[u8], file: &File) -> bool {
     let parts = ["xl/workbook.xml", "xl/workbook.bin", "content.xml"];
@@ -79,7 +70,7 @@ pub(crate) fn open(
 /// Each sheet's name and text. They are read cell by cell where the format allows, since a range
 /// takes memory for the empty cells between far corners too.
 fn sheets(bytes: &[u8]) -> Result<Vec<(String, String)>> {
-    let mut tables = Tables { packed: bytes.len() as u64, ..Tables::default() };
+    let mut tables = Tables::new(bytes.len() as u64);
     if !bytes.starts_with(b"PK") {
         let mut book = xls::open(bytes)?;
         for name in book.sheet_names() {
@@ -93,7 +84,7 @@ fn sheets(bytes: &[u8]) -> Result<Vec<(String, String)>> {
         return Ok(tables.sheets);
     }
     let mut zip = ZipArchive::new(Cursor::new(bytes)).context(DAMAGED)?;
-    check_size(&mut zip, tables.packed)?;
+    check_size(&mut zip, bytes.len() as u64)?;
     if zip.index_for_name("xl/workbook.xml").is_some() {
         let mut book = Xlsx::new(Cursor::new(bytes)).context(DAMAGED)?;
         for name in book.sheet_names() {
@@ -137,45 +128,6 @@ fn check_size(zip: &mut ZipArchive<Cursor<&[u8]>>, packed: u64) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Sheets as text, with a line for each row, so that both have the same numbers.
-#[derive(Default)]
-pub(crate) struct Tables {
-    sheets: Vec<(String, String)>,
-    at: (u32, u32),
-    packed: u64,
-    unpacked: u64,
-}
-
-impl Tables {
-    pub(crate) fn start(&mut self, name: String) {
-        self.sheets.push((name, String::new()));
-        self.at = (0, 0);
-    }
-
-    pub(crate) fn add(&mut self, (row, column): (u32, u32), value: &Data) -> Result<()> {
-        if *value == Data::Empty {
-            return Ok(());
-        }
-        let (at, (_, text)) = (self.at, self.sheets.last_mut().context(DAMAGED)?);
-        ensure!((row, column) >= at && row < 1 << 24 && column < 1 << 15, DAMAGED);
-        let (before, commas) = (text.len(), column - if row == at.0 { at.1 } else { 0 });
-        *text += &"\n".repeat((row - at.0) as usize);
-        *text += &",".repeat(commas as usize);
-        self.at = (row, column);
-        match value {
-            Data::Float(number) => write!(text, "{number:e}"),
-            Data::DateTime(time) => write!(text, "{:.3}", (time.as_f64() - EPOCH_DAYS) * 86_400.0),
-            other => {
-                let cell = other.to_string().replace('"', "\"\"").replace(['\n', '\r'], " ");
-                write!(text, "\"{cell}\"")
-            }
-        }?;
-        self.unpacked += (text.len() - before) as u64;
-        ensure!(self.unpacked <= MOST_BYTES, TOO_LARGE);
-        Ok(check_growth(self.packed, self.unpacked)?)
-    }
 }
 
 struct Sheet {

@@ -5,7 +5,7 @@ use std::io::{Cursor, Read};
 use anyhow::{Context, Result, bail};
 use calamine::{Xls, XlsError, XlsOptions};
 
-use super::workbook::DAMAGED;
+use super::sheets::DAMAGED;
 use crate::input::check_growth;
 
 /// Of the rectangles around the cells in use. A larger file may have one for each of its bytes.

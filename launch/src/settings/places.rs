@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use spchain_runtime::topology::{Region, Topology};
 use spchain_runtime::units::Bandwidth;
 
-use super::{Layers, Settings};
+use super::Settings;
 use crate::input::{excerpt, load_regions};
 
 const NONE: &str = "none";
@@ -100,31 +100,12 @@ impl Settings {
     }
 
     /// Each way to give the delays, or the bandwidths, replaces the other one of a lower layer.
-    pub(super) fn yield_links_to(&mut self, upper: &Self) {
+    pub(crate) fn yield_links_to(&mut self, upper: &Self) {
         let is_none = |word: &Regions| matches!(word, Regions::Named(name) if name.as_os_str().eq_ignore_ascii_case(NONE));
         self.latency.take_if(|_| upper.regions.as_ref().is_some_and(|regions| !is_none(regions)));
         self.regions.take_if(|_| upper.latency.is_some());
         self.bandwidth
             .take_if(|_| upper.bandwidth_classes.as_ref().is_some_and(|all| !all.0.is_empty()));
         self.bandwidth_classes.take_if(|_| upper.bandwidth.is_some());
-    }
-}
-
-impl Layers {
-    pub(super) fn topology(&self) -> Result<Topology> {
-        let Settings { latency, bandwidth, .. } = self.settings;
-        let topology = self
-            .settings
-            .topology()
-            .map_err(|why| self.error_at("regions", &format!("{why:#}")))?;
-        for (key, other, has_both) in [
-            ("regions", "latency", topology.delays().and(latency).is_some()),
-            ("bandwidth_classes", "bandwidth", topology.slowest().and(bandwidth).is_some()),
-        ] {
-            if has_both {
-                return Err(self.error_at(key, &format!("choose `{key}` or `{other}`, not both")));
-            }
-        }
-        Ok(topology)
     }
 }

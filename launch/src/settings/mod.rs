@@ -1,5 +1,8 @@
 //! The keys of the config file. One `Settings` is one source's say; what it leaves out is `None`.
 
+pub(crate) mod places;
+mod values;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -7,13 +10,14 @@ use serde::{Deserialize, Serialize};
 use spchain_proto::Params;
 use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
-use spchain_runtime::load::RateShape;
+use spchain_runtime::load::{Rate, RateShape};
 use spchain_runtime::units::{Bandwidth, HumanDuration, Latency};
 use spchain_traces::{Paths, Reading, Unit};
 
-use super::places::{Classes, Regions};
-use super::{Funding, Length, LogLevel, Rate};
-use crate::deploy::Machine;
+use places::{Classes, Regions};
+pub(crate) use values::{Funding, Length, LogLevel};
+
+use crate::input::machine::Machine;
 
 /// A field of [`Params`] that has no key here is a compile error.
 macro_rules! settings {
@@ -38,7 +42,7 @@ macro_rules! settings {
                 &[$(stringify!($run),)+ $(stringify!($duration),)+ $(stringify!($param),)+];
 
             /// These settings, and those of `below` for the keys that they leave out.
-            pub(super) fn over(self, below: Self) -> Self {
+            pub(crate) fn over(self, below: Self) -> Self {
                 Self {
                     $($run: self.$run.or(below.$run),)+
                     $($duration: self.$duration.or(below.$duration),)+
@@ -46,7 +50,7 @@ macro_rules! settings {
                 }
             }
 
-            pub(super) fn only(&self, wanted: impl Fn(&str) -> bool) -> Self {
+            pub(crate) fn only(&self, wanted: impl Fn(&str) -> bool) -> Self {
                 Self {
                     $($run: self.$run.clone().filter(|_| wanted(stringify!($run))),)+
                     $($duration: self.$duration.filter(|_| wanted(stringify!($duration))),)+
@@ -55,7 +59,7 @@ macro_rules! settings {
             }
 
             /// The keys that have a value, each with that value in a form fit for comparing.
-            pub(super) fn entries(&self) -> Vec<(&'static str, String)> {
+            pub(crate) fn entries(&self) -> Vec<(&'static str, String)> {
                 let entries = [
                     $((stringify!($run), text(&self.$run)),)+
                     $((stringify!($duration), text(&self.$duration)),)+
@@ -66,7 +70,7 @@ macro_rules! settings {
 
             /// `defaults` with the values that are set here. The error is the key of a duration
             /// that is not in whole milliseconds.
-            pub(super) fn params(&self, defaults: Params) -> Result<Params, &'static str> {
+            pub(crate) fn params(&self, defaults: Params) -> Result<Params, &'static str> {
                 Ok(Params {
                     $($millis: match self.$duration {
                         Some(duration) => millis(duration).ok_or(stringify!($duration))?,
@@ -76,7 +80,7 @@ macro_rules! settings {
                 })
             }
 
-            pub(super) fn from_params(params: &Params) -> Self {
+            pub(crate) fn from_params(params: &Params) -> Self {
                 Self {
                     $($duration: Some(Duration::from_millis(params.$millis.into()).into()),)+
                     $($param: Some(params.$param),)+
@@ -191,7 +195,7 @@ impl Settings {
         }
     }
 
-    pub(super) fn reading(&self) -> Reading {
+    pub(crate) fn reading(&self) -> Reading {
         Reading {
             unit: self.trace_unit,
             from: self.trace_from.clone(),

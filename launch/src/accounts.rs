@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{AccountKey, Address, Scheme};
 use spchain_runtime::testnet::{Seeds, TEST_ACCOUNTS, test_account_secret};
 
-use crate::deploy::Operator;
+use crate::folder::operator::Operator;
 use crate::folder::{LABELS, RunFolder};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,47 +1,11 @@
-//! What a test can wait for, and how the hosts show it.
-
-use std::fmt;
+//! How the hosts show an event.
 
 use spchain_actors::Role;
-use spchain_proto::{Epoch, Hash, HostId, NodeId, ShardId};
+use spchain_proto::ShardId;
 use spchain_runtime::live::{HostHandle, NodeStatus};
-use spchain_runtime::scenario::ActorName;
 
 use super::host::Host;
-
-/// Something that happens in a [`Cluster`](super::Cluster).
-///
-/// A restart ends one wait, also if it came before that wait began. So a second wait for the same
-/// event needs a second restart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Event {
-    /// A block of this shard that was not final when the wait began is final and on some disk.
-    Block(ShardId),
-    /// The credit of the transfer with this id is final and on some disk.
-    Credit(Hash),
-    /// Every shard has reached this epoch.
-    Epoch(Epoch),
-    /// This actor was restarted alone.
-    ActorRestart(NodeId, ActorName),
-    /// All actors of this node were restarted, after a kill or repeated panics.
-    NodeRestart(NodeId),
-    /// This host gave up, was started again, and is ready.
-    HostRestart(HostId),
-}
-
-impl fmt::Display for Event {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Block(shard) => write!(out, "a block of shard {shard}"),
-            Self::Credit(id) => write!(out, "the credit of transfer {id}"),
-            Self::Epoch(epoch) => write!(out, "epoch {epoch}"),
-            Self::ActorRestart(node, actor) => write!(out, "a restart of {actor} of node {node}"),
-            Self::NodeRestart(node) => write!(out, "a restart of node {node}"),
-            Self::HostRestart(host) => write!(out, "a restart of host {host}"),
-        }
-    }
-}
+use crate::event::Event;
 
 impl Event {
     /// How far the hosts have come: a height, 1 for a credit or an epoch, or a count of restarts.
