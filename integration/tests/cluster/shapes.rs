@@ -107,13 +107,15 @@ fn movers_reach_shards_that_their_process_never_held() {
     assert!(scratch.export("blocks").iter().any(is_signed_by_a_mover));
 }
 
+/// The rate is so low that a busy machine cannot make the cluster the limit: all 60 transfers
+/// together are too few to count as a queue. `sim.rs` has the higher rates, in virtual time.
 #[test]
 fn at_a_fixed_low_rate_the_load_is_the_limit() {
     let scratch = Scratch::roomy();
-    for shards in [1, 3] {
-        let flags = format!("--nodes 9 --shards {shards} --rate 50 --duration 5s --json");
-        // On a machine that stalls, the cluster truly is the limit, so there are three attempts.
-        let mut summaries = (0..3).map(|_| scratch.command(&flags).passed());
-        assert!(summaries.any(|summary| summary["limit"] == "load"), "{shards} shards");
+    let flags = |shards| format!("--nodes 9 --shards {shards} --rate 10 --duration 6s --json");
+    for run in [1, 3].map(|shards| scratch.spawn(&flags(shards))) {
+        let summary = run.finish().passed();
+        assert!(number(&summary, "transfers.completed") > 0, "{summary:#}");
+        assert_eq!(summary["limit"], "load", "{summary:#}");
     }
 }

@@ -70,6 +70,17 @@ fn commands_for_live_runs_say_what_to_use_for_a_simulated_run() {
 }
 
 #[test]
+fn a_cluster_that_keeps_up_with_a_fixed_rate_says_so() {
+    for shards in [1, 3] {
+        let words = format!("sim --nodes 9 --shards {shards} --rate 50 --duration 20s --json");
+        let summary = Scratch::light().command(&words).passed();
+        let reason = summary["limit_reason"].as_str().unwrap();
+        assert_eq!(summary["limit"], "load", "{reason}");
+        assert!(reason.starts_with("the cluster kept up with 50 a second"), "{reason}");
+    }
+}
+
+#[test]
 fn full_links_are_the_clusters_limit_and_far_apart_blocks_are_not() {
     for (flags, limit) in [
         ("--bandwidth 2Mbps --rate 735 --duration 10s", "cluster"),

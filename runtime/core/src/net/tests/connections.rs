@@ -82,20 +82,25 @@ async fn a_starved_peer_keeps_its_connection() {
     kill(runtime).await;
 }
 
+/// Only the first host can dial, and it knows the second as `name`.
+async fn reaches_by(name: &str, listen: &str) {
+    let bind = || {
+        UdpSocket::bind(listen).unwrap_or_else(|error| panic!("this test needs {listen}: {error}"))
+    };
+    let mut b = Host::start(config(1, bind(), vec![peer(0, "no port")]));
+    let address = format!("{name}:{}", b.network.local_address().port());
+    Host::start(config(0, bind(), vec![peer(1, address)])).reaches(&mut b).await;
+}
+
 #[tokio::test]
-async fn names_and_both_ip_versions_work() {
-    if UdpSocket::bind("[::1]:0").is_err() {
-        eprintln!("no IPv6 loopback here: only names are tested");
-    }
-    for (listen, name) in [("127.0.0.1:0", "localhost"), ("[::1]:0", "[::1]")] {
-        let (Ok(first), Ok(second)) = (UdpSocket::bind(listen), UdpSocket::bind(listen)) else {
-            continue;
-        };
-        // Only the first can dial.
-        let mut b = Host::start(config(1, second, vec![peer(0, "no port")]));
-        let address = format!("{name}:{}", b.network.local_address().port());
-        Host::start(config(0, first, vec![peer(1, address)])).reaches(&mut b).await;
-    }
+async fn a_peer_is_reached_by_its_name() {
+    reaches_by("localhost", "127.0.0.1:0").await;
+}
+
+/// On a machine whose loopback has no IPv6, leave it out with `--skip over_ipv6`.
+#[tokio::test]
+async fn a_peer_is_reached_over_ipv6() {
+    reaches_by("[::1]", "[::1]:0").await;
 }
 
 #[tokio::test]

@@ -44,10 +44,15 @@ fn the_byzantine_campaign_passes_across_epochs() {
     assert!(never(&report).iter().all(|sighting| !wanted.contains(sighting)), "{report}");
 }
 
+/// `Amnesia` is seen when a member that has lost its records concludes its census.
 #[test]
-fn a_member_that_lost_its_records_votes_again_although_epochs_are_shorter_than_its_census() {
+fn a_member_that_lost_its_records_concludes_its_census_across_short_epochs() {
     for seed in [12_418, 14_874, 16_674] {
-        assert_eq!(Campaign::Timing.trial(seed, None).failure(), None, "seed {seed}");
+        let trial = Campaign::Timing.trial(seed, None);
+        assert_eq!(trial.failure(), None, "seed {seed}");
+        let seen =
+            [Sighting::Amnesia, Sighting::Reshuffle].map(|one| trial.sightings.contains(&one));
+        assert_eq!(seen, [true; 2], "seed {seed}");
     }
 }
 
