@@ -16,6 +16,8 @@ pub struct Guards {
     pub snapshots_need_trusted_keys: bool,
     /// An early certificate is verified and kept, and no peer's claims steer a sync for long.
     pub laggards_resist_floods: bool,
+    /// A member that may have missed messages asks for them before it promises anything.
+    pub absentees_need_a_recap: bool,
     /// Delay reports whose keys add up to zero are aggregated in two parts.
     pub cancelling_keys_are_split: bool,
     /// An active set binds the draw only if it holds most members.
@@ -33,6 +35,7 @@ pub fn guards() -> Guards {
         retired_batches_need_pins: closed(Hole::RetiredBatch),
         snapshots_need_trusted_keys: closed(Hole::UnaskedSnapshot),
         laggards_resist_floods: closed(Hole::EvictedCertificates),
+        absentees_need_a_recap: closed(Hole::NoRecap),
         cancelling_keys_are_split: closed(Hole::CancellingKeys),
         active_sets_need_most_members: closed(Hole::ShortRoll),
         some_leaders_are_fixed: closed(Hole::NoFixedLeaders),

@@ -78,7 +78,7 @@ impl<A: NodeActor> Running<A> {
 
 impl<A: NodeActor> Machine for Running<A> {
     fn handle(&mut self, now: Duration, input: Input, effects: &mut Vec<Effect>) {
-        if let Some(delivery) = input.into_delivery(A::Message::ROLE).and_then(|one| one.narrow()) {
+        if let Some(delivery) = input.into_delivery(A::Message::ROLE).narrow() {
             self.with(now, effects, |actor, context| actor.deliver(delivery, context));
         }
     }

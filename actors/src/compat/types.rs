@@ -73,16 +73,15 @@ pub enum Note {
 }
 
 impl Input {
-    /// `None` for a note that this actor never read.
-    pub(crate) fn into_delivery(self, role: Role) -> Option<Delivery<Mail>> {
-        Some(Delivery::Local(match self {
-            Self::Message { from, message } => return Some(Delivery::Peer { from, message }),
-            Self::Timer(timer) => return Some(Delivery::Timer(timer)),
-            Self::Note(note) => note.into_mail(role)?,
+    pub(crate) fn into_delivery(self, role: Role) -> Delivery<Mail> {
+        Delivery::Local(match self {
+            Self::Message { from, message } => return Delivery::Peer { from, message },
+            Self::Timer(timer) => return Delivery::Timer(timer),
+            Self::Note(note) => note.into_mail(role),
             Self::Wake => MemberMessage::Wake.into(),
             Self::Submit(transfers) => RouterMessage::Submit(transfers).into(),
             Self::Request(request) => BeaconMessage::Submit(request).into(),
-        }))
+        })
     }
 
     /// `None` for a message that these types cannot hold.
@@ -103,14 +102,14 @@ impl Input {
 }
 
 impl Effect {
-    pub(crate) fn into_typed(self) -> Option<messages::Effect> {
-        Some(match self {
+    pub(crate) fn into_typed(self) -> messages::Effect {
+        match self {
             Self::Send { to, message } => messages::Effect::Send { to, message },
-            Self::Tell(role, note) => messages::Effect::Tell(note.into_mail(role)?),
+            Self::Tell(role, note) => messages::Effect::Tell(note.into_mail(role)),
             Self::Timer { after, timer } => messages::Effect::Timer { after, timer },
             Self::Wake(nodes) => messages::Effect::Wake(nodes),
             Self::Event(event) => messages::Effect::Event(event),
-        })
+        }
     }
 
     /// Gives back a message that no [`Note`] stands for.
@@ -126,8 +125,8 @@ impl Effect {
 }
 
 impl Note {
-    fn into_mail(self, role: Role) -> Option<Mail> {
-        let mail: Mail = match self {
+    fn into_mail(self, role: Role) -> Mail {
+        let mail: Mail = match self.clone() {
             Self::Position { at, overdue } if role == Role::BeaconCommittee => {
                 BeaconMessage::Progress(Progress { at, overdue }).into()
             }
@@ -146,7 +145,7 @@ impl Note {
             Self::Led(done) => RouterMessage::Led(done).into(),
             Self::Voted(at) => BeaconMessage::Voted(at).into(),
         };
-        (mail.role() == role).then_some(mail)
+        if mail.role() == role { mail } else { Mail::StandIn(role, Arc::new(self)) }
     }
 
     fn of(mail: Mail) -> Result<Self, Box<Mail>> {
@@ -166,6 +165,9 @@ impl Note {
             Mail::CrossShardRouter(RouterMessage::Gather(shard)) => Self::Gather(shard),
             Mail::CrossShardRouter(RouterMessage::Led(done)) => Self::Led(done),
             Mail::BeaconCommittee(BeaconMessage::Voted(at)) => Self::Voted(at),
+            Mail::StandIn(_, ref note) if let Some(note) = note.downcast_ref::<Self>() => {
+                note.clone()
+            }
             other => return Err(other.into()),
         })
     }

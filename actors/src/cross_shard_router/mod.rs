@@ -72,15 +72,6 @@ fn prune(shard: ShardId, block: Option<&Block>, context: &RouterContext) {
     let Some(replica) = context.host().replica(shard) else { return };
     let (state, now) = (replica.state(), context.now);
     replica.inbox.write(context).prune(&state);
-    let mut mempool = replica.mempool.write(context);
-    match block.map(|block| &block.body().transfers) {
-        Some(transfers) => {
-            mempool.remove(transfers);
-            if transfers.len() < context.verifier().params().block_transfers as usize {
-                mempool.unclog(&state, now);
-            }
-        }
-        None => mempool.sweep(&state, now),
-    }
-    mempool.sweep_if_due(&state, now);
+    let full = context.verifier().params().block_transfers as usize;
+    replica.mempool.write(context).prune(block, full, &state, now);
 }

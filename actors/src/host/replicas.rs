@@ -57,7 +57,8 @@ impl Host {
         }
         let capacity = self.verifier.params().pool_transfers as usize;
         let seed = self.random.borrow_mut().r#gen::<u32>() as usize;
-        Replica::new(ledger, Mempool::new(capacity, seed))
+        let mempool = Mempool::new(capacity, seed, ledger.state().height());
+        Replica::new(ledger, mempool)
     }
 
     /// For after a step has panicked, before any other runs. Returns the shards that needed it.

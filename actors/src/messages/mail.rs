@@ -1,6 +1,8 @@
 //! A message's type is its address.
 
+use std::any::Any;
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use spchain_proto::{Kind, Message, NodeId};
 
@@ -34,6 +36,8 @@ pub enum Mail {
     VoteCollector(CollectorMessage),
     CrossShardRouter(RouterMessage),
     BeaconCommittee(BeaconMessage),
+    /// What one actor of a Byzantine node tells another, and no honest one would read.
+    StandIn(Role, Arc<dyn Any + Send + Sync>),
 }
 
 macro_rules! addressed {
@@ -75,6 +79,7 @@ impl Mail {
             Self::VoteCollector(_) => Role::VoteCollector,
             Self::CrossShardRouter(_) => Role::CrossShardRouter,
             Self::BeaconCommittee(_) => Role::BeaconCommittee,
+            Self::StandIn(role, _) => *role,
         }
     }
 

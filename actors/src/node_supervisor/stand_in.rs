@@ -34,7 +34,7 @@ impl StandIn {
     ) -> Stepped {
         let Self { role, node, starter, machine } = self;
         actor::contain(node, failpoint, |typed| {
-            let mut effects = Converting::to(|effect: Effect| typed.extend(effect.into_typed()));
+            let mut effects = Converting::to(|effect: Effect| typed.push(effect.into_typed()));
             let made = &mut effects.made;
             let machine = machine.get_or_insert_with(|| starter(*role, node, now, made));
             mail(&mut |delivery| {

@@ -108,11 +108,13 @@ impl Assemblies {
     }
 
     /// Those of the transfers that a compact block lacks, each once.
-    pub fn lacking(&self, offered: &[Transfer], mempool: &Mempool) -> Vec<Transfer> {
+    pub fn lacking(&mut self, offered: &[Transfer], mempool: &Mempool) -> Vec<Transfer> {
         let mut wanted = HashSet::new();
-        for filling in self.fillings() {
-            let places = filling.missing.iter().filter(|place| filling.lacks(**place, mempool));
-            wanted.extend(places.map(|place| filling.compact_block.transfers()[*place as usize]));
+        for assembly in &mut self.assemblies {
+            let Stage::Transfers(filling) = &mut assembly.stage else { continue };
+            filling.recheck(mempool);
+            let ids = filling.compact_block.transfers();
+            wanted.extend(filling.missing.iter().map(|place| ids[*place as usize]));
         }
         offered.iter().filter(|one| wanted.remove(&one.short_id())).cloned().collect()
     }
@@ -141,7 +143,8 @@ impl Assemblies {
         let Stage::Transfers(filling) = &mut self.assembly(digest)?.stage else { return None };
         filling.asked.is_none_or(|asked| now >= asked + patience).then(|| {
             filling.asked = Some(now);
-            filling.missing.iter().copied().filter(|place| filling.lacks(*place, mempool)).collect()
+            filling.recheck(mempool);
+            filling.missing[..].into()
         })
     }
 
@@ -207,6 +210,11 @@ impl Assembly {
 }
 
 impl Filling {
+    fn recheck(&mut self, mempool: &Mempool) {
+        self.missing =
+            self.missing.iter().copied().filter(|place| self.lacks(*place, mempool)).collect();
+    }
+
     fn lacks(&self, place: u32, mempool: &Mempool) -> bool {
         let id = &self.compact_block.transfers()[place as usize];
         mempool.get(id).is_none() && !self.fetched.contains_key(id)

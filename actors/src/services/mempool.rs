@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use rustc_hash::FxSeededState;
-use spchain_proto::{Account, Address, CheckedTransfer, ShortId, State, Transfer};
+use spchain_proto::{Account, Address, Block, CheckedTransfer, Height, ShortId, State, Transfer};
 
 /// A transfer that no block has taken for this long, and that the next could not take either, goes.
 /// Clients send again what they still want.
@@ -29,6 +29,8 @@ pub(crate) struct Mempool {
     /// The senders that lost stuck transfers, each with the nonce at which it stood.
     stuck: HashMap<Address, u64>,
     swept: Duration,
+    /// It holds no transfer of the blocks up to this one, but for late copies.
+    pruned: Height,
 }
 
 struct Entry {
@@ -44,10 +46,10 @@ impl Entry {
 }
 
 impl Mempool {
-    pub fn new(capacity: usize, seed: usize) -> Self {
+    pub fn new(capacity: usize, seed: usize, pruned: Height) -> Self {
         let entries = HashMap::with_hasher(FxSeededState::with_seed(seed));
         let (arrivals, roomy_at, stuck, swept) = Default::default();
-        Self { entries, capacity, arrivals, roomy_at, stuck, swept }
+        Self { entries, capacity, arrivals, roomy_at, stuck, swept, pruned }
     }
 
     pub fn len(&self) -> usize {
@@ -84,7 +86,22 @@ impl Mempool {
         self.stuck.clear();
     }
 
-    pub fn sweep_if_due(&mut self, state: &State, now: Duration) {
+    /// For a final block, or else a snapshot. `state` is the ledger's now.
+    pub fn prune(&mut self, block: Option<&Block>, full: usize, state: &State, now: Duration) {
+        // After a gap, news of a block was lost with a router's mail.
+        match block.filter(|block| block.header().height <= self.pruned.next()) {
+            Some(block) => {
+                self.pruned = self.pruned.max(block.header().height);
+                self.remove(&block.body().transfers);
+                if block.body().transfers.len() < full {
+                    self.unclog(state, now);
+                }
+            }
+            None => {
+                self.pruned = state.height();
+                self.sweep(state, now);
+            }
+        }
         let crowded = self.len() >= self.capacity / 2;
         if now >= self.swept + if crowded { CROWDED_SWEEP_INTERVAL } else { SWEEP_INTERVAL } {
             self.swept = now;
@@ -92,14 +109,14 @@ impl Mempool {
         }
     }
 
-    pub fn remove(&mut self, transfers: &[Transfer]) {
+    fn remove(&mut self, transfers: &[Transfer]) {
         // Dropping an entry is an atomic operation, which would keep the look-ups from overlapping.
         let removed = transfers.iter().filter_map(|one| self.entries.remove(&one.short_id()));
         drop(Vec::from_iter(removed));
     }
 
     /// Drops transfers whose nonce is used, and those that have been stuck for too long.
-    pub fn sweep(&mut self, state: &State, now: Duration) {
+    fn sweep(&mut self, state: &State, now: Duration) {
         self.entries.retain(|_, entry| {
             let (transfer, account) = (&entry.transfer, state.account(&entry.transfer.sender()));
             let ready = transfer.nonce == account.nonce && transfer.amount <= account.balance;
@@ -109,7 +126,7 @@ impl Mempool {
 
     /// For each final block with room to spare. Cuts the transfers that no block can take down to
     /// their share. Those nearest to their sender's nonce stay, so a long queue goes before short ones.
-    pub fn unclog(&mut self, state: &State, now: Duration) {
+    fn unclog(&mut self, state: &State, now: Duration) {
         self.roomy_at.rotate_left(1);
         let passed_over = std::mem::replace(&mut self.roomy_at[PASSED_OVER - 1], now);
         let (share, is_old) =

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::internal::guards;
 use spchain_proto::{Epoch, Message, NodeId, ShardId};
 
 use super::head::Head;
@@ -37,7 +38,9 @@ impl Recaps {
         // A ledger that lags has not seen the Δ of all the epochs that the last recap stands for.
         let lags = missed.is_some_and(|from| head.next.epoch.next() < from);
         let open = self.own.as_ref().filter(|recap| lags || recap.is_open(head.delta));
-        if let Some(from) = open.map(|recap| recap.from).or(missed) {
+        if let Some(from) = open.map(|recap| recap.from).or(missed)
+            && guards().absentees_need_a_recap
+        {
             self.own = Some(Recap::ask(head.next.shard, from, context));
         }
         let latest = context.host().tables().latest().epoch;

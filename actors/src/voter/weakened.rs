@@ -7,15 +7,12 @@ use std::time::Duration;
 use spchain_proto::weaken::{self, Hole, Weakness};
 use spchain_proto::{Digest, Kind, Statement};
 
-use super::state::{Action, Input, Permit, Voter, Wait};
+use super::state::{Action, Input, Voter, Wait};
 
 /// Gives the voter one input, and returns what it does.
 pub fn step(voter: &mut Voter, input: Input) -> Vec<Action> {
     let mut actions = Vec::new();
     match input {
-        Input::Permit(Permit::SkipOnly) if weaken::is_open(Hole::NoRecap) => {
-            voter.apply(Input::Permit(Permit::All), &mut actions);
-        }
         Input::ParentFinal if weaken::is_open(Hole::AheadForgotten) => {
             (voter.record.refused, voter.round.second_digest) = (false, None);
             voter.apply(input, &mut actions);

@@ -1,20 +1,16 @@
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::time::Duration;
 
-use spchain_actors::{Input, Note, Role, start};
-use spchain_proto::{
-    Batch, Body, CrossShardMessage, Epoch, Final, Height, Kind, Message, NodeId, Pull, ShardId,
-};
+use spchain_actors::{Input, Note, Role};
+use spchain_proto::{Batch, CrossShardMessage, Epoch, Final, Height, Message, Pull, ShardId};
 
 use crate::bench::{Bench, spending};
 
 /// A final block of shard 1 that pays shard 0.
-fn pay(bench: &mut Bench, nonce: u64) -> Arc<Final> {
+pub fn pay(bench: &mut Bench, nonce: u64) -> Arc<Final> {
     bench.chain.extend(1, spending(bench.chain.transfer(1, 0, nonce)))
 }
 
-fn pushed(batch: Arc<Batch>) -> [Message; 1] {
+pub fn pushed(batch: Arc<Batch>) -> [Message; 1] {
     let (destination, batches) = (batch.destination, vec![batch]);
     [Message::Parcel(
         CrossShardMessage { destination, relay: true, headers: Vec::new(), batches }.into(),
@@ -98,36 +94,4 @@ fn after_a_restart_it_serves_the_stored_outbox_and_drops_used_nonces() {
     bench
         .step([Input::Submit(transfers)])
         .gives(&["pooled nonces [2]", "to 3,4,5: spread nonces [2]"]);
-}
-
-#[test]
-fn a_members_panic_at_any_point_costs_the_router_no_transfer_and_no_batch() {
-    let torn = (0..20).filter(|points| {
-        let mut bench = Bench::started(Role::CrossShardRouter, 0);
-        let batch = pay(&mut bench, 0).batches[0].clone();
-        _ = bench.hear(3, pushed(batch));
-        _ = bench.step([Input::Submit(vec![bench.chain.transfer(0, 1, 0)])]);
-
-        let (chain, node, now) = (&bench.chain, bench.node().clone(), Duration::ZERO);
-        let (at, effects) = (chain.at(0, 0), &mut Vec::new());
-        let (leader, block) = (chain.leader(at), chain.block(at, Body::default()));
-        let commit = chain.certificate(at, Kind::Commit(block.block().hash())).shared();
-        let mut member = start(Role::ShardMember, &node, now, effects);
-        node.host().set_fuse(Some((*points, || resume_unwind(Box::new(())))));
-        _ = catch_unwind(AssertUnwindSafe(|| {
-            let proposal = chain.proposal(leader, at, &block);
-            for message in proposal.into_iter().chain([Message::Certificate(commit)]) {
-                member.handle(now, Input::Message { from: NodeId(leader), message }, effects);
-            }
-            member.settle(now, effects);
-        }));
-        node.host().set_fuse(None);
-        let rebuilt = node.host().recover(effects);
-
-        assert_eq!(node.host().pool_size(ShardId(0)), 1);
-        let pull = bench.tell(Note::Gather(ShardId(0))).into_lines();
-        assert!(pull[0].ends_with("batches after 1?"), "{pull:?}");
-        !rebuilt.is_empty() && node.host().ledger(ShardId(0)).unwrap().state().height() == Height(1)
-    });
-    assert!(torn.count() > 0, "no panic struck between the store and the ledger");
 }

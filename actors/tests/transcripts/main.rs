@@ -8,5 +8,6 @@ mod beacon_committee;
 mod bench;
 mod cross_shard_router;
 mod leader;
+mod services;
 mod shard_member;
 mod vote_collector;
