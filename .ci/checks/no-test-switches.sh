@@ -14,8 +14,8 @@ if [[ $in_tests != *weaken* ]]; then
     exit 1
 fi
 shipped=$(features normal,build)
-if [[ -n $shipped ]]; then
-    echo "a build without tests enables these features of spchain-proto: $shipped" >&2
+if [[ $shipped != openapi ]]; then
+    echo "a build without tests enables these features of spchain-proto, not openapi alone: $shipped" >&2
     exit 1
 fi
 echo "only the tests' build can switch rules off"

@@ -13,10 +13,12 @@ use crate::{Address, Block, CertifiedHeader, Hash, Invalid, ShardId, Transfer};
 
 /// What a debited transfer owes to its recipient.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Receipt {
     pub transfer: Hash,
     pub recipient: Address,
     #[serde(with = "amount")]
+    #[cfg_attr(feature = "openapi", schema(value_type = crate::schema::Amount))]
     pub amount: u128,
 }
 
@@ -97,6 +99,7 @@ impl Batch {
 
 /// Shows a client that one receipt is under a header's `receipts_root`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ReceiptProof {
     pub receipt: Receipt,
     pub destination: ShardId,

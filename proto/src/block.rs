@@ -11,6 +11,7 @@ use crate::{
 
 /// The four hashes come first, so that a client finds them at fixed offsets of the encoding.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Header {
     pub chain: Hash,
     pub parent: Hash,
@@ -39,15 +40,19 @@ pub struct Header {
     /// On the beacon, by shard: the height of the last header recorded.
     pub recorded: Vec<Height>,
     /// On a checkpoint: the root of the state after this block.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub state_root: Option<Hash>,
     /// On the beacon's block that decides the next epoch: that decision's hash.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub decision: Option<Hash>,
     /// On a state block.
+    #[cfg_attr(feature = "openapi", schema(required))]
     pub epoch_end: Option<EpochEnd>,
 }
 
 /// What a state block hands to the next committee, besides its state root and batch numbers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct EpochEnd {
     /// The hash of the next member table of all shards.
     pub table: Hash,
@@ -104,6 +109,7 @@ impl Header {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct CertifiedHeader {
     pub header: Header,
     pub certificate: Arc<Certificate>,

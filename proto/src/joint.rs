@@ -39,7 +39,9 @@ impl VoteSignature {
     /// Whether it is joint, and has this place among its signers.
     pub fn names(&self, place: usize) -> bool {
         let (run, bit) = (place / Self::JOINT_PLACES, place % Self::JOINT_PLACES);
-        self.is_joint() && run == self.0[RUN].into() && self.0[BITS + bit / 8] >> (bit % 8) & 1 == 1
+        self.is_joint()
+            && run == usize::from(self.0[RUN])
+            && self.0[BITS + bit / 8] >> (bit % 8) & 1 == 1
     }
 }
 

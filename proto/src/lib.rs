@@ -25,6 +25,9 @@ pub mod merkle;
 mod message;
 mod params;
 pub mod routing;
+#[cfg(feature = "openapi")]
+#[doc(hidden)]
+pub mod schema;
 pub mod sizing;
 mod transfer;
 mod verifier;

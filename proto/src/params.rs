@@ -8,6 +8,7 @@ use crate::Round;
 
 /// The protocol's waits and limits, which the genesis fixes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Params {
     /// Δd: the longest that a digest takes.

@@ -45,15 +45,19 @@ impl Address {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct TransferFields {
     pub chain: Hash,
     pub sender_key: EdPublicKey,
     pub recipient: Address,
     #[serde(with = "amount")]
+    #[cfg_attr(feature = "openapi", schema(value_type = crate::schema::Amount))]
     pub amount: u128,
     pub nonce: u64,
+    /// Up to 1,024 bytes.
     #[serde(with = "blob")]
+    #[cfg_attr(feature = "openapi", schema(value_type = crate::schema::Hex))]
     pub payload: Bytes,
     /// The sender's signature on the id.
     pub signature: EdSignature,

@@ -7,6 +7,7 @@ use crate::{Epoch, Hash, Height, NodeId, Round, ShardId, Signature, VoteSignatur
 
 /// One round on top of one parent block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Position {
     pub shard: ShardId,
     pub epoch: Epoch,
@@ -39,8 +40,10 @@ impl Kind {
 
 /// What a voter signs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Statement {
     pub at: Position,
+    #[cfg_attr(feature = "openapi", schema(value_type = crate::schema::Commit))]
     pub kind: Kind,
 }
 
@@ -156,8 +159,11 @@ impl FromIterator<usize> for Signers {
 
 /// An aggregate signature on one statement. It counts once a quorum's signatures are verified.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Certificate {
     pub statement: Statement,
+    /// Bit `i % 8` of byte `i / 8` stands for the shard's member `i`.
+    #[cfg_attr(feature = "openapi", schema(value_type = crate::schema::Hex))]
     pub signers: Signers,
     pub signature: Signature,
 }

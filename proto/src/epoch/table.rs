@@ -12,6 +12,7 @@ use crate::{
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Member {
     pub id: NodeId,
@@ -20,7 +21,9 @@ pub struct Member {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
+#[cfg_attr(feature = "openapi", schema(as = Host))]
 pub struct HostInfo {
     pub id: HostId,
     /// The key of its TLS certificate.
@@ -86,6 +89,7 @@ impl Committee {
 
 /// All that the beacon decides about an epoch. The member table follows from it and the last one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Decision {
     /// The epoch that begins.
     pub epoch: Epoch,
@@ -107,6 +111,7 @@ impl Decision {
 
 /// A decision with the beacon's final header that made it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct CertifiedDecision {
     pub decision: Decision,
     pub proof: Arc<CertifiedHeader>,

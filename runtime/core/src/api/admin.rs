@@ -53,6 +53,15 @@ pub(super) async fn require_token(
     Err(ErrorCode::Unauthorized.because(cause))
 }
 
+/// Inject a fault into this host
+#[utoipa::path(
+    post, path = "/v1/admin/faults",
+    request_body = HostFault,
+    responses(
+        (status = 200, description = "The nodes hit, of the whole cluster.", body = FaultView),
+        (status = 422), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn fault(
     State(api): State<Api>,
     JsonBody(fault): JsonBody<HostFault>,
@@ -68,6 +77,19 @@ pub(super) async fn fault(
     Ok(Json(FaultView { nodes }))
 }
 
+/// Set the addresses at which this host dials others
+#[utoipa::path(
+    post, path = "/v1/admin/peers",
+    request_body(content = BTreeMap<String, String>, description = "From host id to name:port."),
+    responses(
+        (
+            status = 200,
+            description = "They replace the member table's until the host restarts.",
+            body = Identity,
+        ),
+        (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn peers(
     State(api): State<Api>,
     JsonBody(addresses): JsonBody<BTreeMap<HostId, String>>,
@@ -76,6 +98,10 @@ pub(super) async fn peers(
     Ok(Identity::of(&api))
 }
 
+/// Stop this host cleanly
+#[utoipa::path(post, path = "/v1/admin/stop", responses(
+    (status = 202, description = "It is stopping.", body = Identity),
+))]
 pub(super) async fn stop(State(api): State<Api>) -> (StatusCode, Json<Identity>) {
     api.host.stop();
     (StatusCode::ACCEPTED, Identity::of(&api))

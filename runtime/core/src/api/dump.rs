@@ -29,7 +29,17 @@ impl Write for Chunks {
     }
 }
 
+/// Copy what an audit needs of this host's store
+///
 /// A dump that fails midway breaks the connection, so it cannot pass for a whole one.
+#[utoipa::path(get, path = "/v1/admin/store", responses(
+    (
+        status = 200,
+        description = "A dump, in a format that only `cluster audit` and `cluster load` read.",
+        content(("application/octet-stream")),
+    ),
+    (status = 429),
+))]
 pub(super) async fn store(State(api): State<Api>) -> Result<Response> {
     let permit = api.dumps.clone().try_acquire_owned().map_err(|_| {
         ErrorCode::Busy.because(format!("the host sends its store {} times already", limits::DUMPS))

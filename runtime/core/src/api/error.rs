@@ -5,20 +5,22 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use spchain_proto::HostId;
+use utoipa::ToSchema;
 
 use crate::live::Unavailable;
 
 /// The body of every answer whose status is not a success.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Error)]
 pub struct ErrorBody {
     pub code: ErrorCode,
     pub message: String,
-    /// With [`ErrorCode::NotHeld`]: the hosts that run a member of the shard.
+    /// With the code `not_held`: the hosts that run a member of the shard.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hosts: Vec<HostId>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ErrorCode {
     Malformed,
@@ -39,7 +41,11 @@ pub enum ErrorCode {
 }
 
 impl ErrorCode {
-    fn status(self) -> StatusCode {
+    pub(super) fn asks_to_retry(self) -> bool {
+        matches!(self, Self::Busy | Self::Unavailable)
+    }
+
+    pub(super) fn status(self) -> StatusCode {
         match self {
             Self::Malformed => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
@@ -75,9 +81,7 @@ pub(super) type Result<T> = std::result::Result<T, ErrorBody>;
 impl IntoResponse for ErrorBody {
     fn into_response(self) -> Response {
         let extra = match self.code {
-            ErrorCode::Busy | ErrorCode::Unavailable => {
-                Some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)])
-            }
+            code if code.asks_to_retry() => Some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]),
             ErrorCode::Unauthorized => {
                 Some([(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))])
             }

@@ -1,6 +1,8 @@
 //! Refuses the parts of a request that its route would not read. An answer that passed over them
 //! would be taken for the answer to what was asked.
 
+use std::sync::Arc;
+
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, MatchedPath, Request, State};
@@ -13,9 +15,9 @@ use super::extract::{self, Query};
 use super::limits;
 
 /// What a route reads beside its path.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Reads {
-    pub query: &'static [&'static str],
+    pub query: Arc<[String]>,
     pub body: bool,
 }
 
@@ -28,6 +30,7 @@ pub fn refusing_extras(
 ) -> Router {
     let check = move |path: MatchedPath, request: Request, next| {
         let query = queries.iter().find(|one| one.0 == path.as_str()).map_or(&[][..], |one| one.1);
+        let query = query.iter().map(ToString::to_string).collect();
         refuse(State(Reads { query, body: request.method() == Method::POST }), request, next)
     };
     router.route_layer(middleware::from_fn(check))
@@ -40,10 +43,10 @@ pub(super) async fn refuse(
 ) -> Result<Response> {
     let (mut parts, mut body) = request.into_parts();
     let Query::<Vec<(String, String)>>(query) = Query::from_request_parts(&mut parts, &()).await?;
-    if let Some((name, _)) = query.iter().find(|(name, _)| !reads.query.contains(&name.as_str())) {
+    if let Some((name, _)) = query.iter().find(|(name, _)| !reads.query.contains(name)) {
         // A client that is still sending would see a reset in place of the answer.
         let _ = extract::consume(body, 0, |_| {}).await;
-        let known = match reads.query {
+        let known = match &*reads.query {
             [] => "no parameters".to_owned(),
             names => format!("only `{}`", names.join("` and `")),
         };

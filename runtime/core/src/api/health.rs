@@ -6,14 +6,15 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
-use spchain_proto::{HostId, ShardId};
+use spchain_proto::HostId;
+use utoipa::ToSchema;
 
 use super::Api;
 use super::error::{ErrorCode, Result};
 use crate::live::health::{Kind, Problem};
 use crate::live::{Concerns, HostStatus};
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(super) struct Identity {
     host: HostId,
 }
@@ -24,6 +25,11 @@ impl Identity {
     }
 }
 
+/// Whether the actors' thread is moving
+#[utoipa::path(get, path = "/healthz", operation_id = "health", responses(
+    (status = 200, description = "It does.", body = Identity),
+    (status = 503),
+))]
 pub(super) async fn alive(State(api): State<Api>) -> Result<Json<Identity>> {
     match api.host.health().problems.iter().find(|problem| problem.kind == Kind::Stuck) {
         Some(stuck) => Err(ErrorCode::Unavailable.because(&stuck.message)),
@@ -31,6 +37,11 @@ pub(super) async fn alive(State(api): State<Api>) -> Result<Json<Identity>> {
     }
 }
 
+/// Whether the host can do its part
+#[utoipa::path(get, path = "/readyz", operation_id = "readiness", responses(
+    (status = 200, description = "It can.", body = Identity),
+    (status = 503),
+))]
 pub(super) async fn ready(State(api): State<Api>) -> Result<Json<Identity>> {
     let health = api.host.health();
     let Some((first, others)) = health.problems.split_first() else {
@@ -42,14 +53,21 @@ pub(super) async fn ready(State(api): State<Api>) -> Result<Json<Identity>> {
     }))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(super) struct Status {
     #[serde(flatten)]
+    #[schema(inline)]
     status: HostStatus,
+    /// Why it is not ready, the gravest first.
     problems: Vec<Problem>,
+    /// They lost their record of votes, and do not vote yet.
     abstaining_nodes: usize,
 }
 
+/// This host's shards, nodes, actors and peers
+#[utoipa::path(get, path = "/v1/status", responses(
+    (status = 200, description = "A recent snapshot.", body = Status),
+))]
 pub(super) async fn status(State(api): State<Api>) -> Json<Status> {
     let (status, health) = (Arc::unwrap_or_clone(api.host.status()), api.host.health());
     Json(Status {
@@ -59,24 +77,11 @@ pub(super) async fn status(State(api): State<Api>) -> Json<Status> {
     })
 }
 
-/// An answer that later blocks may have outdated, with how old it is.
-#[derive(Serialize)]
-pub(super) struct Dated<T> {
-    #[serde(flatten)]
-    answer: T,
-    /// Since this host last applied a block of the shard. `None` if it has not since its start.
-    age_ms: Option<u64>,
-    stale: Option<String>,
-}
-
-impl<T> Dated<T> {
-    pub fn new(api: &Api, shard: ShardId, answer: T) -> Json<Self> {
-        let health = api.host.health();
-        let age_ms = health.applied_at.get(&shard).map(|at| at.elapsed().as_millis() as u64);
-        Json(Self { answer, age_ms, stale: health.doubt(shard).map(|one| one.message.clone()) })
-    }
-}
-
+/// What only an operator can mend
+#[utoipa::path(get, path = "/v1/concerns", responses(
+    (status = 200, description = "Each list is empty while all is well.", body = Concerns),
+    (status = 429), (status = 503),
+))]
 pub(super) async fn concerns(State(api): State<Api>) -> Result<Json<Concerns>> {
     Ok(Json(api.host.concerns().await?))
 }

@@ -38,9 +38,7 @@ impl Default for Metrics {
             (|| Histogram::new(exponential_buckets(0.001, 4.0, 8))) as fn() -> Histogram,
         );
         let metrics = Self { requests: Family::default(), durations, answers: Family::default() };
-        for answer in
-            [Answer::Accepted, Answer::NonceUsed, Answer::Busy, Answer::Invalid(String::new())]
-        {
+        for answer in Answer::KINDS {
             drop(metrics.answers.get_or_create(&[("answer", answer.name())]));
         }
         metrics
@@ -62,6 +60,14 @@ impl Metrics {
     }
 }
 
+/// Prometheus metrics
+#[utoipa::path(get, path = "/metrics", operation_id = "metrics", responses(
+    (
+        status = 200,
+        description = "OpenMetrics if Accept asks for it, else the Prometheus text format.",
+        content((String = "text/plain"), (String = "application/openmetrics-text")),
+    ),
+))]
 pub(super) async fn scrape(State(api): State<Api>, headers: HeaderMap) -> impl IntoResponse {
     let mut scrape = Scrape(Registry::with_prefix("spchain"));
     let Metrics { requests, durations, answers } = &api.metrics;

@@ -1,4 +1,4 @@
-//! The HTTP API of a host. `openapi.json` describes it, and a test keeps the two in step.
+//! The HTTP API of a host. Each handler has its route and its part of the OpenAPI document.
 //!
 //! Nothing here blocks the actor thread: signatures are checked and the store is read on other
 //! threads, and every wait and queue has its bound in [`limits`].
@@ -13,6 +13,7 @@ mod health;
 mod limits;
 mod metrics;
 mod nonces;
+mod openapi;
 mod origins;
 mod proof;
 mod reads;

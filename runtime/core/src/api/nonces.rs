@@ -4,6 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Account, Address, Ledger, Page, ShardId};
+use utoipa::{IntoParams, ToSchema};
 
 use super::Api;
 use super::error::Result;
@@ -12,21 +13,39 @@ use super::extract::Query;
 /// Of the ledger, for one answer: up to 131,072 accounts, which are 8 MB of JSON.
 const PAGES: usize = 2048;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub(super) struct NoncesQuery {
+    #[param(example = 0)]
     shard: ShardId,
+    #[param(nullable = false)]
     from: Option<Address>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(super) struct Nonces {
     /// Those above 0, in order of address.
     nonces: Vec<(Address, u64)>,
     /// The `from` of the next answer, if there is one.
+    #[schema(required)]
     next: Option<Address>,
 }
 
+/// The nonces above 0 in a shard, in order of address
+#[utoipa::path(
+    get, path = "/v1/admin/nonces", operation_id = "nonces",
+    params(NoncesQuery),
+    responses(
+        (
+            status = 200,
+            description = "Pairs of an address and its nonce. Unless `next` is null, ask again \
+                           from there.",
+            body = Nonces,
+        ),
+        (status = 404), (status = 421), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn list(
     State(api): State<Api>,
     Query(NoncesQuery { shard, from }): Query<NoncesQuery>,

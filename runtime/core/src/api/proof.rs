@@ -4,6 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use spchain_proto::{FinalBlock, Hash, Header, Height, ReceiptProof, ShardId, ShortId};
+use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ErrorCode, Result};
 use super::extract::{Path, Query};
@@ -18,21 +19,36 @@ const SEARCHED_BLOCKS: usize = 8192;
 const SEARCHED_TRANSFERS: usize = 65_536;
 const NEWEST_BLOCKS: usize = 16;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct TransferQuery {
-    /// The sender's or the recipient's shard, which an id does not tell.
+    /// The sender's or the recipient's shard, which an id does not tell. A host that lacks it then
+    /// answers 421, not 404.
+    #[param(nullable = false)]
     shard: Option<ShardId>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = TransferState)]
 pub(super) struct Found {
     #[serde(flatten)]
+    #[schema(inline)]
     view: TransferView,
     /// Why the transfer may be further than this host knows.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     stale: Option<String>,
 }
 
+/// A transfer's state and proof
+#[utoipa::path(
+    get, path = "/v1/transfers/{id}",
+    params(("id" = Hash, Path), TransferQuery),
+    responses(
+        (status = 200, description = "Its state as far as this host knows.", body = Found),
+        (status = 404), (status = 421), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn transfer(
     State(api): State<Api>,
     Path(id): Path<Hash>,

@@ -4,32 +4,87 @@ use std::str::FromStr;
 
 use axum::Json;
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use spchain_proto::{Address, Epoch, Height, ShardId};
+use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ErrorBody, ErrorCode, Result};
 use super::extract::{Path, Query};
-use super::health::Dated;
 use super::{
     AccountView, Api, BlockEvent, BlockView, ChainFacts, DecisionsView, HeaderProof, TableView,
     limits,
 };
 use crate::live::health::Problem;
 
+/// The chain's id, shard count and parameters
+#[utoipa::path(get, path = "/v1/genesis", responses(
+    (status = 200, description = "They never change.", body = ChainFacts),
+))]
 pub(super) async fn genesis(State(api): State<Api>) -> Json<ChainFacts> {
     Json(api.facts.clone())
 }
 
+/// How old an answer is that later blocks may have outdated.
+#[derive(Serialize, ToSchema)]
+struct Age {
+    /// Since this host last applied a block of the shard; null if it has not since its start.
+    age_ms: Option<u64>,
+    /// Why the shard may be further than this host knows.
+    stale: Option<String>,
+}
+
+impl Age {
+    fn of(api: &Api, shard: ShardId) -> Self {
+        let health = api.host.health();
+        let age_ms = health.applied_at.get(&shard).map(|at| at.elapsed().as_millis() as u64);
+        Self { age_ms, stale: health.doubt(shard).map(|one| one.message.clone()) }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Account {
+    #[serde(flatten)]
+    #[schema(inline)]
+    view: AccountView,
+    #[serde(flatten)]
+    #[schema(inline)]
+    age: Age,
+}
+
+/// Only `latest` has `age_ms` and `stale`.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Block {
+    #[serde(flatten)]
+    #[schema(inline)]
+    view: BlockView,
+    #[serde(flatten)]
+    #[schema(inline, value_type = Age)]
+    age: Option<Age>,
+}
+
+/// An account's balance and nonce
+#[utoipa::path(
+    get, path = "/v1/accounts/{address}",
+    params(("address" = Address, Path)),
+    responses(
+        (
+            status = 200,
+            description = "An address that was never used holds nothing.",
+            body = Account,
+        ),
+        (status = 421), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn account(
     State(api): State<Api>,
     Path(address): Path<Address>,
-) -> Result<Json<Dated<AccountView>>> {
+) -> Result<Json<Account>> {
     let shard = address.shard(api.facts.shards);
     let ledger = api.ledger(shard).await?;
     let (height, account) = (ledger.state().height(), ledger.state().account(&address));
     let (balance, nonce) = (account.balance, account.nonce);
-    Ok(Dated::new(&api, shard, AccountView { address, shard, height, balance, nonce }))
+    let view = AccountView { address, shard, height, balance, nonce };
+    Ok(Json(Account { view, age: Age::of(&api, shard) }))
 }
 
 /// A number, or `None` for `latest`.
@@ -40,17 +95,32 @@ fn number_or_latest(what: &str, text: &str) -> Result<Option<u64>> {
     (text != "latest").then(|| u64::from_str(text).map_err(unreadable)).transpose()
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct BlockQuery {
+    /// Whether to add the whole transfers.
     #[serde(default)]
     transfers: bool,
 }
 
+/// A final block
+#[utoipa::path(
+    get, path = "/v1/shards/{shard}/blocks/{height}",
+    params(
+        ("shard" = ShardId, Path, example = 0),
+        ("height" = String, Path, pattern = "^(latest|[0-9]{1,19})$", example = "latest"),
+        BlockQuery,
+    ),
+    responses(
+        (status = 200, description = "The block.", body = Block),
+        (status = 404), (status = 410), (status = 421), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn block(
     State(api): State<Api>,
     Path((shard, height)): Path<(ShardId, String)>,
     Query(query): Query<BlockQuery>,
-) -> Result<Response> {
+) -> Result<Json<Block>> {
     let (shard, wanted) =
         (api.known_shard(shard)?, number_or_latest("height", &height)?.map(Height));
     if wanted.is_none() {
@@ -88,10 +158,7 @@ pub(super) async fn block(
         credited,
         transfers: query.transfers.then(|| found.block.body().transfers.clone()),
     };
-    Ok(match wanted {
-        Some(_) => Json(view).into_response(),
-        None => Dated::new(&api, shard, view).into_response(),
-    })
+    Ok(Json(Block { view, age: wanted.is_none().then(|| Age::of(&api, shard)) }))
 }
 
 /// The end of a message that says what a host lacks.
@@ -103,6 +170,19 @@ pub(super) fn pruned(shard: ShardId, height: Height) -> ErrorBody {
     ErrorCode::Pruned.because(format!("this host does not keep height {height} of shard {shard}"))
 }
 
+/// An epoch's member table
+#[utoipa::path(
+    get, path = "/v1/epochs/{epoch}",
+    params(("epoch" = String, Path, pattern = "^(latest|[0-9]{1,19})$", example = "latest")),
+    responses(
+        (
+            status = 200,
+            description = "Each shard's members, in the order of a certificate's bits.",
+            body = TableView,
+        ),
+        (status = 404), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn table(
     State(api): State<Api>,
     Path(epoch): Path<String>,
@@ -111,12 +191,23 @@ pub(super) async fn table(
     Ok(Json(TableView::of(&table)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct DecisionsQuery {
+    /// Only those on later epochs; 0 if absent.
     #[serde(default)]
     after: Epoch,
 }
 
+/// The beacon's decisions
+#[utoipa::path(
+    get, path = "/v1/decisions",
+    params(DecisionsQuery),
+    responses(
+        (status = 200, description = "Up to 64, oldest first.", body = DecisionsView),
+        (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn decisions(
     State(api): State<Api>,
     Query(query): Query<DecisionsQuery>,

@@ -4,89 +4,76 @@ use std::time::Instant;
 
 use axum::Router;
 use axum::extract::{MatchedPath, Request, State};
-use axum::handler::Handler;
-use axum::http::{HeaderValue, Method, Uri, header};
+use axum::http::{HeaderValue, Method, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{self, MethodRouter};
+use utoipa::openapi::RefOr;
+use utoipa::openapi::path::{Operation, ParameterIn};
+use utoipa_axum::router::UtoipaMethodRouter;
+use utoipa_axum::routes;
 
 use super::error::{ErrorBody, ErrorCode};
 use super::extras::{self, Reads};
 use super::shares::Caller;
 use super::{
-    Api, CHAIN_HEADER, JSON, admin, dump, extract, health, limits, metrics, nonces, proof, reads,
-    stream, submit,
+    Api, CHAIN_HEADER, admin, dump, extract, health, limits, metrics, nonces, openapi, proof,
+    reads, stream, submit,
 };
 
-pub(super) const OPENAPI: &str = include_str!("openapi.json");
 /// Every route under this needs the token.
 pub(super) const ADMIN: &str = "/v1/admin/";
 pub(super) const PROBLEM_HEADER: &str = "spchain-problem";
 
-pub(super) struct Route {
-    pub method: Method,
-    pub path: &'static str,
-    pub reads: Reads,
-    handler: MethodRouter<Api>,
-}
-
-impl Route {
-    fn with_query(self, query: &'static [&'static str]) -> Self {
-        Self { reads: Reads { query, ..self.reads }, ..self }
-    }
-
-    fn without_body(self) -> Self {
-        Self { reads: Reads { body: false, ..self.reads }, ..self }
-    }
-}
-
-fn get<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
-    let reads = Reads { query: &[], body: false };
-    Route { method: Method::GET, path, reads, handler: routing::get(handler) }
-}
-
-fn post<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
-    let reads = Reads { query: &[], body: true };
-    Route { method: Method::POST, path, reads, handler: routing::post(handler) }
-}
-
-pub(super) fn routes() -> Vec<Route> {
+/// One handler to a path.
+pub(super) fn routes() -> Vec<UtoipaMethodRouter<Api>> {
     vec![
-        post("/v1/transfers", submit::transfers),
-        get("/v1/transfers/{id}", proof::transfer).with_query(&["shard"]),
-        get("/v1/accounts/{address}", reads::account),
-        get("/v1/shards/{shard}/blocks/{height}", reads::block).with_query(&["transfers"]),
-        get("/v1/stream", stream::blocks).with_query(&["from"]),
-        get("/v1/genesis", reads::genesis),
-        get("/v1/epochs/{epoch}", reads::table),
-        get("/v1/decisions", reads::decisions).with_query(&["after"]),
-        post("/v1/joins", submit::join),
-        post("/v1/leaves", submit::leave),
-        get("/v1/status", health::status),
-        get("/v1/concerns", health::concerns),
-        get("/healthz", health::alive),
-        get("/readyz", health::ready),
-        get("/metrics", metrics::scrape),
-        get("/openapi.json", || async { ([(header::CONTENT_TYPE, JSON)], OPENAPI) }),
-        post("/v1/admin/faults", admin::fault),
-        post("/v1/admin/peers", admin::peers),
-        get("/v1/admin/store", dump::store),
-        get("/v1/admin/nonces", nonces::list).with_query(&["shard", "from"]),
-        post("/v1/admin/stop", admin::stop).without_body(),
+        routes!(submit::transfers),
+        routes!(proof::transfer),
+        routes!(reads::account),
+        routes!(reads::block),
+        routes!(stream::blocks),
+        routes!(reads::genesis),
+        routes!(reads::table),
+        routes!(reads::decisions),
+        routes!(submit::join),
+        routes!(submit::leave),
+        routes!(health::status),
+        routes!(health::concerns),
+        routes!(health::alive),
+        routes!(health::ready),
+        routes!(metrics::scrape),
+        routes!(openapi::openapi),
+        routes!(admin::fault),
+        routes!(admin::peers),
+        routes!(dump::store),
+        routes!(nonces::list),
+        routes!(admin::stop),
     ]
+}
+
+fn reads_of(operation: &Operation) -> Reads {
+    let query = operation.parameters.iter().flatten().filter_map(|one| match one {
+        RefOr::T(one) if one.parameter_in == ParameterIn::Query => Some(one.name.clone()),
+        _ => None,
+    });
+    Reads { query: query.collect(), body: operation.request_body.is_some() }
 }
 
 pub(super) fn router(api: Api) -> Router {
     let guard = middleware::from_fn_with_state(api.clone(), admin::require_token);
-    let add = |router: Router<Api>, Route { method, path, reads, mut handler }| {
+    let add = |router: Router<Api>, (_, mut paths, mut handler): UtoipaMethodRouter<Api>| {
+        let (path, item) = paths.paths.pop_first().expect("a handler has a path");
+        let method = if item.get.is_some() { Method::GET } else { Method::POST };
+        let reads = reads_of(&item.get.or(item.post).expect("a route is a GET or a POST"));
         handler = handler.route_layer(middleware::from_fn_with_state(reads, extras::refuse));
         if path.starts_with(ADMIN) {
             handler = handler.route_layer(guard.clone());
         }
+        let takes = format!("{path} takes {method}");
         let wrong_method = move |found: Method| async move {
-            ErrorCode::MethodNotAllowed.because(format!("{path} takes {method}, not {found}"))
+            ErrorCode::MethodNotAllowed.because(format!("{takes}, not {found}"))
         };
-        router.route(path, handler.fallback(wrong_method))
+        router.route(&path, handler.fallback(wrong_method))
     };
     let router = routes().into_iter().fold(Router::new(), add).fallback(no_route);
     let router = router.layer(middleware::from_fn_with_state(api.clone(), identify));

@@ -15,6 +15,7 @@ use serde::Deserialize;
 use spchain_proto::{Final, Height, ShardId, wire};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::{Instant, sleep, timeout_at};
+use utoipa::IntoParams;
 
 use super::error::{ErrorBody, ErrorCode, Result};
 use super::extract::Query;
@@ -30,11 +31,28 @@ const JSON_LINES: &str = "application/x-ndjson";
 /// By shard: the next height to send.
 type Cursors = BTreeMap<ShardId, Height>;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct StreamQuery {
+    /// SHARD:HEIGHT, or SHARD for its next block; several with commas.
+    #[param(pattern = "^[0-9]+(:[0-9]+)?(,[0-9]+(:[0-9]+)?)*$", example = "0:1,1")]
     from: String,
 }
 
+/// Durable final blocks, replayed and then live
+#[utoipa::path(
+    get, path = "/v1/stream", operation_id = "stream",
+    params(StreamQuery),
+    responses(
+        (
+            status = 200,
+            description = "One event a line, without end; with `Accept: application/x-postcard`, \
+                           each behind its length.",
+            content((StreamEvent = "application/x-ndjson"), ("application/x-postcard")),
+        ),
+        (status = 404), (status = 410), (status = 421), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn blocks(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,

@@ -7,26 +7,53 @@ use axum::{Extension, Json};
 use serde::Serialize;
 use spchain_actors::Admission;
 use spchain_proto::{Hash, Invalid, Join, Leave, NodeId, Transfer, wire};
+use utoipa::openapi::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Ref, RefOr, Schema, Type};
+use utoipa::{PartialSchema, ToSchema};
 
 use super::error::{ErrorCode, RETRY_AFTER_SECONDS, Result};
 use super::extract::{self, JsonBody};
 use super::shares::Caller;
 use super::{Answer, Api, JSON, POSTCARD, limits};
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Answers {
+    /// One answer per transfer, in order.
+    #[schema(inline)]
     answers: Vec<JsonAnswer>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct JsonAnswer {
     id: Hash,
+    #[schema(schema_with = answer_names)]
     status: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     reason: Option<String>,
 }
 
+fn answer_names() -> ObjectBuilder {
+    let names = Answer::KINDS.map(|answer| answer.name());
+    ObjectBuilder::new().schema_type(Type::String).enum_values(Some(names))
+}
+
+/// Stands for what [`decode`] takes.
+struct Submission;
+
+impl PartialSchema for Submission {
+    fn schema() -> RefOr<Schema> {
+        let one = Ref::from_schema_name(Transfer::name());
+        let many = ArrayBuilder::new().items(one.clone()).max_items(Some(limits::MAX_TRANSFERS));
+        OneOfBuilder::new().item(one).item(many).into()
+    }
+}
+
+impl ToSchema for Submission {}
+
 impl Answer {
+    pub(super) const KINDS: [Self; 4] =
+        [Self::Accepted, Self::NonceUsed, Self::Busy, Self::Invalid(String::new())];
+
     pub(super) fn name(&self) -> &'static str {
         match self {
             Self::Accepted => "accepted",
@@ -48,6 +75,21 @@ impl From<Admission> for Answer {
     }
 }
 
+/// Submit one transfer or many
+///
+/// Any host takes any transfer. Submitting twice is harmless.
+#[utoipa::path(
+    post, path = "/v1/transfers", operation_id = "submit",
+    request_body(content((Submission = "application/json"), ("application/x-postcard"))),
+    responses(
+        (
+            status = 200,
+            description = "The answers, in the format of the request.",
+            content((Answers = "application/json"), ("application/x-postcard")),
+        ),
+        (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn transfers(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
@@ -151,13 +193,27 @@ async fn admit(api: &Api, caller: Caller, transfers: Vec<Transfer>) -> Result<Ve
     Ok(answers)
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(super) struct Passed {
     node: NodeId,
 }
 
 type Accepted = (StatusCode, Json<Passed>);
 
+/// Ask the beacon to admit a node
+#[utoipa::path(
+    post, path = "/v1/joins",
+    request_body = Join,
+    responses(
+        (
+            status = 202,
+            description = "Passed on to the beacon. Send it again until a member \
+                           table shows the result.",
+            body = Passed,
+        ),
+        (status = 404), (status = 409), (status = 422), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn join(
     State(api): State<Api>,
     JsonBody(join): JsonBody<Join>,
@@ -165,6 +221,20 @@ pub(super) async fn join(
     request(&api, spchain_proto::Request::Join(Box::new(join))).await
 }
 
+/// Ask the beacon to retire a node
+#[utoipa::path(
+    post, path = "/v1/leaves",
+    request_body = Leave,
+    responses(
+        (
+            status = 202,
+            description = "Passed on to the beacon. Send it again until a member \
+                           table shows the result.",
+            body = Passed,
+        ),
+        (status = 422), (status = 429), (status = 503),
+    ),
+)]
 pub(super) async fn leave(
     State(api): State<Api>,
     JsonBody(leave): JsonBody<Leave>,

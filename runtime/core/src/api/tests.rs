@@ -1,6 +1,6 @@
 //! The document, the decoders and the bounds on connections. `integration/` tests the routes live.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -12,7 +12,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
-use super::routes::{ADMIN, OPENAPI, Route, routes};
 use super::server::Bounds;
 use super::shares::{Caller, Shares};
 use super::*;
@@ -21,27 +20,19 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const BRIEF: Duration = Duration::from_millis(200);
 
 #[test]
-fn the_document_has_exactly_the_routes_with_what_each_reads_and_whether_it_needs_the_token() {
-    let document: Value = serde_json::from_str(OPENAPI).unwrap();
-    let mut documented = BTreeSet::new();
-    for (path, operations) in document["paths"].as_object().unwrap() {
-        for (method, operation) in operations.as_object().unwrap() {
-            assert!(operation["responses"]["400"].is_object(), "{path} can refuse a query");
-            let parameters = operation["parameters"].as_array().into_iter().flatten();
-            let query = parameters.filter(|one| one["in"] == "query");
-            documented.insert((
-                path.as_str(),
-                method.to_uppercase(),
-                operation.get("security").is_some(),
-                Vec::from_iter(query.map(|one| one["name"].as_str().unwrap())),
-                operation.get("requestBody").is_some(),
-            ));
-        }
+fn each_name_in_the_document_leads_to_one_thing() {
+    let mut by_name = BTreeMap::new();
+    for (name, schema) in routes::routes().into_iter().flat_map(|route| route.0) {
+        let first = by_name.entry(name.clone()).or_insert_with(|| schema.clone());
+        assert!(*first == schema, "two types are called {name}");
     }
-    let served = routes().into_iter().map(|Route { path, method, reads, .. }| {
-        (path, method.to_string(), path.starts_with(ADMIN), reads.query.to_vec(), reads.body)
-    });
-    assert_eq!(documented, served.collect());
+    let (document, mut links) = (openapi::document(), 0);
+    for rest in document.to_string().split(r##""$ref":"#"##).skip(1) {
+        let link = rest.split('"').next().unwrap();
+        assert!(document.pointer(link).is_some_and(Value::is_object), "{link} leads nowhere");
+        links += 1;
+    }
+    assert!(links > by_name.len());
 }
 
 fn transfer(payload_bytes: usize) -> Transfer {

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use spchain_proto::schema::{Amount, Hex};
 use spchain_proto::{
     Address, Block, Certificate, CertifiedDecision, Epoch, Hash, Header, Height, HostId, HostInfo,
     Member, NodeId, Params, ReceiptProof, Round, ShardId, Slot, Table, Transfer, amount, wire,
 };
+use utoipa::ToSchema;
 
 use crate::host::NodeState;
 
@@ -21,28 +23,33 @@ pub enum Answer {
     Invalid(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Genesis)]
 pub struct ChainFacts {
     pub chain: Hash,
     pub version: u16,
     pub shards: u32,
     pub params: Params,
     #[serde(with = "amount")]
+    #[schema(value_type = Amount)]
     pub supply: u128,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct AccountView {
     pub address: Address,
     pub shard: ShardId,
     /// The final block after which this holds.
     pub height: Height,
     #[serde(with = "amount")]
+    #[schema(value_type = Amount)]
     pub balance: u128,
+    /// That of its next transfer.
     pub nonce: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Table)]
 pub struct TableView {
     pub epoch: Epoch,
     pub hash: Hash,
@@ -74,20 +81,24 @@ impl TableView {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Decisions)]
 pub struct DecisionsView {
     /// The host's newest epoch. If the last decision is not on it, ask for those after that one.
     pub latest: Epoch,
+    #[schema(max_items = 64)]
     pub decisions: Vec<Arc<CertifiedDecision>>,
 }
 
 /// A final header, and all that a client needs to check that it is final.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct HeaderProof {
     pub hash: Hash,
     /// For reading. Only `header_bytes` is hashed and signed.
     pub header: Header,
+    /// The header in postcard.
     #[serde(with = "hex")]
+    #[schema(value_type = Hex)]
     pub header_bytes: Vec<u8>,
     pub certificate: Arc<Certificate>,
 }
@@ -99,7 +110,7 @@ impl HeaderProof {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct BlockView {
     pub block: HeaderProof,
     /// The node ids behind the certificate's bits.
@@ -108,22 +119,25 @@ pub struct BlockView {
     pub credited: Vec<Hash>,
     /// Whole and in the order of `debited`, if asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     pub transfers: Option<Vec<Transfer>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[schema(as = TransferStage)]
 pub enum TransferState {
     Pending,
     Debited,
     Completed,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct TransferView {
     pub id: Hash,
     pub state: TransferState,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     pub proof: Option<TransferProof>,
     /// While it is debited: the hosts of the destination, which learn of the credit first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -131,7 +145,7 @@ pub struct TransferView {
 }
 
 /// Shows a light client that a transfer was debited and credited.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct TransferProof {
     /// Leads to the `receipts_root` of `debit`.
     pub inclusion: ReceiptProof,
@@ -139,11 +153,12 @@ pub struct TransferProof {
     /// Across shards: a header of the destination whose `credited` count for the source has reached
     /// the `sent` count of `debit`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     pub credit: Option<HeaderProof>,
 }
 
 /// One item of the block stream.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum StreamEvent {
     Block(BlockEvent),
@@ -155,7 +170,7 @@ pub enum StreamEvent {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct BlockEvent {
     pub shard: ShardId,
     pub height: Height,
@@ -203,7 +218,7 @@ impl BlockEvent {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct FaultView {
     /// All nodes of the fault's target, on whichever host.
     pub nodes: Vec<NodeId>,

@@ -1,28 +1,43 @@
 //! A fault as it is written, in a file or on the command line.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use utoipa::openapi::schema::{Object, SchemaType, Type};
 
 use super::{Action, ActionName, ActorName, Fault, FaultError, Share, Target};
 use crate::units::HumanDuration;
 
 /// The keys of one `[[fault]]`, before they are known to fit together. Every field's type has
 /// `FromStr`, so command-line words fill it directly; `Fault::try_from` does the rest.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(description = "The keys of one fault of a scenario file.")]
 pub struct FaultEntry {
+    #[schema(value_type = String)]
     pub at: HumanDuration,
+    #[schema(value_type = String)]
     pub action: ActionName,
+    #[schema(value_type = String)]
     pub target: Target,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub actor: Option<ActorName>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub from: Option<Target>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(schema_with = number_or_text)]
     pub share: Option<Share>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub by: Option<HumanDuration>,
     #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub lasts: Option<HumanDuration>,
+}
+
+fn number_or_text() -> Object {
+    Object::with_type(SchemaType::from_iter([Type::Number, Type::String, Type::Null]))
 }
 
 impl FaultEntry {

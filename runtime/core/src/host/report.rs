@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use spchain_actors::internal::Failure;
 use spchain_actors::{Event, Role, To};
 use spchain_proto::{HostId, Lane, Message, NodeId};
+use utoipa::ToSchema;
 
 use crate::fault::Fault;
 
@@ -62,7 +63,7 @@ impl Notice {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum NodeState {
     Running,
@@ -73,7 +74,7 @@ pub enum NodeState {
     Isolated,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Counters {
     pub actor_failures: u64,
     pub actor_restarts: u64,

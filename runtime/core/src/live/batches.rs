@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Header, Round, ShardId, Timing};
+use utoipa::ToSchema;
 
 /// However small Δ is, a busy machine may hold a shard up for nearly this long.
 const LEAST_PATIENCE: Duration = Duration::from_secs(3);
@@ -16,7 +17,7 @@ pub fn patience(timing: &Timing) -> Duration {
 }
 
 /// One shard's counts of batches, each by the other shard.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Batches {
     pub shard: ShardId,

@@ -5,12 +5,13 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use spchain_actors::{Event, RecordKey, Store};
 use spchain_proto::{HostId, NodeId, ShardId, State, Timing};
+use utoipa::ToSchema;
 
 use super::engine::Engine;
 use super::{Batches, HostFault, Sendings, Waiting};
 use crate::fault::Fault;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Concerns {
     /// The hosts that ran twice at one time, since this process began.
@@ -24,17 +25,18 @@ pub struct Concerns {
     pub batches: Vec<Batches>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Duplicate {
     pub host: HostId,
     /// Where the second process called from.
+    #[schema(value_type = String)]
     pub address: SocketAddr,
 }
 
 /// A shard in which nodes of this host lost their record of votes, and too few members tell them
 /// how far the chain goes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Stall {
     pub shard: ShardId,

@@ -4,23 +4,27 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::{HostId, NodeId, ShardId};
+use utoipa::ToSchema;
 
 use super::engine::Engine;
 use crate::fault::{Action, Fault};
 use crate::host::ClusterView;
 use crate::store::journal::DiskFault;
 
-/// A fault that starts at once, whatever its `at`. Every host that runs a node of its target must
-/// be told; the others may be.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// A fault that starts at once. Every host that runs a node of its target must be told; the others
+/// may be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct HostFault {
+    /// The API takes no `at` but 0s. With `nodes` it may be the time in a scenario that the caller
+    /// has waited for.
+    #[schema(value_type = crate::fault::FaultEntry)]
     pub fault: Fault,
     /// The nodes of its target. Without them the host looks them up, and two hosts may differ on
     /// who leads.
     #[serde(default)]
     pub nodes: Option<Vec<NodeId>>,
-    /// Likewise, the far side of a partition.
+    /// Likewise, the far side of a partition. Only with that action.
     #[serde(default)]
     pub others: Option<Vec<NodeId>>,
 }

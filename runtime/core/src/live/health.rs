@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use spchain_actors::{Record, RecordKey, Store};
 use spchain_proto::{Committee, Epoch, HostId, NodeId, Round, ShardId};
+use utoipa::ToSchema;
 
 use super::engine::Engine;
 use super::first_start::FirstStart;
@@ -24,10 +25,12 @@ pub(crate) struct Health {
     pub abstaining: usize,
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, ToSchema)]
 pub(crate) struct Problem {
+    #[schema(value_type = String, examples("stuck", "disk", "starting", "no_quorum", "behind", "stalled"))]
     pub kind: Kind,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
     pub shard: Option<ShardId>,
     pub message: String,
 }

@@ -5,13 +5,14 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use spchain_actors::Role;
 use spchain_proto::{Epoch, Height, HostId, Lane, NodeId, Round, ShardId};
+use utoipa::ToSchema;
 
 use super::engine::Engine;
 use crate::host::{Counters, NodeState};
 use crate::net::{self, PeerState};
 
 /// What a host says of itself, its nodes and its shards.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct HostStatus {
     pub id: HostId,
     pub pid: u32,
@@ -27,17 +28,19 @@ pub struct HostStatus {
     pub nodes: Vec<NodeStatus>,
     pub peers: Vec<PeerView>,
     /// Its advertised address and the reason, while it cannot reach itself there.
+    #[schema(required)]
     pub address_failure: Option<String>,
     /// False until its first attempt at that has ended.
     pub is_address_tried: bool,
     pub store: StoreStatus,
     pub counters: Counters,
+    #[schema(value_type = net::Counters<u64>, inline)]
     pub network: net::Counters,
     /// In mailboxes or delayed, by lane: control, block, bulk.
     pub waiting_bytes: [usize; 3],
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct ShardStatus {
     pub shard: ShardId,
     /// The last final block, which may not be durable yet.
@@ -45,6 +48,7 @@ pub struct ShardStatus {
     /// The epoch, round and leader of the height after it.
     pub epoch: Epoch,
     pub round: Round,
+    #[schema(required)]
     pub leader: Option<NodeId>,
     pub delta_ms: u32,
     pub pool: usize,
@@ -56,11 +60,12 @@ pub struct ShardStatus {
     pub local_members: usize,
     pub local_voting: usize,
     /// Set while the height is overdue.
+    #[schema(required)]
     pub waiting: Option<Waiting>,
 }
 
 /// Past a round's deadline, a node had votes from `heard` members.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Waiting {
     pub height: Height,
     pub round: Round,
@@ -68,33 +73,36 @@ pub struct Waiting {
     pub quorum: usize,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct NodeStatus {
     pub id: NodeId,
     /// In the newest member table.
+    #[schema(required)]
     pub shard: Option<ShardId>,
     pub state: NodeState,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub byzantine: Option<String>,
     /// Of all five actors together.
     pub restarts: u64,
-    /// Of each actor alone, in the order of [`Role::ALL`].
+    /// Of each actor alone, in the order of the actors' roles, ShardMember first.
     pub actor_restarts: [u64; Role::ALL.len()],
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct PeerView {
     pub id: HostId,
     pub address: String,
     pub connected: bool,
     /// In words, with the reason if it is not connected.
     pub state: String,
+    #[schema(required)]
     pub round_trip_micros: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct StoreStatus {
     /// Why the disk takes no writes. The host sends nothing meanwhile.
+    #[schema(required)]
     pub failure: Option<String>,
     pub syncs: u64,
     /// Whether this start found the records of votes damaged or gone.

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Lane, limits, lock};
 
@@ -172,7 +173,7 @@ pub struct Backlog {
 }
 
 /// Totals since the start. Bytes are those of frames with their length prefix, without QUIC's own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct LaneCounters<T = u64> {
     pub sent_frames: T,
     pub sent_bytes: T,
@@ -193,9 +194,10 @@ impl LaneCounters {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Counters<T = u64> {
     /// Indexed by `Lane as usize`.
+    #[schema(inline)]
     pub lanes: [LaneCounters<T>; 3],
     pub connections_made: T,
     /// By this host, with a reason.
