@@ -1,10 +1,14 @@
 use std::net::{TcpListener, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc;
 
 use spchain_proto::{HostId, NodeId, ShardId};
+use spchain_runtime::live::StartError;
+use spchain_runtime::locking::lock;
 use spchain_runtime::scenario::{ActorName, FaultError};
 
 use super::*;
+use crate::keeper::Kept;
 
 fn three() -> ClusterBuilder {
     Cluster::builder().nodes(3).shards(1).set("epoch_blocks", 0)
@@ -67,6 +71,21 @@ fn a_host_that_escalates_comes_back_and_a_transfer_that_it_lost_completes() {
     cluster.wait_for(Event::ActorRestart(node, actor), PATIENCE).unwrap();
     cluster.wait_for(Event::Block(ShardId(0)), PATIENCE).unwrap();
     assert!(cluster.stop().unwrap().is_clean());
+}
+
+#[test]
+fn a_host_that_has_never_run_is_reported_at_its_first_failed_start() {
+    let (host, (tried, tries)) = (Host::new(HostId(3)), mpsc::channel());
+    let start = move |_| {
+        tried.send(()).unwrap();
+        Err(StartError::StandInSignatures.into())
+    };
+    let kept = [(host.id, Kept::new((host.clone(), None)))].into();
+    let mut keeper = Keeper::start(Threads(Arc::new(start)), kept, |fleet| lock(fleet).tend());
+    tries.recv_timeout(PATIENCE).unwrap();
+    keeper.stop();
+    assert!(matches!(host.check(), Err(Error::Start { host: HostId(3), .. })));
+    assert!(host.check().is_ok());
 }
 
 #[test]

@@ -39,9 +39,9 @@ impl<'a> Auditor<'a> {
         Self { dir, began_ms: began.as_millis() as u64, marker, damaged }
     }
 
-    /// Audits the stores in the folder, and writes the summary and the report. `fetched` has notes on
-    /// how they came there. `tally` adds what only the hosts' launcher knows, and gives a clause on
-    /// their crashes.
+    /// Audits the stores in the folder, and writes the summary and the report. `fetched` has notes
+    /// on how they came there. `tally` adds what only the hosts' launcher knows, and gives a clause
+    /// on their crashes.
     pub(crate) fn conclude(
         mut self,
         (roster, workload): (&Roster, &Workload),
