@@ -12,7 +12,8 @@ use serde_json::Value;
 
 use crate::harness::{Scratch, number};
 
-const ROWS: u64 = 200;
+/// Their bytes alone fill a segment, so there is an id index however few blocks come.
+const ROWS: u64 = 280;
 const RESUME: &str = "--rate 0 --duration 0s --drain 8s";
 /// Each kind of file, by how its name ends.
 const KINDS: [&str; 11] = [
@@ -35,7 +36,7 @@ fn finished_run() -> Scratch {
     let rows = (1..=ROWS).map(|n| format!("0x{n:040x},0x{:040x},{n}\n", 1_000 + n));
     scratch.write("t.csv", format!("from,to,value\n{}", String::from_iter(rows)));
     let flags = "--nodes 6 --shards 2 --processes 3 --seed 1 --delta 100ms --epoch-blocks 8 \
-                 --trace t.csv --rate 30 --set store_budget_mb=16";
+                 --trace t.csv --rate 40 --set store_budget_mb=16";
     assert!(number(&scratch.run(flags).passed(), "epochs.completed") > 0);
     scratch.copy("run", "whole");
     scratch

@@ -16,7 +16,7 @@ impl Seats {
     }
 
     pub fn several() -> Self {
-        Self::take(3)
+        Self::take(4)
     }
 
     fn take(count: usize) -> Self {
