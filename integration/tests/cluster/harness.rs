@@ -12,7 +12,7 @@ use serde_json::Value;
 use spchain::{Cluster, ClusterBuilder};
 use tempfile::TempDir;
 
-use crate::seats::Seats;
+use crate::permits::Permits;
 
 /// Generous, for a loaded machine. No passing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(180);
@@ -27,18 +27,18 @@ fn program() -> PathBuf {
 pub struct Scratch {
     root: TempDir,
     commands: AtomicU32,
-    _seats: Option<Seats>,
+    _permits: Option<Permits>,
 }
 
 impl Scratch {
     /// For a test that starts a cluster.
     pub fn new() -> Self {
-        Self::with(Some(Seats::one()))
+        Self::with(Some(Permits::one()))
     }
 
     /// For a test whose cluster is large, or whose outcome depends on members being on time.
     pub fn roomy() -> Self {
-        Self::with(Some(Seats::several()))
+        Self::with(Some(Permits::several()))
     }
 
     /// For a test that starts none.
@@ -46,9 +46,9 @@ impl Scratch {
         Self::with(None)
     }
 
-    fn with(seats: Option<Seats>) -> Self {
+    fn with(permits: Option<Permits>) -> Self {
         let root = tempfile::Builder::new().prefix("cluster-test-").tempdir().unwrap();
-        Self { root, commands: AtomicU32::new(0), _seats: seats }
+        Self { root, commands: AtomicU32::new(0), _permits: permits }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -1,7 +1,7 @@
 //! Tests that drive real `cluster` processes. They share one binary, and so one link step.
 
 mod harness;
-mod seats;
+mod permits;
 
 mod api;
 mod bad_input;

@@ -60,7 +60,7 @@ impl Bench {
             host.begins_the_chain();
         }
         if self.role != Role::ShardMember {
-            // The member takes the node's seat, without which the host holds no shard.
+            // The member joins the node's shard, without which the host holds no shard.
             start(Role::ShardMember, &node, self.now, &mut Vec::new());
         }
         let mut effects = Vec::new();

@@ -140,11 +140,11 @@ fn host_branch(host: &Host, all: bool) -> Branch {
 fn node_branch(node: &NodeStatus) -> Branch {
     let restarts =
         |count: u64| if count == 0 { String::new() } else { format!(" (restarts: {count})") };
-    let seat = node.shard.map_or("in no shard".to_owned(), |shard| format!("shard {shard}"));
+    let place = node.shard.map_or("in no shard".to_owned(), |shard| format!("shard {shard}"));
     let byzantine =
         node.byzantine.as_ref().map_or(String::new(), |kind| format!("  Byzantine: {kind}"));
     let label = format!(
-        "node {}  {}{}  {seat}{byzantine}",
+        "node {}  {}{}  {place}{byzantine}",
         node.id,
         node.state.name(),
         restarts(node.restarts)

@@ -254,7 +254,7 @@ fn nearcore_10755_a_mover_killed_halfway_through_its_snapshot_reaches_the_right_
     });
     assert!(0 < resumed && resumed < parts, "{resumed} of {parts}");
     let seated = |node, event: &Event| {
-        (node == mover && matches!(event, Event::Seated { shard: seat, .. } if *seat == shard))
+        (node == mover && matches!(event, Event::Seated { shard: joined, .. } if *joined == shard))
             .then_some(())
     };
     log.await_event(&mut simulation, seated);

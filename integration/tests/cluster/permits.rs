@@ -2,15 +2,15 @@
 
 use std::sync::{Condvar, Mutex};
 
-/// Held while waiting, so that tests that need one seat do not keep passing one that needs more.
+/// Held while waiting, so that tests that need one permit do not keep passing one that needs more.
 static QUEUE: Mutex<()> = Mutex::new(());
 static TAKEN: Mutex<usize> = Mutex::new(0);
 static FREED: Condvar = Condvar::new();
 
 /// Given back when dropped.
-pub struct Seats(usize);
+pub struct Permits(usize);
 
-impl Seats {
+impl Permits {
     pub fn one() -> Self {
         Self::take(1)
     }
@@ -26,7 +26,7 @@ impl Seats {
     }
 }
 
-impl Drop for Seats {
+impl Drop for Permits {
     fn drop(&mut self) {
         *TAKEN.lock().unwrap() -= self.0;
         FREED.notify_all();
