@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::host::Node;
 use crate::messages::{Addressed, Delivery, Effect, Mail, RouterMessage};
 use crate::role::Role;
-use crate::trust::Verdict;
+
 use crate::weakened;
 
 const INJECTED: &str = "injected panic";
@@ -136,18 +136,15 @@ pub(crate) trait NodeActor: Sized + 'static {
 
     /// A peer's message gets to the handler only through the rules of trust.
     fn deliver(&mut self, delivery: Delivery<Self::Message>, context: &mut Context<Self::Message>) {
-        let (host, now) = (context.host(), context.now);
-        let mut hand_in = |mail: Option<Mail>, context: &mut _| {
+        let mut hand_in = |mail: Option<Mail>, context: &mut Context<Self::Message>| {
             if let Some(message) = mail.and_then(Addressed::from_mail) {
                 self.receive(message, context);
             }
         };
         match delivery {
             Delivery::Peer { from, message } => {
-                weakened::screen(from, message, (host, now), |verdict, message| match verdict {
-                    Verdict::Read => hand_in(Mail::of_peer(from, message), context),
-                    Verdict::Ignore => {}
-                    Verdict::Refuse(reason) => context.refuse("message", from, reason),
+                weakened::screen(from, message, context, |message, context| {
+                    hand_in(Mail::of_peer(from, message), context)
                 });
             }
             Delivery::Timer(timer) => hand_in(Mail::of_timer(timer), context),

@@ -23,7 +23,7 @@ use crate::trust::ANSWER_DECISIONS;
 pub struct Context<'a, M> {
     pub node: &'a Node,
     pub now: Duration,
-    effects: &'a mut Vec<Effect>,
+    pub(crate) effects: &'a mut Vec<Effect>,
     /// They come after all others, also if the step panics.
     last_effects: Vec<Effect>,
     actor: PhantomData<M>,

@@ -1,37 +1,46 @@
 //! Rules of trust that a test removes from outside, to show that each is needed. In a shipped
 //! binary nothing can be removed, and this is [`trust::screen`] alone.
 
-use std::time::Duration;
-
 use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{Message, NodeId, Votes};
 
-use crate::host::Host;
-use crate::messages::HEAD_PART;
+use crate::context::Context;
+use crate::event::Event;
+use crate::messages::{Addressed, Effect, HEAD_PART};
 use crate::trust::{self, Verdict};
 
+/// Calls `read` with a peer's message if the rules of trust let it through.
 #[inline]
-pub(crate) fn screen(
+pub(crate) fn screen<M: Addressed>(
     from: NodeId,
     message: Message,
-    (host, now): (&Host, Duration),
-    mut then: impl FnMut(Verdict, Message),
+    context: &mut Context<M>,
+    mut read: impl FnMut(Message, &mut Context<M>),
 ) {
     match &message {
         // Each signature is read as a message of its own, and a wrong one has no consequence.
         Message::Votes(votes) if weaken::is_open(Hole::UnboundedVotes) => {
             for signature in &votes.signatures {
                 let one = Votes { statement: votes.statement, signatures: vec![*signature] };
-                then(Verdict::Read, Message::Votes(one.into()));
-                host.suspects().forgive_all();
+                read(Message::Votes(one.into()), context);
+                context.host().suspects().forgive_all();
+                context.effects.pop_if(|last| matches!(last, Effect::Event(Event::Refused { .. })));
             }
         }
-        Message::Part { index: HEAD_PART, .. } => {
-            then(trust::screen(from, &message, host, now), message);
+        _ if weaken::is_open(Hole::UnaskedSnapshot) && is_of_a_snapshot(&message) => {
+            read(message, context)
         }
-        Message::Manifest(_) | Message::Part { .. } if weaken::is_open(Hole::UnaskedSnapshot) => {
-            then(Verdict::Read, message);
-        }
-        _ => then(trust::screen(from, &message, host, now), message),
+        _ => match trust::screen(from, &message, context.host(), context.now) {
+            Verdict::Read => read(message, context),
+            Verdict::Ignore => {}
+            Verdict::Refuse(reason) => context.refuse("message", from, reason),
+        },
+    }
+}
+
+fn is_of_a_snapshot(message: &Message) -> bool {
+    match message {
+        Message::Part { index, .. } => *index != HEAD_PART,
+        other => matches!(other, Message::Manifest(_)),
     }
 }

@@ -31,9 +31,11 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    /// For a test that starts a cluster.
+    /// For a test that starts a cluster. By default each would make blocks as if it had the machine to itself.
     pub fn new() -> Self {
-        Self::with(Some(Permits::one()))
+        let scratch = Self::with(Some(Permits::one()));
+        scratch.write("cluster.toml", "block_interval = \"250ms\"\n");
+        scratch
     }
 
     /// For a test whose cluster is large, or whose outcome depends on members being on time.

@@ -55,7 +55,7 @@ fn a_host_that_is_cut_off_is_not_ready_and_dates_its_answers() {
 
     scratch.command("fault run kill host:0").succeeded();
     scratch.command("fault run kill host:1 --for 1h").succeeded();
-    scratch.command("fault run kill host:2 --for 1h").succeeded();
+    scratch.command("fault run pause host:2 --for 1h").succeeded();
     let problems = wait_for("the shard's problem", || {
         let status = scratch.command("status run --json");
         let problems = (status.code == Some(0)).then(|| status.json()["problems"].take())?;
@@ -101,9 +101,10 @@ fn the_status_and_the_verdict_name_a_cut_and_the_batches_that_it_holds_back() {
     let text = scratch.command("status run").succeeded().stdout;
     assert!(text.contains("\nbatches have not arrived: ") && text.contains(fault), "{text}");
 
-    // No host knows of a fault that holds a whole process, and an interrupt ends it.
-    scratch.command("fault run kill host:2 --for 1h").succeeded();
-    wait_until("the kill", || scratch.command("status run").stdout.contains("`kill host:2 for"));
+    // No host knows of a fault that holds a whole process, and an interrupt ends it. A host
+    // that was killed would come back without the cut.
+    scratch.command("fault run pause host:2 --for 1h").succeeded();
+    wait_until("the pause", || scratch.command("status run").stdout.contains("`pause host:2 for"));
     let summary = cluster.interrupt().exited(1).json();
     let reason = summary["reason"].as_str().unwrap();
     assert!(reason.starts_with(&format!("{fault}, and batches have not arrived: ")), "{reason}");

@@ -128,7 +128,7 @@ impl Kept<HostProcess> {
 
 /// Once a build has replaced the file, Linux gives its path with a suffix, and only the link leads
 /// to the launcher's own build. The path is tried first because it names the process.
-pub(crate) fn this_program() -> io::Result<PathBuf> {
+fn this_program() -> io::Result<PathBuf> {
     let path = std::env::current_exe()?;
     Ok(if path.exists() { path } else { "/proc/self/exe".into() })
 }

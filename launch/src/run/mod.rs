@@ -27,7 +27,7 @@ use spchain_runtime::summary::{self, Setup};
 use spchain_runtime::timeline::Timeline;
 
 pub(crate) use auditor::Auditor;
-pub(crate) use child::this_program;
+
 pub(crate) use conclusion::Conclusion;
 pub(crate) use control::{Control, FAULT_ROUTE};
 use fit::{Amounts, Reserve};

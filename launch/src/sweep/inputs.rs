@@ -11,7 +11,9 @@ use spchain_proto::Hash;
 use crate::config::{Layers, Mode};
 use crate::folder::hash_file;
 use crate::input::escape_controls;
-use crate::run::this_program;
+
+/// A build may replace the file under this program's path at any moment, but not this one.
+pub(super) const OWN_BUILD: &str = "/proc/self/exe";
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Inputs {
@@ -43,7 +45,7 @@ pub(super) struct InputReader {
 
 impl InputReader {
     pub(super) fn new() -> Result<Self> {
-        let program = this_program().and_then(|path| hash_file(&path));
+        let program = hash_file(Path::new(OWN_BUILD));
         let program = Hash(program.context("cannot read this program's file")?.into());
         Ok(Self { program, hashes: HashMap::new() })
     }

@@ -13,13 +13,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spchain_proto::Hash;
 
-use super::inputs::{InputReader, Inputs};
+use super::inputs::{InputReader, Inputs, OWN_BUILD};
 use super::{layers, mode};
 use crate::client::NoProgress;
 use crate::folder::{self, RunFolder, SUMMARY};
 use crate::input::escape_controls;
 use crate::output::say;
-use crate::run::{Control, this_program};
+use crate::run::Control;
 
 /// In the environment of a run that must end with the command that started it.
 pub(crate) const SUPERVISED: &str = "SPCHAIN_SUPERVISED";
@@ -133,17 +133,15 @@ impl Runner {
     /// The child stays in this process group, so that Ctrl-Z stops it too. It may thus get a signal
     /// twice, which only shortens the drain of a run that does not count.
     fn await_child(&self, run: &Planned, dir: &Path) -> Result<ExitStatus> {
-        let spawned = this_program().and_then(|program| {
-            Command::new(program)
-                .arg0("cluster")
-                .args(run.command())
-                .arg("--dir")
-                .arg(dir)
-                .env(SUPERVISED, "1")
-                .stdin(Stdio::piped())
-                .stdout(Stdio::null())
-                .spawn()
-        });
+        let spawned = Command::new(OWN_BUILD)
+            .arg0("cluster")
+            .args(run.command())
+            .arg("--dir")
+            .arg(dir)
+            .env(SUPERVISED, "1")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .spawn();
         let (mut child, mut passed_on) = (spawned.context("cannot start the run")?, 0);
         // `wait` would close the pipe, and so end the child.
         loop {

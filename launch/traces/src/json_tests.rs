@@ -108,33 +108,41 @@ fn an_envelope_gives_the_rows_of_all_its_lists_and_is_no_row_itself() {
     );
 }
 
-#[test]
-fn an_object_too_large_to_wait_for_is_read_like_a_small_one() {
+/// `MANY` stands for more rows than can wait.
+fn large_survey(text: &str, reading: &Reading) -> Result<Survey, String> {
     // Long amounts fill the window with few rows.
-    let row = format!(r#"{{"from":"@A","to":"@B","value":"{}1"}}"#, " ".repeat(20_000));
-    let many = vec![row; 1000].join(",");
-    let survey = |text: &str, reading: &Reading| {
-        let file = saved(expand(&rows(text)).replace("MANY", &expand(&many)));
-        let trace = Trace::open(&file.path().to_owned().into(), 1, reading, &|_, _| ());
-        trace.map(|trace| trace.survey).map_err(|error| format!("{error:#}"))
-    };
-    let timed = Reading { speed: Some(1.0), ..Reading::default() };
-    let early = survey(r#"{"contract":"@C","time":7,"transfers":[MANY]}"#, &timed).unwrap();
-    assert!(early.notes()[1].ends_with("(1000 rows)") && early.due[0].1 == 1000);
+    let row = expand(&format!(r#"{{"from":"@A","to":"@B","value":"{}1"}}"#, " ".repeat(20_000)));
+    let file = saved(expand(&rows(text)).replace("MANY", &vec![row; 1000].join(",")));
+    let trace = Trace::open(&file.path().to_owned().into(), 1, reading, &|_, _| ());
+    trace.map(|trace| trace.survey).map_err(|error| format!("{error:#}"))
+}
 
+#[test]
+fn an_object_too_large_to_wait_for_gives_its_rows_the_keys_before_them() {
+    let timed = Reading { speed: Some(1.0), ..Reading::default() };
+    let early = large_survey(r#"{"contract":"@C","time":7,"transfers":[MANY]}"#, &timed).unwrap();
+    assert!(early.notes()[1].ends_with("(1000 rows)") && early.due[0].1 == 1000);
+}
+
+#[test]
+fn a_key_after_an_object_too_large_to_wait_for_counts_or_is_asked_for_first() {
     let (late, plain) = (r#"{"result":[MANY],"symbol":"X"}"#, Reading::default());
-    let pages = survey(&format!("{late}\n{}", late.replace("MANY", "{$1}")), &plain).unwrap();
+    let pages = large_survey(&format!("{late}\n{}", late.replace("MANY", "{$1}")), &plain).unwrap();
     assert_eq!(pages.notes()[1], "the token is `X` (1001 rows)");
     let chosen = Reading { token: Some("X".into()), ..Reading::default() };
-    assert!(survey(late, &chosen).unwrap_err().contains("put that key first"));
+    assert!(large_survey(late, &chosen).unwrap_err().contains("put that key first"));
+}
 
+#[test]
+fn the_calls_and_logs_of_a_row_too_large_to_wait_for_are_read_like_few() {
+    let plain = Reading::default();
     for (call, total) in [
         (r#"{"from":"@A","to":"@B","calls":[MANY],"value":5}"#, 1005),
         (r#"{$5,"logs":[MANY]}"#, 5),
     ] {
-        assert_eq!(survey(call, &plain).unwrap().total_amount, total, "{call}");
+        assert_eq!(large_survey(call, &plain).unwrap().total_amount, total, "{call}");
     }
-    assert!(survey(r#"{"logs":[MANY],$5}"#, &plain).unwrap_err().contains("put those first"));
+    assert!(large_survey(r#"{"logs":[MANY],$5}"#, &plain).unwrap_err().contains("put those first"));
 }
 
 #[test]

@@ -121,7 +121,8 @@ impl Parts {
         let (listen, api) = (started.listen.to_string(), started.api.to_string());
         let (epoch, nodes_here) = (table.epoch.0, ids.len());
         tracing::info!(event = "host_started", listen, api, epoch, nodes_here, ran_before, %chain);
-        let patience = if ran_before { limits::RESTART_WAIT } else { limits::FIRST_START_WAIT };
+        let first_wait = options.first_wait.unwrap_or(limits::FIRST_START_WAIT);
+        let patience = if ran_before { limits::RESTART_WAIT } else { first_wait };
         let finals = broadcast::Sender::new(limits::FINALS);
         let clock = Instant::now();
         let engine = Engine {
@@ -151,6 +152,7 @@ impl Parts {
             uplink,
             address_failure,
             awaits_peers_until: Some(patience),
+            first_wait,
             reporter: Reporter::new(Trail::new(bundle.log_transfers, genesis.shard_count())),
             count_acts,
         };

@@ -74,6 +74,7 @@ pub(super) struct Engine {
     /// Until then, or until all peers are connected, nothing is released: a first round that began
     /// without them would only be skipped.
     pub awaits_peers_until: Option<Duration>,
+    pub first_wait: Duration,
 
     pub reporter: Reporter,
     pub count_acts: Box<dyn Fn() -> u64>,
@@ -308,8 +309,7 @@ impl Engine {
         });
         // A recap would pass by a peer that is there, and whose turn to be dialled has not come.
         let is_untried = |peer: &PeerStatus| peer.state == PeerState::Connecting;
-        let deadline =
-            if missing.iter().any(is_untried) { limits::FIRST_START_WAIT } else { deadline };
+        let deadline = if missing.iter().any(is_untried) { self.first_wait } else { deadline };
         if (missing.is_empty() || self.now() >= deadline) && self.is_mended_enough() {
             for peer in &missing {
                 let (address, reason) = (&peer.address, peer.state.to_string());

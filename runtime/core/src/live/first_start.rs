@@ -7,7 +7,7 @@ use spchain_actors::{Amnesia, Record, RecordKey, Store, Write};
 
 use super::engine::Engine;
 use super::identity::Answers;
-use super::limits;
+
 use crate::store::Ticket;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +43,7 @@ impl Engine {
         let silent =
             hosts().filter(|id| *id != self.core.directory.own && !answers.from.contains(id));
         let (silent, all) = (silent.count(), hosts().count());
-        if silent == 0 || self.now() < limits::FIRST_START_WAIT {
+        if silent == 0 || self.now() < self.first_wait {
             return silent == 0;
         }
         let is_enough = self.is_vouched || (!answers.from.is_empty() && 2 * silent < all);

@@ -21,6 +21,8 @@ pub struct Options {
     pub ledger_memory_bytes: Option<u64>,
     /// In place of [`super::limits::STEP_SECONDS`].
     pub(crate) step_seconds: Option<u32>,
+    /// In place of [`super::limits::FIRST_START_WAIT`].
+    pub(crate) first_wait: Option<std::time::Duration>,
 }
 
 /// Why a host cannot run.

@@ -70,7 +70,7 @@ fn a_new_store_signs_nothing_until_a_peer_has_answered() {
     let mut cluster = Cluster::plan(3, 1, 2);
     let large = (0..2).max_by_key(|host| cluster.bundles[*host as usize].nodes.len()).unwrap();
     cluster.start(large);
-    let waited = limits::FIRST_START_WAIT + Duration::from_secs(1);
+    let waited = FIRST_WAIT + Duration::from_secs(1);
     wait_until("the first wait", || {
         u128::from(cluster.status(large).uptime_ms) > waited.as_millis()
     });

@@ -42,10 +42,13 @@ fn casting(casts: impl FnOnce() -> BTreeMap<NodeId, Cast> + Send + 'static) -> C
 }
 
 /// With honest nodes only.
+/// Longer than a dial to a dead peer takes.
+const FIRST_WAIT: Duration = Duration::from_secs(10);
+
 fn start(bundle: Bundle, genesis: Genesis, folder: &Path) -> Result<RunningHost, StartError> {
     RunningHost::launch(
         (bundle, genesis, folder),
-        Options::default(),
+        Options { first_wait: Some(FIRST_WAIT), ..Options::default() },
         casting(BTreeMap::new),
         false,
     )
