@@ -91,6 +91,8 @@ impl Scratch {
         let number = self.commands.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|end| self.path(&format!("{number}.{end}")));
         command
+            // Each of the many short processes would clear several huge pages.
+            .env("MIMALLOC_ALLOW_THP", "0")
             .args(words.split_whitespace())
             .current_dir(self.root.path())
             .stdin(Stdio::null())

@@ -33,7 +33,7 @@ impl Drop for Permits {
     }
 }
 
-/// A small cluster mostly waits, and takes about a fifth of a core.
+/// A small cluster mostly waits, and takes about an eighth of a core.
 fn all() -> usize {
-    5 * std::thread::available_parallelism().map_or(1, usize::from)
+    7 * std::thread::available_parallelism().map_or(1, usize::from)
 }
