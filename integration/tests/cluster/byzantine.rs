@@ -35,6 +35,8 @@ fn forty_nodes_pass_with_two_fifths_mixed() {
 #[test]
 fn a_share_raised_past_half_gets_a_verdict_each_time() {
     let scratch = Scratch::roomy();
+    // The coalition forks only at a height that all its hosts have reached, and else just stalls.
+    scratch.write("cluster.toml", "block_interval = \"500ms\"\n");
     for (setting, byzantine, verdict) in [
         ("0:equivocate", 0, "pass"),
         ("0.45:equivocate", 4, "pass"),
