@@ -135,6 +135,7 @@ pub(crate) trait NodeActor: Sized + 'static {
     }
 
     /// A peer's message gets to the handler only through the rules of trust.
+    #[inline]
     fn deliver(&mut self, delivery: Delivery<Self::Message>, context: &mut Context<Self::Message>) {
         let mut hand_in = |mail: Option<Mail>, context: &mut Context<Self::Message>| {
             if let Some(message) = mail.and_then(Addressed::from_mail) {

@@ -17,6 +17,7 @@ impl Node {
         Self(Rc::new((id, key, host.clone())))
     }
 
+    #[inline]
     pub fn id(&self) -> NodeId {
         self.0.0
     }
@@ -25,6 +26,7 @@ impl Node {
         &self.0.1
     }
 
+    #[inline]
     pub fn host(&self) -> &Host {
         &self.0.2
     }

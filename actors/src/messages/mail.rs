@@ -43,6 +43,7 @@ pub enum Mail {
 macro_rules! addressed {
     ($message:ty => $role:ident, |$name:ident: $timer:ty| $made:expr) => {
         impl From<$message> for Mail {
+            #[inline]
             fn from(message: $message) -> Self {
                 Self::$role(message)
             }

@@ -1,6 +1,7 @@
 //! A message's way from an actor's effect, or from a peer's frame, into mailboxes.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -109,7 +110,7 @@ impl Core {
         }
     }
 
-    pub(super) fn deliver_late(&mut self, to: Arc<[NodeId]>, letter: Arc<Letter>, sent: Duration) {
+    pub(super) fn deliver_late(&mut self, to: Arc<[NodeId]>, letter: Rc<Letter>, sent: Duration) {
         if let Delivery::Peer { from, message } = letter.delivery.clone() {
             drop(letter);
             self.send_now((from, sent), To::Group(to), message);
@@ -180,7 +181,7 @@ impl Core {
         here
     }
 
-    fn letter(&mut self, (origin, from, message): Posted, bytes: usize) -> Option<Arc<Letter>> {
+    fn letter(&mut self, (origin, from, message): Posted, bytes: usize) -> Option<Rc<Letter>> {
         let delivery = Delivery::Peer { from, message: message.clone() };
         let letter = self.room.letter(origin, message.lane(), bytes, delivery);
         self.note_dropped(message.lane(), letter.is_none().into());
@@ -188,7 +189,7 @@ impl Core {
     }
 
     /// Returns whether the letter went in and displaced nothing.
-    pub(super) fn post(&mut self, actor: ActorId, letter: &Arc<Letter>) -> bool {
+    pub(super) fn post(&mut self, actor: ActorId, letter: &Rc<Letter>) -> bool {
         // Actors that stand still must not take the room of those that run.
         let is_stalled = self.is_stalled(actor);
         let dropped = match self.nodes.mailbox(actor) {

@@ -1,7 +1,7 @@
 //! What waits for one actor's next step. Actix does not bound its own mailboxes, so these do.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::rc::Rc;
 
 use spchain_actors::Timer;
 use spchain_actors::internal::{Delivery, Mail, MemberMessage};
@@ -22,7 +22,7 @@ pub(crate) struct Mailbox {
 
 #[derive(Default)]
 struct Queue {
-    letters: Vec<Arc<Letter>>,
+    letters: Vec<Rc<Letter>>,
     /// What the letters cost, by the host that sent them.
     shares: BTreeMap<HostId, usize>,
 }
@@ -32,7 +32,7 @@ impl Mailbox {
     ///
     /// Bulk drops the newcomer, because older transfers have the lower nonces. The other lanes drop
     /// old letters, which newer ones supersede.
-    pub(super) fn post(&mut self, letter: &Arc<Letter>) -> usize {
+    pub(super) fn post(&mut self, letter: &Rc<Letter>) -> usize {
         let (queue, bound) =
             (&mut self.lanes[letter.lane as usize], limits::mailbox_bytes(letter.lane));
         if letter.is_petty {
@@ -64,10 +64,13 @@ impl Mailbox {
 
     /// Consensus messages come before the other lanes, and timers after everything that arrived.
     /// `read` is lent a peer's message too, to look at once the actor has taken it.
+    #[inline]
     pub fn read(self, mut read: impl FnMut(Delivery<Mail>, Option<&Message>)) {
         self.notes.into_iter().for_each(|note| read(Delivery::Local(note), None));
-        for letter in self.lanes.into_iter().flat_map(|queue| queue.letters) {
-            read(letter.delivery.clone(), letter.message());
+        for queue in &self.lanes {
+            for letter in &queue.letters {
+                read(letter.delivery.clone(), letter.message());
+            }
         }
         if self.woken {
             read(Delivery::Local(MemberMessage::Wake.into()), None);

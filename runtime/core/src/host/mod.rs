@@ -65,7 +65,7 @@ enum Alarm {
     /// A delayed message.
     Deliver {
         to: Arc<[NodeId]>,
-        letter: Arc<Letter>,
+        letter: Rc<Letter>,
         sent: Duration,
     },
     /// The node at this place has something to restart or resume.

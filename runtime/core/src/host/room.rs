@@ -1,7 +1,7 @@
 //! The memory for messages that wait. Each host that sends has a share, and can use no other's.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::cell::Cell;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use spchain_actors::internal::{Delivery, Mail};
@@ -10,7 +10,7 @@ use spchain_proto::{HostId, Lane, Message};
 use super::limits;
 
 /// The bytes that one host's letters hold, by lane.
-type Used = Arc<[AtomicUsize; 3]>;
+type Used = Rc<[Cell<usize>; 3]>;
 
 pub(crate) struct Room {
     own: HostId,
@@ -30,12 +30,12 @@ impl Room {
 
     pub fn divide_among(&mut self, hosts: usize) {
         self.peers = hosts.saturating_sub(1).max(1);
-        self.used.retain(|_, used| Arc::strong_count(used) > 1);
+        self.used.retain(|_, used| Rc::strong_count(used) > 1);
     }
 
     /// By all hosts together.
     pub fn used(&self, lane: Lane) -> usize {
-        self.used.values().chain([&self.petty]).map(|used| used[lane as usize].load(Relaxed)).sum()
+        self.used.values().chain([&self.petty]).map(|used| used[lane as usize].get()).sum()
     }
 
     fn share(&self, origin: HostId, lane: Lane) -> usize {
@@ -44,7 +44,7 @@ impl Room {
     }
 
     pub fn is_half_full(&self, origin: HostId, lane: Lane) -> bool {
-        let used = self.used.get(&origin).map_or(0, |used| used[lane as usize].load(Relaxed));
+        let used = self.used.get(&origin).map_or(0, |used| used[lane as usize].get());
         used > self.share(origin, lane) / 2
     }
 
@@ -56,14 +56,14 @@ impl Room {
         lane: Lane,
         bytes: usize,
         delivery: Delivery<Mail>,
-    ) -> Option<Arc<Letter>> {
+    ) -> Option<Rc<Letter>> {
         let cost = bytes + limits::LETTER_OVERHEAD_BYTES;
-        let is_petty = self.petty[lane as usize].load(Relaxed) + cost <= limits::PETTY_BYTES;
+        let is_petty = self.petty[lane as usize].get() + cost <= limits::PETTY_BYTES;
         let share = if is_petty { usize::MAX } else { self.share(origin, lane) };
         let used = if is_petty { &self.petty } else { &*self.used.entry(origin).or_default() };
-        (used[lane as usize].load(Relaxed) < share).then(|| {
-            used[lane as usize].fetch_add(cost, Relaxed);
-            Arc::new(Letter { delivery, lane, origin, cost, is_petty, used: used.clone() })
+        (used[lane as usize].get() < share).then(|| {
+            used[lane as usize].update(|used| used + cost);
+            Rc::new(Letter { delivery, lane, origin, cost, is_petty, used: used.clone() })
         })
     }
 }
@@ -87,6 +87,6 @@ impl Letter {
 
 impl Drop for Letter {
     fn drop(&mut self) {
-        self.used[self.lane as usize].fetch_sub(self.cost, Relaxed);
+        self.used[self.lane as usize].update(|used| used - self.cost);
     }
 }
