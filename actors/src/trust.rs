@@ -18,7 +18,7 @@ pub(crate) const ANSWER_DECISIONS: usize = 8;
 /// The most that one answer to a pull carries, besides the header that pins its batches.
 pub(crate) const ANSWER_BATCHES: usize = 32;
 pub(crate) const ANSWER_HEADERS: usize = 64;
-/// A pushed cross-shard message holds a new batch or header, and an overdue batch with the header that pins it.
+/// A push holds a new batch or header, and an overdue batch with the header that pins it.
 const PUSHED_PROOFS: usize = 3;
 /// Keeps a message of largest transfers near a megabyte.
 pub(crate) const BUNDLE_TRANSFERS: usize = 1024;
@@ -93,7 +93,6 @@ pub(crate) fn screen(from: NodeId, message: &Message, host: &Host, now: Duration
             .and(|| asked(shard, &|sync| sync.awaits_history(from))),
         // Only a census that is under way reads it: with its token, and once from each member.
         Part { shard, index: HEAD_PART, .. } => asked(shard, &|sync| !sync.is_dropped(from)),
-
         Manifest(one) => asked(&one.shard(), &|sync| sync.awaits_history(from)),
         Part { shard, height, index, .. } => {
             asked(shard, &|sync| sync.awaits_part(from, *height, *index))
@@ -109,12 +108,12 @@ pub(crate) fn screen(from: NodeId, message: &Message, host: &Host, now: Duration
         }
         // Anybody may bring these. `State::voucher` says whose keys vouch. The first verified one
         // stays until the ledger has taken it or no longer trusts it.
-        Parcel(cross_shard) => {
+        Parcel(proofs) => {
             let most =
-                if cross_shard.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
+                if proofs.relay { PUSHED_PROOFS } else { ANSWER_BATCHES + ANSWER_HEADERS + 1 };
             costly(
                 "batch",
-                at_most("the parcel", cross_shard.batches.len() + cross_shard.headers.len(), most),
+                at_most("the parcel", proofs.batches.len() + proofs.headers.len(), most),
             )
         }
         // Only the beacon's committee in the newest table vouches, for the table after it.

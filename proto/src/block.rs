@@ -126,7 +126,7 @@ pub struct Extras {
     /// On the beacon: joins and leaves.
     pub requests: Vec<Arc<Request>>,
     /// On a state block: a quorum's delay reports, one aggregate per value. On any block, last,
-    /// there may be the sum of a recent height's yes or commit votes, which puts their signers in the active set.
+    /// there may be the sum of a recent height's yes or commit votes, for the active set.
     pub reports: Vec<Arc<Certificate>>,
 }
 

@@ -100,7 +100,6 @@ impl Delays {
 pub(super) fn keep_reports(reports: &Votes, context: &BeaconContext) {
     let Statement { at, kind: Kind::Delay(delay_ms) } = reports.statement else { return };
     let Some(replica) = context.host().replica(at.shard) else { return };
-
     let Some(committee) = context.host().committee(&replica) else { return };
     if reports.statement == Statement::delay(at.shard, committee.epoch, delay_ms) {
         let mut inbox = replica.epoch_inbox.write(context);

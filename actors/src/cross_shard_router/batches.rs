@@ -107,7 +107,7 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
     }
 }
 
-/// Verifies what is new in a cross-shard message, and puts it into the inbox. Returns that, and nothing unverified.
+/// Verifies what is new in a message, and puts it into the inbox. Returns that, and nothing unverified.
 fn take_in(
     replica: &Replica,
     message: &CrossShardMessage,
@@ -212,6 +212,8 @@ pub(super) fn gather(destination: ShardId, context: &mut RouterContext) {
 /// Tells a member of the source what this one holds of theirs, or expects in the block being voted on.
 pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut RouterContext) {
     let Some(replica) = context.host().replica(destination) else { return };
+    // It must not claim to hold what a block of this very step has made useless.
+    replica.inbox.write(context).prune(&replica.state());
     let (blocks, inbox) = (replica.blocks.read(), replica.inbox.read());
     let (head, params) = (&replica.state(), context.verifier().params());
     let leads_if_it_fails = context.host().committee(&replica).is_some_and(|committee| {

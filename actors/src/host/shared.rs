@@ -67,7 +67,6 @@ impl Host {
             replicas: RefCell::default(),
             punctual: RefCell::default(),
             failpoint: Cell::default(),
-
             random: ChaCha8Rng::seed_from_u64(seed).into(),
         }))
     }

@@ -84,7 +84,6 @@ impl Leader {
     /// Concurrent voting: packs from senders that are not in the block being voted on.
     fn prepare(&mut self, voted_on: &Executed, context: &LeaderContext) {
         let Some(replica) = context.host().replica(voted_on.state().shard()) else { return };
-
         let busy: HashSet<_> =
             voted_on.block().body().transfers.iter().map(Transfer::sender).collect();
         self.draft.clear();

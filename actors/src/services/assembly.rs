@@ -99,10 +99,8 @@ impl Assemblies {
         let offered: HashMap<_, _> = transfers.iter().map(|one| (one.short_id(), one)).collect();
         for assembly in &mut self.assemblies {
             let Stage::Transfers(filling) = &mut assembly.stage else { continue };
-            let ids = filling
-                .missing
-                .iter()
-                .map(|place| filling.compact_block.transfers()[*place as usize]);
+            let all = filling.compact_block.transfers();
+            let ids = filling.missing.iter().map(|place| all[*place as usize]);
             filling.fetched.extend(ids.filter_map(|id| Some((id, (***offered.get(&id)?).clone()))));
         }
     }
@@ -169,7 +167,6 @@ impl Assemblies {
             Ok(None) => Assembled::Transfers,
             Ok(Some(executed)) => {
                 self.assemblies.retain(|assembly| assembly.key != key(digest));
-
                 Assembled::Valid(executed)
             }
             Err(reason) => {

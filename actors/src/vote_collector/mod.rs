@@ -237,7 +237,6 @@ impl VoteCollector {
                 };
                 match pair.iter().position(is_wrong) {
                     None => context.keep_evidence(Evidence::Votes { voter, votes: Box::new(pair) }),
-
                     Some(which) => {
                         context.refuse("vote", [earlier.0, *sender][which], Invalid::Signature)
                     }

@@ -56,7 +56,6 @@ impl Core {
         delivery: Delivery<Mail>,
     ) -> bool {
         let Some(place) = self.directory.place_of(node) else { return false };
-
         let letter = self.room.letter(self.directory.own, Lane::Bulk, bytes, delivery);
         letter.is_some_and(|letter| self.post(ActorId { place, role }, &letter))
     }

@@ -23,7 +23,6 @@ pub(super) struct Child {
     /// Injected panics that are still to come; for the next, its points and its deadline.
     panics: u32,
     failpoint: (u32, Duration),
-
     restarts: u64,
 }
 
@@ -57,7 +56,6 @@ pub(crate) struct Hosted {
     paused_until: Option<Duration>,
     /// Its member has lost consensus mail while it stood still.
     pub(super) has_lost_mail: bool,
-
     restarts: u64,
 }
 
