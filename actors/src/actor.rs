@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use actix::dev::{MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext};
-use spchain_proto::{NodeId, ShardId};
+use spchain_proto::{Message, NodeId, ShardId};
 
 use crate::context::Context;
 use crate::host::Node;
@@ -136,28 +136,31 @@ pub(crate) trait NodeActor: Sized + 'static {
 
     /// A peer's message gets to the handler only through the rules of trust.
     #[inline]
-    fn deliver(&mut self, delivery: Delivery<Self::Message>, context: &mut Context<Self::Message>) {
-        let mut hand_in = |mail: Option<Mail>, context: &mut Context<Self::Message>| {
-            if let Some(message) = mail.and_then(Addressed::from_mail) {
+    fn hear(&mut self, from: NodeId, message: Message, context: &mut Context<Self::Message>) {
+        weakened::screen(from, message, context, |message, context| {
+            if let Some(message) = Mail::of_peer(from, message).and_then(Addressed::from_mail) {
                 self.receive(message, context);
             }
-        };
+        });
+    }
+
+    fn deliver(&mut self, delivery: Delivery<Self::Message>, context: &mut Context<Self::Message>) {
         match delivery {
-            Delivery::Peer { from, message } => {
-                weakened::screen(from, message, context, |message, context| {
-                    hand_in(Mail::of_peer(from, message), context)
-                });
-            }
-            Delivery::Timer(timer) => hand_in(Mail::of_timer(timer), context),
+            Delivery::Peer { from, message } => self.hear(from, message, context),
             Delivery::Local(message) => self.receive(message, context),
+            Delivery::Timer(timer) => {
+                if let Some(message) = Mail::of_timer(timer).and_then(Addressed::from_mail) {
+                    self.receive(message, context);
+                }
+            }
         }
     }
 
-    /// `mail` hands in each delivery that has waited.
+    /// `mail` delivers all that has waited.
     fn step(
         &mut self,
         (now, failpoint): (Duration, Option<Failpoint>),
-        mail: impl FnOnce(&mut dyn FnMut(Delivery<Self::Message>)),
+        mail: impl FnOnce(&mut Self, &mut Context<Self::Message>),
     ) -> Stepped {
         let node = self.life().node.clone();
         contain(&node, failpoint, |effects| {
@@ -165,7 +168,7 @@ pub(crate) trait NodeActor: Sized + 'static {
             if !std::mem::replace(&mut self.life().has_begun, true) {
                 self.begin(context);
             }
-            mail(&mut |delivery| self.deliver(delivery, context));
+            mail(self, context);
             self.settle(context);
         })
     }
@@ -174,7 +177,9 @@ pub(crate) trait NodeActor: Sized + 'static {
     fn run(&mut self, step: Step<Self::Message>, actix: &mut impl ActorContext) -> Stepped {
         let name = (self.life().node.id(), Self::Message::ROLE);
         step.timed(name, actix, |when, mail| {
-            self.step(when, |read| mail.into_iter().for_each(read))
+            self.step(when, |actor, context| {
+                mail.into_iter().for_each(|one| actor.deliver(one, context))
+            })
         })
     }
 }

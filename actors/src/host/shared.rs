@@ -71,6 +71,7 @@ impl Host {
         }))
     }
 
+    #[inline]
     pub fn verifier(&self) -> &Verifier {
         &self.verifier
     }

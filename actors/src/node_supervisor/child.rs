@@ -54,18 +54,28 @@ impl Child {
         }
     }
 
-    /// Calls the actor's handlers without actix. `mail` hands in each delivery that has waited.
+    /// Calls the actor's handlers without actix. `mail` lends each delivery that has waited.
     pub fn step(
         &mut self,
         when: (Duration, Option<Failpoint>),
-        mail: impl FnOnce(&mut dyn FnMut(Delivery<Mail>)),
+        mail: impl FnOnce(&mut dyn FnMut(&Delivery<Mail>)),
     ) -> Stepped {
         fn step<A: NodeActor>(
             actor: &mut A,
             when: (Duration, Option<Failpoint>),
-            mail: impl FnOnce(&mut dyn FnMut(Delivery<Mail>)),
+            mail: impl FnOnce(&mut dyn FnMut(&Delivery<Mail>)),
         ) -> Stepped {
-            actor.step(when, |read| mail(&mut |one| one.narrow().into_iter().for_each(&mut *read)))
+            actor.step(when, |actor, context| {
+                mail(&mut |delivery| match delivery {
+                    // Nearly all are these, and a whole delivery is several times their size.
+                    Delivery::Peer { from, message } => actor.hear(*from, message.clone(), context),
+                    other => other
+                        .clone()
+                        .narrow()
+                        .into_iter()
+                        .for_each(|one| actor.deliver(one, context)),
+                });
+            })
         }
         match self {
             Self::ShardMember(actor) => step(actor, when, mail),

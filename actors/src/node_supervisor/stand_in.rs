@@ -30,7 +30,7 @@ impl StandIn {
     pub(super) fn step(
         &mut self,
         (now, failpoint): (Duration, Option<Failpoint>),
-        mail: impl FnOnce(&mut dyn FnMut(Delivery<Mail>)),
+        mail: impl FnOnce(&mut dyn FnMut(&Delivery<Mail>)),
     ) -> Stepped {
         let Self { role, node, starter, machine } = self;
         actor::contain(node, failpoint, |typed| {
@@ -38,7 +38,9 @@ impl StandIn {
             let made = &mut effects.made;
             let machine = machine.get_or_insert_with(|| starter(*role, node, now, made));
             mail(&mut |delivery| {
-                Input::of(delivery).into_iter().for_each(|input| machine.handle(now, input, made));
+                Input::of(delivery.clone())
+                    .into_iter()
+                    .for_each(|input| machine.handle(now, input, made));
             });
             machine.settle(now, made);
         })
@@ -54,8 +56,6 @@ impl Handler<Step<Mail>> for StandIn {
 
     fn handle(&mut self, step: Step<Mail>, actix: &mut Context<Self>) -> Stepped {
         let name = (self.node.id(), self.role);
-        step.timed(name, actix, |when, mail| {
-            self.step(when, |read| mail.into_iter().for_each(read))
-        })
+        step.timed(name, actix, |when, mail| self.step(when, |read| mail.iter().for_each(read)))
     }
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use spchain_actors::Timer;
 use spchain_actors::internal::{Delivery, Mail, MemberMessage};
-use spchain_proto::{HostId, Lane, Message};
+use spchain_proto::{HostId, Lane};
 
 use super::limits;
 use super::room::Letter;
@@ -63,19 +63,18 @@ impl Mailbox {
     }
 
     /// Consensus messages come before the other lanes, and timers after everything that arrived.
-    /// `read` is lent a peer's message too, to look at once the actor has taken it.
     #[inline]
-    pub fn read(self, mut read: impl FnMut(Delivery<Mail>, Option<&Message>)) {
-        self.notes.into_iter().for_each(|note| read(Delivery::Local(note), None));
+    pub fn read(self, mut read: impl FnMut(&Delivery<Mail>)) {
+        self.notes.into_iter().for_each(|note| read(&Delivery::Local(note)));
         for queue in &self.lanes {
             for letter in &queue.letters {
-                read(letter.delivery.clone(), letter.message());
+                read(&letter.delivery);
             }
         }
         if self.woken {
-            read(Delivery::Local(MemberMessage::Wake.into()), None);
+            read(&Delivery::Local(MemberMessage::Wake.into()));
         }
-        self.timers.into_iter().for_each(|timer| read(Delivery::Timer(timer), None));
+        self.timers.into_iter().for_each(|timer| read(&Delivery::Timer(timer)));
     }
 }
 

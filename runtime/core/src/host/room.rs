@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use spchain_actors::internal::{Delivery, Mail};
-use spchain_proto::{HostId, Lane, Message};
+use spchain_proto::{HostId, Lane};
 
 use super::limits;
 
@@ -77,12 +77,6 @@ pub(super) struct Letter {
     /// It counts towards no sender's share.
     pub is_petty: bool,
     used: Used,
-}
-
-impl Letter {
-    pub fn message(&self) -> Option<&Message> {
-        if let Delivery::Peer { message, .. } = &self.delivery { Some(message) } else { None }
-    }
 }
 
 impl Drop for Letter {

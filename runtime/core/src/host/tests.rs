@@ -21,8 +21,8 @@ fn post(mailbox: &mut Mailbox, room: &mut Room, host: u32, lane: Lane, token: u6
 
 fn tokens(mailbox: Mailbox) -> Vec<u64> {
     let mut tokens = Vec::new();
-    mailbox.read(|input, _| match input {
-        Delivery::Peer { message: Message::Ping { token }, .. } => tokens.push(token),
+    mailbox.read(|input| match input {
+        Delivery::Peer { message: Message::Ping { token }, .. } => tokens.push(*token),
         Delivery::Timer(timer) => tokens.push(timer.as_outside().unwrap()),
         other => panic!("{other:?}"),
     });

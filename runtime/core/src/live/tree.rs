@@ -75,7 +75,7 @@ impl Tree {
             *slot = Some((order.life, started.await.ok()?));
         }
         let mut mail = Vec::with_capacity(order.mail.len());
-        order.mail.read(|delivery, _| mail.push(delivery));
+        order.mail.read(|delivery| mail.push(delivery.clone()));
         let step = Step { mail, failpoint: order.failpoint, clock: self.clock.clone() };
         slot.as_ref().map(|(_, address)| address.send(step))
     }

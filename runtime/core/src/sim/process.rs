@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use spchain_actors::internal::{Child, ChildFailed, Failpoint, NodeSupervisor};
+use spchain_actors::internal::{Child, ChildFailed, Delivery, Failpoint, Mail, NodeSupervisor};
 use spchain_actors::{Host, Write};
 use spchain_proto::{Message, NodeId, Transfer, Work};
 
@@ -117,12 +117,14 @@ impl Process {
                     .slot(&order)
                     .get_or_insert_with(|| (order.life, supervisor.child(order.actor.role)));
                 let mut spent = 0;
-                let mut charge = |message: Option<&Message>| {
+                let mut charge = |delivery: Option<&Delivery<Mail>>| {
                     let checks = host.verifier().checks_for_message();
                     let work = host.verifier().take_work();
                     if work != Work::default() {
                         spent += costs.step(0, work);
-                        message.into_iter().for_each(|message| read(node, &host, message, checks));
+                        if let Some(Delivery::Peer { message, .. }) = delivery {
+                            read(node, &host, message, checks);
+                        }
                     }
                 };
                 let failpoint = order.failpoint.map(|one| Failpoint { is_quiet: true, ..one });
@@ -130,9 +132,9 @@ impl Process {
                     child.step((Duration::from_nanos(self.busy_until), failpoint), |deliver| {
                         // What the actor did to start is no message's doing.
                         charge(None);
-                        order.mail.read(|delivery, message| {
+                        order.mail.read(|delivery| {
                             deliver(delivery);
-                            charge(message);
+                            charge(Some(delivery));
                         });
                     });
                 self.busy_until += spent + costs.step(0, host.verifier().take_work());
