@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use actix::dev::{MessageResponse, OneshotSender};
 use actix::{Actor, ActorContext};
-use spchain_proto::{Message, NodeId, ShardId};
+use spchain_proto::internal::Message;
+use spchain_proto::{NodeId, ShardId};
 
 use crate::context::Context;
 use crate::host::Node;

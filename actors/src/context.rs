@@ -4,9 +4,10 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::internal::Message;
 use spchain_proto::{
-    CertifiedDecision, Committee, Epoch, Evidence, Invalid, Message, NodeId, ShardId, Statement,
-    Verifier, Votes, wire,
+    CertifiedDecision, Committee, Epoch, Evidence, Invalid, NodeId, ShardId, Statement, Verifier,
+    Votes, wire,
 };
 
 use crate::event::Event;

@@ -29,7 +29,7 @@ pub enum Event {
         leader: NodeId,
     },
     /// Past the round's deadline, the node has votes from `heard` members. Or it has lost its
-    /// record of votes, and only so many have told it how far the chain goes.
+    /// record of votes, and too few others vote for a block to record its nonce.
     Waiting {
         at: Position,
         heard: usize,
@@ -70,7 +70,7 @@ pub enum Event {
     Unseated {
         shard: ShardId,
     },
-    /// Per host. `resumed` parts were in the store already.
+    /// Per host. It had `resumed` parts already.
     SnapshotStarted {
         shard: ShardId,
         height: Height,

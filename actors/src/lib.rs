@@ -75,6 +75,7 @@ pub mod internal {
     pub use crate::actor::{Clock, Failpoint, Failure, Step, Stepped, panic_text};
     pub use crate::beacon_committee::BeaconCommittee;
     pub use crate::cross_shard_router::CrossShardRouter;
+    pub use crate::host::Linked;
     pub use crate::leader::Leader;
     pub use crate::messages::{
         BeaconMessage, CollectorMessage, Delivery, Effect, LeaderMessage, Mail, MemberMessage,

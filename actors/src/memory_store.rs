@@ -106,6 +106,11 @@ impl Store for MemoryStore {
         })
     }
 
+    fn loose_parts(&self, shard: ShardId) -> Vec<Arc<Part>> {
+        self.read(shard, |shard| Some(shard.loose_parts.values().cloned().collect()))
+            .unwrap_or_default()
+    }
+
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>> {
         self.0.borrow().decisions.clone()
     }

@@ -1,6 +1,7 @@
 //! The five actors of a node, by name.
 
-use spchain_proto::{Kind, Message};
+use spchain_proto::Kind;
+use spchain_proto::internal::Message;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Role {
@@ -31,7 +32,13 @@ impl Role {
     }
 
     /// The actor that handles a message.
-    pub fn of(message: &Message) -> Self {
+    pub fn of(message: &spchain_proto::Message) -> Self {
+        Self::from(&message.current())
+    }
+}
+
+impl From<&Message> for Role {
+    fn from(message: &Message) -> Self {
         use Message::*;
         match message {
             Votes(votes) if matches!(votes.statement.kind, Kind::Delay(_)) => Self::BeaconCommittee,

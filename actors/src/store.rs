@@ -31,6 +31,11 @@ pub trait Store {
     /// A store keeps the parts of at least its three newest snapshots, and loose ones after those.
     fn part(&self, shard: ShardId, height: Height, index: u32) -> Option<Arc<Part>>;
 
+    /// Those of [`Write::Part`] that it still has, of whatever snapshot.
+    fn loose_parts(&self, _shard: ShardId) -> Vec<Arc<Part>> {
+        Vec::new()
+    }
+
     /// All, oldest first. They are never pruned.
     fn decisions(&self) -> Vec<Arc<CertifiedDecision>>;
 

@@ -5,14 +5,18 @@
 
 use std::time::Duration;
 
-use spchain_proto::{Certificate, Genesis, Invalid, Message, NodeId, ShardId, wire};
+use spchain_proto::internal::Message;
+use spchain_proto::{Certificate, Genesis, Invalid, NodeId, ShardId, wire};
 
 use crate::host::Host;
-use crate::messages::HEAD_PART;
+
 use crate::services::{StateSync, Topic};
 
 /// An answer holds at most so many. The asker runs them all in one step.
 pub(crate) const ANSWER_BLOCKS: usize = 16;
+/// The pages of an evenly filled part.
+pub(crate) const ANSWER_PAGES: usize = 128;
+
 /// Keeps an answer to about a megabyte even if every epoch had the most joins.
 pub(crate) const ANSWER_DECISIONS: usize = 8;
 /// The most that one answer to a pull carries, besides the header that pins its batches.
@@ -73,32 +77,55 @@ pub(crate) fn screen(from: NodeId, message: &Message, host: &Host, now: Duration
         Chunks(chunks) => at_most("the number of chunks", chunks.chunks.len(), 2 * members),
 
         // Questions. Anybody may ask, within its host's allowance.
-        GetTransfers { shard, places, .. } => {
+        GetTransfers { shard, places, .. } | GetMissing { shard, places, .. } => {
             at_most("a question", places.len(), transfers as usize)
                 .and(|| question(Topic::Bodies, *shard))
         }
-        GetBlock { shard, .. } => question(Topic::Bodies, *shard),
+        GetBlock { shard, .. } | GetCompactBlock { shard, .. } => question(Topic::Bodies, *shard),
         GetBlocks { shard, .. } | GetPart { shard, .. } => question(Topic::History, *shard),
+        GetCompactBlocks { shard, .. } | GetManifest { shard } => question(Topic::History, *shard),
+        GetPages { shard, places, .. } => at_most("a question", places.len(), ANSWER_PAGES)
+            .and(|| question(Topic::History, *shard)),
         Pull(pull) => question(Topic::CrossShard, pull.source),
         GetDecisions { .. } => question(Topic::Decisions, ShardId::BEACON),
         // A member's safety may rest on the answer, so it is put off and never refused.
-        GetHead { .. } => Verdict::Read,
+        Resync { .. } => Verdict::Read,
+        // A member of the last two tables speaks for itself alone, and replaces its last word.
+        Status(status) => only_if(host.is_recent_member(from, status.shard)),
         // The answer is no larger than the question, and counts only for the one open probe.
         Ping { .. } | Pong { .. } => Verdict::Read,
 
         // Replies. A block's hash vouches, or a committee from `oldest_committee` on, or a
         // manifest that such a committee has certified.
-        Block(block) => asked(&block.header().shard, &|sync| sync.awaits_block(from, block)),
+        Block(block) => {
+            asked(&block.header().shard, &|sync| sync.awaits_block(from, block.header().hash()))
+        }
+        CompactBlock(block) => {
+            let header = block.header();
+            at_most("the number of transfers", block.transfers().len(), transfers as usize)
+                .and(|| asked(&header.shard, &|sync| sync.awaits_block(from, header.hash())))
+        }
+        CompactBlocks { shard, blocks } => {
+            let longest = blocks.iter().map(|(block, _)| block.transfers().len()).max();
+            at_most("the number of blocks", blocks.len(), ANSWER_BLOCKS)
+                .and(|| {
+                    at_most("the number of transfers", longest.unwrap_or(0), transfers as usize)
+                })
+                .and(|| asked(shard, &|sync| sync.awaits_history(from)))
+        }
         Blocks { shard, blocks } => at_most("the number of blocks", blocks.len(), ANSWER_BLOCKS)
             .and(|| asked(shard, &|sync| sync.awaits_history(from))),
-        // Only a census that is under way reads it: with its token, and once from each member.
-        Part { shard, index: HEAD_PART, .. } => asked(shard, &|sync| !sync.is_dropped(from)),
         Manifest(one) => asked(&one.shard(), &|sync| sync.awaits_history(from)),
         Part { shard, height, index, .. } => {
             asked(shard, &|sync| sync.awaits_part(from, *height, *index))
         }
-        // Nothing ties it to a question.
-        Head { .. } => Verdict::Ignore,
+        Pages { shard, height, index, pages, .. } => {
+            at_most("the number of pages", pages.len(), ANSWER_PAGES)
+                .and(|| asked(shard, &|sync| sync.awaits_part(from, *height, *index)))
+        }
+        // They are the host's. It pulls only what `Linked::awaits`, and the answer that the slices
+        // make comes through here like any other.
+        Slice { .. } | GetSlice { .. } => Verdict::Ignore,
 
         // Anybody may bring transfers, and their senders vouch. A full mempool takes none, and of a
         // `Fill` only those are checked that a compact block names and lacks.

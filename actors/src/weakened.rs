@@ -1,12 +1,13 @@
 //! Rules of trust that a test removes from outside, to show that each is needed. In a shipped
 //! binary nothing can be removed, and this is [`trust::screen`] alone.
 
+use spchain_proto::internal::Message;
 use spchain_proto::weaken::{self, Hole};
-use spchain_proto::{Message, NodeId, Votes};
+use spchain_proto::{NodeId, Votes};
 
 use crate::context::Context;
 use crate::event::Event;
-use crate::messages::{Addressed, Effect, HEAD_PART};
+use crate::messages::{Addressed, Effect};
 use crate::trust::{self, Verdict};
 
 /// Calls `read` with a peer's message if the rules of trust let it through.
@@ -27,7 +28,12 @@ pub(crate) fn screen<M: Addressed>(
                 context.effects.pop_if(|last| matches!(last, Effect::Event(Event::Refused { .. })));
             }
         }
-        _ if weaken::is_open(Hole::UnaskedSnapshot) && is_of_a_snapshot(&message) => {
+        _ if weaken::is_open(Hole::UnaskedSnapshot)
+            && matches!(
+                message,
+                Message::Manifest(_) | Message::Part { .. } | Message::Pages { .. }
+            ) =>
+        {
             read(message, context)
         }
         _ => match trust::screen(from, &message, context.host(), context.now) {
@@ -35,12 +41,5 @@ pub(crate) fn screen<M: Addressed>(
             Verdict::Ignore => {}
             Verdict::Refuse(reason) => context.refuse("message", from, reason),
         },
-    }
-}
-
-fn is_of_a_snapshot(message: &Message) -> bool {
-    match message {
-        Message::Part { index, .. } => *index != HEAD_PART,
-        other => matches!(other, Message::Manifest(_)),
     }
 }

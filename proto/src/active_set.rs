@@ -3,10 +3,9 @@
 //! Heights fall into windows. The first blocks of a window record who has voted, and those members
 //! lead the next window. The last blocks record nothing, so leaders are known two heights ahead.
 
-use crate::election::leader_draws;
-use crate::format::Format;
 use crate::guards::guards;
-use crate::{Committee, Header, Height, Kind, NodeId, Round, Signature, Signers, Slot, Statement};
+use crate::header::Candidates;
+use crate::{Committee, Header, Height, Kind, Signers, Statement, legacy};
 
 const WINDOW: u64 = 8;
 /// The last blocks of a window, which record nothing. The first window lacks as many at its start.
@@ -16,21 +15,15 @@ const VOTES_REACH: u64 = 3;
 /// With fewer in the active set, all members lead. More than half, so that those who write the active set can
 /// never shut the honest majority out.
 const LEAST_PERCENT: usize = 60;
-/// The rounds of a height that draw from the active set. Later ones draw from all members.
-const ACTIVE_ROUNDS: u32 = 2;
-/// A coalition that leads a whole window knows its own seeds, and can write an active set that gives it the
-/// next one too. So at one height in so many, those rounds depend on no seed and no active set.
-const FIXED_EVERY: u64 = 4 * WINDOW;
-
 /// Members by their place in the committee of the block after `height`.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[doc(hidden)]
 pub struct ActiveSet {
-    height: Height,
+    pub(crate) height: Height,
     /// Those who lead in the window of `height`.
-    present: Signers,
+    pub(crate) present: Signers,
     /// Those whose votes that window has recorded so far.
-    heard: Signers,
+    pub(crate) heard: Signers,
 }
 
 fn window(height: Height) -> u64 {
@@ -39,14 +32,15 @@ fn window(height: Height) -> u64 {
 
 impl ActiveSet {
     pub fn of(header: &Header) -> Self {
-        let words = header.active_set_words();
-        let (present, heard) = words.split_at(words.len() / 2);
-        let places = |words: &[u64]| {
-            (0..words.len() * 64)
-                .filter(|place| words[place / 64] >> (place % 64) & 1 == 1)
-                .collect()
-        };
-        Self { height: header.height, present: places(present), heard: places(heard) }
+        let Candidates { active, heard, .. } = header.candidates().unwrap_or_default();
+        Self { height: header.height, present: active, heard }
+    }
+
+    /// Those who lead one of the next two heights, unless they are too few to bind the draw.
+    pub(crate) fn at(&self, height: Height, members: usize) -> Option<&Signers> {
+        let active =
+            if window(height) == window(self.height) { &self.present } else { &self.heard };
+        Some(active).filter(|active| active.count() >= Self::least(members))
     }
 
     /// The fewest members with which an active set binds the draw.
@@ -55,27 +49,15 @@ impl ActiveSet {
         if guards().active_sets_need_most_members { most } else { 1 }
     }
 
-    /// Both sets in equally many words; none if both are empty.
-    pub(crate) fn words(&self) -> Vec<u64> {
-        let sets = [&self.present, &self.heard];
-        let last = sets.iter().flat_map(|set| set.places()).max();
-        let each = last.map_or(0, |last| last / 64 + 1);
-        let mut words = vec![0; 2 * each];
-        for (first, set) in [0, each].into_iter().zip(sets) {
-            set.places().for_each(|place| words[first + place / 64] |= 1 << (place % 64));
-        }
-        words
-    }
-
     /// Whether a child of `parent` may record votes for this statement. A leader chooses who gets
     /// its body and so can vote yes, but all can vote commit.
     pub fn may_record(parent: &Header, votes: &Statement) -> bool {
         let (height, at) = (parent.height.next(), votes.at);
-        Format(parent.version).keeps_an_active_set()
-            && window(height) == window(height.plus(FROZEN))
+        window(height) == window(height.plus(FROZEN))
             && matches!(votes.kind, Kind::Yes(_) | Kind::Commit(_))
             && at.height < height
             && at.height.plus(VOTES_REACH) >= height
+            && parent.candidates().is_some()
     }
 
     /// The active set of the next block, if it records these voters.
@@ -105,42 +87,8 @@ impl ActiveSet {
 }
 
 impl Header {
-    /// The leader of a slot at one of the next two heights: the first member drawn that is on the
-    /// active set. So leaving a member off changes only the slots that it would have led. `older` is
-    /// as in [`Self::seed_for`].
-    #[doc(hidden)]
-    pub fn draw_leader(
-        &self,
-        committee: &Committee,
-        older: Signature,
-        (height, round, slot): (Height, Round, Slot),
-    ) -> NodeId {
-        let is_fixed = Format(self.version).keeps_an_active_set()
-            && height.plus(FROZEN).0.is_multiple_of(FIXED_EVERY)
-            && guards().some_leaders_are_fixed;
-        if is_fixed && round.0 < ACTIVE_ROUNDS {
-            return committee.elect(
-                self.chain,
-                &Signature::ZERO,
-                Slot(height.0).plus(round.0.into()),
-            );
-        }
-        let words = self.active_set_words();
-        let (present, heard) = words.split_at(words.len() / 2);
-        let active_set = if window(height) == window(self.height) { present } else { heard };
-        let is_on =
-            |place: &usize| active_set.get(place / 64).is_some_and(|w| w >> (place % 64) & 1 == 1);
-        let (members, seed) = (committee.size(), self.seed_for(older, height, slot));
-        let mut draws = leader_draws(self.chain, committee, &seed, slot);
-        // Whoever could choose the leader of a term's last slot would choose the next term's seed.
-        let binds = round.0 < ACTIVE_ROUNDS
-            && !slot.0.is_multiple_of(Self::TERM_SLOTS)
-            && (0..members).filter(is_on).count() >= ActiveSet::least(members);
-        loop {
-            let place = draws.below(members);
-            if !binds || is_on(&place) {
-                return committee.ids()[place];
-            }
-        }
+    /// None if its leaders are drawn from all members alike.
+    pub(crate) fn candidates(&self) -> Option<Candidates> {
+        self.appendix().map_or_else(|| legacy::candidates(self), |appendix| appendix.candidates)
     }
 }

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::bytes::amount;
 use crate::error::require;
-use crate::format::Format;
-use crate::ledger::MAX_PIN_PATH;
+
+use crate::ledger::MAX_OUTBOX_PATH;
 use crate::merkle::{self, Tree};
 use crate::{Address, Block, CertifiedHeader, Hash, Invalid, ShardId, Transfer};
 
@@ -49,11 +49,11 @@ pub(crate) fn receipts_root(subtree_roots: &[Hash]) -> Hash {
 }
 
 /// All receipts of one final block for one destination.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Batch {
     pub source: Arc<CertifiedHeader>,
     pub destination: ShardId,
-    /// One for each shard. The path to a later header's [pin](crate::Header::pin) may follow.
+    /// One for each shard: see [`Self::roots`]. Keep any further entries, and do not read them.
     pub subtree_roots: Arc<[Hash]>,
     pub receipts: Vec<Receipt>,
 }
@@ -73,10 +73,6 @@ impl Batch {
         &self.subtree_roots[..self.subtree_roots.len().min(self.source.header.sent.len())]
     }
 
-    pub(crate) fn pin_path(&self) -> &[Hash] {
-        &self.subtree_roots[self.roots().len()..]
-    }
-
     /// Whether the receipts are those that the header commits to. Says nothing of the header.
     /// `has_true_roots` tells whether [`Self::roots`] lead to its `receipts_root`.
     pub(crate) fn check_receipts(
@@ -84,12 +80,12 @@ impl Batch {
         has_true_roots: impl FnOnce() -> bool,
     ) -> Result<(), Invalid> {
         let root = self.roots().get(self.destination.index());
-        let pinned = Format(self.source.header.version).pins_what_is_owed();
+
         require(
             !self.receipts.is_empty()
                 && self.destination != self.source_shard()
                 && self.roots().len() == self.source.header.sent.len()
-                && self.pin_path().len() <= if pinned { MAX_PIN_PATH } else { 0 }
+                && self.outbox_path().len() <= MAX_OUTBOX_PATH
                 && root == Some(&subtree(&self.receipts).root())
                 && has_true_roots(),
             Invalid::Receipts,

@@ -26,6 +26,15 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    /// No coding has no chunks, so this one is of none.
+    pub(crate) fn wrapping(bytes: Vec<u8>) -> Self {
+        Self { index: 0, count: 0, data: bytes.into(), path: Vec::new(), root: OnceLock::new() }
+    }
+
+    pub(crate) fn wrapped(&self) -> Option<&[u8]> {
+        (self.count == 0).then_some(&self.data)
+    }
+
     /// For coded bytes, the place of the member that relays it.
     pub fn index(&self) -> usize {
         self.index as usize

@@ -1,10 +1,18 @@
 //! Who leads a slot, and the seed that it leaves for later elections.
+//!
+//! A slot's leader is drawn with the seed of the block two slots before it, so that it can pack while
+//! the block between them is voted on. Where no block is two slots back, the parent's seed draws.
 
-use crate::format::Format;
+use crate::guards::guards;
 use crate::hash::Draws;
+use crate::header::Candidates;
 use crate::{
-    Committee, Epoch, Hash, Header, Height, NodeId, Params, Round, ShardId, Signature, Slot, State,
+    ActiveSet, Committee, Epoch, Hash, Header, Height, NodeId, Params, Round, ShardId, Signature,
+    Signers, Slot, State, legacy,
 };
+
+/// The rounds of a height that draw among the candidates. Later ones draw from all members.
+pub(crate) const NARROW_ROUNDS: u32 = 2;
 
 /// What a leader signs to make its block's seed. Nothing in it is the leader's to choose.
 pub(crate) fn seed_message(chain: Hash, shard: ShardId, epoch: Epoch, slot: Slot) -> Hash {
@@ -13,43 +21,51 @@ pub(crate) fn seed_message(chain: Hash, shard: ShardId, epoch: Epoch, slot: Slot
     Hash::of_bytes("seed", &parts)
 }
 
-pub(crate) fn leader_draws(
-    chain: Hash,
-    committee: &Committee,
-    seed: &Signature,
-    slot: Slot,
-) -> Draws {
-    let parts: [&[u8]; 4] =
-        [&chain.0, &committee.shard.0.to_be_bytes(), &seed.0, &slot.0.to_be_bytes()];
-    Draws::new(Hash::of_bytes("leader", &parts))
+/// The first place drawn that may lead. So to leave a member out changes only its own slots.
+pub(crate) fn draw(
+    (chain, shard, members): (Hash, ShardId, usize),
+    (seed, slot): (&Signature, Slot),
+    may_lead: impl Fn(usize) -> bool,
+) -> usize {
+    let parts: [&[u8]; 4] = [&chain.0, &shard.0.to_be_bytes(), &seed.0, &slot.0.to_be_bytes()];
+    let mut draws = Draws::new(Hash::of_bytes("leader", &parts));
+    loop {
+        let place = draws.below(members);
+        if may_lead(place) {
+            return place;
+        }
+    }
 }
 
 impl Committee {
     /// The member that a seed picks for a slot, if all may lead.
     pub fn elect(&self, chain: Hash, seed: &Signature, slot: Slot) -> NodeId {
-        self.ids()[leader_draws(chain, self, seed, slot).below(self.size())]
+        self.ids()[draw((chain, self.shard, self.size()), (seed, slot), |_| true)]
     }
 }
 
-impl Header {
-    /// The slots whose leaders one seed draws. A leader that withholds its block then changes no
-    /// draw, except at the end of a term.
-    #[doc(hidden)]
-    pub const TERM_SLOTS: u64 = 16;
-
-    /// The seed that draws a slot's leader at one of the next two heights: this block's own, or
-    /// `older`, which drew for the slot after it.
-    ///
-    /// A term begins two slots after a multiple of [`Self::TERM_SLOTS`], and has the seed of the last
-    /// block up to that multiple. The paper's draw takes the grandparent's.
-    #[doc(hidden)]
-    pub fn seed_for(&self, older: Signature, height: Height, slot: Slot) -> Signature {
-        let is_own = match Format(self.version).keeps_an_active_set() {
-            true => self.slot.0 <= slot.0.saturating_sub(2) / Self::TERM_SLOTS * Self::TERM_SLOTS,
-            false => height > self.height.next(),
-        };
-        if is_own { self.seed } else { older }
-    }
+/// The leader that a block's seed draws for a slot at one of the next two heights: an active member
+/// that has not led lately. Neither rule counts where it would leave no choice.
+pub(crate) fn draw_among(
+    (head, candidates): (&Header, Option<&Candidates>),
+    committee: &Committee,
+    (height, slot): (Height, Slot),
+) -> NodeId {
+    let Some(Candidates { active, heard, recent_leaders }) = candidates else {
+        return committee.elect(head.chain, &head.seed, slot);
+    };
+    let members = committee.size();
+    let sets = ActiveSet { height: head.height, present: active.clone(), heard: heard.clone() };
+    let sitting_out = Some(recent_leaders)
+        .filter(|recent| members >= recent.count() + 2 && guards().recent_leaders_sit_out);
+    let others =
+        |active: &Signers| active.count() - sitting_out.map_or(0, |out| active.shared_with(out));
+    let active = sets.at(height, members).filter(|active| others(active) >= 2);
+    let may_lead = |place| {
+        active.is_none_or(|active| active.contains(place))
+            && sitting_out.is_none_or(|out| !out.contains(place))
+    };
+    committee.ids()[draw((head.chain, head.shard, members), (&head.seed, slot), may_lead)]
 }
 
 impl State {
@@ -60,21 +76,54 @@ impl State {
 
     /// The leader of a round of the next height. `committee` is that of `self.metadata().epoch`.
     pub fn leader(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
-        let head = self.head();
+        let (head, slot) = (self.head(), self.slot(round));
         if !params.rotate_leaders && round.0 == 0 && committee.place(head.leader).is_some() {
             return head.leader;
         }
-        let turn = (head.height.next(), round, self.slot(round));
-        head.draw_leader(committee, self.metadata().election_seed, turn)
+        let Some(appendix) = &self.appendix else { return legacy::leader(self, committee, round) };
+        let candidates = appendix.candidates.as_ref().filter(|_| round.0 < NARROW_ROUNDS);
+        match round.0 {
+            0 => appendix.next_leader,
+            _ => draw_among((head, candidates), committee, (head.height.next(), slot)),
+        }
     }
 
     /// Who leads the height after the next, if this round's leader gets a new block through and
-    /// the epoch goes on. It is known before that block is.
+    /// the epoch goes on. After the first round that depends on the block, and this is a guess.
     pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
-        let turn = (self.height().plus(2), Round(0), self.slot(round).next());
         match params.rotate_leaders {
-            true => self.head().draw_leader(committee, self.metadata().election_seed, turn),
+            true => self.successor(committee),
             false => self.leader(params, committee, round),
         }
+    }
+
+    /// The leader of the slot after a child of the first round.
+    pub(crate) fn successor(&self, committee: &Committee) -> NodeId {
+        let candidates = self.appendix.as_ref().and_then(|appendix| appendix.candidates.as_ref());
+        draw_among(
+            (self.head(), candidates),
+            committee,
+            (self.height().plus(2), self.slot(Round(1))),
+        )
+    }
+
+    /// Those who sit out after a child of this round: its leader and the leaders who have missed
+    /// their turn are added, and all are free again once that makes more than half.
+    ///
+    /// A coalition that leads for a while knows its own seeds, and can write an active set that
+    /// keeps it leading. But it has under half of the members, so it runs out of them.
+    pub(crate) fn recent_leaders(
+        &self,
+        params: &Params,
+        committee: &Committee,
+        round: Round,
+    ) -> Signers {
+        let candidates = self.appendix.as_ref().and_then(|appendix| appendix.candidates.as_ref());
+        let mut recent = candidates.map(|all| all.recent_leaders.clone()).unwrap_or_default();
+        for turn in (0..round.0.min(NARROW_ROUNDS)).map(Round).chain([round]) {
+            let place = committee.place(self.leader(params, committee, turn));
+            place.into_iter().for_each(|place| _ = recent.insert(place));
+        }
+        if 2 * recent.count() > committee.size() { Signers::default() } else { recent }
     }
 }

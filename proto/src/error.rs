@@ -52,6 +52,8 @@ pub enum Invalid {
     Work,
     #[error("the proof of possession is wrong")]
     Possession,
+    #[error("the cluster is closed, and the join lacks its operator's signature")]
+    NotApproved,
     #[error("the {0} is in use or was used before")]
     Reused(&'static str),
     #[error("node {0} is not a member")]

@@ -6,8 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::bytes::amount;
-use crate::format::{Format, UNIFORM_LEADERS};
-use crate::{Address, FORMAT_VERSION, Hash, HostInfo, Invalid, Member, Params, Scheme, ShardId};
+
+use crate::{
+    Address, FORMAT_VERSION, Hash, HostInfo, Invalid, Member, Params, PublicKey, Scheme, ShardId,
+    legacy,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,8 +21,7 @@ pub struct GenesisAccount {
 }
 
 /// Whoever writes a genesis vouches for its keys: they come without proofs of possession.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Genesis {
     pub version: u16,
     pub scheme: Scheme,
@@ -27,7 +29,21 @@ pub struct Genesis {
     pub hosts: Vec<HostInfo>,
     /// The members of each shard.
     pub shards: Vec<Vec<Arc<Member>>>,
+    /// Add at the end, and read it through [`Self::funded`].
     pub accounts: Vec<GenesisAccount>,
+}
+
+/// What a genesis of format 3 chooses besides its [`Params`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The paper's draw: from all members, whether or not they have voted or led lately.
+    pub uniform_leaders: bool,
+    /// The paper's reshuffle: each epoch's moves come from its own randomness. It can be steered.
+    pub redraw_every_epoch: bool,
+    /// If there is one, the cluster is closed: a join needs this key's signature.
+    pub operator: Option<PublicKey>,
 }
 
 impl Genesis {
@@ -43,28 +59,39 @@ impl Genesis {
     /// Leaves the hosts' addresses out: a host that moves stays on its chain.
     pub fn chain_id(&self) -> Hash {
         let hosts: Vec<_> = self.hosts.iter().map(|host| (host.id, host.key)).collect();
-        let Self { version, scheme, params, shards, accounts, hosts: _ } = self;
-        Hash::of("genesis", &(version, scheme, params, hosts, shards, accounts))
+        let Self { version, scheme, params, shards, .. } = self;
+        let first = (version, scheme, params, hosts, shards, self.funded());
+        match *version {
+            FORMAT_VERSION => Hash::of("genesis", &(first, self.settings())),
+            _ => Hash::of("genesis", &first),
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        legacy::settings(self.version).unwrap_or_else(|| self.carried_settings())
+    }
+
+    /// For a new chain, which it gives the newest format.
+    pub fn change_settings(&mut self, change: impl FnOnce(&mut Settings)) {
+        let mut settings = self.settings();
+        change(&mut settings);
+        self.version = FORMAT_VERSION;
+        self.carry_settings(&settings);
     }
 
     pub fn accounts_of(&self, shard: ShardId) -> impl Iterator<Item = &GenesisAccount> {
         let shards = self.shard_count();
-        self.accounts.iter().filter(move |account| account.address.shard(shards) == shard)
-    }
-
-    /// Whether a decision takes only the joins and leaves that were recorded by the one before it.
-    pub fn fixes_requests_an_epoch_ahead(&self) -> bool {
-        Format(self.version).fixes_requests_an_epoch_ahead()
+        self.funded().iter().filter(move |account| account.address.shard(shards) == shard)
     }
 
     /// For a new chain: the paper's draw, from all members, whether or not they have voted lately.
     pub fn draw_leaders_uniformly(&mut self) {
-        self.version = FORMAT_VERSION + UNIFORM_LEADERS;
+        self.change_settings(|settings| settings.uniform_leaders = true);
     }
 
     /// The sum of all balances, if it fits.
     pub fn supply(&self) -> Option<u128> {
-        self.accounts.iter().try_fold(0u128, |sum, account| sum.checked_add(account.balance))
+        self.funded().iter().try_fold(0u128, |sum, account| sum.checked_add(account.balance))
     }
 
     /// Call this before anything else is built on a genesis that was read from a file.
@@ -73,7 +100,7 @@ impl Genesis {
     }
 
     fn fault(&self) -> Result<(), String> {
-        if !Format(self.version).is_known() {
+        if self.version != FORMAT_VERSION && legacy::settings(self.version).is_none() {
             let found = self.version;
             return Err(format!(
                 "its format is {found}, and this program reads 1 to {FORMAT_VERSION}"
@@ -92,7 +119,7 @@ impl Genesis {
         distinct("host key", self.hosts.iter().map(|host| host.key))?;
         distinct("node id", members().map(|member| member.id))?;
         distinct("node key", members().map(|member| member.key.as_bytes()))?;
-        distinct("account", self.accounts.iter().map(|account| account.address))?;
+        distinct("account", self.funded().iter().map(|account| account.address))?;
         if let Some(member) = members().find(|member| !hosts.contains(&member.host)) {
             return Err(format!("node {} is on the unknown host {}", member.id, member.host));
         }

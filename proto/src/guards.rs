@@ -17,13 +17,17 @@ pub struct Guards {
     /// An early certificate is verified and kept, and no peer's claims steer a sync for long.
     pub laggards_resist_floods: bool,
     /// A member that may have missed messages asks for them before it promises anything.
-    pub absentees_need_a_recap: bool,
+    pub absentees_resync: bool,
     /// Delay reports whose keys add up to zero are aggregated in two parts.
     pub cancelling_keys_are_split: bool,
     /// An active set binds the draw only if it holds most members.
     pub active_sets_need_most_members: bool,
-    /// Some leaders depend on no seed and no active set.
-    pub some_leaders_are_fixed: bool,
+    /// Those who have led lately sit out.
+    pub recent_leaders_sit_out: bool,
+    /// Short ids collide only for those who spend much work on it.
+    pub short_ids_are_long: bool,
+    /// Long answers are pulled in slices.
+    pub bulk_is_paced: bool,
 }
 
 #[inline]
@@ -35,9 +39,11 @@ pub fn guards() -> Guards {
         retired_batches_need_pins: closed(Hole::RetiredBatch),
         snapshots_need_trusted_keys: closed(Hole::UnaskedSnapshot),
         laggards_resist_floods: closed(Hole::EvictedCertificates),
-        absentees_need_a_recap: closed(Hole::NoRecap),
+        absentees_resync: closed(Hole::NoRecap),
         cancelling_keys_are_split: closed(Hole::CancellingKeys),
         active_sets_need_most_members: closed(Hole::ShortRoll),
-        some_leaders_are_fixed: closed(Hole::NoFixedLeaders),
+        recent_leaders_sit_out: closed(Hole::NoFixedLeaders),
+        short_ids_are_long: closed(Hole::TinyShortIds),
+        bulk_is_paced: closed(Hole::UnpacedBulk),
     }
 }

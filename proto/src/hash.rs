@@ -28,11 +28,17 @@ impl Hash {
 
 /// Uniform numbers drawn from a hash. Consensus depends on every bit, so the method is fixed here
 /// and not left to a library's sampler, which may change between releases.
-pub(crate) struct Draws(blake3::OutputReader);
+pub(crate) struct Draws {
+    stream: blake3::OutputReader,
+    /// One block of the stream, and how many of its words are used.
+    words: [[u8; 8]; 8],
+    used: usize,
+}
 
 impl Draws {
     pub fn new(seed: Hash) -> Self {
-        Self(blake3::Hasher::new().update(&seed.0).finalize_xof())
+        let stream = blake3::Hasher::new().update(&seed.0).finalize_xof();
+        Self { stream, words: Default::default(), used: 8 }
     }
 
     /// A number in `0..bound`. Words from the uneven end of the range are drawn again.
@@ -40,12 +46,21 @@ impl Draws {
         let bound = bound as u64;
         let even_end = u64::MAX - u64::MAX % bound;
         loop {
-            let mut word = [0; 8];
-            self.0.fill(&mut word);
-            let word = u64::from_be_bytes(word);
+            if self.used == self.words.len() {
+                self.stream.fill(self.words.as_flattened_mut());
+                self.used = 0;
+            }
+            let word = u64::from_be_bytes(self.words[self.used]);
+            self.used += 1;
             if word < even_end {
                 return (word % bound) as usize;
             }
         }
+    }
+
+    /// Fisher and Yates, from the last place down.
+    pub fn shuffled<T>(&mut self, mut items: Vec<T>) -> Vec<T> {
+        (1..items.len()).rev().for_each(|last| items.swap(last, self.below(last + 1)));
+        items
     }
 }

@@ -58,3 +58,53 @@ impl Committee {
         (all.shared_with(housemates) == all.count()).then_some(all)
     }
 }
+
+/// For `#[serde(with)]`: on the wire a joint vote's sum and signers are fields of their own.
+pub(crate) mod named {
+    use std::sync::Arc;
+
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::{BITS, RUN};
+    use crate::{NodeId, Signature, Signers, Statement, VoteSignature, Votes};
+
+    #[derive(Serialize, Deserialize)]
+    enum Signed {
+        Alone(VoteSignature),
+        /// The signers are counted from the first place of the run.
+        Jointly {
+            sum: Signature,
+            run: u8,
+            signers: Signers,
+        },
+    }
+
+    pub fn serialize<S: Serializer>(votes: &Votes, serializer: S) -> Result<S::Ok, S::Error> {
+        let signed = |one: &VoteSignature| match one.joint_sum() {
+            None => Signed::Alone(*one),
+            Some(sum) => {
+                let signers = Signers::of_bits(0, &one.0[BITS..]);
+                Signed::Jointly { sum: Signature(sum), run: one.0[RUN], signers }
+            }
+        };
+        let all = Vec::from_iter(votes.signatures.iter().map(|(voter, one)| (voter, signed(one))));
+        (votes.statement, all).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(source: D) -> Result<Arc<Votes>, D::Error> {
+        let (statement, all) = <(Statement, Vec<(NodeId, Signed)>)>::deserialize(source)?;
+        let signature = |signed| match signed {
+            Signed::Alone(one) => Some(one),
+            Signed::Jointly { sum, run, signers } => {
+                let first = usize::from(run) * VoteSignature::JOINT_PLACES;
+                VoteSignature::joint(sum, signers.places().map(|place| first + place))
+            }
+        };
+        let all = all.into_iter().map(|(voter, one)| Some((voter, signature(one)?)));
+        let signatures = all.collect::<Option<_>>();
+        let signatures = signatures
+            .ok_or_else(|| D::Error::custom("a joint vote's signers are not of one run"))?;
+        Ok(Arc::new(Votes { statement, signatures }))
+    }
+}

@@ -8,19 +8,22 @@ mod batch;
 mod block;
 mod bytes;
 mod coding;
+mod compact_block;
 mod compat;
 mod crypto;
 mod digest;
 mod election;
 mod epoch;
 mod error;
-mod format;
+
 mod genesis;
 mod guards;
 mod hash;
+mod header;
 mod ids;
 mod joint;
 mod ledger;
+mod legacy;
 pub mod merkle;
 mod message;
 mod params;
@@ -28,6 +31,7 @@ pub mod routing;
 #[cfg(feature = "openapi")]
 #[doc(hidden)]
 pub mod schema;
+mod section;
 pub mod sizing;
 mod transfer;
 mod verifier;
@@ -40,9 +44,11 @@ mod tests;
 
 pub use active_set::ActiveSet;
 pub use batch::{Batch, Receipt, ReceiptProof};
-pub use block::{Block, Body, CertifiedHeader, CompactBlock, EpochEnd, Extras, FinalBlock, Header};
+pub use block::{Block, Body, Extras, FinalBlock};
 pub use bytes::amount;
 pub use coding::{Chunk, Coding};
+pub use compact_block::CompactBlock;
+pub use compat::Message;
 #[doc(hidden)]
 pub use compat::{BeaconBook, Book, Outline, Parcel, Roll};
 pub use crypto::{
@@ -54,17 +60,18 @@ pub use epoch::{
     cuckoo,
 };
 pub use error::Invalid;
-pub use format::FORMAT_VERSION;
-pub use genesis::{Genesis, GenesisAccount};
+
+pub use genesis::{Genesis, GenesisAccount, Settings as GenesisSettings};
 pub use hash::Hash;
+pub use header::{CertifiedHeader, EpochEnd, FORMAT_VERSION, Header};
 pub use ids::{Epoch, Height, HostId, NodeId, Round, ShardId, Slot};
 pub use ledger::{
-    Account, BeaconMetadata, Executed, Final, Handover, Ledger, Link, Manifest, Metadata, Part,
-    Rules, Snapshot, State,
+    Account, AccountProof, BeaconMetadata, Executed, Final, Handover, Ledger, Link, Manifest,
+    Metadata, Part, Rules, Snapshot, State,
 };
 #[doc(hidden)]
 pub use ledger::{Checkpoint, Page, Pager, Shelf};
-pub use message::{Chunks, CrossShardMessage, Lane, Message, Pull};
+pub use message::{Chunks, CrossShardMessage, Lane, Pull};
 pub use params::{Params, Timing};
 pub use transfer::{Address, CheckedTransfer, ShortId, Transfer, TransferFields};
 pub use verifier::{Checked, Verifier, Work};
@@ -74,6 +81,8 @@ pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::guards::{Guards, guards};
+    pub use crate::message::{LongAnswer, Message, Stage, Status, Subject};
+    pub use crate::section::Section;
 }
 
 /// False only in a build for benchmarks, which neither makes nor checks them.

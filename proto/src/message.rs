@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Chunk, Digest, Epoch,
-    FinalBlock, Hash, Height, Manifest, NodeId, Part, Position, Request, ShardId, Transfer, Votes,
+    Batch, Block, Certificate, CertifiedDecision, CertifiedHeader, Chunk, CompactBlock, Digest,
+    Epoch, FinalBlock, Hash, Height, Manifest, NodeId, Part, Position, Request, ShardId, Transfer,
+    Votes,
 };
 
 /// Cheap to clone. The order of the variants is part of the wire format.
@@ -14,7 +16,7 @@ use crate::{
 pub enum Message {
     /// A leader's proposal, or a member's echo of it.
     Digest(Arc<Digest>),
-    Votes(Arc<Votes>),
+    Votes(#[serde(with = "crate::joint::named")] Arc<Votes>),
     Certificate(Arc<Certificate>),
     Chunks(Arc<Chunks>),
     /// Asks for the transfers at these places of a block.
@@ -61,15 +63,9 @@ pub enum Message {
     },
     /// From a member that may have missed messages. The answer is the head's certificate, and all
     /// that the other has passed on and signed in its present round.
-    GetHead {
+    Resync {
         shard: ShardId,
     },
-    /// Never sent, and ignored. It holds its place in the wire format.
-    Head {
-        shard: ShardId,
-        head: Option<Arc<CertifiedHeader>>,
-    },
-
     /// Clients' transfers on their way to their senders' shard, whose member then spreads them.
     Forward {
         shard: ShardId,
@@ -96,6 +92,101 @@ pub enum Message {
     Pong {
         token: u64,
     },
+    /// From a member that arrives, lags or waits for its nonce, to its shard.
+    Status(Status),
+    /// Like `GetBlock`, for an asker that holds most of the transfers.
+    GetCompactBlock {
+        shard: ShardId,
+        block: Hash,
+    },
+    CompactBlock(Arc<CompactBlock>),
+    /// Like `GetBlocks`, for such an asker. The answer may be a `Manifest` too.
+    GetCompactBlocks {
+        shard: ShardId,
+        from: Height,
+    },
+    CompactBlocks {
+        shard: ShardId,
+        blocks: Arc<[(Arc<CompactBlock>, Arc<Certificate>)]>,
+    },
+    /// Asks for the newest manifest. If there is none, the answer is `Blocks` with none.
+    GetManifest {
+        shard: ShardId,
+    },
+    /// Like `GetTransfers`, for a block that may have become final long ago.
+    GetMissing {
+        shard: ShardId,
+        height: Height,
+        block: Hash,
+        places: Arc<[u32]>,
+    },
+    /// Asks for the pages at these places of a snapshot's part. With none, it asks for the hashes of
+    /// all. The answer may also be `Part`, if that is one page or lacking.
+    GetPages {
+        shard: ShardId,
+        height: Height,
+        index: u32,
+        places: Arc<[u16]>,
+    },
+    /// Either the hashes, or the pages that were asked for.
+    Pages {
+        shard: ShardId,
+        height: Height,
+        index: u32,
+        hashes: Arc<[Hash]>,
+        pages: Arc<[Bytes]>,
+    },
+    /// Some bytes of a long answer's encoding. The first slice comes unasked, as an offer.
+    Slice {
+        answer: LongAnswer,
+        offset: u32,
+        bytes: Bytes,
+    },
+    GetSlice {
+        answer: LongAnswer,
+        offset: u32,
+        length: u32,
+    },
+}
+
+/// How far a member is, and so what is worth sending to it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub shard: ShardId,
+    pub stage: Stage,
+    /// For a leader to put into a block.
+    pub nonce: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stage {
+    /// It moves to the shard, and lacks its accounts. The state block should wait.
+    Fetching,
+    /// Its link has no room for the shard's transfers.
+    Waiting,
+    /// It catches up, and takes transfers for that, but no chunks.
+    Behind,
+    Following,
+}
+
+/// Names an answer that its asker pulls in slices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LongAnswer {
+    /// Tells it from others of the same host.
+    pub number: u32,
+    pub length: u32,
+    pub shard: ShardId,
+    pub subject: Subject,
+}
+
+/// What an answer is about. Those that a vote may wait for come first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Subject {
+    Transfers,
+    Block(Hash),
+    /// Final blocks, or a manifest.
+    History,
+    Part(Height, u32),
 }
 
 /// Chunks of the compact block that a round's digest names.
@@ -148,8 +239,33 @@ impl Message {
             GetBlock { .. } | GetBlocks { .. } | GetPart { .. } | GetDecisions { .. } => {
                 Lane::Control
             }
-            GetHead { .. } | Head { .. } => Lane::Control,
+            Resync { .. } | Status(_) | GetCompactBlock { .. } | GetSlice { .. } => Lane::Control,
+            GetCompactBlocks { .. } | GetManifest { .. } => Lane::Control,
+            CompactBlock(_)
+            | CompactBlocks { .. }
+            | GetMissing { .. }
+            | GetPages { .. }
+            | Pages { .. }
+            | Slice { .. } => Lane::Block,
         }
+    }
+
+    /// For an answer that can be long.
+    pub fn subject(&self) -> Option<(ShardId, Subject)> {
+        let of_block = |header: &crate::Header| (header.shard, Subject::Block(header.hash()));
+        Some(match self {
+            Self::Fill { shard, .. } => (*shard, Subject::Transfers),
+            Self::Block(block) => of_block(block.header()),
+            Self::CompactBlock(block) => of_block(block.header()),
+            Self::Blocks { shard, .. } | Self::CompactBlocks { shard, .. } => {
+                (*shard, Subject::History)
+            }
+            Self::Manifest(manifest) => (manifest.shard(), Subject::History),
+            Self::Part { shard, height, index, .. } | Self::Pages { shard, height, index, .. } => {
+                (*shard, Subject::Part(*height, *index))
+            }
+            _ => return None,
+        })
     }
 
     /// Whether the message only adds to what a host's nodes share, so that one of its recipients
@@ -157,7 +273,7 @@ impl Message {
     pub fn once_per_host(&self) -> bool {
         match self {
             Self::Spread { .. } | Self::Parcel(_) | Self::Decisions(_) | Self::Request(_) => true,
-            Self::GetDecisions { .. } => true,
+            Self::GetDecisions { .. } | Self::Status(_) => true,
             Self::Votes(votes) => matches!(votes.statement.kind, crate::Kind::Delay(_)),
             _ => false,
         }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::bytes::{amount, blob, byte_string};
 use crate::crypto::{verify_ed25519, verify_ed25519_batch};
 use crate::error::require;
+use crate::guards::guards;
 use crate::{
     AccountKey, EdPublicKey, EdSignature, Hash, Invalid, Receipt, Scheme, ShardId,
     TRANSFER_SIGNATURES,
@@ -19,10 +20,13 @@ byte_string!(
     Address, 20
 );
 byte_string!(
-    /// The first half of a transfer's id, by which pools and compact blocks name it.
+    /// The start of a transfer's id, filled up with zeros. Pools and compact blocks find it by this.
     ShortId,
     16
 );
+
+/// Of a short id. Nobody can make a transfer that shares so many with a given one.
+const PREFIX_BYTES: usize = 12;
 
 impl Address {
     pub fn of(key: &EdPublicKey) -> Self {
@@ -122,6 +126,10 @@ impl Transfer {
         ShortId::of(&self.0.id)
     }
 
+    pub(crate) fn is_shared_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub fn sender(&self) -> Address {
         self.0.sender
     }
@@ -164,7 +172,16 @@ impl Transfer {
 
 impl ShortId {
     pub fn of(id: &Hash) -> Self {
-        Self(std::array::from_fn(|index| id.0[index]))
+        let kept = if guards().short_ids_are_long { PREFIX_BYTES } else { 1 };
+        Self(std::array::from_fn(|index| if index < kept { id.0[index] } else { 0 }))
+    }
+
+    pub(crate) fn prefix(&self) -> [u8; PREFIX_BYTES] {
+        std::array::from_fn(|index| self.0[index])
+    }
+
+    pub(crate) fn from_prefix(prefix: [u8; PREFIX_BYTES]) -> Self {
+        Self(std::array::from_fn(|index| prefix.get(index).copied().unwrap_or(0)))
     }
 }
 

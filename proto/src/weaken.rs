@@ -58,12 +58,16 @@ pub enum Hole {
     NoRecap,
     /// Leaders are drawn from the active set however few are on it.
     ShortRoll,
-    /// Every leader depends on seeds and in the active set.
+    /// Nobody sits out after leading.
     NoFixedLeaders,
     /// A second digest is forgotten if it came before the parent was final.
     AheadForgotten,
-    /// An echo that was made ahead is not sent again, in a recap or in a later round.
+    /// An echo that was made ahead is not sent again, in a resync or in a later round.
     AheadNotRepeated,
+    /// Short ids have one byte, so that they collide.
+    TinyShortIds,
+    /// Blocks are fetched whole, and long answers are sent at once.
+    UnpacedBulk,
 }
 
 #[cfg(feature = "weaken")]

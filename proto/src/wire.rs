@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Invalid, Message, NodeId};
 
 /// Hosts compare this when they connect, and refuse any other.
-pub const WIRE_VERSION: u16 = 2;
+pub const WIRE_VERSION: u16 = 3;
 
 /// One message for one or many nodes of the receiving host. A frame is a `Vec<Envelope>`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ const HOLES: [(&str, Hole); 8] = [
     ("evicted-certificates", Hole::EvictedCertificates),
     ("unbounded-votes", Hole::UnboundedVotes),
     ("cancelling-keys", Hole::CancellingKeys),
-    ("no-recap", Hole::NoRecap),
+    ("no-resync", Hole::NoRecap),
     ("ahead-forgotten", Hole::AheadForgotten),
     ("ahead-not-repeated", Hole::AheadNotRepeated),
 ];

@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use spchain_proto::{Epoch, Height, Kind, Message, NodeId, Position, ShardId, Statement, Votes};
+use spchain_proto::internal::Message;
+use spchain_proto::{Epoch, Height, Kind, NodeId, Position, ShardId, Statement, Votes};
 
 use crate::context::BeaconContext;
 

@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 use actix::{Actor, Handler};
 use delay::Delays;
-use spchain_proto::{CertifiedDecision, Epoch, Invalid, Message, NodeId, Request, ShardId};
+use spchain_proto::internal::Message;
+use spchain_proto::{CertifiedDecision, Epoch, Invalid, NodeId, Request, ShardId};
 
 use crate::actor::{Life, NodeActor, Step, Stepped};
 use crate::context::BeaconContext;

@@ -75,7 +75,9 @@ pub enum Note {
 impl Input {
     pub(crate) fn into_delivery(self, role: Role) -> Delivery<Mail> {
         Delivery::Local(match self {
-            Self::Message { from, message } => return Delivery::Peer { from, message },
+            Self::Message { from, message } => {
+                return Delivery::Peer { from, message: message.into() };
+            }
             Self::Timer(timer) => return Delivery::Timer(timer),
             Self::Note(note) => note.into_mail(role),
             Self::Wake => MemberMessage::Wake.into(),
@@ -87,7 +89,7 @@ impl Input {
     /// `None` for a message that these types cannot hold.
     pub(crate) fn of(delivery: Delivery<Mail>) -> Option<Self> {
         Some(match delivery {
-            Delivery::Peer { from, message } => Self::Message { from, message },
+            Delivery::Peer { from, message } => Self::Message { from, message: message.into() },
             Delivery::Timer(timer) => Self::Timer(timer),
             Delivery::Local(Mail::ShardMember(MemberMessage::Wake)) => Self::Wake,
             Delivery::Local(Mail::CrossShardRouter(RouterMessage::Submit(all))) => {
@@ -104,7 +106,7 @@ impl Input {
 impl Effect {
     pub(crate) fn into_typed(self) -> messages::Effect {
         match self {
-            Self::Send { to, message } => messages::Effect::Send { to, message },
+            Self::Send { to, message } => messages::Effect::Send { to, message: message.into() },
             Self::Tell(role, note) => messages::Effect::Tell(note.into_mail(role)),
             Self::Timer { after, timer } => messages::Effect::Timer { after, timer },
             Self::Wake(nodes) => messages::Effect::Wake(nodes),
@@ -115,7 +117,7 @@ impl Effect {
     /// Gives back a message that no [`Note`] stands for.
     pub(crate) fn of(effect: messages::Effect) -> Result<Self, Box<Mail>> {
         Ok(match effect {
-            messages::Effect::Send { to, message } => Self::Send { to, message },
+            messages::Effect::Send { to, message } => Self::Send { to, message: message.into() },
             messages::Effect::Tell(mail) => Self::Tell(mail.role(), Note::of(mail)?),
             messages::Effect::Timer { after, timer } => Self::Timer { after, timer },
             messages::Effect::Wake(nodes) => Self::Wake(nodes),

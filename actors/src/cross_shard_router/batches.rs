@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use spchain_proto::internal::Message;
 use spchain_proto::{
-    CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, Message, NodeId, Pull, Round,
-    ShardId, State, routing,
+    CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, NodeId, Pull, Round, ShardId, State,
+    routing,
 };
 
 use super::route::{next_hop, own_shard};

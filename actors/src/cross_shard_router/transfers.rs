@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use spchain_proto::{Invalid, Message, NodeId, ShardId, Transfer};
+use spchain_proto::internal::Message;
+use spchain_proto::{Invalid, NodeId, ShardId, Transfer};
 
 use super::route::{next_hop, own_shard};
 use crate::context::RouterContext;
@@ -60,9 +61,9 @@ pub(super) fn route(
     add(&replica, from, &fresh, context);
     let pooled = |transfer: &Transfer| replica.mempool.read().get(&transfer.short_id()).cloned();
     let transfers: Arc<[Transfer]> = fresh.iter().filter_map(pooled).collect();
-    if let Some(present) = context.host().present(&replica).filter(|_| !transfers.is_empty()) {
+    if let Some(audience) = context.host().audience(&replica).filter(|_| !transfers.is_empty()) {
         context.event(Event::Pooled { shard, transfers: transfers.clone() });
-        context.send_all(present, Message::Spread { shard, transfers });
+        context.send_all(audience.of_transfers, Message::Spread { shard, transfers });
     }
 }
 

@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 
-use spchain_proto::{Message, NodeId, Statement, VoteSignature, Votes};
+use spchain_proto::internal::Message;
+use spchain_proto::{NodeId, Statement, VoteSignature, Votes};
 
 use super::node::Node;
 use super::shared::Host;
@@ -23,8 +24,14 @@ impl Host {
 
     /// For a message whose writes are durable, after those of other nodes were folded into it.
     #[doc(hidden)]
-    pub fn sign_votes(&self, message: &mut Message) {
-        let (Message::Votes(votes), keys) = (message, self.signing_keys.borrow()) else { return };
+    pub fn sign_votes(&self, message: &mut spchain_proto::Message) {
+        if let spchain_proto::Message::Votes(votes) = message {
+            self.sign_open_votes(votes);
+        }
+    }
+
+    pub(super) fn sign_open_votes(&self, votes: &mut Arc<Votes>) {
+        let keys = self.signing_keys.borrow();
         let is_open =
             |(voter, signature): &(NodeId, _)| *signature == UNSIGNED && keys.contains_key(voter);
         if !votes.signatures.iter().any(is_open) {

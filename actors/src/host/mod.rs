@@ -3,10 +3,12 @@
 mod admission;
 mod amnesia;
 mod joint_votes;
+mod link;
 mod node;
 mod replicas;
 mod shared;
 
 pub use admission::Admission;
+pub use link::Linked;
 pub use node::Node;
 pub use shared::Host;

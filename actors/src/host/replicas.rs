@@ -11,7 +11,7 @@ use spchain_proto::{
 
 use super::shared::Host;
 use crate::messages::MemberMessage;
-use crate::services::{Mempool, Replica, Writer};
+use crate::services::{Audience, Mempool, Replica, Writer};
 use crate::store::Write;
 
 impl Host {
@@ -35,6 +35,7 @@ impl Host {
     pub(crate) fn vacate(&self, shard: ShardId, node: NodeId, member: &impl Writer<MemberMessage>) {
         let Some(replica) = self.replica(shard) else { return };
         replica.chain.write(member).members.remove(&node);
+        replica.chain.write(member).fences.remove(&node);
         if replica.chain.read().members.is_empty() {
             self.replicas.borrow_mut().remove(&shard);
         }
@@ -95,13 +96,18 @@ impl Host {
         self.tables().committee(replica.state().metadata().epoch, replica.shard).ok()
     }
 
-    /// Whom to send a shard's transfers and chunks. A ledger that lags by epochs is no guide.
+    /// Whom to send a shard's chunks.
     pub(crate) fn present(&self, replica: &Replica) -> Option<Arc<[NodeId]>> {
+        self.audience(replica).map(|audience| audience.of_chunks)
+    }
+
+    /// A ledger that lags by epochs is no guide.
+    pub(crate) fn audience(&self, replica: &Replica) -> Option<Audience> {
         let (tables, state) = (self.tables(), replica.state());
         let latest = tables.latest().epoch;
         let epoch = state.metadata().epoch.clamp(Epoch(latest.0.saturating_sub(1)), latest);
         let committee = tables.committee(epoch, replica.shard).ok()?;
-        Some(replica.presence.fill().present(state.height(), &committee))
+        Some(replica.presence.fill().audience(state.height(), &committee))
     }
 
     /// A valid child of the replica's head, from memory or from the store.

@@ -15,6 +15,7 @@ use spchain_proto::{
     Table, Tables, Timing, Verifier,
 };
 
+use super::link::Link;
 use crate::services::{Account, Allowances, QUESTION_BYTES, Replica, Suspects, Topic};
 use crate::store::{Store, Write};
 
@@ -37,6 +38,7 @@ pub struct Host {
     /// The most members that a shard has had.
     largest_shard: Cell<usize>,
     vouched_for: Cell<bool>,
+    pub(crate) link: Link,
     pub(super) random: RefCell<ChaCha8Rng>,
 }
 
@@ -59,6 +61,7 @@ impl Host {
             allowances: Allowances::new(timing.request_timeout()).into(),
             largest_shard: largest.into(),
             vouched_for: false.into(),
+            link: Link::default(),
             verifier,
             store,
             tables: tables.into(),
@@ -174,6 +177,13 @@ impl Host {
     /// Whether the committee of a ledger's next block has handed over. Only a snapshot moves it on then.
     pub(crate) fn is_stranded(&self, state: &State) -> bool {
         state.metadata().epoch < self.oldest_epoch()
+    }
+
+    /// Whether one of the last two tables has the node in this shard.
+    pub(crate) fn is_recent_member(&self, node: NodeId, shard: ShardId) -> bool {
+        let tables = self.tables();
+        let has = |epoch| tables.committee(epoch, shard).is_ok_and(|one| one.place(node).is_some());
+        has(tables.latest().epoch) || has(self.oldest_epoch())
     }
 
     fn account(&self, peer: NodeId, (topic, shard): (Topic, ShardId)) -> Account {

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, Handler};
+use spchain_proto::internal::{Message, Section};
 use spchain_proto::{
-    Block, Body, Certificate, Checked, Chunk, Chunks, Committee, Digest, Executed, Message,
-    Position, Rules, Signature, State, Transfer,
+    Block, Body, Certificate, Checked, Chunk, Chunks, Committee, Digest, Executed, Position, Rules,
+    Signature, State, Transfer,
 };
 
 use crate::actor::{Life, NodeActor, Step, Stepped};
@@ -17,6 +18,7 @@ use crate::context::LeaderContext;
 use crate::event::Event;
 use crate::messages::{LeaderMessage, LeaderTimer, Turn};
 use crate::services::Replica;
+use crate::shard_member::is_spare;
 use crate::store::{Record, RecordKey, Write};
 
 pub struct Leader {
@@ -99,8 +101,11 @@ impl Leader {
             turn.parent.as_ref().filter(|parent| parent.block().header().parent == head.hash());
         let parent = early.map_or(head, |parent| parent.state().clone());
         let committee = host.tables().committee(at.epoch, at.shard).ok()?;
-        let forgotten = at.round.0 == 0
-            && replica.chain.read().forgotten_turns.get(&context.me()) == Some(&at.height);
+        let forgotten =
+            replica.chain.read().forgotten_turns.get(&context.me()).is_some_and(|height| {
+                (at.height, at.round.0) == (height.next(), 0)
+                    || (at.height == *height && is_spare(at.round))
+            });
         if parent.hash() != at.parent
             || forgotten
             || self.has_signed(at, &committee, replica, context)
@@ -108,12 +113,17 @@ impl Leader {
             return None;
         }
 
+        // The host's members count only the proposals of rounds that have begun. Of the others only the
+        // first is likely to be used, and worth filling.
+        let rounds_ahead = at.round.0.saturating_sub(replica.chain.read().round.0);
         let pause = turn.not_before.saturating_sub(context.now);
         let limit = params.block_transfers as usize;
         let taken = early.map_or(0, |parent| parent.block().body().transfers.len());
         let may_fill = replica.mempool.read().len() >= limit + taken && !params.fixed_waits;
-        let body = (pause.is_zero() || may_fill)
-            .then(|| pack::body(replica, &parent, std::mem::take(&mut self.draft), context));
+        let body = (pause.is_zero() || may_fill).then(|| match rounds_ahead {
+            ..=1 => pack::body(replica, &parent, std::mem::take(&mut self.draft), context),
+            _ => Body::default(),
+        });
         let Some(body) = body.filter(|body| pause.is_zero() || body.transfers.len() == limit)
         else {
             let delta = params.timing(parent.metadata().delta_ms).delta;
@@ -121,8 +131,11 @@ impl Leader {
             self.waiting.push(turn);
             return None;
         };
-        let executed = seal(&parent, at, body, context)?;
-        replica.blocks.fill().add(executed.clone());
+        let nonces = Vec::from_iter(replica.presence.read().nonces().take(Section::MAX_NONCES));
+        let executed = seal(&parent, at, (body, Section::of_nonces(&nonces)), context)?;
+        if rounds_ahead == 0 {
+            replica.blocks.fill().add(executed.clone());
+        }
         self.sign_and_send(at, executed.block(), None, &committee, replica, context);
         Some(())
     }
@@ -243,7 +256,7 @@ impl Leader {
 fn seal(
     parent: &State,
     at: Position,
-    body: Body,
+    (body, nonces): (Body, Option<Section>),
     context: &mut LeaderContext,
 ) -> Option<Arc<Executed>> {
     let (host, slot) = (context.host(), parent.slot(at.round));
@@ -251,7 +264,8 @@ fn seal(
     let (rules, me) = (Rules { verifier: host.verifier(), tables: &host.tables() }, context.me());
     let plain = Body { transfers: body.transfers.clone(), ..Body::default() };
     [body, plain, Body::default()].into_iter().find_map(|body| {
-        let sealed = rules.seal(parent, (slot, me, seed), body);
+        let sealed =
+            rules.seal_with(parent, (slot, me, seed), body, Vec::from_iter(nonces.clone()));
         sealed.map_err(|reason| context.refuse("own body", me, reason)).ok()
     })
 }

@@ -20,6 +20,9 @@ const PROOF_BYTES_PER_SHARD: usize = 64;
 /// The room for headers that pin batches of retired committees.
 const VOUCHERS: usize = 32;
 
+/// The state block waits for a mover that says that it is fetching, but no longer than this.
+const MOST_HELD_BLOCKS: u64 = 64;
+
 /// The most transfers in a block, and the last moment at which one may have arrived.
 pub(super) fn limits(context: &LeaderContext) -> (usize, Duration) {
     let params = context.verifier().params();
@@ -145,9 +148,6 @@ fn batches(
 }
 
 fn requests(replica: &Replica, parent: &State, context: &LeaderContext) -> Vec<Arc<Request>> {
-    if !parent.takes_requests(context.verifier().params()) {
-        return Vec::new();
-    }
     let metadata = parent.metadata();
     let (tables, epoch) = (context.host().tables(), metadata.known_epoch());
     let (Some(beacon), Ok(table)) = (&metadata.beacon, tables.get(epoch)) else {
@@ -182,7 +182,7 @@ fn votes_for_the_active_set(
     tally.sum(*statement, context.verifier(), context.host().suspects())
 }
 
-/// If the epoch may end: the lowest quorum of delay reports, so that no minority can raise Δ.
+/// If the epoch may end and the movers are ready: the lowest quorum of delay reports, so that no minority can raise Δ.
 fn reports(
     replica: &Replica,
     parent: &State,
@@ -193,6 +193,10 @@ fn reports(
         return None;
     }
     let committee = context.host().tables().committee(epoch, shard).ok()?;
+    let is_patient = parent.height() < parent.metadata().handover?.height.plus(MOST_HELD_BLOCKS);
+    if is_patient && replica.presence.read().fetching().any(|one| committee.place(one).is_none()) {
+        return None;
+    }
     let (inbox, suspects) = (replica.epoch_inbox.read(), context.host().suspects());
     loop {
         let mut by_delay: BTreeMap<u32, Vec<_>> = BTreeMap::new();

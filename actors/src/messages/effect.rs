@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::{Message, NodeId};
+use spchain_proto::NodeId;
+use spchain_proto::internal::Message;
 
 use super::mail::Mail;
 use super::timer::Timer;

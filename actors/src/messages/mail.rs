@@ -4,17 +4,15 @@ use std::any::Any;
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use spchain_proto::{Kind, Message, NodeId};
+use spchain_proto::internal::Message;
+use spchain_proto::{Kind, NodeId};
 
 use super::timer::{Alarm, LeaderTimer, MemberTimer, PollTimer, PullTimer, Timer};
 use super::types::{
-    BeaconMessage, CollectorMessage, LeaderMessage, MemberMessage, Question, Reply, RoundMessage,
-    RouterMessage,
+    BeaconMessage, CollectorMessage, LeaderMessage, MemberMessage, Piece, Question, Reply,
+    RoundMessage, RouterMessage,
 };
 use crate::role::Role;
-
-/// On the wire a census asks for this part of a snapshot, with a random token in place of a height.
-pub(crate) const HEAD_PART: u32 = u32::MAX;
 
 /// The message type of one actor.
 pub trait Addressed: Into<Mail> + Send + 'static {
@@ -109,17 +107,30 @@ impl Mail {
                 _ => CollectorMessage::Votes(votes).into(),
             },
 
-            Message::GetHead { shard } => MemberMessage::GetRecap { from, shard }.into(),
-            Message::Head { .. } => return None,
-            Message::GetPart { shard, height: token, index: HEAD_PART } => {
-                MemberMessage::GetCensus { from, shard, token }.into()
+            Message::Resync { shard } => MemberMessage::GetResync { from, shard }.into(),
+            Message::Status(status) => MemberMessage::Status { from, status }.into(),
+            // The host takes these in and answers them.
+            Message::Slice { .. } | Message::GetSlice { .. } => return None,
+            Message::GetMissing { shard, height, block, places } => {
+                asks(shard, Question::Transfers { block, height: Some(height), places })
             }
-            Message::Part { shard, height: token, index: HEAD_PART, part: head } => {
-                MemberMessage::Census { from, shard, token, head }.into()
+            Message::GetCompactBlock { shard, block } => asks(shard, Question::CompactBlock(block)),
+            Message::GetCompactBlocks { shard, from } => asks(shard, Question::CompactBlocks(from)),
+            Message::GetManifest { shard } => asks(shard, Question::Manifest),
+            Message::GetPages { shard, height, index, places } => {
+                asks(shard, Question::Pages { height, index, places })
             }
-
+            Message::CompactBlock(block) => {
+                replies(block.header().shard, Reply::CompactBlock(block))
+            }
+            Message::CompactBlocks { shard, blocks } => {
+                replies(shard, Reply::CompactBlocks(blocks))
+            }
+            Message::Pages { shard, height, index, hashes, pages } => {
+                replies(shard, Reply::Part { height, index, piece: Piece::Pages { hashes, pages } })
+            }
             Message::GetTransfers { shard, block, places } => {
-                asks(shard, Question::Transfers { block, places })
+                asks(shard, Question::Transfers { block, height: None, places })
             }
             Message::GetBlock { shard, block } => asks(shard, Question::Block(block)),
             Message::GetBlocks { shard, from: first, prefer_snapshot } => {
@@ -132,9 +143,10 @@ impl Mail {
             Message::Block(block) => replies(block.header().shard, Reply::Block(block)),
             Message::Blocks { shard, blocks } => replies(shard, Reply::Blocks(blocks)),
             Message::Manifest(manifest) => replies(manifest.shard(), Reply::Manifest(manifest)),
-            Message::Part { shard, height, index, part } => {
-                replies(shard, Reply::Part { height, index, part })
-            }
+            Message::Part { shard, height, index, part } => replies(
+                shard,
+                Reply::Part { height, index, piece: part.map_or(Piece::Lacking, Piece::Whole) },
+            ),
 
             Message::Forward { shard, transfers } => {
                 RouterMessage::Forward { from, shard, transfers }.into()

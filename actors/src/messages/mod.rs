@@ -6,12 +6,12 @@ mod timer;
 mod types;
 
 pub use effect::{Effect, To};
-pub(crate) use mail::HEAD_PART;
+
 pub use mail::{Addressed, Delivery, Mail};
 pub use timer::{
-    Deadline, LeaderTimer, MemberTimer, PollTimer, PullTimer, RecapName, RoundTimer, Timer,
+    Deadline, LeaderTimer, MemberTimer, PollTimer, PullTimer, ResyncName, RoundTimer, Timer,
 };
 pub use types::{
-    BeaconMessage, CollectorMessage, LeaderMessage, MemberMessage, Progress, Question, Reply,
-    RoundMessage, RouterMessage, Turn,
+    BeaconMessage, CollectorMessage, LeaderMessage, MemberMessage, Piece, Progress, Question,
+    Reply, RoundMessage, RouterMessage, Turn,
 };

@@ -38,9 +38,9 @@ pub enum MemberTimer {
     /// A membership's heartbeat; the time tells it from that of an earlier one in the same shard.
     Tick(ShardId, Duration),
     Round(Position, RoundTimer),
-    /// So long has passed since this recap began.
-    Recap(ShardId, RecapName, Duration),
-    /// The member may answer those who ask for a recap again.
+    /// So long has passed since this resync began.
+    Resync(ShardId, ResyncName, Duration),
+    /// The member may answer those who ask for a resync again.
     Rested(ShardId),
 }
 
@@ -48,14 +48,14 @@ impl MemberTimer {
     pub fn shard(&self) -> ShardId {
         let (Self::Tick(shard, _)
         | Self::Round(Position { shard, .. }, _)
-        | Self::Recap(shard, ..)
+        | Self::Resync(shard, ..)
         | Self::Rested(shard)) = self;
         *shard
     }
 }
 
-/// Tells a recap's timers from another's: when it began, from which epoch on, and for how many Δ.
-pub type RecapName = (Duration, Epoch, u32);
+/// Tells a resync's timers from another's: when it began, and from which epoch on.
+pub type ResyncName = (Duration, Epoch);
 
 #[derive(Clone, Copy, Debug)]
 pub enum RoundTimer {

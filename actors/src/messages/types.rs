@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use spchain_proto::internal::Status;
 use spchain_proto::{
-    Block, Certificate, CertifiedDecision, Checked, Chunks, CrossShardMessage, Digest, Epoch,
-    Executed, Final, FinalBlock, Hash, Height, Manifest, NodeId, Part, Position, Pull, Request,
-    ShardId, Transfer, Votes,
+    Block, Certificate, CertifiedDecision, Checked, Chunks, CompactBlock, CrossShardMessage,
+    Digest, Epoch, Executed, Final, FinalBlock, Hash, Height, Manifest, NodeId, Part, Position,
+    Pull, Request, ShardId, Transfer, Votes,
 };
 
 use super::timer::{LeaderTimer, MemberTimer, PollTimer, PullTimer};
@@ -29,21 +31,13 @@ pub enum MemberMessage {
         reply: Reply,
     },
     /// The peer may have missed messages, and asks for them again.
-    GetRecap {
+    GetResync {
         from: NodeId,
         shard: ShardId,
     },
-    /// The peer has lost its record of votes, and asks how far the chain goes.
-    GetCensus {
+    Status {
         from: NodeId,
-        shard: ShardId,
-        token: Height,
-    },
-    Census {
-        from: NodeId,
-        shard: ShardId,
-        token: Height,
-        head: Option<Arc<Part>>,
+        status: Status,
     },
     /// The collector has a quorum.
     Certified(Checked<Certificate>),
@@ -71,11 +65,21 @@ impl RoundMessage {
 
 #[derive(Clone, Debug)]
 pub enum Question {
+    /// With a height, the block may be an old one.
     Transfers {
         block: Hash,
+        height: Option<Height>,
         places: Arc<[u32]>,
     },
     Block(Hash),
+    CompactBlock(Hash),
+    CompactBlocks(Height),
+    Manifest,
+    Pages {
+        height: Height,
+        index: u32,
+        places: Arc<[u16]>,
+    },
     Blocks {
         first: Height,
         prefer_snapshot: bool,
@@ -94,7 +98,17 @@ pub enum Reply {
     Block(Arc<Block>),
     Blocks(Arc<[FinalBlock]>),
     Manifest(Arc<Manifest>),
-    Part { height: Height, index: u32, part: Option<Arc<Part>> },
+    CompactBlock(Arc<CompactBlock>),
+    CompactBlocks(Arc<[(Arc<CompactBlock>, Arc<Certificate>)]>),
+    Part { height: Height, index: u32, piece: Piece },
+}
+
+/// What a peer gives of a snapshot's part.
+#[derive(Clone, Debug)]
+pub enum Piece {
+    Lacking,
+    Whole(Arc<Part>),
+    Pages { hashes: Arc<[Hash]>, pages: Arc<[Bytes]> },
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,6 @@
 //! The bodies of the height being decided and of the next, from chunks to executed blocks.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +11,9 @@ use spchain_proto::{
 
 use super::blocks::MAX_BLOCKS;
 use super::mempool::Mempool;
+
+/// Of the offered transfers with one short id, so many are looked at. More only come as a flood.
+const MOST_ALIKE: usize = 16;
 
 #[derive(Default)]
 pub(crate) struct Assemblies {
@@ -35,7 +38,8 @@ struct Filling {
     compact_block: Arc<CompactBlock>,
     /// Places of the compact block that the mempool lacked when last looked.
     missing: Vec<u32>,
-    fetched: HashMap<ShortId, Transfer>,
+    /// By place.
+    fetched: HashMap<u32, Transfer>,
     asked: Option<Duration>,
 }
 
@@ -57,6 +61,23 @@ struct Key {
 fn key(digest: &Digest) -> Key {
     let Digest { root, block, at, outline_bytes, .. } = *digest;
     Key { root, block, parent: at.parent, bytes: outline_bytes }
+}
+
+/// For each of these places, the offered transfer that belongs there, if there is one.
+pub(crate) fn matching<'a>(
+    block: &CompactBlock,
+    places: &[u32],
+    offered: impl Iterator<Item = &'a Transfer>,
+) -> Vec<(u32, Transfer)> {
+    let mut offered = Vec::from_iter(offered.map(|one| (one.short_id(), one)));
+    offered.sort_by_key(|(id, _)| *id);
+    let find = |place: &u32| {
+        let id = block.transfers()[*place as usize];
+        let alike = offered[offered.partition_point(|(other, _)| *other < id)..].iter();
+        let mut alike = alike.take_while(|(other, _)| *other == id).take(MOST_ALIKE);
+        alike.find(|(_, one)| block.names(*place, one)).map(|(_, one)| (*place, (*one).clone()))
+    };
+    places.iter().filter_map(find).collect()
 }
 
 impl Assemblies {
@@ -96,25 +117,28 @@ impl Assemblies {
 
     /// Keeps those of the transfers that a compact block lacks. They bypass the mempool, which may be full.
     pub fn add_transfers(&mut self, transfers: &[CheckedTransfer]) {
-        let offered: HashMap<_, _> = transfers.iter().map(|one| (one.short_id(), one)).collect();
         for assembly in &mut self.assemblies {
             let Stage::Transfers(filling) = &mut assembly.stage else { continue };
-            let all = filling.compact_block.transfers();
-            let ids = filling.missing.iter().map(|place| all[*place as usize]);
-            filling.fetched.extend(ids.filter_map(|id| Some((id, (***offered.get(&id)?).clone()))));
+            let offered = transfers.iter().map(|one| &**one);
+            let found = matching(&filling.compact_block, &filling.missing, offered);
+            filling.fetched.extend(found);
         }
     }
 
     /// Those of the transfers that a compact block lacks, each once.
     pub fn lacking(&mut self, offered: &[Transfer], mempool: &Mempool) -> Vec<Transfer> {
-        let mut wanted = HashSet::new();
+        let mut wanted = BTreeMap::new();
         for assembly in &mut self.assemblies {
             let Stage::Transfers(filling) = &mut assembly.stage else { continue };
             filling.recheck(mempool);
-            let ids = filling.compact_block.transfers();
-            wanted.extend(filling.missing.iter().map(|place| ids[*place as usize]));
+            let found = matching(&filling.compact_block, &filling.missing, offered.iter());
+            wanted.extend(found.into_iter().map(|(_, transfer)| (transfer.id(), transfer)));
         }
-        offered.iter().filter(|one| wanted.remove(&one.short_id())).cloned().collect()
+        wanted.into_values().collect()
+    }
+
+    pub fn lacks_transfers(&self, mempool: &Mempool) -> bool {
+        self.fillings().any(|one| one.missing.iter().rev().any(|place| one.lacks(*place, mempool)))
     }
 
     /// Whether some compact block has all its transfers now, and needs only [`Self::progress`].
@@ -194,10 +218,11 @@ impl Assembly {
         match &mut self.stage {
             Stage::Invalid(reason) => Err(reason.clone()),
             Stage::Transfers(filling) if filling.missing.is_empty() => {
-                let find = |id: &ShortId| mempool.get(id).or_else(|| filling.fetched.get(id));
+                let find =
+                    |place, id: &ShortId| filling.fetched.get(&place).or_else(|| mempool.get(id));
                 Ok(filling
                     .compact_block
-                    .fill(find)
+                    .fill_places(find)
                     .map_err(|missing| filling.missing = missing)
                     .ok())
             }
@@ -214,6 +239,7 @@ impl Filling {
 
     fn lacks(&self, place: u32, mempool: &Mempool) -> bool {
         let id = &self.compact_block.transfers()[place as usize];
-        mempool.get(id).is_none() && !self.fetched.contains_key(id)
+        mempool.get(id).is_none_or(|held| !self.compact_block.names(place, held))
+            && !self.fetched.contains_key(&place)
     }
 }

@@ -20,16 +20,18 @@ pub(crate) struct Chain {
     pub skipped: Option<Position>,
     /// The last height at which a fork was recorded.
     pub forked: Option<Height>,
-    /// For members that vote on an operator's word: the height for whose first round they may have
-    /// proposed early before they forgot.
+    /// For members that vote on an operator's word: the height at which they went on. They may have
+    /// proposed ahead before they forgot: for its later rounds, and for the first of the next.
     pub forgotten_turns: BTreeMap<NodeId, Height>,
+    /// Each member's newest nonce, and whether a final block has recorded it.
+    pub fences: BTreeMap<NodeId, (u64, bool)>,
 }
 
 impl Chain {
     pub(super) fn at(ledger: Arc<Ledger>) -> Self {
-        let (last, members, certified, round, skipped, forked, forgotten_turns) =
-            Default::default();
-        Self { ledger, last, members, certified, round, skipped, forked, forgotten_turns }
+        let (last, members, certified, round, skipped, forked) = Default::default();
+        let (forgotten_turns, fences) = Default::default();
+        Self { ledger, last, members, certified, round, skipped, forked, forgotten_turns, fences }
     }
 
     pub fn ledger(&self) -> &Arc<Ledger> {

@@ -6,6 +6,7 @@
 mod allowance;
 mod assembly;
 mod blocks;
+mod download;
 mod inbox;
 mod ledger;
 mod mempool;
@@ -18,11 +19,13 @@ mod sync;
 mod tally;
 
 pub(crate) use allowance::{Account, Allowances, QUESTION_BYTES, Topic};
-pub(crate) use assembly::Assembled;
+pub(crate) use assembly::{Assembled, matching};
+pub(crate) use download::{Download, Gains};
 pub(crate) use inbox::{Inbox, Waiting};
 pub(crate) use mempool::Mempool;
 pub(crate) use owned::Writer;
+pub(crate) use presence::Audience;
 pub(crate) use replica::Replica;
 pub(crate) use suspects::Suspects;
-pub(crate) use sync::{Download, StateSync};
+pub(crate) use sync::{Arrival, Outlines, StateSync};
 pub(crate) use tally::Tally;

@@ -2,12 +2,15 @@
 //!
 //! Transfers and chunks are most of a link's load, and a member that is down has no use for them.
 //! Digests, votes and certificates go to everybody regardless, so a member that comes back signs
-//! something within a round, and is served again from then on.
+//! something within a round, and is served again from then on. One that arrives or lags says itself
+//! what its link has room for, and that counts before its votes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
+use spchain_proto::internal::{Stage, Status};
 use spchain_proto::{Committee, Epoch, Height, NodeId, Signers, Statement, Tables, Votes};
 
 use super::tally::Tally;
@@ -22,7 +25,12 @@ const KEPT_JOINT: usize = 16;
 #[derive(Default)]
 pub(crate) struct Presence {
     heard: FxHashMap<NodeId, Heard>,
-    lists: Option<Lists>,
+    /// Each member's last word, and until when it counts.
+    statuses: BTreeMap<NodeId, (Status, Duration)>,
+    /// That of the members in `heard`.
+    epoch: Option<Epoch>,
+    /// With the height and the epoch that it was made for.
+    audience: Option<((Height, Epoch), Audience)>,
     /// The last messages with joint votes. Each reaches all nodes of the host, and is read once.
     joint: VecDeque<Weak<Votes>>,
     /// The yes and commit votes of the last final heights, for a leader to record.
@@ -35,6 +43,8 @@ enum Heard {
     Voted(Height),
     /// The height from which this host has waited for its first.
     Awaited(Height),
+    /// It has moved in, and has not voted yet.
+    Arrived,
 }
 
 impl Heard {
@@ -43,21 +53,23 @@ impl Heard {
         match self {
             Self::Voted(last) => last.next(),
             Self::Awaited(first) => first,
+            Self::Arrived => Height(0),
         }
     }
 
-    /// A mover needs time before its first vote. At genesis all start together.
+    /// A host that has just begun to listen gives everybody time. At genesis all start together.
     fn is_absent(self, height: Height) -> bool {
-        let (Self::Voted(since) | Self::Awaited(since)) = self;
+        let (Self::Voted(since) | Self::Awaited(since)) = self else { return true };
         since.plus(if self == Self::Awaited(Height(1)) { 0 } else { ABSENT_AFTER_HEIGHTS })
             <= height
     }
 }
 
-struct Lists {
-    made_for: (Height, Epoch),
-    /// The members that are not absent.
-    members: Arc<[NodeId]>,
+/// Whom to send a shard's bulk data.
+#[derive(Clone)]
+pub(crate) struct Audience {
+    pub of_transfers: Arc<[NodeId]>,
+    pub of_chunks: Arc<[NodeId]>,
 }
 
 impl Presence {
@@ -86,10 +98,45 @@ impl Presence {
     fn hear_one(&mut self, voter: NodeId, voted: Height, height: Height) {
         let Some(heard) = self.heard.get_mut(&voter) else { return };
         if heard.is_absent(height) {
-            self.lists = None;
+            self.audience = None;
         }
-        let (Heard::Voted(since) | Heard::Awaited(since)) = *heard;
-        *heard = Heard::Voted(voted.max(since));
+        *heard = match *heard {
+            Heard::Voted(since) | Heard::Awaited(since) => Heard::Voted(voted.max(since)),
+            Heard::Arrived => Heard::Voted(voted),
+        };
+    }
+
+    pub fn hear_status(&mut self, member: NodeId, status: Status, until: Duration) {
+        let before = self.statuses.insert(member, (status, until));
+        if before.is_none_or(|(before, _)| before.stage != status.stage) {
+            self.audience = None;
+        }
+    }
+
+    pub fn expire(&mut self, now: Duration) {
+        if self.statuses.extract_if(.., |_, (_, until)| *until <= now).count() > 0 {
+            self.audience = None;
+        }
+    }
+
+    pub fn stage(&self, member: NodeId) -> Option<Stage> {
+        self.statuses.get(&member).map(|(status, _)| status.stage)
+    }
+
+    pub fn fetching(&self) -> impl Iterator<Item = NodeId> {
+        let fetching = self.statuses.iter().filter(|(_, (one, _))| one.stage == Stage::Fetching);
+        fetching.map(|(member, _)| *member)
+    }
+
+    /// Those that wait for a block.
+    pub fn nonces(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        self.statuses.iter().filter_map(|(member, (status, _))| Some((*member, status.nonce?)))
+    }
+
+    pub fn forget_nonce(&mut self, member: NodeId, recorded: u64) {
+        if let Some((status, _)) = self.statuses.get_mut(&member) {
+            status.nonce.take_if(|nonce| *nonce == recorded);
+        }
     }
 
     /// Keeps a final height's votes, unless another node of the host has left more of them.
@@ -118,30 +165,37 @@ impl Presence {
             && self.heard.keys().filter(has_voted).count() >= quorum
     }
 
-    /// Whether a member has moved in so lately that it may not have been able to vote yet.
-    pub fn is_arriving(&self, node: NodeId, height: Height) -> bool {
+    /// Whether this host has listened too briefly to have heard a member.
+    pub fn is_awaited(&self, node: NodeId, height: Height) -> bool {
         self.heard
             .get(&node)
             .is_some_and(|heard| matches!(heard, Heard::Awaited(_)) && !heard.is_absent(height))
     }
 
     /// `committee` decides the block after `height`.
-    pub fn present(&mut self, height: Height, committee: &Committee) -> Arc<[NodeId]> {
+    pub fn audience(&mut self, height: Height, committee: &Committee) -> Audience {
         let made_for = (height, committee.epoch);
-        self.lists.take_if(|lists| lists.made_for != made_for);
-        let lists = self.lists.get_or_insert_with(|| {
-            self.heard.retain(|node, _| committee.place(*node).is_some());
-            let mut present = committee.ids().to_vec();
-            present.retain(|node| {
-                !self.heard.entry(*node).or_insert(Heard::Awaited(height.next())).is_absent(height)
-            });
-            // A quorum made the last block, so with fewer it is this host that has not listened.
-            let members: Arc<[NodeId]> = match present.len() >= committee.quorum() {
-                true => present.into(),
-                false => committee.ids().clone(),
+        if let Some((_, audience)) = self.audience.as_ref().filter(|one| one.0 == made_for) {
+            return audience.clone();
+        }
+        let has_followed =
+            self.epoch.replace(committee.epoch).map(Epoch::next) == Some(committee.epoch);
+        let stranger = if has_followed { Heard::Arrived } else { Heard::Awaited(height.next()) };
+        self.heard.retain(|node, _| committee.place(*node).is_some());
+        committee.ids().iter().for_each(|node| _ = self.heard.entry(*node).or_insert(stranger));
+        let has_voted = |node: &NodeId| !self.heard[node].is_absent(height);
+        // A quorum made the last block, so with fewer it is this host that has not listened.
+        let has_listened =
+            committee.ids().iter().filter(|node| has_voted(node)).count() >= committee.quorum();
+        let from = |least: Stage| -> Arc<[NodeId]> {
+            let takes = |node: &NodeId| {
+                self.stage(*node)
+                    .map_or_else(|| !has_listened || has_voted(node), |stage| stage >= least)
             };
-            Lists { made_for, members }
-        });
-        lists.members.clone()
+            committee.ids().iter().copied().filter(takes).collect()
+        };
+        let audience =
+            Audience { of_transfers: from(Stage::Behind), of_chunks: from(Stage::Following) };
+        self.audience.insert((made_for, audience)).1.clone()
     }
 }

@@ -1,22 +1,46 @@
 //! Whom a host has asked for blocks and snapshots, and what has come. One member asks for all.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::internal::guards;
-use spchain_proto::{Block, CertifiedHeader, Epoch, Hash, Height, Manifest, NodeId, Part};
+use spchain_proto::internal::{Stage, guards};
+use spchain_proto::{Certificate, CompactBlock, Epoch, Hash, Height, Manifest, NodeId, Transfer};
+
+use super::download::{Download, Gains};
 
 /// Bounds the time-out at nine times its shortest.
 const MOST_LATE_ANSWERS: u32 = 8;
-const PARTS_IN_FLIGHT: usize = 4;
+/// Compact blocks of one peer, which has been asked for the transfers that the first lacks.
+pub(crate) struct Outlines {
+    pub peer: NodeId,
+    /// Final ones have their certificates.
+    pub blocks: VecDeque<(Arc<CompactBlock>, Option<Arc<Certificate>>)>,
+    /// The first one's, by place.
+    pub transfers: HashMap<u32, Transfer>,
+    pub missing: Vec<u32>,
+}
+
+/// From when a shard is new to the host until its ledger has reached the newest table's epoch.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Arrival {
+    /// It holds the accounts of some recent checkpoint.
+    pub has_accounts: bool,
+    /// The link has been crowded, so that it cannot follow two shards.
+    pub is_cautious: bool,
+    /// For now it fetches accounts and nothing else.
+    pub rests: bool,
+}
 
 #[derive(Default)]
 pub(crate) struct StateSync {
     /// Set for a shard that is new to the host, until its first progress.
     pub prefer_snapshot: bool,
+    pub arrival: Option<Arrival>,
+    /// What the host's members last said of themselves. None is as good as following.
+    pub stage: Option<Stage>,
     pub download: Option<Download>,
+    pub gains: Gains,
     /// The newest committee on whose word a download has begun.
     pub newest_voucher: Epoch,
     /// The open question: whom, and until when.
@@ -39,10 +63,17 @@ pub(crate) struct StateSync {
     /// Peers that sent false data. Only known nodes can send, which bounds this.
     pub dropped: BTreeSet<NodeId>,
     fetching: Option<(Hash, Duration)>,
+    /// The parent of that block.
+    pub fetches_on: Option<Hash>,
     /// Who has been asked for that block and has not sent it.
     pub holders: BTreeSet<NodeId>,
-    /// Those whom a member here last gave a recap.
-    pub recap_askers: Arc<[NodeId]>,
+    /// That block, and final ones, while they lack transfers.
+    pub outline: Option<Outlines>,
+    pub final_outlines: Option<Outlines>,
+    /// Those who have been asked for the transfers of an echoed digest, and have not answered.
+    pub fillers: BTreeSet<NodeId>,
+    /// Those whom a member here last gave a resync.
+    pub resync_askers: Arc<[NodeId]>,
 }
 
 impl StateSync {
@@ -66,21 +97,39 @@ impl StateSync {
         }
     }
 
-    pub fn may_fetch(&mut self, block: Hash, now: Duration, timeout: Duration) -> bool {
-        let open = self.fetching.is_some_and(|(asked, until)| asked == block && now < until);
-        if !open && self.fetching.replace((block, now + timeout)).is_none_or(|old| old.0 != block) {
-            self.holders.clear();
+    /// Opens a question for the block, unless one is open or its answer is on its way.
+    pub fn may_fetch(
+        &mut self,
+        block: Hash,
+        (now, timeout): (Duration, Duration),
+        is_sending: impl Fn(NodeId) -> bool,
+    ) -> bool {
+        let until = self.fetching.filter(|(asked, _)| *asked == block).map(|(_, until)| until);
+        let mut peers =
+            self.holders.iter().copied().chain(self.outline.as_ref().map(|one| one.peer));
+        if until.is_some_and(|until| now < until || peers.any(is_sending)) {
+            return false;
         }
-        !open
+        (self.fetching, self.outline) = (Some((block, now + timeout)), None);
+        self.holders.retain(|_| until.is_some());
+        true
     }
 
-    pub fn fetch_from(&mut self, peers: &[NodeId]) {
+    pub fn fetch_until(&mut self, time: Duration) {
+        self.fetching.iter_mut().for_each(|(_, until)| *until = time);
+    }
+
+    pub fn fetch_from(&mut self, peers: &[NodeId], parent: Hash) {
+        self.fetches_on = Some(parent);
         self.holders.extend(peers);
     }
 
-    pub fn awaits_block(&self, peer: NodeId, block: &Block) -> bool {
-        self.holders.contains(&peer)
-            && self.fetching.is_some_and(|(asked, _)| asked == block.header().hash())
+    pub fn awaits_block(&self, peer: NodeId, block: Hash) -> bool {
+        self.holders.contains(&peer) && self.fetching.is_some_and(|(asked, _)| asked == block)
+    }
+
+    pub fn rests(&self) -> bool {
+        self.arrival.is_some_and(|arrival| arrival.rests)
     }
 
     pub fn awaits_history(&self, peer: NodeId) -> bool {
@@ -125,39 +174,9 @@ impl StateSync {
 
     pub fn progressed(&mut self) {
         (self.prefer_snapshot, self.retired_manifests) = (false, 0);
+        self.arrival.iter_mut().for_each(|arrival| arrival.has_accounts = true);
         self.slow_sources.clear();
         self.followed_hint &= guards().laggards_resist_floods;
-    }
-}
-
-pub(crate) struct Download {
-    pub manifest: Arc<Manifest>,
-    /// The committee on whose word the manifest was taken.
-    pub vouched_by: Epoch,
-    pub parts: Vec<Option<Arc<Part>>>,
-    /// By part: whom it was asked of, from when and until when.
-    pub asked: BTreeMap<u32, (NodeId, Range<Duration>)>,
-    /// All who have been asked for a part and have not answered. Each may do so once.
-    pub owing: BTreeSet<(u32, NodeId)>,
-    pub sources: BTreeSet<NodeId>,
-    /// Those whose parts did not match. The blame ends with the download, unless that succeeds.
-    pub blamed: BTreeSet<NodeId>,
-    pub misses: u32,
-}
-
-impl Download {
-    pub fn head(&self) -> &Arc<CertifiedHeader> {
-        &self.manifest.head
-    }
-
-    pub fn awaits(&self, peer: NodeId, height: Height, index: u32) -> bool {
-        height == self.manifest.height() && self.owing.contains(&(index, peer))
-    }
-
-    pub fn next_to_ask(&self) -> Option<u32> {
-        let lacking =
-            |index: &u32| self.parts[*index as usize].is_none() && !self.asked.contains_key(index);
-        (0..self.parts.len() as u32).find(lacking).filter(|_| self.asked.len() < PARTS_IN_FLIGHT)
     }
 }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::internal::guards;
-use spchain_proto::{Committee, Height, Message, NodeId, Position};
+use spchain_proto::internal::{Message, guards};
+use spchain_proto::{Committee, Height, NodeId, Position};
 
 use super::early::Early;
 use super::head::Head;

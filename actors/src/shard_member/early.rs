@@ -5,9 +5,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use spchain_proto::{
-    Certificate, Checked, Chunk, Epoch, Height, Kind, Message, NodeId, Position, wire,
-};
+use spchain_proto::internal::Message;
+use spchain_proto::{Certificate, Checked, Chunk, Epoch, Height, Kind, NodeId, Position, wire};
 
 use crate::messages::RoundMessage;
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use spchain_proto::internal::Section;
 use spchain_proto::{
     Block, Certificate, Checked, Executed, FinalBlock, Invalid, Ledger, NodeId, Snapshot,
 };
@@ -25,6 +26,12 @@ pub(super) fn finalize(
     }
     let (write, block) = (Write::Final(done.clone()), Some(done.block.clone()));
     advance(replica, (write, done.ledger.clone(), block), context);
+    for (member, nonce) in done.block.sections().iter().filter_map(Section::nonces).flatten() {
+        replica.presence.fill().forget_nonce(member, nonce);
+        if let Some((awaited, is_recorded)) = replica.chain.write(context).fences.get_mut(&member) {
+            *is_recorded |= *awaited == nonce;
+        }
+    }
 }
 
 /// Applies a block that a peer says is the next final one.

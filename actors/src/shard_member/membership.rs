@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
-use spchain_proto::{Epoch, Height, NodeId, Part, ShardId};
+use spchain_proto::internal::{Stage, Status};
+use spchain_proto::{Epoch, NodeId, ShardId};
 
-use super::census::{self, Census};
 use super::consensus::Consensus;
 use super::head::Head;
-use super::recap::Recaps;
-use super::sync;
+use super::resync::Resyncs;
+use super::{amnesia, fence, status, sync};
 use crate::context::MemberContext;
 use crate::event::Event;
 use crate::messages::{BeaconMessage, MemberTimer, Progress, RoundMessage, RouterMessage};
-use crate::services::Replica;
-use crate::store::{Record, RecordKey, VoteRecord};
+use crate::services::{Arrival, Replica};
+use crate::store::{Amnesia, Record, RecordKey, VoteRecord};
 use crate::voter::Permit;
 
 /// With an operator's word, a member that lost its records votes once its height has stood so long.
@@ -27,25 +27,36 @@ pub(super) struct Membership {
     is_announced: bool,
     head: Head,
     consensus: Consensus,
-    recaps: Recaps,
-    census: Option<Census>,
+    resyncs: Resyncs,
+    /// While it has no record of votes in this shard, because it lost them.
+    amnesia: Option<Amnesia>,
+    /// What it has last told the shard. A member that has been there all along need say nothing.
+    told: Option<Stage>,
 }
 
 impl Membership {
     pub fn begin(shard: ShardId, is_arriving: bool, context: &mut MemberContext) -> Self {
         let is_first = context.host().replica(shard).is_none();
         let replica = context.host().occupy(shard, context.me(), context);
-        replica.sync.write(context).prefer_snapshot |= is_first && is_arriving;
+        if is_first && is_arriving {
+            let mut sync = replica.sync.write(context);
+            (sync.prefer_snapshot, sync.arrival) = (true, Some(Arrival::default()));
+            sync.stage = Some(Stage::Fetching);
+        }
+        // A nonce of an earlier life says nothing of this one.
+        fence::raise(&replica, context);
         let mut membership = Self {
             began: context.now,
             leaves_at: None,
             is_announced: false,
             head: Head::of(replica, context),
             consensus: Consensus::default(),
-            recaps: Recaps::default(),
-            census: Census::if_needed(shard, context),
+            resyncs: Resyncs::default(),
+            amnesia: amnesia::of(shard, context),
+            told: (!is_arriving).then_some(Stage::Following),
         };
         membership.try_to_vote(context);
+        membership.tell_status(false, context);
         if !membership.consensus.is_voting() || membership.head.state.height().0 > 0 {
             sync::ask(membership.replica(), None, context);
         }
@@ -70,7 +81,7 @@ impl Membership {
     pub fn on_table(
         &mut self,
         leaves_at: Option<Epoch>,
-        missed: Option<Epoch>,
+        (missed, has_dropped): (Option<Epoch>, bool),
         context: &mut MemberContext,
     ) {
         self.leaves_at = leaves_at;
@@ -78,7 +89,7 @@ impl Membership {
             self.consensus.stop_voting();
         }
         let missed = missed.filter(|from| leaves_at.is_none_or(|gone| *from < gone));
-        self.recaps.on_table(missed, &self.head, context);
+        self.resyncs.on_table((missed, has_dropped), &self.head, context);
     }
 
     fn permit(&self, context: &MemberContext) -> Permit {
@@ -86,7 +97,7 @@ impl Membership {
             || context.host().is_stranded(&self.head.state)
         {
             Permit::Nothing
-        } else if self.recaps.are_open(&self.head) {
+        } else if self.resyncs.are_open(&self.head, context) {
             Permit::SkipOnly
         } else {
             Permit::All
@@ -123,7 +134,13 @@ impl Membership {
             self.is_announced = false;
             return;
         };
-        if self.census.as_ref().is_some_and(|census| census.binds(next.epoch))
+        if self.amnesia.is_some_and(|amnesia| amnesia.binds(next.epoch))
+            && fence::is_passed(self.replica(), context)
+        {
+            self.amnesia = None;
+            amnesia::end(&self.head, context);
+        }
+        if self.amnesia.is_some_and(|amnesia| amnesia.binds(next.epoch))
             || host.tables().latest().epoch < metadata.known_epoch()
         {
             return;
@@ -137,9 +154,9 @@ impl Membership {
         if !std::mem::replace(&mut self.is_announced, true) {
             context.event(Event::Seated { shard: next.shard, epoch: next.epoch });
         }
-        self.census = None;
+        self.amnesia = None;
         let driver = self.consensus.start_voting(&self.head, committee, record, context);
-        // A record, even an empty one, tells a later start that this membership needs no census.
+        // A record, even an empty one, tells a later start that this membership has forgotten nothing.
         if stored.is_none() {
             driver.store_record(context);
         }
@@ -149,47 +166,45 @@ impl Membership {
         self.consensus.read(from, message, &self.head, context);
     }
 
-    pub fn owe_recap(&mut self, asker: NodeId, context: &MemberContext) {
-        self.recaps.askers.add(self.shard(), asker, context);
+    pub fn owe_resync(&mut self, asker: NodeId, context: &MemberContext) {
+        self.resyncs.askers.add(self.shard(), asker, context);
     }
 
     /// For a node that may have been asked while it was down.
-    pub fn owe_recap_to_all(&mut self, context: &MemberContext) {
-        self.recaps.askers.add_all(self.shard(), context);
+    pub fn owe_resync_to_all(&mut self, context: &MemberContext) {
+        self.resyncs.askers.add_all(self.shard(), context);
     }
 
     /// With `is_last`, the membership is about to end.
-    pub fn give_recaps(&mut self, is_last: bool, context: &mut MemberContext) {
+    pub fn give_resyncs(&mut self, is_last: bool, context: &mut MemberContext) {
         if let Some(askers) =
-            self.recaps.askers.take(self.shard(), is_last, &self.head.replica, context)
+            self.resyncs.askers.take(self.shard(), is_last, &self.head.replica, context)
         {
             self.consensus.repeat(&askers, &self.head, context);
         }
     }
 
-    pub fn answer_census(&self, asker: NodeId, token: Height, context: &mut MemberContext) {
-        if self.consensus.is_voting() {
-            census::answer(self.replica(), asker, token, context);
+    /// When its stage changes, and with `again` for as long as its votes do not say it all.
+    fn tell_status(&mut self, again: bool, context: &mut MemberContext) {
+        let stage = status::stage(&self.head.replica, context);
+        if !again && self.told == Some(stage) {
+            return;
         }
-    }
-
-    pub fn count_head(
-        &mut self,
-        from: NodeId,
-        answer: (Height, Option<&Part>),
-        context: &mut MemberContext,
-    ) {
-        if let Some(census) = &mut self.census {
-            census.on_head(&self.head.replica, from, answer, context);
+        let needs_fence = self.amnesia.is_some() || self.resyncs.are_open(&self.head, context);
+        let nonce = fence::nonce(self.replica(), context).filter(|_| needs_fence);
+        let is_quiet =
+            stage == Stage::Following && (self.consensus.is_voting() || self.leaves_at.is_some());
+        if self.told.replace(stage) != Some(stage) || nonce.is_some() || !is_quiet {
+            status::tell(Status { shard: self.shard(), stage, nonce }, context);
         }
     }
 
     pub fn on_timer(&mut self, timer: MemberTimer, context: &mut MemberContext) {
-        self.recaps.on_timer(timer, &self.head, context);
+        self.resyncs.on_timer(timer, &self.head, context);
         match timer {
             MemberTimer::Tick(_, began) if began == self.began => self.tick(context),
             MemberTimer::Round(at, timer) => self.consensus.on_timer(at, timer, context),
-            MemberTimer::Tick(..) | MemberTimer::Recap(..) | MemberTimer::Rested(_) => {}
+            MemberTimer::Tick(..) | MemberTimer::Resync(..) | MemberTimer::Rested(_) => {}
         }
     }
 
@@ -199,12 +214,12 @@ impl Membership {
 
     fn tick(&mut self, context: &mut MemberContext) {
         self.arm_tick(context);
+        self.replica().presence.fill().expire(context.now);
+        self.tell_status(true, context);
         let (permit, host, head) = (self.permit(context), context.host(), &self.head);
         self.consensus.tick(head, context);
-        if self.census.as_mut().is_some_and(|census| census.tick(&head.replica, context)) {
-            self.census = None;
-        }
         if !self.consensus.is_voting() && host.abstains(context.me(), &head.next) {
+            amnesia::report_a_stall(head, context);
             // A delay report promises nothing, and the epoch may not end without it.
             context.tell(BeaconMessage::Progress(Progress { at: head.next, overdue: false }));
             let stands = context.now >= head.since + head.delta * VOUCHED_AFTER_DELTAS;
@@ -212,8 +227,8 @@ impl Membership {
             let is_open = || host.store().reached(head.next.shard) < head.next.height;
             if host.is_vouched_for() && stands && permit == Permit::All && is_open() {
                 let said = self.consensus.early.certificates(&head.next);
-                census::resume(head.next, &said, &head.replica, context);
-                self.census = None;
+                amnesia::resume(head.next, &said, &head.replica, context);
+                self.amnesia = None;
             }
         }
     }
@@ -232,6 +247,7 @@ impl Membership {
                 break;
             }
         }
-        self.give_recaps(false, context);
+        self.give_resyncs(false, context);
+        self.tell_status(false, context);
     }
 }

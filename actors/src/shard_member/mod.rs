@@ -3,33 +3,38 @@
 //! A node has a [`Membership`] of its shard, and a second while it moves. Where it is in the committee,
 //! that drives a [`Voter`](crate::voter::Voter) for the height being decided, which holds the six rules.
 
-mod census;
+mod amnesia;
 mod consensus;
 mod early;
+mod fence;
 mod head;
 mod height;
 mod ledger;
 mod membership;
-mod recap;
+mod resync;
 mod serve;
+mod status;
 mod sync;
 
 use actix::{Actor, Handler};
+pub(crate) use height::is_spare;
 use membership::Membership;
 use spchain_proto::{Epoch, NodeId, ShardId};
 
 use crate::actor::{Life, NodeActor, Step, Stepped};
 use crate::context::MemberContext;
 use crate::event::Event;
-use crate::messages::{HEAD_PART, MemberMessage, Question, RoundMessage};
+use crate::messages::{MemberMessage, Question, RoundMessage};
 
 pub struct ShardMember {
     life: Life,
     memberships: Vec<Membership>,
     /// The newest member table that those follow.
     table: Option<Epoch>,
-    /// The newest epoch of which it may have missed a message.
+    /// The newest epoch of which it may have missed a message before it started.
     missed: Option<Epoch>,
+    /// The newest epoch of which it has dropped one, for lack of the table.
+    dropped: Option<Epoch>,
 }
 
 impl Actor for ShardMember {
@@ -48,7 +53,7 @@ impl NodeActor for ShardMember {
     type Message = MemberMessage;
 
     fn new(life: Life) -> Self {
-        Self { life, memberships: Vec::new(), table: None, missed: None }
+        Self { life, memberships: Vec::new(), table: None, missed: None, dropped: None }
     }
 
     fn life(&mut self) -> &mut Life {
@@ -75,20 +80,14 @@ impl NodeActor for ShardMember {
                     sync::on_reply(membership.replica(), from, reply, context);
                 }
             }
-            MemberMessage::GetRecap { from, shard } => match self.membership(shard, context) {
-                Some(membership) => membership.owe_recap(from, context),
+            MemberMessage::GetResync { from, shard } => match self.membership(shard, context) {
+                Some(membership) => membership.owe_resync(from, context),
                 None => serve::answer(from, shard, Question::Checkpoint, context),
             },
-            MemberMessage::GetCensus { from, shard, token } => {
-                let as_part = Question::Part { height: token, index: HEAD_PART };
-                match self.membership(shard, context) {
-                    Some(membership) => membership.answer_census(from, token, context),
-                    None => serve::answer(from, shard, as_part, context),
-                }
-            }
-            MemberMessage::Census { from, shard, token, head } => {
-                if let Some(membership) = self.membership(shard, context) {
-                    membership.count_head(from, (token, head.as_deref()), context);
+            MemberMessage::Status { from, status } => {
+                // On a shared host it comes to one node, which need not be a member yet.
+                if let Some(replica) = context.host().replica(status.shard) {
+                    status::hear(&replica, from, status, context);
                 }
             }
             MemberMessage::Timer(timer) => {
@@ -130,7 +129,7 @@ impl ShardMember {
     fn on_round(&mut self, from: NodeId, message: RoundMessage, context: &mut MemberContext) {
         let epoch = Some(message.at().epoch);
         if epoch > self.table {
-            self.missed = self.missed.max(epoch);
+            self.dropped = self.dropped.max(epoch);
         }
         if let Some(membership) = self.membership(message.at().shard, context) {
             membership.on_round(from, message, context);
@@ -149,7 +148,7 @@ impl ShardMember {
         let (now, before) = (home(latest), home(Epoch(latest.0.saturating_sub(1))));
         self.leave(|one| ![now, before].contains(&Some(one.shard())), context);
         if known.is_some_and(|known| has_strangers(known, [before, now], context)) {
-            self.missed = self.missed.max(Some(latest));
+            self.dropped = self.dropped.max(Some(latest));
         }
         if known.is_none() {
             // The shards that it was in before its restart.
@@ -162,19 +161,20 @@ impl ShardMember {
                 self.memberships.push(Membership::begin(shard, before != Some(shard), context));
             }
         }
-        let missed = (self.missed > known).then(|| known.map_or(Epoch(0), Epoch::next));
+        let missed =
+            (self.missed.max(self.dropped) > known).then(|| known.map_or(Epoch(0), Epoch::next));
         for membership in &mut self.memberships {
             if known.is_none() && self.missed.is_some() {
-                membership.owe_recap_to_all(context);
+                membership.owe_resync_to_all(context);
             }
             let leaves_at = (now != Some(membership.shard())).then_some(latest);
-            membership.on_table(leaves_at, missed, context);
+            membership.on_table(leaves_at, (missed, self.dropped > known), context);
         }
     }
 
     fn leave(&mut self, is_over: impl Fn(&Membership) -> bool, context: &mut MemberContext) {
         for mut membership in self.memberships.extract_if(.., |one| is_over(one)) {
-            membership.give_recaps(true, context);
+            membership.give_resyncs(true, context);
             context.host().vacate(membership.shard(), context.me(), context);
             context.event(Event::Unseated { shard: membership.shard() });
         }

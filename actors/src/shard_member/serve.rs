@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use spchain_proto::{Block, Hash, Height, Message, NodeId, ShardId, wire};
+use spchain_proto::internal::Message;
+use spchain_proto::{Block, Hash, Height, NodeId, Page, Part, ShardId, wire};
 
 use crate::context::MemberContext;
 use crate::host::Host;
@@ -12,6 +13,9 @@ use crate::trust::ANSWER_BLOCKS;
 
 /// An answer stops growing at this size, and holds at least one block.
 const ANSWER_BYTES: usize = 2 << 20;
+/// The same for blocks that go out in compact form, before they are made so.
+const COMPACTED_BYTES: usize = 8 << 20;
+
 /// A node that is further behind a checkpoint than this is sent the snapshot.
 const SNAPSHOT_GAP: u64 = 128;
 
@@ -26,8 +30,15 @@ pub(super) fn answer(
         Question::Block(block) => {
             (Topic::Bodies, find_block(host, shard, block).map(Message::Block))
         }
-        Question::Transfers { block, places } => {
-            let fill = find_block(host, shard, block).map(|block| {
+        Question::CompactBlock(block) => {
+            let compact = find_block(host, shard, block).map(|block| block.compact_block().into());
+            (Topic::Bodies, compact.map(Message::CompactBlock))
+        }
+        Question::Transfers { block, height, places } => {
+            let stored = || Some(host.store().final_block(shard, height?)?.block);
+            let found = find_block(host, shard, block)
+                .or_else(|| stored().filter(|one| one.hash() == block));
+            let fill = found.map(|block| {
                 let all = &block.body().transfers;
                 let asked =
                     places.iter().take(all.len()).filter_map(|place| all.get(*place as usize));
@@ -36,13 +47,24 @@ pub(super) fn answer(
             (Topic::Bodies, fill)
         }
         Question::Blocks { first, prefer_snapshot } => {
-            (Topic::History, Some(history(host, shard, first, prefer_snapshot)))
+            (Topic::History, Some(history(host, shard, (first, ANSWER_BYTES), prefer_snapshot)))
+        }
+        Question::CompactBlocks(first) => {
+            (Topic::History, Some(compact(history(host, shard, (first, COMPACTED_BYTES), false))))
+        }
+        Question::Manifest => {
+            let none = || Message::Blocks { shard, blocks: Arc::default() };
+            (
+                Topic::History,
+                Some(host.store().manifest(shard).map_or_else(none, Message::Manifest)),
+            )
         }
         Question::Part { height, index } => {
-            // The parts of a download that is under way are only as good as its manifest.
-            let whole = host.store().manifest(shard).is_some_and(|one| one.height() >= height);
-            let part = whole.then(|| host.store().part(shard, height, index)).flatten();
+            let part = find_part(host, (shard, height, index));
             (Topic::History, Some(Message::Part { shard, height, index, part }))
+        }
+        Question::Pages { height, index, places } => {
+            (Topic::History, Some(pages(host, (shard, height, index), &places)))
         }
         // A node that has given up its membership holds the state block, which is a checkpoint.
         Question::Checkpoint => {
@@ -64,7 +86,39 @@ fn find_block(host: &Host, shard: ShardId, hash: Hash) -> Option<Arc<Block>> {
     in_memory.or_else(|| host.store().block(shard, hash))
 }
 
-fn history(host: &Host, shard: ShardId, from: Height, prefer_snapshot: bool) -> Message {
+/// The parts of a download that is under way are only as good as its manifest, so it gives none.
+fn find_part(host: &Host, (shard, height, index): (ShardId, Height, u32)) -> Option<Arc<Part>> {
+    let whole = host.store().manifest(shard).is_some_and(|one| one.height() >= height);
+    whole.then(|| host.store().part(shard, height, index))?
+}
+
+fn pages(
+    host: &Host,
+    name @ (shard, height, index): (ShardId, Height, u32),
+    places: &[u16],
+) -> Message {
+    let part = find_part(host, name);
+    let Some(all) = part.as_ref().and_then(|part| part.pages()).filter(|all| all.len() > 1) else {
+        return Message::Part { shard, height, index, part };
+    };
+    let hashes = all.iter().filter(|_| places.is_empty()).map(|page| Page::hash_of(page)).collect();
+    let pages = places.iter().filter_map(|place| all.get(usize::from(*place)).cloned());
+    Message::Pages { shard, height, index, hashes, pages: pages.map(Into::into).collect() }
+}
+
+fn compact(history: Message) -> Message {
+    let Message::Blocks { shard, blocks } = history else { return history };
+    let blocks =
+        blocks.iter().map(|one| (one.block.compact_block().into(), one.certificate.clone()));
+    Message::CompactBlocks { shard, blocks: blocks.collect() }
+}
+
+fn history(
+    host: &Host,
+    shard: ShardId,
+    (from, most): (Height, usize),
+    prefer_snapshot: bool,
+) -> Message {
     let store = host.store();
     let mut stored = (0..ANSWER_BLOCKS as u64)
         .map_while(|step| store.final_block(shard, from.plus(step)))
@@ -77,7 +131,7 @@ fn history(host: &Host, shard: ShardId, from: Height, prefer_snapshot: bool) -> 
         return Message::Manifest(manifest);
     }
     let (mut blocks, mut bytes) = (Vec::new(), 0);
-    while bytes < ANSWER_BYTES
+    while bytes < most
         && let Some(block) = stored.next()
     {
         bytes += wire::encoded_len(&block);

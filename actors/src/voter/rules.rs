@@ -193,7 +193,7 @@ impl Voter {
     }
 
     /// A yes certificate of an earlier round becomes the lock if it came while the member could not
-    /// promise: during a recap, or a wait on closing.
+    /// promise: during a resync, or a wait on closing.
     fn take_permit(&mut self, permit: Permit, actions: &mut Vec<Action>) {
         let before = self.permit;
         self.permit = self.held_back(permit);

@@ -134,7 +134,7 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
 }
 
 #[test]
-fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_recap() {
+fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_resync() {
     let (mut bench, _) = echoed();
     bench.start().gives(&[
         "seated in shard 1",
@@ -148,7 +148,7 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_recap() {
         "timer 500ms",
         "timer 200ms",
         "to 4,5: decisions after epoch 0?",
-        "to 4,5: recap?",
+        "to 4,5: resync?",
         "timer 0ns",
         "timer 200ms",
         "to 4,5: digest A h1 r0",
@@ -164,7 +164,7 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_recap() {
 
 /// Answers may have arrived between the moment when its mail was taken and its step.
 #[test]
-fn a_step_that_runs_late_does_not_end_a_recap() {
+fn a_step_that_runs_late_does_not_end_a_resync() {
     let (mut bench, _) = echoed();
     _ = bench.start();
     _ = propose(&mut bench, 0, Body::default());

@@ -5,7 +5,8 @@ use std::fmt::Display;
 use anyhow::Result;
 use spchain_proto::merkle::{self, Tree};
 use spchain_proto::{
-    Batch, Block, Certificate, Hash, Height, Invalid, Receipt, ShardId, Statement, Verifier, wire,
+    Batch, Block, Certificate, FORMAT_VERSION, Hash, Height, Invalid, Receipt, ShardId, Statement,
+    Verifier, wire,
 };
 
 use super::Stores;
@@ -79,7 +80,8 @@ fn fits(
     height: Height,
 ) -> Result<Block, Invalid> {
     let (header, shards) = (block.header(), verifier.shards() as usize);
-    let fits = (header.chain, header.version) == (verifier.chain(), verifier.genesis().version)
+    let fits = header.chain == verifier.chain()
+        && [verifier.genesis().version, FORMAT_VERSION].contains(&header.version)
         && (header.shard, header.height) == (shard, height)
         && (header.sent.len(), header.credited.len()) == (shards, shards)
         && block.body().extras.batches.iter().all(|one| one.source_shard().index() < shards);

@@ -241,3 +241,6 @@ fn round(value: f64) -> u32 {
     let step = 10_f64.powf((value.max(1.0).log10().floor() - 1.0).max(0.0));
     ((value / step).round() * step) as u32
 }
+
+/// The paper's leaders are known two slots ahead.
+pub(super) const ATTACK_AFTER_SLOTS: u32 = 3;

@@ -212,6 +212,7 @@ impl Config {
             trace_speed: self.reading.speed,
             scenario: self.scenario_name.clone(),
             chaos: Some(self.chaos),
+            attack_after_slots: Some(self.attack_after_slots),
             log_level: Some(self.log_level),
             log_transfers: Some(self.log_transfers),
             ..self.kept()
@@ -244,6 +245,8 @@ impl Config {
             fund: Some(self.fund.clone()).filter(|all| !all.is_empty()),
             cors: Some(self.cors.clone()).filter(|all| !all.is_empty()),
             uniform_leaders: Some(self.uniform_leaders),
+            redraw_every_epoch: Some(self.redraw_every_epoch),
+
             ..Settings::from_params(&self.params).over(Settings::from_reading(reading))
         }
     }

@@ -82,6 +82,9 @@ pub(crate) struct Config {
     pub(crate) ledger_memory_mb: u32,
     /// Whether leaders are drawn from all members, as in the paper.
     pub(crate) uniform_leaders: bool,
+    /// Whether each epoch's moves come from its own randomness, as in the paper.
+    redraw_every_epoch: bool,
+    pub(crate) attack_after_slots: u32,
     /// The most transfers that a simulation records for `cluster export`.
     pub(crate) export_transfers: u64,
     /// The dashboard's, with the hosts' above it.
@@ -96,6 +99,9 @@ impl Config {
     pub(crate) fn amend(&self, genesis: &mut Genesis) -> Result<()> {
         if self.uniform_leaders {
             genesis.draw_leaders_uniformly();
+        }
+        if self.redraw_every_epoch {
+            genesis.change_settings(|settings| settings.redraw_every_epoch = true);
         }
         if self.fund.is_empty() {
             return Ok(());

@@ -121,6 +121,8 @@ impl Layers {
             store_budget_bytes: u64::from(store_budget_mb) * 1_000_000,
             ledger_memory_mb: settings.ledger_memory_mb.unwrap_or(defaults::LEDGER_MEMORY_MB),
             uniform_leaders: settings.uniform_leaders.unwrap_or(false),
+            redraw_every_epoch: settings.redraw_every_epoch.unwrap_or(false),
+            attack_after_slots: settings.attack_after_slots.unwrap_or(defaults::ATTACK_AFTER_SLOTS),
             export_transfers: settings.export_transfers.unwrap_or(defaults::EXPORT_TRANSFERS),
             port: settings.port,
             fund: settings.fund.clone().unwrap_or_default(),

@@ -102,7 +102,7 @@ impl<'a> Load<'a> {
         let material = Material::open(&config)?;
         let accounts = material.accounts(&config, operator.seeds(), genesis.scheme);
         let source = config.trace.clone().unwrap_or(args.dir.join(RECORD).into());
-        let funded = &genesis.accounts[..genesis.accounts.len().saturating_sub(config.fund.len())];
+        let funded = &genesis.funded()[..genesis.funded().len().saturating_sub(config.fund.len())];
         let doubt = match args.trace.is_empty() {
             true => "it is damaged or was edited, so restore it from a copy",
             false => "a deployment replays only the trace that `cluster deploy --trace` was given",

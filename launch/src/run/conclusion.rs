@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use spchain_runtime::store::DamagedFile;
 use spchain_runtime::summary::{Summary, Verdict};
 use spchain_runtime::timeline::Timeline;
@@ -17,12 +17,19 @@ const DAMAGE_NOTES: usize = 6;
 
 #[derive(Serialize)]
 pub(crate) struct Conclusion {
-    #[serde(flatten)]
+    #[serde(flatten, serialize_with = "with_premise")]
     pub(crate) summary: Summary,
     /// What ended the run before its own end. Its figures are then not those of its settings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) cut_short: Option<String>,
     stores: Stores,
+}
+
+/// `Faults` is released and can have no other field, so this one is added here.
+fn with_premise<S: Serializer>(summary: &Summary, serializer: S) -> Result<S::Ok, S::Error> {
+    let mut all = serde_json::to_value(summary).map_err(serde::ser::Error::custom)?;
+    all["faults"]["premise_held"] = summary.premise_held().into();
+    all.serialize(serializer)
 }
 
 /// The files that were found damaged during the run.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use spchain_proto::{FORMAT_VERSION, Genesis, Hash, HostId, NodeId, Scheme};
+use spchain_proto::{Genesis, Hash, HostId, NodeId, Scheme};
 use spchain_runtime::live::{Bundle, BundleNode};
 use spchain_runtime::testnet::{Accounts, Seeds, Testnet};
 
@@ -105,7 +105,7 @@ fn note(damaged: &mut Vec<Damage>, path: &Path) {
     }
 }
 
-/// A chain keeps the format that it began with. Where its id is not `recorded`, the genesis or any
+/// A genesis keeps the format that it began with. Where its id is not `recorded`, the genesis or any
 /// store tells it.
 fn keep_same_chain(
     dir: &RunFolder,
@@ -118,8 +118,10 @@ fn keep_same_chain(
     let stored = dir.hosts_with(STORE).into_iter().filter(|_| recorded.is_none());
     let known = written.into_iter().chain(stored.filter_map(|host| dir.stored_chain(host)));
     let known = Vec::from_iter(known);
-    for version in [genesis.version].into_iter().chain(1..FORMAT_VERSION) {
-        genesis.version = version;
+    let is_other = !known.is_empty() && !known.contains(&genesis.chain_id());
+    let earlier = if is_other { genesis.in_earlier_formats() } else { Vec::new() };
+    for other in [None].into_iter().chain(earlier.into_iter().map(Some)) {
+        other.into_iter().for_each(|other| *genesis = other);
         let chain = genesis.chain_id();
         if known.is_empty() || known.contains(&chain) {
             if dir.has(GENESIS) && written != Some(chain) {

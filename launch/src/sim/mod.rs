@@ -160,6 +160,7 @@ fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, Files)> 
         simulation.keep_faults_bearable();
     }
     if let Some(adversary) = config.byzantine {
+        let adversary = adversary.attacking_after(config.attack_after_slots);
         let coalition = byzantine::install(&mut simulation, adversary, config.seed);
         simulation.count_acts(move || coalition.total_acts());
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub use account::{AccountKey, EdPublicKey, EdSignature};
 pub(crate) use account::{verify_ed25519, verify_ed25519_batch};
 pub use node::{NodeKey, PublicKey, Signature, VoteSignature};
-pub(crate) use node::{Prepared, aggregate, sign_jointly, verify, verify_possession};
+pub(crate) use node::{Prepared, add, aggregate, sign_jointly, verify, verify_possession};
 
 /// Which signatures a chain uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

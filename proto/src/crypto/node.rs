@@ -213,3 +213,9 @@ pub(crate) fn aggregate<'a>(
     }
     .map(Signature)
 }
+
+/// Like [`aggregate`], for compressed signatures.
+pub(crate) fn add(scheme: Scheme, signatures: &[Signature]) -> Option<Signature> {
+    let as_votes = signatures.iter().map(|one| VoteSignature::joint(*one, [0].into_iter()));
+    aggregate(scheme, as_votes.collect::<Option<Vec<_>>>()?.iter())
+}

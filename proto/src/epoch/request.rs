@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::crypto::{verify_ed25519, verify_possession};
+use crate::crypto::{self, verify_ed25519, verify_possession};
 use crate::error::require;
 use crate::{
     AccountKey, EdSignature, Epoch, Genesis, Hash, HostInfo, Invalid, Member, NodeId, NodeKey,
-    PublicKey, Signature, Table, Tables, Verifier,
+    PublicKey, Scheme, Signature, Table, Tables, Verifier,
 };
 
 /// A DNS name, a colon and a port.
@@ -34,6 +34,7 @@ pub struct Join {
     pub work: u64,
     pub possession: Signature,
     /// The node's and the host's signatures on the puzzle, so that neither is enlisted by others.
+    /// In a closed cluster the first is the aggregate of the node's and the operator's.
     pub node_signature: Signature,
     pub host_signature: EdSignature,
 }
@@ -63,6 +64,13 @@ impl Join {
         Self { node_signature: key.sign(puzzle), host_signature: host_key.sign(puzzle), ..join }
     }
 
+    /// Adds the operator's signature, which a closed cluster asks for. `randomness` is that of
+    /// [`Self::solve`]. None if the node's signature is malformed.
+    pub fn approve(self, scheme: Scheme, operator: &NodeKey, randomness: Hash) -> Option<Self> {
+        let both = [self.node_signature, operator.sign(self.puzzle(randomness))];
+        Some(Self { node_signature: crypto::add(scheme, &both)?, ..self })
+    }
+
     /// The randomness binds the chain too.
     fn puzzle(&self, randomness: Hash) -> Hash {
         Hash::of("join", &(randomness, self.node, &self.key, &self.host))
@@ -82,7 +90,12 @@ impl Join {
         require(verify_possession(scheme, &self.key, &self.possession), Invalid::Possession)?;
         let by_host = verify_ed25519(scheme, &self.host.key, puzzle, &self.host_signature);
         require(by_host, Invalid::Signature)?;
-        verifier.signature(&self.key, puzzle, &self.node_signature)
+        let Some(operator) = &verifier.settings().operator else {
+            return verifier.signature(&self.key, puzzle, &self.node_signature);
+        };
+        // The proof of possession keeps a key from cancelling the operator's.
+        let by_both = verifier.signatures(&[&self.key, operator], puzzle, &self.node_signature);
+        by_both.map_err(|_| Invalid::NotApproved)
     }
 
     fn check_unused(&self, table: &Table, pending: &[&Self]) -> Result<(), Invalid> {

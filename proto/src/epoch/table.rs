@@ -5,10 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
-use super::cuckoo;
+use super::cuckoo::Placement;
 use crate::{
-    CertifiedHeader, EdPublicKey, Epoch, Genesis, Hash, HostId, Join, NodeId, Params, PublicKey,
-    ShardId, Signers,
+    CertifiedHeader, EdPublicKey, Epoch, FORMAT_VERSION, Genesis, Hash, HostId, Join, NodeId,
+    Params, PublicKey, ShardId, Signers, legacy,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -127,6 +127,10 @@ pub struct Table {
     hosts: Vec<HostInfo>,
     /// Members that left. Their ids and keys cannot come back.
     retired: Vec<Arc<Member>>,
+    /// That of the genesis, or of the block that decided it.
+    version: u16,
+    /// What is left of the period's draw. None on a chain that draws anew in every epoch.
+    placement: Option<Placement>,
     hash: Hash,
     /// In order of node id.
     shards_by_node: OnceLock<Vec<(NodeId, ShardId)>>,
@@ -134,15 +138,17 @@ pub struct Table {
 
 impl Table {
     pub(crate) fn genesis(genesis: &Genesis, chain: Hash) -> Self {
-        Self::new(Epoch(0), chain, genesis.shards.clone(), genesis.hosts.clone(), Vec::new())
+        let placement = (!genesis.settings().redraw_every_epoch).then(Placement::default);
+        let (shards, hosts) = (genesis.shards.clone(), genesis.hosts.clone());
+        Self::new((Epoch(0), chain), shards, hosts, Vec::new(), (genesis.version, placement))
     }
 
     fn new(
-        epoch: Epoch,
-        randomness: Hash,
+        (epoch, randomness): (Epoch, Hash),
         mut shards: Vec<Vec<Arc<Member>>>,
         hosts: Vec<HostInfo>,
         retired: Vec<Arc<Member>>,
+        (version, placement): (u16, Option<Placement>),
     ) -> Self {
         shards.iter_mut().for_each(|members| members.sort_by_key(|member| member.id));
         let host_keys: Vec<_> = hosts.iter().map(|host| (host.id, host.key)).collect();
@@ -164,13 +170,25 @@ impl Table {
             committees: committees.collect(),
             hosts,
             retired,
+            version,
+            placement,
             hash,
             shards_by_node: OnceLock::new(),
         }
     }
 
-    /// The table that a decision makes of this one.
+    /// The table that a decision makes of this one. For a chain that began in an earlier format, use
+    /// [`Self::following`].
     pub fn after(&self, decision: &Decision, params: &Params) -> Self {
+        self.decided_in(self.version, decision, params)
+    }
+
+    /// The table that a decision makes of this one. It does not check the proof.
+    pub fn following(&self, certified: &CertifiedDecision, params: &Params) -> Self {
+        self.decided_in(certified.proof.header.version, &certified.decision, params)
+    }
+
+    pub(crate) fn decided_in(&self, version: u16, decision: &Decision, params: &Params) -> Self {
         let mut members: BTreeMap<_, _> =
             self.members().map(|member| (member.id, member.clone())).collect();
         let (mut hosts, mut retired) = (self.hosts.clone(), self.retired.clone());
@@ -183,10 +201,21 @@ impl Table {
         }
         let before: Vec<_> = self.committees.iter().map(|shard| shard.ids.to_vec()).collect();
         let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
-        let shards = cuckoo::place(&before, &joins, &decision.leaves, params, decision.randomness)
-            .into_iter()
-            .map(|ids| ids.iter().map(|node| members[node].clone()).collect());
-        Self::new(decision.epoch, decision.randomness, shards.collect(), hosts, retired)
+        let (Decision { epoch, randomness, leaves, .. }, mut placement) =
+            (decision, self.placement.clone());
+        let shards = match placement.as_mut().filter(|_| version == FORMAT_VERSION) {
+            Some(placement) => placement.advance(&before, (&joins, leaves), params, *randomness),
+            None => legacy::place(&before, &joins, leaves, params, *randomness),
+        };
+        let shards =
+            shards.iter().map(|ids| ids.iter().map(|node| members[node].clone()).collect());
+        Self::new((*epoch, *randomness), shards.collect(), hosts, retired, (version, placement))
+    }
+
+    /// The moves that are drawn and still to come. None on a chain that draws anew in every epoch.
+    #[doc(hidden)]
+    pub fn placement(&self) -> Option<&Placement> {
+        self.placement.as_ref()
     }
 
     pub fn hash(&self) -> Hash {

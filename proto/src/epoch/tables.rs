@@ -53,7 +53,7 @@ impl Tables {
         let nearest = earlier.chain([milestone]).max_by_key(|table| table.epoch);
         let mut table = nearest.unwrap_or(milestone).clone();
         for certified in &self.decisions[table.epoch.0 as usize..epoch.0 as usize] {
-            table = Arc::new(table.after(&certified.decision, &self.params));
+            table = Arc::new(table.following(certified, &self.params));
             recalled.truncate(2 * MILESTONE_EPOCHS - 1);
             recalled.push_front(table.clone());
             #[cfg(test)]
@@ -87,7 +87,7 @@ impl Tables {
         let taken = self.decisions_after(header.epoch).first();
         require(taken.is_none_or(|one| one.decision == *decision), Invalid::Retired(header.epoch))?;
         verifier.header(self, &certified.proof)?;
-        Ok(verifier.table_after(&*self.get(header.epoch)?, decision))
+        Ok(verifier.table_after(&*self.get(header.epoch)?, decision, header.version))
     }
 
     /// Takes in the decision on the epoch after the latest. Returns whether it was new.

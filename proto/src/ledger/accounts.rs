@@ -10,11 +10,12 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use super::account_proof::{AccountProof, Branch};
 use super::pager::{Kept, Pager};
 use crate::{Account, Address, Hash};
 
 /// Part of the format.
-const PAGE_ACCOUNTS: usize = 64;
+pub(crate) const PAGE_ACCOUNTS: usize = 64;
 /// A ledger is put together from so many accounts at a time, so that it never is all in memory.
 const RUN_ACCOUNTS: usize = 4096;
 /// So many searches advance in step, so that their reads from memory overlap.
@@ -43,7 +44,7 @@ fn entry(record: &Record) -> (Address, Account) {
 
 /// An address as two numbers, which compare faster than bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Key(u128, u32);
+pub(crate) struct Key(u128, u32);
 
 impl Key {
     /// Of an address or a record.
@@ -52,7 +53,7 @@ impl Key {
     }
 
     /// Counted from the highest.
-    fn bit(self, bit: u32) -> usize {
+    pub fn bit(self, bit: u32) -> usize {
         (if bit < 128 { (self.0 >> (127 - bit)) as u32 } else { self.1 >> (159 - bit) } & 1) as _
     }
 
@@ -76,21 +77,26 @@ fn splitting_bit(records: &[Record]) -> Option<u32> {
     (records.len() > PAGE_ACCOUNTS).then(|| Key::of(first).first_difference(Key::of(last)))
 }
 
-fn fork_hash([low, high]: [Hash; 2]) -> Hash {
-    Hash::of_bytes("accounts/fork", &[&low.0, &high.0])
+/// It covers the bit, so that a proof shows the one page that could hold an address.
+pub(crate) fn fork_hash(bit: u8, [low, high]: [Hash; 2]) -> Hash {
+    Hash::of_bytes("accounts/branch", &[&[bit], &low.0, &high.0])
 }
 
-fn records_hash(records: &[Record]) -> Hash {
-    match splitting_bit(records) {
-        Some(bit) => fork_hash(split(records, bit).map(records_hash)),
-        None => Page::hash_of(records.as_flattened()),
+/// Folds the tree that these accounts make, from the bytes of its pages up. None unless they are in
+/// order of address, each once.
+pub(crate) fn fold<T>(
+    accounts: &[(Address, Account)],
+    page: &impl Fn(&[u8]) -> T,
+    fork: &impl Fn([T; 2]) -> T,
+) -> Option<T> {
+    fn go<T>(records: &[Record], page: &impl Fn(&[u8]) -> T, fork: &impl Fn([T; 2]) -> T) -> T {
+        match splitting_bit(records) {
+            Some(bit) => fork(split(records, bit).map(|half| go(half, page, fork))),
+            None => page(records.as_flattened()),
+        }
     }
-}
-
-/// None unless they are in order of address, each once.
-pub(super) fn hash_of(accounts: &[(Address, Account)]) -> Option<Hash> {
     let is_sorted = accounts.is_sorted_by(|one, next| one.0 < next.0);
-    is_sorted.then(|| records_hash(&Vec::from_iter(accounts.iter().copied().map(record))))
+    is_sorted.then(|| go(&Vec::from_iter(accounts.iter().copied().map(record)), page, fork))
 }
 
 struct Node {
@@ -163,20 +169,8 @@ impl Node {
     fn hash(&self) -> Hash {
         *self.hash.get_or_init(|| match &self.shape {
             Shape::Page(kept) => Page::hash_of(&kept.read()),
-            Shape::Fork(_, [low, high]) => fork_hash([low.hash(), high.hash()]),
+            Shape::Fork(bit, [low, high]) => fork_hash(*bit as u8, [low.hash(), high.hash()]),
         })
-    }
-
-    /// That of its accounts at these places, as a set of their own. It reads the pages at the ends.
-    fn hash_between(&self, places: Range<usize>) -> Hash {
-        match &self.shape {
-            _ if places.len() == self.count => self.hash(),
-            Shape::Fork(_, halves) if places.len() > PAGE_ACCOUNTS => {
-                let hashes = Self::among(halves, places).map(|(half, own)| half.hash_between(own));
-                hashes.reduce(|low, high| fork_hash([low, high])).expect("a half has these places")
-            }
-            _ => records_hash(&self.records(places)),
-        }
     }
 
     /// The halves that have some of these places, each with its own numbers for them.
@@ -216,7 +210,7 @@ fn merge(mut old: &[Record], changes: &[Record]) -> Vec<Record> {
 
 /// Immutable, and cheap to clone.
 #[derive(Clone)]
-pub(super) struct Accounts {
+pub(crate) struct Accounts {
     root: Option<Arc<Node>>,
     pager: Pager,
 }
@@ -258,18 +252,10 @@ impl Accounts {
     }
 
     pub fn get(&self, address: &Address) -> Option<Account> {
-        let (mut node, key) = (self.root.as_ref()?, Key::of(&address.0));
-        loop {
-            match &node.shape {
-                Shape::Fork(bit, halves) => node = &halves[key.bit(*bit)],
-                Shape::Page(kept) => {
-                    let bytes = kept.read();
-                    let records: &[Record] = bytes.as_chunks().0;
-                    let place = records.binary_search_by_key(&key, |one| Key::of(one)).ok()?;
-                    return Some(entry(&records[place]).1);
-                }
-            }
-        }
+        let (bytes, key) = (self.page_of(address)?.bytes(), Key::of(&address.0));
+        let records: &[Record] = bytes.as_chunks().0;
+        let place = records.binary_search_by_key(&key, |one| Key::of(one)).ok()?;
+        Some(entry(&records[place]).1)
     }
 
     /// Each address with its account, which is empty if there is none. In a large ledger this is
@@ -295,18 +281,45 @@ impl Accounts {
         all
     }
 
-    /// In order of address.
-    pub fn pages(&self) -> impl Iterator<Item = Page<'_>> {
-        let mut ahead = Vec::from_iter(self.root.as_deref());
-        std::iter::from_fn(move || {
-            loop {
-                let node = ahead.pop()?;
-                match &node.shape {
-                    Shape::Page(kept) => return Some(Page { node, kept }),
-                    Shape::Fork(_, [low, high]) => ahead.extend([&**high, &**low]),
+    pub fn root_hash(&self) -> Hash {
+        self.root.as_ref().map_or_else(|| Page::hash_of(&[]), |root| root.hash())
+    }
+
+    pub fn prove(&self, address: Address) -> AccountProof {
+        let (mut next, key) = (self.root.as_deref(), Key::of(&address.0));
+        let mut proof = AccountProof { address, page: Vec::new(), path: Vec::new() };
+        while let Some(node) = next.take() {
+            match &node.shape {
+                Shape::Page(kept) => proof.page = kept.read().into(),
+                Shape::Fork(bit, halves) => {
+                    let side = key.bit(*bit);
+                    proof
+                        .path
+                        .insert(0, Branch { bit: *bit as u8, sibling: halves[1 - side].hash() });
+                    next = Some(&halves[side]);
                 }
             }
-        })
+        }
+        proof
+    }
+
+    /// The one that holds this address, if any does.
+    pub fn page_of(&self, address: &Address) -> Option<Page<'_>> {
+        let (mut node, key) = (self.root.as_deref()?, Key::of(&address.0));
+        while let Shape::Fork(bit, halves) = &node.shape {
+            node = &halves[key.bit(*bit)];
+        }
+        Some(Page { node, kept: node.page()? })
+    }
+
+    /// In order of address.
+    pub fn pages(&self) -> impl Iterator<Item = Page<'_>> {
+        Subtree(self.root.as_deref()).pages()
+    }
+
+    /// The largest subtrees of at most so many accounts, in order of address.
+    pub fn subtrees(&self, most: usize) -> impl Iterator<Item = Subtree<'_>> {
+        Subtree(self.root.as_deref()).cut(most).map(|node| Subtree(Some(node)))
     }
 
     /// The accounts at these places in the order of addresses.
@@ -317,10 +330,33 @@ impl Accounts {
             .map(|one| entry(&one))
             .collect()
     }
+}
 
-    /// [`hash_of`] those accounts.
-    pub fn hash_between(&self, places: Range<usize>) -> Hash {
-        self.root.as_ref().map_or_else(|| records_hash(&[]), |root| root.hash_between(places))
+#[derive(Clone, Copy)]
+pub(crate) struct Subtree<'a>(Option<&'a Node>);
+
+impl<'a> Subtree<'a> {
+    fn cut(self, most: usize) -> impl Iterator<Item = &'a Node> {
+        let mut ahead = Vec::from_iter(self.0);
+        std::iter::from_fn(move || {
+            loop {
+                let node = ahead.pop()?;
+                match &node.shape {
+                    Shape::Fork(_, [low, high]) if node.count > most => {
+                        ahead.extend([&**high, &**low])
+                    }
+                    _ => return Some(node),
+                }
+            }
+        })
+    }
+
+    pub fn pages(self) -> impl Iterator<Item = Page<'a>> {
+        self.cut(0).filter_map(|node| Some(Page { node, kept: node.page()? }))
+    }
+
+    pub fn count(self) -> usize {
+        self.0.map_or(0, |node| node.count)
     }
 }
 

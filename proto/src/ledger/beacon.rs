@@ -23,7 +23,7 @@ pub struct BeaconMetadata {
 }
 
 impl BeaconMetadata {
-    pub(super) fn new(shards: usize) -> Self {
+    pub(crate) fn new(shards: usize) -> Self {
         let recorded = vec![Height(0); shards];
         Self { recorded, seeds: BTreeMap::new(), requests: Vec::new(), due: 0 }
     }
@@ -33,7 +33,7 @@ impl BeaconMetadata {
         epoch_start.plus(params.seed_blocks() - 1)
     }
 
-    pub(super) fn record(&mut self, params: &Params, header: &Header) -> Result<(), Invalid> {
+    pub(crate) fn record(&mut self, params: &Params, header: &Header) -> Result<(), Invalid> {
         let recorded = &mut self.recorded[header.shard.index()];
         require(header.height == recorded.next(), Invalid::Body("a header is out of order"))?;
         *recorded = header.height;
@@ -46,12 +46,12 @@ impl BeaconMetadata {
         Ok(())
     }
 
-    pub(super) fn mark_requests_due(&mut self) {
+    pub(crate) fn mark_requests_due(&mut self) {
         self.due = self.requests.len() as u32;
     }
 
     /// The decision on the next epoch, once every shard's closing header is recorded.
-    pub(super) fn decide(&mut self, chain: Hash, epoch: Epoch) -> Option<Decision> {
+    pub(crate) fn decide(&mut self, chain: Hash, epoch: Epoch) -> Option<Decision> {
         let shards = self.recorded.len() as u32;
         let (seeds, _) = *self.seeds.get(&epoch).filter(|(_, closed)| *closed == shards)?;
         self.seeds.remove(&epoch);

@@ -6,12 +6,15 @@ use super::accounts::{Accounts, Key};
 use super::owed::Owed;
 use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
+use crate::election::draw_among;
 use crate::error::require;
+use crate::header::{Appendix, Candidates};
+use crate::section::{self, Section};
 use crate::{
-    Account, ActiveSet, Address, Batch, BeaconMetadata, Block, Body, Certificate, CertifiedHeader,
-    Committee, Decision, EpochEnd, Extras, Final, Handover, Hash, Header, Invalid, Kind, Metadata,
-    NodeId, Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement, Tables,
-    Verifier,
+    Account, ActiveSet, Address, Batch, Block, Body, Certificate, CertifiedHeader, Committee,
+    Decision, EpochEnd, Extras, FORMAT_VERSION, Final, Handover, Hash, Header, Invalid, Kind,
+    Metadata, NodeId, Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement,
+    Tables, Verifier, legacy,
 };
 
 /// A valid block, and what follows if it becomes final.
@@ -19,13 +22,13 @@ use crate::{
 pub struct Executed {
     block: Arc<Block>,
     state: Arc<State>,
-    pub(super) receipts: Vec<Vec<Receipt>>,
-    pub(super) subtree_roots: Arc<[Hash]>,
-    pub(super) changed: Arc<[(Address, Account)]>,
-    pub(super) decision: Option<Decision>,
-    pub(super) made_final: OnceLock<Arc<Final>>,
+    pub(crate) receipts: Vec<Vec<Receipt>>,
+    pub(crate) subtree_roots: Arc<[Hash]>,
+    pub(crate) changed: Arc<[(Address, Account)]>,
+    pub(crate) decision: Option<Decision>,
+    pub(crate) made_final: OnceLock<Arc<Final>>,
     /// Whether all who make it final are given the first one's certificate.
-    pub(super) shares_certificate: bool,
+    pub(crate) shares_certificate: bool,
 }
 
 impl Executed {
@@ -50,14 +53,25 @@ impl Rules<'_> {
     pub fn seal(
         &self,
         parent: &State,
-        (slot, leader, seed): (Slot, NodeId, Signature),
+        proposer: (Slot, NodeId, Signature),
         body: Body,
+    ) -> Result<Arc<Executed>, Invalid> {
+        self.seal_with(parent, proposer, body, Vec::new())
+    }
+
+    #[doc(hidden)]
+    pub fn seal_with(
+        &self,
+        parent: &State,
+        proposer: Proposer,
+        body: Body,
+        sections: Vec<Section>,
     ) -> Result<Arc<Executed>, Invalid> {
         self.count(&body);
         // A leader packs what its host has verified, so these checks are answered from the memo.
-        let apply = || self.apply(parent, (slot, leader, seed), &body, body.hash());
+        let apply = || self.apply(parent, proposer, (&body, body.hash()), &sections);
         let outcome = self.verifier.uncounted(apply)?;
-        let block = Arc::new(Block::sealed(outcome.header.clone(), body));
+        let block = Arc::new(Block::sealed(outcome.header.clone(), body, sections));
         Ok(self.keep(block, outcome))
     }
 
@@ -74,18 +88,21 @@ impl Rules<'_> {
             return Ok(executed);
         }
         let committee = self.committee(parent)?;
-        let round = header.slot.0.checked_sub(parent.slot(Round(0)).0);
-        let round = round.and_then(|round| u32::try_from(round).ok()).map(Round);
+        let round = round_of(parent, header.slot);
         let elected = round.map(|round| parent.leader(self.params(), &committee, round));
         require(elected == Some(header.leader), Invalid::Header("not its slot's leader"))?;
         let proposer = (header.slot, header.leader, header.seed);
-        let outcome = self.apply(parent, proposer, block.body(), header.body_hash)?;
+        let body = (block.body(), header.body_hash);
+        let outcome = match header.version {
+            FORMAT_VERSION => self.apply(parent, proposer, body, block.sections())?,
+            _ => legacy::apply(self, parent, proposer, body)?,
+        };
         require(outcome.header == *header, Invalid::Header("it does not follow from the body"))?;
         self.verifier.seed(&committee, header)?;
         Ok(self.keep(block.clone(), outcome))
     }
 
-    fn params(&self) -> &Params {
+    pub(crate) fn params(&self) -> &Params {
         self.verifier.params()
     }
 
@@ -98,7 +115,7 @@ impl Rules<'_> {
         self.verifier.count(|work| work.account_updates += updates as u64);
     }
 
-    fn keep(&self, block: Arc<Block>, outcome: Outcome) -> Arc<Executed> {
+    pub(crate) fn keep(&self, block: Arc<Block>, outcome: Outcome) -> Arc<Executed> {
         let executed = Arc::new(Executed {
             block,
             state: Arc::new(State::new(
@@ -121,18 +138,38 @@ impl Rules<'_> {
     fn apply(
         &self,
         parent: &State,
-        (slot, leader, seed): (Slot, NodeId, Signature),
-        body: &Body,
-        body_hash: Hash,
+        proposer @ (slot, ..): Proposer,
+        (body, body_hash): (&Body, Hash),
+        sections: &[Section],
     ) -> Result<Outcome, Invalid> {
+        section::check(sections)?;
         self.check_limits(body)?;
-        let (shard, height) = (parent.shard(), parent.height().next());
-        let mut metadata = parent.metadata().clone();
-        metadata.election_seed =
-            parent.head().seed_for(metadata.election_seed, height.next(), slot.next());
+        parent.trusts_extras(&body.extras)?;
+        let metadata = self.take_in_extras(parent, &body.extras)?;
+        let mut outcome =
+            self.run(parent, metadata, (FORMAT_VERSION, proposer), (body, body_hash))?;
+        let round = round_of(parent, slot).ok_or(Invalid::Header("it is of an earlier slot"))?;
+        let (next_leader, candidates) = self.elect(parent, &outcome, round, &body.extras)?;
+        outcome.header.append(&Appendix {
+            accounts_root: outcome.accounts.root_hash(),
+            outbox_root: outcome.owed.outbox(|_, _| true).root(),
+            next_leader,
+            candidates,
+            sections: section::hashes(sections),
+        });
+        Ok(self.close(parent, outcome))
+    }
 
-        let taken = self.take_in_extras(parent, &mut metadata, &body.extras)?;
-        let decision = self.update_beacon(parent, &mut metadata, &taken, &body.extras)?;
+    /// Decides, moves the money and ends the epoch, as far as the body calls for each.
+    pub(crate) fn run(
+        &self,
+        parent: &State,
+        mut metadata: Metadata,
+        (version, (slot, leader, seed)): (u16, Proposer),
+        (body, body_hash): (&Body, Hash),
+    ) -> Result<Outcome, Invalid> {
+        let (shard, height) = (parent.shard(), parent.height().next());
+        let decision = self.decide(parent, &mut metadata, version)?;
         let changed = self.move_money(parent, body)?;
         let receipts = receipts_by_destination(&body.transfers, self.verifier.shards());
         for (destination, link) in ShardId::all(self.verifier.shards()).zip(&mut metadata.links) {
@@ -144,13 +181,12 @@ impl Rules<'_> {
         let subtree_roots: Arc<[Hash]> = receipts.iter().map(|list| subtree(list).root()).collect();
         let accounts = parent.accounts.with(&changed);
 
-        let (delays, votes) = body.extras.split_reports();
-        let mut header = Header {
+        let header = Header {
             chain: self.verifier.chain(),
             parent: parent.hash(),
             receipts_root: receipts_root(&subtree_roots),
             body_hash,
-            version: parent.head().version,
+            version,
             shard,
             epoch: metadata.epoch,
             height,
@@ -164,33 +200,57 @@ impl Rules<'_> {
             recorded: metadata.beacon.as_ref().map_or(Vec::new(), |beacon| beacon.recorded.clone()),
             state_root: None,
             decision: decision.as_ref().map(Decision::hash),
-            epoch_end: self.end_epoch(parent, &mut metadata, delays)?,
+            epoch_end: self.end_epoch(parent, &mut metadata, body.extras.split_reports().0)?,
         };
         let mut owed = parent.owed.clone();
         owed.forget_what_was_taken(&metadata);
-        if parent.format().pins_what_is_owed()
-            && let Some(root) = owed.pins(header.epoch, header.sent.len()).root()
-        {
-            header.add_pin(root);
-        }
-        header.add_active_set(&self.active_set(parent, &metadata, votes)?);
-        // A handover begins and ends with a checkpoint; movers start from the first.
-        let handover_changed = parent.metadata().handover != metadata.handover;
-        if handover_changed || height.0.is_multiple_of(self.params().checkpoint_blocks) {
-            owed.add_block(parent.head(), &header, snapshot::OWN_HEADER);
-            header.state_root = Some(snapshot::state_root(&header, &metadata, &accounts, &owed));
-        }
-        owed.add_block(parent.head(), &header, header.hash());
         Ok(Outcome { header, metadata, owed, accounts, receipts, subtree_roots, changed, decision })
     }
 
+    /// For a header that lacks only its state root.
+    pub(crate) fn close(&self, parent: &State, mut outcome: Outcome) -> Outcome {
+        let Outcome { header, metadata, owed, accounts, .. } = &mut outcome;
+        // A handover begins and ends with a checkpoint; movers start from the first.
+        let handover_changed = parent.metadata().handover != metadata.handover;
+        if handover_changed || header.height.0.is_multiple_of(self.params().checkpoint_blocks) {
+            owed.add_block(parent.head(), header, snapshot::OWN_HEADER);
+            header.state_root = Some(snapshot::state_root(header, metadata, accounts, owed));
+        }
+        owed.add_block(parent.head(), header, header.hash());
+        outcome
+    }
+
+    /// Who leads the first round after a child of this round, and who may lead later.
+    fn elect(
+        &self,
+        parent: &State,
+        Outcome { header, metadata, .. }: &Outcome,
+        round: Round,
+        extras: &Extras,
+    ) -> Result<(NodeId, Option<Candidates>), Invalid> {
+        let ActiveSet { present, heard, .. } = self.active_set(parent, metadata, extras)?;
+        let committee = self.tables.committee(metadata.epoch, header.shard);
+        let (committee, stays) = (committee?, header.epoch_end.is_none());
+        let recent = stays.then(|| parent.recent_leaders(self.params(), &committee, round));
+        let candidates =
+            Candidates { active: present, heard, recent_leaders: recent.unwrap_or_default() };
+        let candidates = (!self.verifier.settings().uniform_leaders).then_some(candidates);
+        let next = (header.height.next(), header.slot.next());
+        let leader = match round.0 == 0 && stays {
+            true => parent.successor(&committee),
+            false => draw_among((header, candidates.as_ref()), &committee, next),
+        };
+        Ok((leader, candidates))
+    }
+
     /// `metadata` is the child's.
-    fn active_set(
+    pub(crate) fn active_set(
         &self,
         parent: &State,
         metadata: &Metadata,
-        votes: Option<&Arc<Certificate>>,
+        extras: &Extras,
     ) -> Result<ActiveSet, Invalid> {
+        let votes = extras.split_reports().1;
         let committee = self.committee(parent)?;
         if let Some(votes) = votes {
             let due = ActiveSet::may_record(parent.head(), &votes.statement);
@@ -205,7 +265,7 @@ impl Rules<'_> {
         })
     }
 
-    fn check_limits(&self, Body { transfers, extras }: &Body) -> Result<(), Invalid> {
+    pub(crate) fn check_limits(&self, Body { transfers, extras }: &Body) -> Result<(), Invalid> {
         let limits = [
             ("the number of transfers", transfers.len(), self.params().block_transfers as usize),
             ("the number of receipts", receipt_count(extras), self.params().block_receipts()),
@@ -219,16 +279,13 @@ impl Rules<'_> {
     }
 
     /// Headers and batches of the next epoch count from the block after its table was taken in.
-    /// Returns the headers that were taken in: on the beacon, not those that only pin a batch.
-    fn take_in_extras<'a>(
+    /// The beacon records them too, but not those that only pin a batch.
+    pub(crate) fn take_in_extras(
         &self,
         parent: &State,
-        metadata: &mut Metadata,
-        extras: &'a Extras,
-    ) -> Result<Vec<&'a Header>, Invalid> {
-        if parent.format().refuses_retired_keys() {
-            parent.trusts_extras(extras)?;
-        }
+        extras: &Extras,
+    ) -> Result<Metadata, Invalid> {
+        let mut metadata = parent.metadata().clone();
         let needed = |batch: &Arc<Batch>| parent.voucher(batch, &extras.headers).ok().flatten();
         let pin = |one: &CertifiedHeader| (one.header.shard, one.header.pin());
         let pins: Vec<_> = extras.batches.iter().filter_map(needed).map(|one| pin(one)).collect();
@@ -258,24 +315,27 @@ impl Rules<'_> {
             let table = self.tables.check(self.verifier, certified)?;
             metadata.handover = Some(self.handover(parent, table.hash()));
         }
-        Ok(taken)
+        self.record(parent, &mut metadata, &taken, extras)?;
+        Ok(metadata)
     }
 
     fn handover(&self, parent: &State, table: Hash) -> Handover {
         Handover { table, height: parent.height().next().plus(self.params().handover_blocks) }
     }
 
-    fn update_beacon(
+    fn record(
         &self,
         parent: &State,
         metadata: &mut Metadata,
         headers: &[&Header],
         extras: &Extras,
-    ) -> Result<Option<Decision>, Invalid> {
+    ) -> Result<(), Invalid> {
         let known_epoch = metadata.known_epoch();
         let Some(beacon) = &mut metadata.beacon else {
-            require(extras.requests.is_empty(), Invalid::Body("only the beacon takes requests"))?;
-            return Ok(None);
+            return require(
+                extras.requests.is_empty(),
+                Invalid::Body("only the beacon takes requests"),
+            );
         };
         let own = Some(parent.head()).filter(|head| head.height.0 > 0);
         for header in own.into_iter().chain(headers.iter().copied()) {
@@ -287,15 +347,22 @@ impl Rules<'_> {
             request.check(self.verifier, self.tables, (known_epoch, &table), &beacon.requests)?;
             beacon.requests.push(request.clone());
         }
-        let closing = BeaconMetadata::closing_height(self.params(), metadata.epoch_start);
-        let before_closing = metadata.handover.is_some() || parent.height().next() < closing;
-        if before_closing && !parent.format().fixes_requests_an_epoch_ahead() {
-            beacon.mark_requests_due();
-        }
-        let Some(decision) = beacon.decide(self.verifier.chain(), metadata.epoch) else {
+        Ok(())
+    }
+
+    fn decide(
+        &self,
+        parent: &State,
+        metadata: &mut Metadata,
+        version: u16,
+    ) -> Result<Option<Decision>, Invalid> {
+        let (chain, epoch) = (self.verifier.chain(), metadata.epoch);
+        let Some(decision) =
+            metadata.beacon.as_mut().and_then(|beacon| beacon.decide(chain, epoch))
+        else {
             return Ok(None);
         };
-        let table = self.verifier.table_after(&*self.tables.get(metadata.epoch)?, &decision);
+        let table = self.verifier.table_after(&*self.tables.get(epoch)?, &decision, version);
         metadata.handover = Some(self.handover(parent, table.hash()));
         Ok(Some(decision))
     }
@@ -376,10 +443,17 @@ fn receipt_count(extras: &Extras) -> usize {
     extras.batches.iter().map(|batch| batch.receipts.len()).sum()
 }
 
-struct Outcome {
-    header: Header,
-    metadata: Metadata,
-    owed: Owed,
+fn round_of(parent: &State, slot: Slot) -> Option<Round> {
+    u32::try_from(slot.0.checked_sub(parent.slot(Round(0)).0)?).ok().map(Round)
+}
+
+/// A block's slot, its leader and its seed.
+pub(crate) type Proposer = (Slot, NodeId, Signature);
+
+pub(crate) struct Outcome {
+    pub header: Header,
+    pub metadata: Metadata,
+    pub owed: Owed,
     accounts: Accounts,
     receipts: Vec<Vec<Receipt>>,
     subtree_roots: Arc<[Hash]>,

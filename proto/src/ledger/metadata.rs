@@ -14,7 +14,7 @@ pub struct Metadata {
     pub epoch: Epoch,
     pub epoch_start: Height,
     pub delta_ms: u32,
-    /// The seed that draws the next slot's leader.
+    /// Before format 3: the seed that draws the next slot's leader.
     pub election_seed: Signature,
     /// By other shard.
     pub links: Vec<Link>,
@@ -34,7 +34,7 @@ pub struct Link {
     pub acknowledged: u64,
     /// The last of theirs that we credited.
     pub credited: u64,
-    /// Their committees before `open_epoch` signed no batch for us past `closed_at`.
+    /// Their committees before `open_epoch` have handed over, at our batch number `closed_at`.
     pub open_epoch: Epoch,
     pub closed_at: u64,
 }
@@ -52,11 +52,9 @@ impl Link {
         self.sent.saturating_sub(self.acknowledged) < Params::OUTBOX_BATCHES
     }
 
-    /// Whether a batch of the other shard could still be credited, now or later.
+    /// Whether a batch of the other shard is not credited yet.
     pub fn expects(&self, batch: &Batch) -> Result<(), Invalid> {
-        let (epoch, found) = (batch.source.header.epoch, batch.number());
-        require(found > self.credited, self.misnumbered(batch))?;
-        require(epoch >= self.open_epoch || found <= self.closed_at, Invalid::Retired(epoch))
+        require(batch.number() > self.credited, self.misnumbered(batch))
     }
 
     fn misnumbered(&self, batch: &Batch) -> Invalid {
@@ -66,7 +64,7 @@ impl Link {
 }
 
 impl Metadata {
-    pub(super) fn genesis(genesis: &Genesis, shard: ShardId) -> Self {
+    pub(crate) fn genesis(genesis: &Genesis, shard: ShardId) -> Self {
         let shards = genesis.shards.len();
         Self {
             epoch: Epoch(0),

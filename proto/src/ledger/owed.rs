@@ -1,7 +1,7 @@
 //! The hashes of a shard's headers that other shards have yet to take, with or without a batch.
 //!
 //! The committee that signed such a header may retire before it is taken. So the chain itself pins
-//! them: all in each checkpoint's state root, and those with a batch of an earlier epoch in every
+//! them: all in each checkpoint's state root, and those with a batch in every later
 //! header. A header's hash covers its receipts.
 
 use std::collections::BTreeSet;
@@ -12,10 +12,10 @@ use imbl::OrdMap;
 use crate::{Epoch, Hash, Header, Height, Metadata, ShardId};
 
 /// A path this long covers more headers than any outbox holds.
-pub(crate) const MAX_PIN_PATH: usize = 32;
+pub(crate) const MAX_OUTBOX_PATH: usize = 32;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Owed {
+pub(crate) struct Owed {
     batches: OrdMap<(ShardId, u64), (Epoch, Hash)>,
     unrecorded: OrdMap<Height, (Epoch, Hash)>,
 }
@@ -52,26 +52,19 @@ impl Owed {
         self.unrecorded.range(keys).map(|(_, (_, hash))| *hash).collect()
     }
 
-    pub fn oldest_epoch(&self) -> Option<Epoch> {
-        self.batches.values().chain(self.unrecorded.values()).map(|(epoch, _)| *epoch).min()
-    }
-
-    /// Over the headers of the batches from before `epoch`.
-    pub fn pins(&self, epoch: Epoch, shards: usize) -> Pins {
-        let old = ShardId::all(shards as u32).flat_map(|shard| {
-            let batches = self.batches.range((shard, 0)..=(shard, u64::MAX));
-            batches.map_while(move |(_, (of, hash))| (*of < epoch).then_some(*hash))
-        });
-        let mut levels = vec![Vec::from_iter(BTreeSet::from_iter(old))];
+    /// Over the headers of the batches that `counts` picks, by their epochs and hashes.
+    pub fn outbox(&self, counts: impl Fn(Epoch, Hash) -> bool) -> Outbox {
+        let headers = self.batches.values().filter(|(epoch, hash)| counts(*epoch, *hash));
+        let mut levels = vec![Vec::from_iter(BTreeSet::from_iter(headers.map(|(_, hash)| *hash)))];
         while let Some(level) = levels.last().filter(|level| level.len() > 1) {
             let up = |pair: &[Hash]| pair.get(1).map_or(pair[0], |other| join(pair[0], *other));
             levels.push(level.chunks(2).map(up).collect());
         }
-        Pins { levels }
+        Outbox { levels }
     }
 }
 
-pub(super) fn forget_what_was_taken<B: Clone, H: Clone>(
+pub(crate) fn forget_what_was_taken<B: Clone, H: Clone>(
     metadata: &Metadata,
     batches: &mut OrdMap<(ShardId, u64), B>,
     unrecorded: &mut OrdMap<Height, H>,
@@ -91,11 +84,11 @@ fn remove<K: Ord + Copy, V: Clone>(map: &mut OrdMap<K, V>, keys: RangeInclusive<
 /// A Merkle tree over header hashes. Each pair is hashed in order of value, so a path is hashes
 /// alone; and under its own domain, so no inner node is a header's hash.
 #[derive(Debug)]
-pub(super) struct Pins {
+pub(crate) struct Outbox {
     levels: Vec<Vec<Hash>>,
 }
 
-impl Pins {
+impl Outbox {
     pub fn root(&self) -> Option<Hash> {
         self.levels.last()?.first().copied()
     }
@@ -111,6 +104,6 @@ fn join(one: Hash, other: Hash) -> Hash {
     Hash::of_bytes("pin", &[&one.min(other).0, &one.max(other).0])
 }
 
-pub(super) fn climb(header: Hash, path: &[Hash]) -> Hash {
+pub(crate) fn climb(header: Hash, path: &[Hash]) -> Hash {
     path.iter().copied().fold(header, join)
 }

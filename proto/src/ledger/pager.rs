@@ -38,11 +38,11 @@ impl Pager {
         Self(Some(Arc::new(Bound { most_bytes: memory_bytes, held_bytes, shelved, shelf })))
     }
 
-    pub(super) fn is_bounded(&self) -> bool {
+    pub(crate) fn is_bounded(&self) -> bool {
         self.0.is_some()
     }
 
-    pub(super) fn keep(&self, bytes: Vec<u8>) -> Kept {
+    pub(crate) fn keep(&self, bytes: Vec<u8>) -> Kept {
         let Some(bound) = &self.0 else { return Kept::Memory(bytes.into(), None) };
         if bound.held_bytes.load(Relaxed) + bytes.len() > bound.most_bytes {
             let number = bound.shelved.fetch_add(1, Relaxed);
@@ -55,10 +55,10 @@ impl Pager {
     }
 }
 
-pub(super) struct Share(Arc<Bound>);
+pub(crate) struct Share(Arc<Bound>);
 
 /// One page's bytes.
-pub(super) enum Kept {
+pub(crate) enum Kept {
     Memory(Box<[u8]>, Option<Share>),
     Shelved(u64, Share),
 }

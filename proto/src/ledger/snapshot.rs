@@ -1,27 +1,30 @@
 //! A ledger at a checkpoint, cut into parts that can each be checked alone.
+//!
+//! A part of accounts is a subtree, and its hash is that of its pages' hashes. So two snapshots share
+//! all pages that have not changed between them, and a download can tell which it has already.
 
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::accounts::{self, Accounts};
+use super::accounts::{self, Accounts, Page, Subtree};
 use super::owed::Owed;
-use super::vouch::UNPINNED_EPOCHS;
+
 use crate::error::require;
-use crate::format::Format;
+
 use crate::guards::guards;
 use crate::{
-    Account, Address, Batch, CertifiedHeader, Hash, Header, Height, Invalid, Ledger, Metadata,
-    Pager, Rules, ShardId,
+    Account, Address, Batch, CertifiedHeader, FORMAT_VERSION, Hash, Header, Height, Invalid,
+    Ledger, Metadata, Pager, Rules, ShardId, State, legacy,
 };
 
 /// Each keeps a part to a few megabytes at most. They are part of the format.
-const PART_ACCOUNTS: usize = 4096;
+pub(crate) const PART_ACCOUNTS: usize = 4096;
 const PART_BATCHES: u64 = 4;
 const PART_HEADERS: u64 = 256;
 /// Stands for the hash of the checkpoint's own header, which its state root cannot hold.
-pub(super) const OWN_HEADER: Hash = Hash::ZERO;
+pub(crate) const OWN_HEADER: Hash = Hash::ZERO;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -53,26 +56,25 @@ enum Wanted {
     Headers(RangeInclusive<u64>),
 }
 
-/// The places of each part's accounts, in the order of addresses.
-fn account_parts(accounts: &Accounts) -> impl Iterator<Item = Range<usize>> + use<> {
-    let count = accounts.len();
-    (0..count).step_by(PART_ACCOUNTS).map(move |start| start..count.min(start + PART_ACCOUNTS))
-}
-
-fn account_hashes(head: &Header, accounts: &Accounts) -> Vec<Hash> {
-    let hash = |places| match Format(head.version).hashes_accounts_by_page() {
-        true => accounts.hash_between(places),
-        false => Hash::of("part", &Part::Accounts(accounts.between(places))),
+/// The hash of each part of accounts, and the places of those in the order of addresses.
+fn account_parts(head: &Header, accounts: &Accounts) -> (Vec<Hash>, Vec<Range<usize>>) {
+    if head.version != FORMAT_VERSION {
+        return legacy::account_parts(head, accounts);
+    }
+    let mut end = 0;
+    let part = |subtree: Subtree| {
+        end += subtree.count();
+        let pages = Vec::from_iter(subtree.pages().map(|page| page.hash()));
+        (Part::hash_of_pages(&pages), end - subtree.count()..end)
     };
-    account_parts(accounts).map(hash).collect()
+    accounts.subtrees(PART_ACCOUNTS).map(part).unzip()
 }
 
 fn part_hash(head: &Header, part: &Part) -> Option<Hash> {
-    match part {
-        _ if !Format(head.version).hashes_accounts_by_page() => Some(Hash::of("part", part)),
-        Part::Accounts(all) if all.len() <= PART_ACCOUNTS => accounts::hash_of(all),
-        _ => None,
+    if head.version != FORMAT_VERSION {
+        return legacy::part_hash(head, part);
     }
+    Some(Part::hash_of_pages(&Vec::from_iter(part.pages()?.iter().map(|one| Page::hash_of(one)))))
 }
 
 fn root_of(metadata: &Metadata, account_parts: &[Hash]) -> Hash {
@@ -84,14 +86,14 @@ fn headers_hash(headers: &[Hash]) -> Hash {
 }
 
 /// In `owed`, the checkpoint's header is [`OWN_HEADER`].
-pub(super) fn state_root(
+pub(crate) fn state_root(
     head: &Header,
     metadata: &Metadata,
     accounts: &Accounts,
     owed: &Owed,
 ) -> Hash {
-    let mut hashes = account_hashes(head, accounts);
-    if Format(head.version).pins_what_is_owed() {
+    let (mut hashes, _) = account_parts(head, accounts);
+    if legacy::pins_what_is_owed(head) {
         hashes.extend(wanted(metadata, head.height).map(|part| match part {
             Wanted::Batches(shard, numbers) => headers_hash(&owed.batches(shard, &numbers)),
             Wanted::Headers(heights) => headers_hash(&owed.unrecorded(&heights)),
@@ -109,7 +111,21 @@ fn wanted(metadata: &Metadata, height: Height) -> impl Iterator<Item = Wanted> {
 }
 
 impl Part {
-    fn headers(&self) -> Vec<&Header> {
+    /// The bytes of each of its pages. None unless it holds accounts as a part must.
+    #[doc(hidden)]
+    pub fn pages(&self) -> Option<Vec<Vec<u8>>> {
+        let Self::Accounts(all) = self else { return None };
+        let join = |[low, high]: [Vec<_>; 2]| low.into_iter().chain(high).collect();
+        (all.len() <= PART_ACCOUNTS)
+            .then(|| accounts::fold(all, &|page| vec![page.to_vec()], &join))?
+    }
+
+    #[doc(hidden)]
+    pub fn hash_of_pages(pages: &[Hash]) -> Hash {
+        Hash::of("pages", pages)
+    }
+
+    pub(crate) fn headers(&self) -> Vec<&Header> {
         match self {
             Self::Accounts(_) => Vec::new(),
             Self::Batches(batches) => batches.iter().map(|one| &one.source.header).collect(),
@@ -153,7 +169,7 @@ impl Manifest {
     }
 
     fn is_pinned(&self) -> bool {
-        Format(self.head.header.version).pins_what_is_owed()
+        legacy::pins_what_is_owed(&self.head.header)
     }
 
     /// For a checked manifest: how many of the first parts hold accounts.
@@ -182,7 +198,7 @@ impl Manifest {
                 let found =
                     batches.iter().map(|one| (one.source_shard(), one.destination, one.number()));
                 let numbered = found.eq(numbers.map(|number| (self.shard(), destination, number)));
-                let plain = batches.iter().all(|one| one.pin_path().is_empty());
+                let plain = batches.iter().all(|one| one.outbox_path().is_empty());
                 require(numbered && plain && self.covers(index, part), wrong)?;
                 batches.iter().try_for_each(|one| verifier.batch(tables, one).map(drop))
             }
@@ -196,25 +212,26 @@ impl Manifest {
         }
     }
 
-    /// Whether a part's headers are the checkpoint's ancestors. Without pins there is only their
-    /// epoch to go by, and the parents of those that come in a row.
+    /// Whether a part's headers are the checkpoint's ancestors.
     fn covers(&self, index: usize, part: &Part) -> bool {
         let head = &self.head.header;
         if !guards().snapshots_need_trusted_keys {
             return true;
         }
-        if self.is_pinned() {
-            return self.account_parts.get(index) == Some(&part.headers_hash(head));
+        match self.is_pinned() {
+            true => self.account_parts.get(index) == Some(&part.headers_hash(head)),
+            false => legacy::covers(head, &part.headers()),
         }
-        let headers = part.headers();
-        let dated = |header: &&Header| match header.height >= head.epoch_start {
-            true => header.epoch == head.epoch && (header.height < head.height || *header == head),
-            false => header.epoch < head.epoch && header.epoch.plus(UNPINNED_EPOCHS) >= head.epoch,
-        };
-        let linked = |pair: &[&Header]| {
-            pair[1].height != pair[0].height.next() || pair[1].parent == pair[0].hash()
-        };
-        headers.iter().all(dated) && headers.windows(2).all(linked)
+    }
+}
+
+impl State {
+    /// The hashes of the pages of each part that a snapshot of this state would have.
+    #[doc(hidden)]
+    pub fn pages_by_part(&self) -> impl Iterator<Item = Vec<Hash>> {
+        self.accounts
+            .subtrees(PART_ACCOUNTS)
+            .map(|part| part.pages().map(|one| one.hash()).collect())
     }
 }
 
@@ -222,6 +239,7 @@ impl Manifest {
 pub struct Checkpoint {
     manifest: Arc<Manifest>,
     accounts: Accounts,
+    places: Vec<Range<usize>>,
     /// The parts after those of the accounts.
     others: Vec<Arc<Part>>,
 }
@@ -231,7 +249,7 @@ impl Checkpoint {
     pub fn of(ledger: &Ledger) -> Option<Self> {
         let head = ledger.head().filter(|head| head.header.state_root.is_some())?;
         let (state, mut others) = (ledger.state(), Vec::new());
-        let mut hashes = account_hashes(&head.header, &state.accounts);
+        let (mut hashes, places) = account_parts(&head.header, &state.accounts);
         for wanted in wanted(state.metadata(), state.height()) {
             let part = match wanted {
                 Wanted::Batches(destination, numbers) => {
@@ -243,14 +261,19 @@ impl Checkpoint {
                     Part::Headers(headers.take(heights.count()).cloned().collect())
                 }
             };
-            if state.format().pins_what_is_owed() {
+            if legacy::pins_what_is_owed(&head.header) {
                 hashes.push(part.headers_hash(&head.header));
             }
             others.push(Arc::new(part));
         }
         let manifest =
             Manifest { head: head.clone(), book: state.metadata().clone(), account_parts: hashes };
-        Some(Self { manifest: Arc::new(manifest), accounts: state.accounts.clone(), others })
+        Some(Self {
+            manifest: Arc::new(manifest),
+            accounts: state.accounts.clone(),
+            places,
+            others,
+        })
     }
 
     pub fn manifest(&self) -> &Arc<Manifest> {
@@ -258,9 +281,9 @@ impl Checkpoint {
     }
 
     pub fn part(&self, index: usize) -> Option<Arc<Part>> {
-        match account_parts(&self.accounts).nth(index) {
-            Some(places) => Some(Arc::new(Part::Accounts(self.accounts.between(places)))),
-            None => self.others.get(index - account_parts(&self.accounts).count()).cloned(),
+        match self.places.get(index) {
+            Some(places) => Some(Arc::new(Part::Accounts(self.accounts.between(places.clone())))),
+            None => self.others.get(index - self.places.len()).cloned(),
         }
     }
 
@@ -271,7 +294,7 @@ impl Checkpoint {
 
 impl Snapshot {
     /// At a checkpoint. A ledger that is paged to bound its memory is not copied for it.
-    pub(super) fn unless_large(ledger: &Ledger) -> Option<Arc<Self>> {
+    pub(crate) fn unless_large(ledger: &Ledger) -> Option<Arc<Self>> {
         let accounts = &ledger.state().accounts;
         let is_large = accounts.is_paged() && accounts.len() > PART_ACCOUNTS;
         let checkpoint = (!is_large).then(|| Checkpoint::of(ledger))??;

@@ -5,11 +5,12 @@ use std::sync::OnceLock;
 use serde::{Deserialize, Serialize};
 
 use super::accounts::{Accounts, Page};
-use super::owed::{Owed, Pins};
+use super::owed::{Outbox, Owed};
 use crate::bytes::amount;
+use crate::header::{Appendix, Candidates};
 use crate::{
-    Address, Epoch, Genesis, Hash, Header, Height, Metadata, NodeId, Pager, Position, Round,
-    ShardId, Signature, Slot,
+    AccountProof, Address, Epoch, FORMAT_VERSION, Genesis, Hash, Header, Height, Metadata, NodeId,
+    Pager, Position, Round, ShardId, Signature, Slot, election,
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,25 +27,28 @@ pub struct Account {
 pub struct State {
     head: Header,
     hash: Hash,
+    /// The head's. None before format 3.
+    pub(crate) appendix: Option<Appendix>,
     metadata: Metadata,
-    pub(super) accounts: Accounts,
-    pub(super) owed: Owed,
-    pins: OnceLock<Pins>,
+    pub(crate) accounts: Accounts,
+    pub(crate) owed: Owed,
+    outbox: OnceLock<Outbox>,
 }
 
 impl State {
-    pub(super) fn new(head: Header, metadata: Metadata, accounts: Accounts, owed: Owed) -> Self {
-        Self { hash: head.hash(), head, metadata, accounts, owed, pins: OnceLock::new() }
+    pub(crate) fn new(head: Header, metadata: Metadata, accounts: Accounts, owed: Owed) -> Self {
+        let (hash, appendix) = (head.hash(), head.appendix());
+        Self { hash, appendix, head, metadata, accounts, owed, outbox: OnceLock::new() }
     }
 
-    /// The tree under the head's pin.
-    pub(super) fn pins(&self) -> &Pins {
-        self.pins.get_or_init(|| self.owed.pins(self.head.epoch, self.head.sent.len()))
+    /// The tree under the head's outbox root.
+    pub(crate) fn outbox(&self) -> &Outbox {
+        self.outbox.get_or_init(|| self.owed.outbox(|_, header| header != self.hash))
     }
 
-    pub(super) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId, pager: &Pager) -> Self {
+    pub(crate) fn genesis(genesis: &Genesis, chain: Hash, shard: ShardId, pager: &Pager) -> Self {
         let zeros = vec![0; genesis.shards.len()];
-        let head = Header {
+        let mut head = Header {
             chain,
             parent: Hash::ZERO,
             receipts_root: Hash::ZERO,
@@ -69,12 +73,20 @@ impl State {
         funded.sort_unstable_by_key(|one| one.address);
         let all =
             funded.iter().map(|one| (one.address, Account { balance: one.balance, nonce: 0 }));
-        Self::new(
-            head,
-            Metadata::genesis(genesis, shard),
-            Accounts::new(pager, all),
-            Owed::default(),
-        )
+        let accounts = Accounts::new(pager, all);
+        if head.version == FORMAT_VERSION {
+            let mut ids = Vec::from_iter(genesis.shards[shard.index()].iter().map(|one| one.id));
+            ids.sort_unstable();
+            let first = election::draw((chain, shard, ids.len()), (&head.seed, Slot(1)), |_| true);
+            head.append(&Appendix {
+                accounts_root: accounts.root_hash(),
+                outbox_root: None,
+                next_leader: ids[first],
+                candidates: (!genesis.settings().uniform_leaders).then(Candidates::default),
+                sections: Vec::new(),
+            });
+        }
+        Self::new(head, Metadata::genesis(genesis, shard), accounts, Owed::default())
     }
 
     /// The header of the last block.
@@ -103,6 +115,11 @@ impl State {
         self.accounts.get(address).unwrap_or_default()
     }
 
+    /// For [`Header::accounts_root`] of the head.
+    pub fn prove(&self, address: Address) -> AccountProof {
+        self.accounts.prove(address)
+    }
+
     /// The account of each one's sender, found faster than one by one.
     #[doc(hidden)]
     pub fn senders_of<'a>(
@@ -120,6 +137,11 @@ impl State {
     #[doc(hidden)]
     pub fn pages(&self) -> impl Iterator<Item = Page<'_>> {
         self.accounts.pages()
+    }
+
+    #[doc(hidden)]
+    pub fn page_of(&self, address: &Address) -> Option<Page<'_>> {
+        self.accounts.page_of(address)
     }
 
     /// A round of the next height.

@@ -2,25 +2,15 @@
 
 use std::sync::Arc;
 
-use super::owed::{self, MAX_PIN_PATH};
+use super::owed::{self, MAX_OUTBOX_PATH};
 use crate::error::require;
-use crate::format::Format;
 use crate::guards::guards;
 use crate::{
-    Batch, BeaconMetadata, Block, CertifiedHeader, Epoch, Extras, Header, Invalid, Params, ShardId,
+    Batch, Block, CertifiedHeader, Epoch, Extras, FORMAT_VERSION, Header, Invalid, Params, ShardId,
     State,
 };
 
-/// Without pins, a batch or a snapshot's part is believed on its own certificate for so many epochs.
-pub(super) const UNPINNED_EPOCHS: u64 = 6;
-/// So a source without pins does not end an epoch while it owes anything older than this.
-const OWED_EPOCHS: u64 = UNPINNED_EPOCHS - 2;
-
 impl State {
-    pub(crate) fn format(&self) -> Format {
-        Format(self.head().version)
-    }
-
     /// The oldest committee of another shard that this ledger has not seen hand over. The beacon
     /// decides an epoch only when every shard has reached the one before.
     pub fn oldest_trusted(&self, source: ShardId) -> Epoch {
@@ -55,12 +45,8 @@ impl State {
         if header.epoch >= trusted || !guards().retired_batches_need_pins {
             return Ok(None);
         }
-        if !self.format().pins_what_is_owed() {
-            let recent = header.epoch.plus(UNPINNED_EPOCHS) >= self.metadata().known_epoch();
-            return require(recent, retired).map(|()| None);
-        }
-        require(batch.pin_path().len() <= MAX_PIN_PATH, Invalid::TooLarge("the path"))?;
-        let root = owed::climb(header.hash(), batch.pin_path());
+        require(batch.outbox_path().len() <= MAX_OUTBOX_PATH, Invalid::TooLarge("the path"))?;
+        let root = owed::climb(header.hash(), batch.outbox_path());
         let pins = |later: &Header| {
             later.shard == header.shard && later.epoch >= trusted && later.pin() == Some(root)
         };
@@ -77,44 +63,27 @@ impl State {
         self.voucher(batch, headers)
     }
 
-    pub(super) fn trusts_extras(&self, extras: &Extras) -> Result<(), Invalid> {
+    pub(crate) fn trusts_extras(&self, extras: &Extras) -> Result<(), Invalid> {
         extras.headers.iter().try_for_each(|one| self.trusts_header(&one.header))?;
         extras.batches.iter().try_for_each(|one| self.trusts_batch(one, &extras.headers).map(drop))
     }
 
-    /// One of this shard's batches with the path by which this state's header pins it, if it does.
+    /// One of this shard's batches with its path to this state's outbox root, if its own committee
+    /// has handed over.
     pub fn pinned(&self, batch: &Arc<Batch>) -> Option<Arc<Batch>> {
-        self.head().pin().filter(|_| batch.source.header.epoch < self.head().epoch)?;
-        let path = self.pins().path(batch.source.header.hash())?;
-        let subtree_roots = batch.roots().iter().copied().chain(path).collect();
-        Some(Arc::new(Batch { subtree_roots, ..Batch::clone(batch) }))
+        self.appendix.as_ref().filter(|_| batch.source.header.epoch < self.head().epoch)?;
+        let path = self.outbox().path(batch.source.header.hash())?;
+        Some(Arc::new(batch.with_outbox_path(path)))
     }
 
-    /// Whether the beacon's next block can record requests for a draw of which nobody knows a seed.
-    pub fn takes_requests(&self, params: &Params) -> bool {
-        let closing = BeaconMetadata::closing_height(params, self.metadata().epoch_start);
-        self.format().fixes_requests_an_epoch_ahead()
-            || (self.metadata().handover.is_none() && self.height().next() >= closing)
-    }
-
-    /// Whether the next block should be the state block, given a quorum's reports.
+    /// Whether the next block may be the state block, given a quorum's reports.
     pub fn ends_epoch(&self) -> bool {
-        let recent = |oldest: Epoch| oldest.plus(OWED_EPOCHS) >= self.metadata().epoch;
         self.metadata().may_end_epoch(self.height().next())
-            && (self.format().pins_what_is_owed() || self.owed.oldest_epoch().is_none_or(recent))
     }
 
-    /// Whether an honest member votes for a valid, new child. It can fail in format 1 only, whose
-    /// chains may hold blocks that later formats forbid.
-    pub fn endorses(&self, params: &Params, child: &Block) -> Result<(), Invalid> {
-        let extras = &child.body().extras;
-        let in_time = extras.requests.is_empty() || self.takes_requests(params);
-        require(in_time, Invalid::Body("its requests come after seeds of their draw"))?;
-        let settled = extras.split_reports().0.is_empty() || self.ends_epoch();
-        require(settled, Invalid::Body("it ends the epoch while old batches wait"))?;
-        match self.format().pins_what_is_owed() {
-            true => Ok(()),
-            false => self.trusts_extras(extras),
-        }
+    /// Whether an honest member votes for a valid, new child. A block of an earlier format is valid
+    /// only because the chain may hold it already.
+    pub fn endorses(&self, _: &Params, child: &Block) -> Result<(), Invalid> {
+        require(child.header().version == FORMAT_VERSION, Invalid::Header("an earlier format"))
     }
 }

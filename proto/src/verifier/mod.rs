@@ -13,12 +13,12 @@ use cache::Cache;
 use crate::batch::receipts_root;
 use crate::crypto::Prepared;
 use crate::error::require;
-use crate::format::Format;
+use crate::genesis::Settings;
 use crate::guards::guards;
 use crate::{
     Batch, CertifiedHeader, CheckedTransfer, Chunk, Coding, CompactBlock, Decision, Executed,
-    Genesis, Hash, Invalid, Ledger, Pager, Params, Scheme, ShardId, Signature, Table, Tables,
-    Transfer, wire,
+    FORMAT_VERSION, Genesis, Hash, Invalid, Ledger, Pager, Params, Scheme, ShardId, Signature,
+    Table, Tables, Transfer, wire,
 };
 
 /// Each certificate for a block takes its own copy of the block's batches and snapshot. So in a
@@ -72,6 +72,7 @@ pub struct Work {
 /// One per host. A simulator shares one among all hosts.
 pub struct Verifier {
     genesis: Arc<Genesis>,
+    settings: Settings,
     chain: Hash,
     table: Arc<Table>,
     /// Those of the genesis, while anybody holds them.
@@ -85,7 +86,7 @@ pub struct Verifier {
     verdicts: Cache<Hash, bool>,
     sums: Cache<Hash, Option<Signature>>,
     roots: Cache<Hash, Rc<[Hash]>>,
-    tables: Cache<(Hash, Hash), Arc<Table>>,
+    tables: Cache<(Hash, Hash, u16), Arc<Table>>,
     outlines: Cache<(Hash, Coding), Result<Arc<CompactBlock>, Invalid>>,
     executed: Cache<Hash, Arc<Executed>>,
 }
@@ -122,6 +123,7 @@ impl Verifier {
         let chain = genesis.chain_id();
         Self {
             chain,
+            settings: genesis.settings(),
             table: Arc::new(Table::genesis(&genesis, chain)),
             ledgers: RefCell::new(genesis.shards.iter().map(|_| Weak::new()).collect()),
             pager: Pager::default(),
@@ -149,6 +151,10 @@ impl Verifier {
 
     pub fn params(&self) -> &Params {
         &self.genesis.params
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -243,7 +249,8 @@ impl Verifier {
     ) -> Result<Checked<CertifiedHeader>, Invalid> {
         let CertifiedHeader { header, certificate } = &**certified;
         require(header.chain == self.chain, Invalid::Chain)?;
-        require(header.version == self.genesis.version, Invalid::Header("another format version"))?;
+        let is_known = [self.genesis.version, FORMAT_VERSION].contains(&header.version);
+        require(is_known, Invalid::Header("another format version"))?;
         let proven = match guards().only_commits_prove {
             true => certificate.commits(),
             false => certificate.commits().or(certificate.approves()),
@@ -256,9 +263,8 @@ impl Verifier {
             Invalid::NotCommitted,
         )?;
         let shards = self.shards() as usize;
-        let appended = Format(header.version).pins_what_is_owed() && header.appendix().is_some();
-        let whole = [&header.sent, &header.credited].iter().all(|list| list.len() == shards)
-            && (appended || header.sent_before_epoch.len() == shards);
+        let lists = [&header.sent, header.split_numbers().0, &header.credited];
+        let whole = lists.iter().all(|list| list.len() == shards);
         require(whole, Invalid::Header("a list does not have one entry per shard"))?;
         self.certificate(&*tables.committee(header.epoch, header.shard)?, certificate)?;
         Ok(Checked(certified.clone()))
@@ -314,9 +320,15 @@ impl Verifier {
         })
     }
 
-    pub(crate) fn table_after(&self, table: &Table, decision: &Decision) -> Arc<Table> {
-        let compute = || Arc::new(table.after(decision, self.params()));
-        self.tables.remember((table.hash(), decision.hash()), compute)
+    /// `version` is that of the beacon's block that makes the decision.
+    pub(crate) fn table_after(
+        &self,
+        table: &Table,
+        decision: &Decision,
+        version: u16,
+    ) -> Arc<Table> {
+        let compute = || Arc::new(table.decided_in(version, decision, self.params()));
+        self.tables.remember((table.hash(), decision.hash(), version), compute)
     }
 
     /// A block's hash covers its parent's, so it is the key for both.

@@ -97,6 +97,16 @@ impl Verifier {
         self.verdict((key.as_bytes(), 1), || vec![key], message, signature)
     }
 
+    /// For the aggregate of these keys' signatures.
+    pub(crate) fn signatures(
+        &self,
+        keys: &[&PublicKey],
+        message: Hash,
+        signature: &Signature,
+    ) -> Result<(), Invalid> {
+        self.verdict((&crate::wire::encode(keys), keys.len()), || keys.to_vec(), message, signature)
+    }
+
     /// Checks that a header's seed is the signature of the leader that it names.
     pub fn seed(&self, committee: &Committee, header: &Header) -> Result<(), Invalid> {
         let leader = committee.member(header.leader).ok_or(Invalid::Outsider)?;

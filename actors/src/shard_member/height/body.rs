@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use spchain_proto::{Chunks, Coding, Digest, Executed, Invalid, Message, NodeId, Rules};
+use spchain_proto::internal::Message;
+use spchain_proto::{Chunks, Coding, Digest, Executed, Invalid, NodeId, Rules};
 
 use super::view::View;
 use crate::context::MemberContext;
@@ -91,6 +92,7 @@ impl Body {
             let other = other.filter(|one| !host.runs(*one));
             let peer = other.filter(|_| !leaders_turn).unwrap_or(view.leader);
             self.times_asked += 1;
+            replica.sync.write(context).fillers.insert(peer);
             context.send(
                 peer,
                 Message::GetTransfers { shard: replica.shard, block: digest.block, places },

@@ -4,9 +4,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::internal::Message;
 use spchain_proto::{
-    Certificate, CertifiedHeader, Checked, Committee, Digest, Evidence, Kind, Message, NodeId,
-    Position, Round, Statement,
+    Certificate, CertifiedHeader, Checked, Committee, Digest, Evidence, Kind, NodeId, Position,
+    Round, Statement,
 };
 
 use super::body::Body;
@@ -316,6 +317,9 @@ impl Driver {
         let may_be_locked =
             at.round.0 > 0 && (self.pacemaker.echoed_at.is_some() || self.voter.best().is_some());
         self.pacemaker.open_round(view, leads && may_be_locked, context);
+        if at.round.0 == 1 && !may_be_locked && !self.pacemaker.has_heard_of_a_block {
+            lead::propose_spare(view, context);
+        }
         if leads && !may_be_locked {
             self.feed(Input::Lead, context);
         }

@@ -1,6 +1,7 @@
-//! Asking a certificate's signers for its whole block.
+//! Asking a certificate's signers for its block.
 
-use spchain_proto::{Certificate, Hash, Message};
+use spchain_proto::internal::{Message, guards};
+use spchain_proto::{Certificate, Hash};
 
 use super::view::View;
 use crate::context::MemberContext;
@@ -8,6 +9,9 @@ use crate::voter::Voter;
 
 /// One of two peers may be down or Byzantine.
 const PEERS_ASKED: usize = 2;
+
+/// With fewer in the mempool, a compact block would save less than its second question costs.
+const FEW_TRANSFERS: usize = 16;
 
 pub(super) fn needed_block(voter: &Voter, view: &View, context: &mut MemberContext) {
     if let Some((block, certificate)) = voter.needed_block() {
@@ -35,7 +39,8 @@ fn fetch(
     context: &mut MemberContext,
 ) {
     let (host, mut sync) = (context.host(), view.replica.sync.write(context));
-    if !sync.may_fetch(block, context.now, view.timing.request_timeout()) {
+    let when = (context.now, view.timing.request_timeout());
+    if !sync.may_fetch(block, when, |peer| host.is_hearing_from(peer)) {
         return;
     }
     // Those who signed yes hold the block; those who signed commit need not.
@@ -53,6 +58,13 @@ fn fetch(
     };
     let count = PEERS_ASKED.saturating_mul(2usize.saturating_pow(failed_rounds));
     let peers = host.sample(&holders, count.min(holders.len()));
-    sync.fetch_from(&peers);
-    context.send_all(peers, Message::GetBlock { shard: view.replica.shard, block });
+    sync.fetch_from(&peers, view.parent.hash());
+    let is_compact = view.replica.mempool.read().len() >= FEW_TRANSFERS && guards().bulk_is_paced;
+    let shard = view.replica.shard;
+    let question = if is_compact {
+        Message::GetCompactBlock { shard, block }
+    } else {
+        Message::GetBlock { shard, block }
+    };
+    context.send_all(peers, question);
 }

@@ -8,3 +8,4 @@ mod pacemaker;
 mod view;
 
 pub(super) use driver::Driver;
+pub(crate) use lead::is_spare;

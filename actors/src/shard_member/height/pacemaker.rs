@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use spchain_proto::internal::Stage;
 use spchain_proto::{Height, Round, Timing};
 
 use super::lead;
@@ -136,8 +137,8 @@ impl Pacemaker {
         }
     }
 
-    /// Waits for no digest of a leader that has signed nothing at the last two heights. After a wait
-    /// on closing, one that has signed nothing at this height is down or late.
+    /// Waits for no digest of a leader that says that it lags, or has signed nothing at the last two
+    /// heights. After a wait on closing, one that has signed nothing at this height is down or late.
     pub fn pass_over_silence(&mut self, view: &View, has_echoed: bool, context: &MemberContext) {
         if std::mem::replace(&mut self.round.has_judged_leader, true)
             || has_echoed
@@ -148,9 +149,12 @@ impl Pacemaker {
         let (presence, last) = (view.replica.presence.read(), view.parent.height());
         let since =
             if self.has_closed { last.next() } else { Height(last.0.saturating_sub(1).max(1)) };
-        if (self.has_closed || !presence.is_arriving(view.leader, last))
-            && presence.is_silent(view.leader, since, view.committee.quorum())
-        {
+        let is_silent = || presence.is_silent(view.leader, since, view.committee.quorum());
+        let is_away = match presence.stage(view.leader) {
+            Some(stage) => stage < Stage::Following || (self.has_closed && is_silent()),
+            None => (self.has_closed || !presence.is_awaited(view.leader, last)) && is_silent(),
+        };
+        if is_away {
             self.miss_deadline();
         }
     }

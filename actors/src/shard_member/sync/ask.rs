@@ -1,7 +1,7 @@
 //! The next question of a host that lags.
 
-use spchain_proto::internal::guards;
-use spchain_proto::{Height, Invalid, Message, NodeId};
+use spchain_proto::internal::{Message, Stage, guards};
+use spchain_proto::{Invalid, NodeId};
 
 use super::{download, peers};
 use crate::context::MemberContext;
@@ -15,9 +15,10 @@ pub(super) fn next(
     context: &mut MemberContext,
 ) {
     let host = context.host();
-    if download::proceed(replica, sync, context)
-        || sync.asked.is_some_and(|(_, until)| context.now < until)
-    {
+    let is_open = |(peer, until)| context.now < until || host.is_hearing_from(peer);
+    let is_open = sync.asked.is_some_and(is_open);
+    let has_enough = sync.arrival.is_some_and(|arrival| arrival.rests && arrival.has_accounts);
+    if download::proceed(replica, sync, context) || is_open || has_enough {
         return;
     }
     let unanswered = sync.asked.take().map(|(peer, _)| sync.timed_out(peer)).is_some();
@@ -36,20 +37,31 @@ pub(super) fn next(
     context
         .send(elsewhere.flatten().unwrap_or(peer), Message::GetDecisions { after: latest.epoch });
     let state = replica.state();
-    sync.unvouched = None;
-    let prefer_snapshot = sync.prefer_snapshot || host.is_stranded(&state);
-    for_blocks(replica, sync, (peer, state.height().next(), prefer_snapshot), context);
+    (sync.unvouched, sync.final_outlines) = (None, None);
+    let (shard, from) = (replica.shard, state.height().next());
+    let is_cautious = sync.arrival.is_some_and(|arrival| arrival.is_cautious);
+    let prefer_snapshot = sync.prefer_snapshot || is_cautious || host.is_stranded(&state);
+    // Compact blocks take another round trip, which is worth it only on a crowded link.
+    let gets_transfers = sync.stage.is_none_or(|stage| stage >= Stage::Behind);
+    let is_compact = gets_transfers && host.link.is_crowded.get() && guards().bulk_is_paced;
+    let question = match (sync.rests(), prefer_snapshot) {
+        (true, _) => Message::GetManifest { shard },
+        (_, false) if is_compact => Message::GetCompactBlocks { shard, from },
+        _ => Message::GetBlocks { shard, from, prefer_snapshot },
+    };
+    sync.owing.insert(peer);
+    pose(replica, sync, (peer, question), context);
 }
 
-pub(super) fn for_blocks(
+/// Opens the question, and starts its time-out.
+pub(super) fn pose(
     replica: &Replica,
     sync: &mut StateSync,
-    (peer, from, prefer_snapshot): (NodeId, Height, bool),
+    (peer, question): (NodeId, Message),
     context: &mut MemberContext,
 ) {
     sync.asked = Some((peer, context.now + peers::timeout(replica, sync, context.host())));
-    sync.owing.insert(peer);
-    context.send(peer, Message::GetBlocks { shard: replica.shard, from, prefer_snapshot });
+    context.send(peer, question);
 }
 
 /// Drops a peer whose data was false. A missing member table is this node's own lack.

@@ -45,17 +45,29 @@ pub(super) fn on_final_blocks(
     context: &mut MemberContext,
 ) {
     let before = replica.state().height();
+    if apply(replica, sync, (from, blocks), context) && replica.state().height() > before {
+        ask::next(replica, sync, Some(from), context);
+    }
+}
+
+/// Returns false if the peer has been dropped for them.
+pub(super) fn apply(
+    replica: &Replica,
+    sync: &mut StateSync,
+    (from, blocks): (NodeId, &[FinalBlock]),
+    context: &mut MemberContext,
+) -> bool {
     for block in blocks {
         if context.host().is_stranded(&replica.state()) {
             break;
         } else if block.block.header().height != replica.state().height().next() {
             ledger::look_for_fork(replica, from, &block.certificate, context);
         } else if let Err(reason) = ledger::apply(replica, block, context) {
-            return ask::blame(replica, sync, (from, reason), context);
+            ask::blame(replica, sync, (from, reason), context);
+            return false;
+        } else {
+            sync.progressed();
         }
     }
-    if replica.state().height() > before {
-        sync.progressed();
-        ask::next(replica, sync, Some(from), context);
-    }
+    true
 }

@@ -2,11 +2,12 @@
 
 mod ask;
 mod blocks;
+mod compact;
 mod download;
 mod peers;
 mod snapshot;
 
-use spchain_proto::{Invalid, NodeId};
+use spchain_proto::NodeId;
 
 use crate::context::MemberContext;
 use crate::messages::Reply;
@@ -17,15 +18,18 @@ pub(super) fn ask(replica: &Replica, hint: Option<NodeId>, context: &mut MemberC
     ask::next(replica, &mut replica.sync.write(context), hint, context);
 }
 
-/// Drops a peer whose data was false.
-pub(super) fn blame(replica: &Replica, peer: NodeId, reason: Invalid, context: &mut MemberContext) {
-    ask::blame(replica, &mut replica.sync.write(context), (peer, reason), context);
-}
-
 pub(super) fn on_reply(replica: &Replica, from: NodeId, reply: Reply, context: &mut MemberContext) {
     let sync = &mut *replica.sync.write(context);
     match reply {
-        Reply::Transfers(transfers) => blocks::on_transfers(replica, &transfers, context),
+        Reply::Transfers(transfers) => {
+            sync.fillers.remove(&from);
+            blocks::on_transfers(replica, &transfers, context);
+            compact::on_transfers(replica, sync, (from, &transfers), context);
+        }
+        Reply::CompactBlock(block) => compact::on_block(replica, sync, (from, block), context),
+        Reply::CompactBlocks(blocks) => {
+            compact::on_final_blocks(replica, sync, (from, &blocks), context)
+        }
         Reply::Block(block) => blocks::on_block(replica, sync, (from, &block), context),
         Reply::Blocks(blocks) => {
             sync.answered(from);
@@ -37,8 +41,8 @@ pub(super) fn on_reply(replica: &Replica, from: NodeId, reply: Reply, context: &
         Reply::Manifest(manifest) => {
             snapshot::on_manifest(replica, sync, (from, manifest), context)
         }
-        Reply::Part { height, index, part } => {
-            snapshot::on_part(replica, sync, (from, height, index), part, context);
+        Reply::Part { height, index, piece } => {
+            download::on_piece(replica, sync, (from, height, index), piece, context);
         }
     }
 }

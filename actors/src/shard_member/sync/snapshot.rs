@@ -1,23 +1,21 @@
-//! A snapshot's manifest and parts, and whose word they rest on. Each verified part is stored, so a
-//! restarted host goes on where it stopped.
+//! A snapshot's manifest, and whose word it rests on.
 
 use std::sync::Arc;
 
-use spchain_proto::internal::guards;
-use spchain_proto::{CertifiedHeader, Epoch, FinalBlock, Height, Manifest, NodeId, Part, Rules};
+use spchain_proto::internal::{Message, guards};
+use spchain_proto::{CertifiedHeader, Epoch, FinalBlock, Manifest, NodeId, Rules};
 
-use super::{ask, peers};
+use super::{ask, download};
 use crate::context::MemberContext;
 use crate::event::Event;
 use crate::host::Host;
 use crate::services::{Download, Replica, StateSync};
-use crate::store::Write;
 
 /// A mover soon gets the handover's checkpoint. After so many answers without one, its shard may be
 /// waiting for this very node.
 const RETIRED_MANIFESTS: u32 = 3;
 
-fn with_rules<T>(host: &Host, check: impl FnOnce(Rules) -> T) -> T {
+pub(super) fn with_rules<T>(host: &Host, check: impl FnOnce(Rules) -> T) -> T {
     check(Rules { verifier: host.verifier(), tables: &host.tables() })
 }
 
@@ -45,7 +43,10 @@ pub(super) fn on_manifest(
     if next_epoch >= oldest && header.height > replica.state().height() && !asked_twice {
         sync.retired_manifests += 1;
         if sync.retired_manifests >= RETIRED_MANIFESTS {
-            ask::for_blocks(replica, sync, (from, header.height.next(), false), context);
+            let (shard, next) = (header.shard, header.height.next());
+            let question = Message::GetBlocks { shard, from: next, prefer_snapshot: false };
+            sync.owing.insert(from);
+            ask::pose(replica, sync, (from, question), context);
             sync.unvouched = Some((from, manifest));
         }
     }
@@ -91,57 +92,22 @@ fn begin(
     if let Err(reason) = with_rules(host, |rules| manifest.check(rules)) {
         return ask::blame(replica, sync, (from, reason), context);
     }
-    let stored = |index| {
-        let part = host.store().part(shard, height, index)?;
-        with_rules(host, |rules| manifest.check_part(rules, index, &part)).ok().map(|()| part)
-    };
-    let parts: Vec<_> = (0..manifest.part_count()).map(stored).collect();
-    let resumed = parts.iter().flatten().count() as u32;
-    context.event(Event::SnapshotStarted { shard, height, parts: parts.len() as u32, resumed });
     sync.abandon_download();
     sync.newest_voucher = sync.newest_voucher.max(vouched_by);
-    let (asked, owing, sources, blamed) = Default::default();
-    sync.download =
-        Some(Download { manifest, vouched_by, parts, asked, owing, sources, blamed, misses: 0 });
-    ask::next(replica, sync, Some(from), context);
-}
-
-pub(super) fn on_part(
-    replica: &Replica,
-    sync: &mut StateSync,
-    (from, height, index): (NodeId, Height, u32),
-    part: Option<Arc<Part>>,
-    context: &mut MemberContext,
-) {
-    let (host, prompt) = (context.host(), peers::shortest_timeout(replica, context.host()));
-    sync.answered(from);
-    sync.drop_download_before(host.oldest_epoch());
-    let Some(download) = &mut sync.download else { return };
-    download.owing.remove(&(index, from));
-    let lacking = matches!(download.parts.get(index as usize), Some(None));
-    if download.manifest.height() != height || !lacking {
-        return;
+    // After a restart, these are all that is left of earlier downloads.
+    if sync.gains.is_empty() {
+        host.store().loose_parts(shard).iter().for_each(|part| sync.gains.add_part(part));
     }
-    let asked = download.asked.extract_if(index..=index, |_, (peer, _)| *peer == from).next();
-    let waited = asked.map(|(_, (_, open))| context.now - open.start);
-    let was_prompt = part.is_some() && waited.is_some_and(|waited| waited <= prompt);
-    if let Some(part) = part {
-        if let Err(reason) =
-            with_rules(host, |rules| download.manifest.check_part(rules, index, &part))
-        {
-            download.blamed.insert(from);
-            return ask::blame(replica, sync, (from, reason), context);
-        }
-        let shard = download.manifest.shard();
-        host.store().write(Write::Part { shard, height, index, part: part.clone() });
-        download.parts[index as usize] = Some(part);
-        download.asked.remove(&index);
-        download.owing.retain(|(owed, _)| *owed != index);
-        download.sources.insert(from);
-        download.misses = 0;
-    } else {
-        download.misses += u32::from(waited.is_some());
+    let mut begun = Download::new(manifest.clone(), vouched_by, replica.state(), &mut sync.gains);
+    for index in 0..manifest.part_count() {
+        let is_right = |part: &Arc<_>| {
+            with_rules(host, |rules| manifest.check_part(rules, index, part)).is_ok()
+        };
+        begun.parts[index as usize] = host.store().part(shard, height, index).filter(is_right);
+        download::assemble(&mut begun, index, &sync.gains, host);
     }
-    sync.rate_source(from, was_prompt);
+    let (parts, resumed) = (begun.parts.len() as u32, begun.parts.iter().flatten().count() as u32);
+    context.event(Event::SnapshotStarted { shard, height, parts, resumed });
+    sync.download = Some(begun);
     ask::next(replica, sync, Some(from), context);
 }

@@ -50,7 +50,7 @@ impl Chain {
             Message::Chunks(chunks) => format!("chunks {}", place(&chunks.at)),
             Message::Votes(votes) => format!("vote {}", self.statement(&votes.statement)),
             Message::Certificate(one) => format!("certificate {}", self.statement(&one.statement)),
-            Message::GetHead { .. } => "recap?".into(),
+            Message::GetHead { .. } => "resync?".into(),
             Message::GetBlocks { from, .. } => format!("blocks from h{from}?"),
             Message::Forward { transfers, .. } => format!("forward {}", nonces(transfers)),
             Message::Spread { transfers, .. } => format!("spread {}", nonces(transfers)),

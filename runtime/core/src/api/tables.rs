@@ -35,7 +35,7 @@ impl Api {
         }
         let params = self.facts.params.clone();
         let step = move |table: Arc<Table>, certified: &Arc<CertifiedDecision>| {
-            Arc::new(table.after(&certified.decision, &params))
+            Arc::new(table.following(certified, &params))
         };
         let table = self.read(move |_| decisions.iter().fold(table, step)).await?;
         *self.recalled_table() = Some(table.clone());

@@ -11,7 +11,7 @@ pub enum BadSetting {
     Form(String),
     #[error("{0:?} is not a share from 0 to 1; write it as 0.2 or 20%")]
     Share(String),
-    #[error("{0:?} is not a Byzantine behaviour; choose from {all}; or, for `--byzantine` in the simulator, no-proposal or grab-slots", all = Behaviour::names())]
+    #[error("{0:?} is not a Byzantine behaviour; choose from {all}; or, for `--byzantine` in the simulator, no-proposal, grab-slots, grind-beacon or withhold-and-fork", all = Behaviour::names())]
     Behaviour(String),
 }
 

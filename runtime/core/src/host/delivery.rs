@@ -9,8 +9,10 @@ use rand::Rng;
 use rustc_hash::FxHashMap;
 use spchain_actors::internal::Delivery;
 use spchain_actors::{Role, To};
-use spchain_proto::{HostId, Lane, Message, NodeId, VoteSignature, wire};
+use spchain_proto::internal::Message;
+use spchain_proto::{HostId, Lane, NodeId, VoteSignature, wire};
 
+use super::bulk::Parties;
 use super::room::Letter;
 use super::{ActorId, Alarm, Core, Notice, Output, Passage, limits};
 
@@ -128,6 +130,9 @@ impl Core {
     pub fn receive(&mut self, mail: Posted, to: &[NodeId], bytes: usize) {
         let (host, from, message) = mail;
         self.counters.messages_received += 1;
+        if !matches!(message, Message::Slice { .. }) {
+            self.bulk.pace.received += bytes as u64;
+        }
         if !self.directory.is_authentic(host, from, message) {
             return self.refuse(host, "it speaks for a node that its host is not known to run");
         }
@@ -161,12 +166,21 @@ impl Core {
     }
 
     /// Puts a message into this host's mailboxes. Returns how many of its recipients are here.
-    fn deliver(&mut self, mail: Posted, to: &[NodeId], bytes: impl FnOnce() -> usize) -> usize {
-        let (mut places, role) = (std::mem::take(&mut self.places), Role::of(mail.2));
+    pub(super) fn deliver(
+        &mut self,
+        mail: Posted,
+        to: &[NodeId],
+        bytes: impl FnOnce() -> usize,
+    ) -> usize {
+        let (mut places, role) = (std::mem::take(&mut self.places), Role::from(mail.2));
         places.extend(to.iter().filter_map(|node| self.directory.place_of(*node)));
         let here = places.len();
         places.retain(|place| self.nodes.at(*place).cast.as_ref().is_none_or(|cast| cast.listens));
-        if places.len() > 1 && mail.2.once_per_host() {
+        if let Message::Slice { .. } | Message::GetSlice { .. } = mail.2 {
+            let own = places.drain(..).next().map(|place| self.nodes.at(place).id());
+            let parties = own.map(|own| Parties { host: mail.0, peer: mail.1, own });
+            self.bulk.arrived.extend(parties.map(|parties| (parties, mail.2.clone())));
+        } else if places.len() > 1 && mail.2.once_per_host() {
             places = Vec::from_iter(self.fittest(&places, role));
         }
         if !places.is_empty() {
@@ -208,7 +222,7 @@ impl Core {
         self.stands_still || !self.nodes.at(actor.place).can_step(actor.role)
     }
 
-    /// A member that loses mail while it cannot read needs a recap. Else the sender has flooded it.
+    /// A member that loses mail while it cannot read needs a resync. Else the sender has flooded it.
     fn note_loss(&mut self, actor: ActorId, lane: Lane) {
         if (actor.role, lane) == (Role::ShardMember, Lane::Control)
             && (self.is_stalled(actor) || self.awaits_disk())

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use spchain_proto::{Epoch, HostId, Message, NodeId, ShardId, Table};
+use spchain_proto::internal::Message;
+use spchain_proto::{Epoch, HostId, NodeId, ShardId, Table};
 
 /// The nodes of all tables before some epoch, each with its host and its first table. No node
 /// changes its host, so the hosts of a simulation can share one.

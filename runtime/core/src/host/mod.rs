@@ -11,6 +11,7 @@
 
 mod agenda;
 mod bearable;
+mod bulk;
 mod clients;
 mod delivery;
 mod directory;
@@ -33,6 +34,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agenda::Agenda;
+use bulk::Bulk;
 use delivery::Coalescer;
 use directory::Directory;
 pub(crate) use directory::Homes;
@@ -47,7 +49,7 @@ use rand_chacha::ChaCha8Rng;
 pub(crate) use report::Output;
 pub use report::{Counters, NodeState, Notice};
 use room::{Letter, Room};
-use spchain_actors::internal::{Directive, Effect, Failure, Stepped};
+use spchain_actors::internal::{Directive, Effect, Failure, Linked, Stepped};
 pub use spchain_actors::internal::{Starter, panic_text};
 use spchain_actors::{Event, Host, Node, Role, Timer};
 use spchain_proto::{HostId, NodeId, NodeKey};
@@ -71,6 +73,8 @@ enum Alarm {
     /// The node at this place has something to restart or resume.
     Attend(usize),
     Heal(Box<Fault>),
+    /// A slice is due, or overdue.
+    Bulk,
 }
 
 /// Effects that wait for the disk, oldest first.
@@ -101,6 +105,7 @@ pub(crate) struct Core {
     /// of a step if none comes within this time.
     pub failpoint: (u32, Duration),
     agenda: Agenda<Alarm>,
+    bulk: Bulk,
     held: Held,
     outputs: VecDeque<Output>,
     random: ChaCha8Rng,
@@ -135,6 +140,7 @@ impl Core {
             is_watched: false,
             failpoint: limits::FAILPOINT,
             agenda: Agenda::new(),
+            bulk: Bulk::default(),
             held: Held::default(),
             outputs: VecDeque::new(),
             random: ChaCha8Rng::seed_from_u64(seed),
@@ -200,8 +206,10 @@ impl Core {
                     self.links.heal(now);
                     self.notice(Notice::FaultEnded(fault));
                 }
+                Alarm::Bulk => {}
             }
         }
+        self.tend_bulk(now);
     }
 
     /// The next steps. Run them in order, and hand in all results before any other call.
@@ -324,7 +332,7 @@ impl Core {
                         // Whoever watches sees each node's own signature.
                         let (to, mut message) = (to.clone(), message.clone());
                         if folds {
-                            self.host.verifier().uncounted(|| self.host.sign_votes(&mut message));
+                            self.host.verifier().uncounted(|| self.host.sign(&mut message));
                         }
                         self.outputs.push_back(Output::Spoke { from, to, message });
                     }
@@ -341,8 +349,9 @@ impl Core {
         }
         for mut send in sends.sends {
             if self.directory.place_of(send.from).is_some_and(|at| self.nodes.at(at).is_honest()) {
-                self.host.sign_votes(&mut send.message);
+                self.host.sign(&mut send.message);
             }
+            self.offer(&mut send, now);
             self.send(send, now);
         }
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use spchain_actors::internal::Failure;
 use spchain_actors::{Event, Role, To};
-use spchain_proto::{HostId, Lane, Message, NodeId};
+use spchain_proto::internal::Message;
+use spchain_proto::{HostId, Lane, NodeId};
 use utoipa::ToSchema;
 
 use crate::fault::Fault;

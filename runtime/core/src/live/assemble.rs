@@ -112,6 +112,7 @@ impl Parts {
         let (network, inbound) =
             Network::start_with(config, identity.clone(), &io).map_err(StartError::Net)?;
         let uplink = shape(&network, &bundle, &options.topology);
+        uplink.into_iter().for_each(|speed| core.know_link(speed));
         let (probed, address_failure) = watch::channel(None);
         let listed = peers.into_iter().find(|peer| peer.id == bundle.id.0);
         if let Some(address) = bundle.advertised.clone().or(listed.map(|own| own.address)) {

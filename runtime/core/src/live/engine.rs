@@ -225,7 +225,7 @@ impl Engine {
             let (lost_before, mut copies) = (self.core.counters.messages_lost, 0);
             match envelopes {
                 Ok(all) => all.into_iter().for_each(|(Envelope { from, to, message }, bytes)| {
-                    self.core.receive((host, from, &message), &to, bytes);
+                    self.core.receive((host, from, &message.into()), &to, bytes);
                     copies += to.len() as u64;
                 }),
                 Err(reason) => self.core.refuse(host, &reason.to_string()),
@@ -307,7 +307,7 @@ impl Engine {
                 self.core.directory.table().members().any(|one| one.host.0 == peer.id);
             has_members && !matches!(peer.state, PeerState::Connected { .. })
         });
-        // A recap would pass by a peer that is there, and whose turn to be dialled has not come.
+        // A resync would pass by a peer that is there, and whose turn to be dialled has not come.
         let is_untried = |peer: &PeerStatus| peer.state == PeerState::Connecting;
         let deadline = if missing.iter().any(is_untried) { self.first_wait } else { deadline };
         if (missing.is_empty() || self.now() >= deadline) && self.is_mended_enough() {

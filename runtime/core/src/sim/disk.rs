@@ -218,6 +218,10 @@ impl Store for Cache {
         self.view.decisions()
     }
 
+    fn loose_parts(&self, shard: ShardId) -> Vec<Arc<Part>> {
+        self.view.chain.loose_parts(shard)
+    }
+
     fn reached(&self, shard: ShardId) -> Height {
         self.view.hidden.borrow().reached.get(&shard).copied().unwrap_or_default()
     }

@@ -1,7 +1,8 @@
 //! One send, which all its copies share, and what it weighs on a link.
 
 use spchain_actors::Admission;
-use spchain_proto::{Height, HostId, Kind, Lane, Message, NodeId, ShardId, Transfer, wire};
+use spchain_proto::internal::{Message, Subject};
+use spchain_proto::{Height, HostId, Kind, Lane, NodeId, ShardId, Transfer, wire};
 
 use super::calendar::Nanos;
 
@@ -98,8 +99,7 @@ impl Payload {
         let bytes = match self {
             Self::Message { from, to: all, message, .. } => {
                 let to = all.clone().unwrap_or_else(|| vec![to]);
-                let envelope = wire::Envelope { from: *from, to, message: message.clone() };
-                wire::encoded_len(&[envelope][..])
+                wire::encoded_len(&[(from, to, message)][..])
             }
             Self::Call { transfers, asks_only: true, .. } => HTTP_HEAD_BYTES + 32 * transfers.len(),
             Self::Call { transfers, .. } => HTTP_HEAD_BYTES + wire::encoded_len(transfers),
@@ -131,10 +131,20 @@ pub fn kind_of(message: &Message) -> &'static str {
         Votes(_) => "votes",
         Certificate(_) => "certificates",
         Chunks(_) => "chunks",
-        GetTransfers { .. } | Fill { .. } => "missing_transfers",
+        GetTransfers { .. } | GetMissing { .. } | Fill { .. } => "missing_transfers",
         GetBlock { .. } | Block(_) | GetBlocks { .. } | Blocks { .. } => "blocks",
-        GetHead { .. } | Head { .. } => "heads",
-        Manifest(_) | GetPart { .. } | Part { .. } => "snapshots",
+        GetCompactBlock { .. }
+        | CompactBlock(_)
+        | GetCompactBlocks { .. }
+        | CompactBlocks { .. } => "blocks",
+        Resync { .. } | Status(_) => "heads",
+        GetManifest { .. } | Manifest(_) | GetPart { .. } | Part { .. } => "snapshots",
+        GetPages { .. } | Pages { .. } => "snapshots",
+        Slice { answer, .. } | GetSlice { answer, .. } => match answer.subject {
+            Subject::Transfers => "missing_transfers",
+            Subject::Block(_) | Subject::History => "blocks",
+            Subject::Part(..) => "snapshots",
+        },
         Forward { .. } | Spread { .. } => "transfers",
         Parcel(_) | Pull(_) => "cross_shard",
         GetDecisions { .. } | Decisions(_) | Request(_) => "epochs",

@@ -10,7 +10,8 @@ use std::time::Duration;
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use spchain_actors::To;
-use spchain_proto::{HostId, Lane, Message, NodeId};
+use spchain_proto::internal::Message;
+use spchain_proto::{HostId, Lane, NodeId};
 
 use super::calendar::{Calendar, Nanos, TICK, nanos};
 use super::flight::{Bound, Flight, Payload};
@@ -35,7 +36,7 @@ pub struct Passage<'a> {
     pub to: Station,
     pub sender: NodeId,
     pub recipient: NodeId,
-    pub message: &'a Message,
+    pub message: &'a spchain_proto::Message,
 }
 
 /// What a script makes of a [`Passage`].
@@ -183,6 +184,11 @@ impl Network {
             .copied()
     }
 
+    /// That of a computer's link, each way.
+    pub fn speed_of(&self, station: Station) -> Bandwidth {
+        self.speed(station).unwrap_or(self.links.bandwidth)
+    }
+
     /// Adds a closed port for a node. One whose number is not the node's id is its twin.
     pub fn add_port(&mut self, node: NodeId) -> Station {
         let station = Station(self.ports.len() as u32);
@@ -297,12 +303,14 @@ impl Network {
             Duration::from_nanos(now),
             if shape == Shape::HostPerNode { from } else { Station(sender.0) },
         );
+        let message = self.script.is_some().then(|| message.clone().into());
         let route = |(recipient, to): (NodeId, Station)| {
             let computer = *self.homes.get(to.index()).filter(|computer| **computer != from)?;
-            let passage = Passage { now, from: station, to, sender, recipient, message };
+            let passage = |message| Passage { now, from: station, to, sender, recipient, message };
+            let script = self.script.as_mut().zip(message.as_ref());
             Some((
                 computer,
-                self.script.as_mut().map_or(Route::Link, |script| script(&passage)),
+                script.map_or(Route::Link, |(script, one)| script(&passage(one))),
                 recipient,
             ))
         };
@@ -416,7 +424,7 @@ impl Network {
         if port.timed == 0 {
             port.waits_since = now;
         }
-        self.traffic.arrived(now, &port.inbox[port.timed..], honest);
+        self.traffic.arrived(now, &port.inbox[port.timed..], honest.then_some(station));
         port.timed = port.inbox.len();
         next.into_iter().for_each(|through| self.visit(station, through));
         waiting

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use spchain_actors::internal::{Child, ChildFailed, Delivery, Failpoint, Mail, NodeSupervisor};
 use spchain_actors::{Host, Write};
-use spchain_proto::{Message, NodeId, Transfer, Work};
+use spchain_proto::internal::Message;
+use spchain_proto::{NodeId, Transfer, Work};
 
 use super::Costs;
 use super::calendar::{Nanos, TICK, nanos};

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Station;
 use super::calendar::Nanos;
 use super::flight::{Bound, Flight, Timed};
 use super::lateness::Lateness;
@@ -85,15 +86,16 @@ impl Traffic {
         self.longest_wait_ms = self.longest_wait_ms.max(in_queue.div_ceil(MILLISECOND));
     }
 
-    /// These are in a node's queue now.
+    /// These are in a computer's queue now, which is named if it is honest.
     #[inline]
-    pub fn arrived(&mut self, now: Nanos, flights: &[Rc<Flight>], honest: bool) {
+    pub fn arrived(&mut self, now: Nanos, flights: &[Rc<Flight>], honest: Option<Station>) {
         self.deliveries += flights.len() as u64;
-        for flight in flights.iter().filter(|_| honest) {
+        let Some(receiver) = honest else { return };
+        for flight in flights {
             if let Some(Bound { of, delta, since }) = flight.bound {
                 let taken = now.saturating_sub(since);
                 if taken > delta {
-                    self.lateness.note(&flight.payload, taken);
+                    self.lateness.note(&flight.payload, receiver, taken);
                 }
                 self.time(Delay { of, taken, bound: delta });
             }

@@ -7,7 +7,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use spchain_actors::internal::{Delivery, Mail};
 use spchain_actors::{Event, Host, Role, To, Write};
-use spchain_proto::{HostId, Message, NodeId, NodeKey, Verifier, Work, wire};
+use spchain_proto::internal::Message;
+use spchain_proto::{HostId, NodeId, NodeKey, Verifier, Work, wire};
 
 use super::calendar::Nanos;
 use super::disk::{Cache, Disk, Loss};
@@ -202,6 +203,10 @@ impl World {
         computer.who = honest.map_or((computer.who.0, false), |resident| (resident.node, true));
     }
 
+    pub fn residents_of(&self, computer: Station) -> impl Iterator<Item = &Resident> {
+        self.computers[computer.index()].residents.iter().map(|one| &self.residents[one.index()])
+    }
+
     pub fn vouch(&mut self) {
         self.is_vouched = true;
         self.computers.iter().flat_map(|one| &one.process).for_each(|one| one.core.host.vouch());
@@ -239,6 +244,7 @@ impl World {
         let mut core = Core::new((computer.id, host), nodes, homes, self.random.r#gen());
         (core.is_watched, core.latency, core.failpoint) =
             (true, latency, self.failpoint.unwrap_or(core.failpoint));
+        core.know_link(self.network.speed_of(station));
         // Shared hosts start as live ones do, which cannot know this.
         if self.shape == Shape::HostPerNode && self.network.now() == 0 {
             core.host.begins_the_chain();
@@ -280,7 +286,7 @@ impl World {
 
     /// Hands it a peer's message, past the links and the script.
     pub fn whisper(&mut self, from: NodeId, to: NodeId, message: Message) {
-        let actor = (to, Role::of(&message));
+        let actor = (to, Role::from(&message));
         self.reach(to).map(|core| core.hand(actor, 0, Delivery::Peer { from, message }));
     }
 

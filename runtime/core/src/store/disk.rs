@@ -247,6 +247,13 @@ impl Store for DiskStore {
             .or_else(|| self.reader.part(shard, height, index))
     }
 
+    fn loose_parts(&self, shard: ShardId) -> Vec<Arc<Part>> {
+        let all = |fresh: &FreshShard| {
+            Some(fresh.loose.values().flat_map(|one| one.values().cloned()).collect())
+        };
+        self.fresh(shard, all).unwrap_or_default()
+    }
+
     fn reached(&self, shard: ShardId) -> Height {
         self.shared().files(shard, |files| Some(files.reached())).unwrap_or_default()
     }

@@ -24,6 +24,8 @@ pub struct SampleChain {
     pub payload: Bytes,
     /// Joins and leaves for the beacon's next block.
     pub requests: Vec<Arc<Request>>,
+    /// Whether a chain of an earlier format goes on in the newest.
+    pub is_upgraded: bool,
     seeds: Seeds,
     accounts: Vec<AccountKey>,
 }
@@ -62,6 +64,7 @@ impl SampleChain {
             transfers: 2,
             payload: Bytes::new(),
             requests: Vec::new(),
+            is_upgraded: false,
             seeds,
             accounts: (0..TEST_ACCOUNTS)
                 .map(|index| test_account(seeds, scheme, 2, index))
@@ -137,7 +140,11 @@ impl SampleChain {
             (state.slot(Round(0)), state.leader(self.verifier.params(), &committee, Round(0)));
         let seed = self.verifier.sign_seed(&self.key(leader), shard, metadata.epoch, slot);
         let rules = Rules { verifier: &self.verifier, tables: &self.tables };
-        rules.seal(state, (slot, leader, seed), body).expect("the sample's body is valid")
+        let sealed = match state.head().version == FORMAT_VERSION || self.is_upgraded {
+            true => rules.seal(state, (slot, leader, seed), body),
+            false => rules.seal_as_before(state, (slot, leader, seed), body),
+        };
+        sealed.expect("the sample's body is valid")
     }
 
     /// Makes the shard's next block final.

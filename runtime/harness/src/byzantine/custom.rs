@@ -12,6 +12,9 @@ use super::wrapper::{Fate, Tactic};
 
 /// Stands between the honest actors of Byzantine nodes and the world. One value serves all such
 /// nodes of a simulation, or of a live host, and outlasts the restarts of their actors.
+///
+/// It sees the messages that [`Message`] lists, and long answers whole. Those that format 3 added
+/// pass it by: a member's status, and the questions and answers for compact blocks and pages.
 pub trait Conduct {
     /// Sees each message before the honest actor does.
     fn receive(&mut self, _from: NodeId, _message: &Message, _agent: &mut Agent) -> Fate {

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use spchain_actors::To;
+use spchain_proto::internal::Message as Current;
 use spchain_proto::{
-    Block, Certificate, CertifiedDecision, FinalBlock, Header, Kind, Manifest, Message, Part,
-    Statement,
+    Block, Body, Certificate, CertifiedDecision, CompactBlock, FinalBlock, Header, Kind, Manifest,
+    Message, Part, Statement,
 };
 
 use super::agent::{Agent, draw, made_up};
@@ -37,11 +38,6 @@ fn lie(truth: &Message, agent: &Agent) -> Option<(&'static str, Message)> {
             manifest.account_parts.push(made_up(manifest.head.header.parent));
             ("served a false manifest", Message::Manifest(Arc::new(manifest)))
         }
-        // A node that lost its votes would sign again too early, if this were all that it heard.
-        Message::Part { shard, height, index: index @ u32::MAX, .. } => {
-            let part = Some(Arc::new(Part::Headers(Vec::new())));
-            ("denied its chain", Message::Part { shard, height, index, part })
-        }
         Message::Part { shard, height, index, part } => {
             let part = Some(Arc::new(false_part(Part::clone(&*part?))?));
             ("served a false snapshot part", Message::Part { shard, height, index, part })
@@ -50,6 +46,28 @@ fn lie(truth: &Message, agent: &Agent) -> Option<(&'static str, Message)> {
             let mut first = CertifiedDecision::clone(decisions.first()?);
             first.decision.randomness = made_up(first.decision.randomness);
             ("served a false decision", Message::Decisions([Arc::new(first)].into()))
+        }
+        _ => return newer_lie(truth.current()).map(|(act, lie)| (act, lie.into())),
+    })
+}
+
+fn newer_lie(truth: Current) -> Option<(&'static str, Current)> {
+    let other = |block: &CompactBlock| {
+        Arc::new(other_body(&Block::new(block.header().clone(), Body::default())).compact_block())
+    };
+    Some(match truth {
+        Current::CompactBlock(block) => {
+            ("served a false block", Current::CompactBlock(other(&block)))
+        }
+        Current::CompactBlocks { shard, blocks } => {
+            let (block, certificate) = blocks.first()?;
+            let blocks = [(other(block), certificate.clone())].into();
+            ("served a false block", Current::CompactBlocks { shard, blocks })
+        }
+        Current::Pages { shard, height, index, hashes, pages } => {
+            let hashes = hashes.iter().copied().map(made_up).collect();
+            let pages = pages.iter().map(|page| page.slice(1..)).collect();
+            ("served a false snapshot part", Current::Pages { shard, height, index, hashes, pages })
         }
         _ => return None,
     })

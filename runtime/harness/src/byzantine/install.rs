@@ -13,7 +13,12 @@ pub fn install(simulation: &mut Simulation, byzantine: Byzantine, seed: u64) -> 
     let nodes = byzantine.choose(simulation.genesis(), seed);
     match byzantine.leading {
         Some(leading) => install_leading(simulation, &nodes, leading),
-        None => install_on(simulation, &nodes, byzantine.behaviour, seed),
+        None => install_with(
+            simulation,
+            &nodes,
+            (byzantine.behaviour, byzantine.attack_after_slots),
+            seed,
+        ),
     }
 }
 
@@ -34,6 +39,15 @@ pub fn install_on(
     behaviour: Behaviour,
     seed: u64,
 ) -> Rc<Coalition> {
+    install_with(simulation, nodes, (behaviour, target_leader::ATTACK_AFTER_SLOTS), seed)
+}
+
+fn install_with(
+    simulation: &mut Simulation,
+    nodes: &[NodeId],
+    (behaviour, attack_after_slots): (Behaviour, u32),
+    seed: u64,
+) -> Rc<Coalition> {
     let coalition = Coalition::new();
     if behaviour == Behaviour::Twins {
         twins::install(simulation, nodes, coalition.clone(), seed);
@@ -42,7 +56,7 @@ pub fn install_on(
     let targets = behaviour == Behaviour::TargetLeader;
     enlist(simulation, &coalition, nodes, if targets { Behaviour::Silent } else { behaviour });
     if targets {
-        target_leader::install(simulation, coalition.clone());
+        target_leader::install(simulation, coalition.clone(), attack_after_slots);
     }
     coalition
 }

@@ -1,12 +1,15 @@
-//! Behaviours that vote like honest members, and differ only when they lead.
+//! Behaviours for which the coalition must be one across all shards, so that only the simulator has them.
 
 use std::sync::Arc;
 
-use spchain_actors::Input;
-use spchain_proto::{ActiveSet, Block, Certificate, Header, Message, Round, Signers, Slot};
+use spchain_actors::{Input, To};
+use spchain_proto::{ActiveSet, Block, Certificate, Height, Message, NodeId, Signers};
 
 use super::agent::Agent;
+use super::equivocate::Equivocate;
+use super::grind_beacon;
 use super::proposal::Proposal;
+use super::withhold::Withhold;
 use super::wrapper::{Fate, Tactic};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,33 +19,60 @@ pub(crate) enum Leading {
     /// Records only the coalition's votes and just enough others to make the active set bind. Gives up
     /// a slot where that wins the coalition more of them.
     GrabSlots,
+    /// Gives up slots to choose among the beacon's values, and so to gather in one shard.
+    GrindBeacon,
+    /// Withholds a body to crowd the honest members' links, and then proposes two blocks.
+    WithholdAndFork,
 }
 
 impl Leading {
-    pub const ALL: [Self; 2] = [Self::NoProposal, Self::GrabSlots];
+    pub const ALL: [Self; 4] =
+        [Self::NoProposal, Self::GrabSlots, Self::GrindBeacon, Self::WithholdAndFork];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::NoProposal => "no-proposal",
             Self::GrabSlots => "grab-slots",
+            Self::GrindBeacon => "grind-beacon",
+            Self::WithholdAndFork => "withhold-and-fork",
         }
     }
 }
 
 impl Tactic for Leading {
     fn hear(&self, input: &Input, agent: &mut Agent) -> Fate {
-        if let (Self::GrabSlots, Input::Message { message: Message::Votes(votes), .. }) =
-            (self, input)
-        {
-            agent.overhear(votes);
+        match (self, input) {
+            (Self::GrabSlots, Input::Message { message: Message::Votes(votes), .. }) => {
+                agent.overhear(votes)
+            }
+            (Self::GrindBeacon, Input::Wake) => grind_beacon::note_seeds(agent),
+            (Self::WithholdAndFork, _) => return Equivocate.hear(input, agent),
+            _ => {}
         }
         Fate::Pass
+    }
+
+    fn say(&self, to: &To, message: &Message, agent: &mut Agent) -> Fate {
+        match self {
+            Self::WithholdAndFork if Equivocate.say(to, message, agent) == Fate::Drop => Fate::Drop,
+            Self::WithholdAndFork => Withhold.say(to, message, agent),
+            _ => Fate::Pass,
+        }
     }
 
     fn propose(&self, proposal: &Proposal, agent: &mut Agent) -> Fate {
         match self {
             Self::NoProposal => agent.count("kept a proposal back"),
-            Self::GrabSlots if proposal.digest.justification.is_some() => return Fate::Pass,
+            _ if proposal.digest.justification.is_some() => return Fate::Pass,
+            Self::GrindBeacon => return grind_beacon::propose(proposal, agent),
+            Self::WithholdAndFork if follows_an_ally(proposal, agent) => {
+                return Equivocate.propose(proposal, agent);
+            }
+            Self::WithholdAndFork => {
+                let offer = proposal.offer(&proposal.block, agent);
+                proposal.confine(&offer, &proposal.fewest_voters(agent), agent);
+                agent.count("withheld a body from most");
+            }
             Self::GrabSlots if gains_by_withholding(proposal, agent) => {
                 agent.count("gave up a slot for a better draw");
             }
@@ -56,27 +86,24 @@ impl Tactic for Leading {
     }
 }
 
-/// The last block up to the end of a term draws the next term's leaders. In the paper's draw each
-/// block does, and a skipped slot is a gain if an ally leads the round after it.
+/// Whether an ally has made one of the last few blocks, which most members then had to fetch.
+fn follows_an_ally(proposal: &Proposal, agent: &Agent) -> bool {
+    let (parent, store) = (proposal.parent.head(), agent.host().store());
+    let earlier = (1..=3).filter_map(|back| {
+        store.final_block(parent.shard, Height(parent.height.0.checked_sub(back)?))
+    });
+    earlier.map(|one| one.block.header().leader).any(|leader| agent.coalition.is_enlisted(leader))
+}
+
+/// Its block would fix the next two leaders. To withhold it gives the next round to its leader, and
+/// has those two drawn again.
 fn gains_by_withholding(proposal: &Proposal, agent: &Agent) -> bool {
-    let Proposal { parent, committee, block, .. } = proposal;
-    let (params, round, own) = (agent.verifier().params(), proposal.at().round, block.header());
-    let is_ally = |leader| agent.coalition.is_enlisted(leader);
-    let allies_follow = |slots: u64| {
-        (1..=slots as u32)
-            .all(|step| is_ally(parent.leader(params, committee, Round(round.0 + step))))
-    };
-    let (term, older) = (Header::TERM_SLOTS, parent.metadata().election_seed);
-    let end = Slot(own.slot.0.next_multiple_of(term));
-    if own.seed_for(older, own.height.next(), end.plus(2)) != own.seed {
-        return allies_follow(1);
-    }
-    // The slot at the next term's end is worth one more.
-    let allies = |last: &Header| {
-        let turns = (2..term + 2).chain([term]).map(|step| (own.height, Round(2), end.plus(step)));
-        turns.filter(|turn| is_ally(last.draw_leader(committee, older, *turn))).count()
-    };
-    allies_follow(end.0 - own.slot.0) && allies(parent.head()) > allies(own)
+    let Some(leaders) = proposal.next_leaders(agent) else { return false };
+    let is_ally = |leader: &NodeId| agent.coalition.is_enlisted(*leader);
+    let next_round = proposal.at().round.next();
+    let stand_in =
+        proposal.parent.leader(agent.verifier().params(), &proposal.committee, next_round);
+    leaders.iter().filter(|leader| is_ally(leader)).count() <= usize::from(is_ally(&stand_in))
 }
 
 fn with_small_active_set(proposal: &Proposal, agent: &Agent) -> Option<Arc<Block>> {

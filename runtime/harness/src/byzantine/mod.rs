@@ -20,6 +20,7 @@ mod double_vote;
 mod equivocate;
 mod false_sync;
 mod forge_batch;
+mod grind_beacon;
 mod invalid_block;
 mod late_certificate;
 mod leading;

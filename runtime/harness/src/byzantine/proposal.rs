@@ -6,7 +6,7 @@ use bytes::Bytes;
 use spchain_actors::{To, Write};
 use spchain_proto::{
     AccountKey, Block, Body, Chunk, Chunks, Coding, Committee, Digest, Hash, Header, Message,
-    NodeId, Position, Rules, State, Transfer,
+    NodeId, Position, Round, Rules, State, Transfer,
 };
 
 use super::agent::Agent;
@@ -28,6 +28,23 @@ pub(super) struct Offer {
 impl Proposal {
     pub fn at(&self) -> Position {
         self.digest.at
+    }
+
+    /// The state after the honest block.
+    pub fn child(&self, agent: &Agent) -> Option<Arc<State>> {
+        let rules = Rules { verifier: agent.verifier(), tables: &agent.host().tables() };
+        let executed = agent.verifier().uncounted(|| rules.execute(&self.parent, &self.block));
+        Some(executed.ok()?.state().clone())
+    }
+
+    /// Who leads the next two heights if the honest block wins.
+    pub fn next_leaders(&self, agent: &Agent) -> Option<[NodeId; 2]> {
+        let (child, params) = (self.child(agent)?, agent.verifier().params());
+        let committee = agent.committee(child.position(Round(0)))?;
+        Some([
+            child.leader(params, &committee, Round(0)),
+            child.likely_successor(params, &committee, Round(0)),
+        ])
     }
 
     /// A valid block of this round with another body.
@@ -52,13 +69,18 @@ impl Proposal {
     pub fn with_body(&self, change: impl FnOnce(&mut Body)) -> Arc<Block> {
         let mut body = self.block.body().clone();
         change(&mut body);
-        Arc::new(Block::new(Header { body_hash: body.hash(), ..self.block.header().clone() }, body))
+        let header = Header { body_hash: body.hash(), ..self.block.header().clone() };
+        Arc::new(Block::with_sections(header, body, self.block.sections().to_vec()))
     }
 
     pub fn with_header(&self, change: impl FnOnce(&mut Header)) -> Arc<Block> {
         let mut header = self.block.header().clone();
         change(&mut header);
-        Arc::new(Block::new(header, self.block.body().clone()))
+        Arc::new(Block::with_sections(
+            header,
+            self.block.body().clone(),
+            self.block.sections().to_vec(),
+        ))
     }
 
     /// A transfer that a new, empty account of this shard makes to itself.

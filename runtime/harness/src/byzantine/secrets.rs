@@ -14,6 +14,7 @@ const BATCHES: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Secrets {
+    pub seeds: super::grind_beacon::Seeds,
     rounds: BTreeMap<ShardId, BTreeMap<Position, RoundSecrets>>,
     /// Genuine batches that passed through, oldest first.
     batches: VecDeque<Arc<Batch>>,

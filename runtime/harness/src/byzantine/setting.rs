@@ -9,6 +9,7 @@ use spchain_runtime_core::fault::{BadSetting, Behaviour, Share};
 use spchain_runtime_core::stored_as_text;
 
 use super::Leading;
+use super::target_leader::ATTACK_AFTER_SLOTS;
 
 /// Shares are kept in these parts, so that 0.29 of 100 members is 29 and not 28.
 const PARTS: u64 = 1_000_000_000;
@@ -18,16 +19,25 @@ const PARTS: u64 = 1_000_000_000;
 #[serde(try_from = "String", into = "String")]
 pub struct Byzantine {
     parts: u64,
-    /// For `no-proposal` and `grab-slots` it is the nearest one, `withhold`.
+    /// For those that this list lacks it is the nearest one, `withhold`.
     pub behaviour: Behaviour,
     pub(super) leading: Option<Leading>,
+    pub(super) attack_after_slots: u32,
 }
 
 impl Byzantine {
     /// `None` unless the share is from 0 to 1.
     pub fn new(share: f64, behaviour: Behaviour) -> Option<Self> {
         let parts = (share * PARTS as f64).round() as u64;
-        (0.0..=1.0).contains(&share).then_some(Self { parts, behaviour, leading: None })
+        let setting =
+            Self { parts, behaviour, leading: None, attack_after_slots: ATTACK_AFTER_SLOTS };
+        (0.0..=1.0).contains(&share).then_some(setting)
+    }
+
+    /// For `target-leader`: how many slots after a leader can be known it is silenced. The default is 3.
+    #[must_use]
+    pub fn attacking_after(self, slots: u32) -> Self {
+        Self { attack_after_slots: slots, ..self }
     }
 
     /// The name of its behaviour.

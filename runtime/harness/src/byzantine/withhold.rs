@@ -3,6 +3,7 @@
 
 use spchain_actors::To;
 use spchain_proto::Message;
+use spchain_proto::internal::Message::*;
 
 use super::agent::{Agent, draw};
 use super::proposal::Proposal;
@@ -22,15 +23,14 @@ impl Tactic for Withhold {
     }
 
     fn say(&self, to: &To, message: &Message, agent: &mut Agent) -> Fate {
-        let act = match message {
+        // A compact block goes out, so that its asker waits in vain for the transfers.
+        let act = match message.current() {
             _ if to.nodes().iter().all(|node| agent.coalition.is_enlisted(*node)) => {
                 return Fate::Pass;
             }
-            Message::Chunks(_) => "withheld a chunk",
-            Message::Block(_) | Message::Blocks { .. } | Message::Fill { .. } => {
-                "withheld an answer"
-            }
-            Message::Parcel(_) => "withheld batches",
+            Chunks(_) => "withheld a chunk",
+            Block(_) | Blocks { .. } | Fill { .. } => "withheld an answer",
+            Parcel(_) => "withheld batches",
             _ => return Fate::Pass,
         };
         agent.count(act);

@@ -121,12 +121,22 @@ impl Wrapper {
     /// One node fetches blocks for its whole host. That is the process's business, and a process
     /// that runs honest nodes is not the adversary's. A behaviour may still give false answers.
     fn fetches_for_host(&self, message: &Message) -> bool {
-        use Message::*;
-        let is_question = matches!(
-            message,
-            GetBlock { .. } | GetBlocks { .. } | GetPart { .. } | GetTransfers { .. }
-        );
-        self.has_honest_housemates && is_question
+        use spchain_proto::internal::Message::*;
+        let is_question = || {
+            matches!(
+                message.current(),
+                GetBlock { .. }
+                    | GetBlocks { .. }
+                    | GetPart { .. }
+                    | GetTransfers { .. }
+                    | GetCompactBlock { .. }
+                    | GetCompactBlocks { .. }
+                    | GetMissing { .. }
+                    | GetManifest { .. }
+                    | GetPages { .. }
+            )
+        };
+        self.has_honest_housemates && is_question()
     }
 
     /// Only sends change: the host's other nodes rely on this one's events and wake-ups.
@@ -137,6 +147,7 @@ impl Wrapper {
                 let tactic = self.tactic(&coalition, Some(message));
                 let fate = match (self.role, message) {
                     _ if self.fetches_for_host(message) => Fate::Pass,
+                    _ if coalition.custom.is_some() && message.wrapped().is_some() => Fate::Pass,
                     _ if coalition.custom.is_some() => {
                         tactic.say(to, message, &mut self.agent(effects))
                     }
@@ -186,7 +197,11 @@ impl Machine for Wrapper {
             _ => {}
         }
         let coalition = self.coalition.clone();
-        if self.tactic(&coalition, heard).hear(&input, &mut self.agent(effects)) == Fate::Pass {
+        let is_hidden =
+            coalition.custom.is_some() && heard.is_some_and(|one| one.wrapped().is_some());
+        if is_hidden
+            || self.tactic(&coalition, heard).hear(&input, &mut self.agent(effects)) == Fate::Pass
+        {
             let mut made = Vec::new();
             self.honest.handle(now, input, &mut made);
             self.rewrite(made, effects);
@@ -204,7 +219,7 @@ impl Machine for Wrapper {
 pub(super) fn position_of(message: &Message) -> Option<Position> {
     match message {
         Message::Digest(digest) => Some(digest.at),
-        Message::Chunks(chunks) => Some(chunks.at),
+        Message::Chunks(chunks) if message.wrapped().is_none() => Some(chunks.at),
         Message::Votes(votes) => Some(votes.statement.at),
         Message::Certificate(certificate) => Some(certificate.statement.at),
         _ => None,

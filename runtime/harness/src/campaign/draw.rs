@@ -24,6 +24,9 @@ const ESCALATION_GAP: Duration = Duration::from_millis(1500);
 const REAL_SIGNATURES_EVERY: u64 = 50;
 const CODED_BLOCK_TRANSFERS: u32 = 1024;
 
+/// Transfers a second for each shard. At the top, they and their blocks take most of a slow link.
+const FULL_RATES: RangeInclusive<u32> = 120..=280;
+
 pub(super) struct Plan {
     pub settings: Settings,
     pub shape: Shape,
@@ -39,6 +42,8 @@ pub(super) struct Plan {
     pub faults: Vec<Fault>,
     pub storm: Option<Storm>,
     pub plots: Vec<Plot>,
+    /// Whether Δ covers the links and the storm, so that only a fault may make a message late.
+    pub is_timely: bool,
 }
 
 /// Delays that come on top of the links' own, while the load lasts.
@@ -140,7 +145,8 @@ pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
                 && *accounts <= 16
                 && plan.byzantine.len() > 1
                 && params.epoch_blocks > 0);
-        let affordable = params.block_transfers != CODED_BLOCK_TRANSFERS || draw.percent(10);
+        let affordable = (params.block_transfers != CODED_BLOCK_TRANSFERS && *accounts <= 400)
+            || draw.percent(10);
         if fits && affordable && plan.faults.is_empty() && !plan.byzantine.is_empty() {
             break plan;
         }
@@ -177,9 +183,11 @@ pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
 fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -> Plan {
     // Bodies are coded only where compact blocks are large, so those runs are few, busy and short.
     let (coded, epochs) = (draw.percent(3), draw.percent(65));
+    let is_full = !coded && draw.percent(2);
     let moves = epochs && draw.percent(if campaign == Campaign::Byzantine { 60 } else { 90 });
     let (shards, members) = match campaign {
         _ if coded => (2, draw.number(12..=15)),
+        _ if is_full => (2, draw.number(5..=7)),
         Campaign::Byzantine if moves => {
             (draw.one_of(&[1, 2, 2, 2, 3]), draw.one_of(&[5, 7, 7, 8, 9]))
         }
@@ -193,7 +201,8 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
     let mut settings = Settings::new(shards * members + draw.number(0..=shards - 1), shards, seed);
     let hosts = if shape == Shape::SharedHosts { 1..=5 } else { 2..=3 };
     settings.processes = draw.number(hosts).min(settings.nodes);
-    let slot = timing(draw, campaign, &mut settings);
+    let slot =
+        if is_full { slow_links(&mut settings) } else { timing(draw, campaign, &mut settings) };
     ledger(draw, (epochs, moves), &mut settings.params);
     let slots = if coded {
         6
@@ -217,6 +226,14 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         ),
     };
     settings.accounts = shards * if coded { 256 } else { draw.one_of(&[2, 4, 8]) };
+    if is_full {
+        (settings.params.block_transfers, settings.params.pool_transfers) = (4096, 32_768);
+        settings.rate = Rate::PerSecond(u64::from(shards * draw.number(FULL_RATES)));
+    }
+    // A snapshot then has many pages, and may have several parts of them.
+    if is_full || draw.percent(4) {
+        settings.accounts = shards * draw.one_of(&[200, 200, 1000, 5000]);
+    }
     if moves {
         membership(draw, &mut settings);
     }
@@ -236,12 +253,22 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         faults,
         storm,
         plots,
+        is_timely: campaign == Campaign::Byzantine || is_full,
     };
     match campaign {
         Campaign::Byzantine => adversary(draw, &mut plan),
+        // Nothing but its moves burdens a full link.
+        Campaign::Timing if is_full => {}
         Campaign::Timing => misfortune(draw, &mut plan),
     }
     plan
+}
+
+/// Links that the load can fill, with the default costs and waits. Returns the length of a slot.
+fn slow_links(settings: &mut Settings) -> Duration {
+    settings.links.bandwidth.bits_per_second = 2_000_000;
+    settings.params = settings.links.params(settings.nodes, settings.shards);
+    Duration::from_millis(settings.params.delta_ms().into()) + settings.links.latency.max * 4
 }
 
 /// Draws the links, the costs and the waits. Returns the length of a slot.

@@ -186,6 +186,12 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// False if, in some shard with a Byzantine member, those and the late ones were ever half. None
+    /// for a live run, which does not know who was late.
+    pub fn premise_held(&self) -> Option<bool> {
+        self.sim.as_ref()?["premise_held"].as_bool()
+    }
+
     pub fn exit_code(&self) -> u8 {
         u8::from(self.verdict != Verdict::Pass)
     }

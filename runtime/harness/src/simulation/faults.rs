@@ -82,6 +82,7 @@ impl Simulation {
             (self.chores, nanos(self.now()) + nanos(lasts.unwrap_or(LAUNCHER_DELAY)));
         self.ongoing.insert(number, fault);
         self.plan(end, Chore::End(number));
+        self.note_hindered();
     }
 
     pub(super) fn end_fault(&mut self, number: u64) {

@@ -9,6 +9,7 @@ mod membership;
 mod observations;
 mod observer;
 mod outcome;
+mod premise;
 mod proofs;
 mod settings;
 #[cfg(test)]
@@ -72,6 +73,9 @@ pub struct Simulation {
     last_fault_at: Option<Duration>,
     bears_faults: bool,
     was_scripted: bool,
+    has_lost_premise: bool,
+    /// Whether the run fails if an honest message is late without a fault.
+    pub(super) demands_timeliness: bool,
 }
 
 impl Simulation {
@@ -214,6 +218,8 @@ impl Simulation {
             last_fault_at: None,
             bears_faults: false,
             was_scripted: false,
+            has_lost_premise: false,
+            demands_timeliness: false,
         };
         simulation.plan(0, Chore::Boot);
         settings.scenario.faults.iter().for_each(|fault| simulation.inject(*fault));
@@ -301,7 +307,7 @@ impl Simulation {
 
     /// Sends a message over a node's link in its name. Neither it nor the checker knows.
     pub fn post(&mut self, from: NodeId, to: NodeId, message: Message) {
-        self.world.post(from, to, message);
+        self.world.post(from, to, message.into());
     }
 
     pub fn genesis(&self) -> &Arc<Genesis> {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_actors::{Event, Host, To, Write};
+use spchain_proto::internal::Message;
 use spchain_proto::{
-    CertifiedDecision, CertifiedHeader, Epoch, Final, Hash, Header, Height, Kind, Message, NodeId,
-    Params, Position, ShardId, Timing, Work,
+    CertifiedDecision, CertifiedHeader, Epoch, Final, Hash, Header, Height, Kind, NodeId, Params,
+    Position, ShardId, Timing, Work,
 };
 use spchain_runtime_core::host::Notice;
 use spchain_runtime_core::live::{Batches, Sendings};
@@ -266,7 +267,12 @@ impl Witness for Observer {
                 let round = &mut self.shards[at.shard.index()].round;
                 *round = (*round).max(Some((at.height, *at, *leader)));
             }
-            Event::Proposed { digest, .. } => {
+            // A spare proposal waits for its round, so its body's delay says nothing.
+            Event::Proposed { digest, .. }
+                if self.shards[digest.at.shard.index()].round.is_none_or(|(height, at, _)| {
+                    height != digest.at.height || at.round >= digest.at.round
+                }) =>
+            {
                 let proposed = &mut self.shards[digest.at.shard.index()].proposed;
                 proposed.insert((digest.at.height, digest.block), (now, node));
             }

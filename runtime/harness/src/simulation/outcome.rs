@@ -185,7 +185,8 @@ impl Simulation {
                 .first()
                 .map(Violation::to_string)
                 .or_else(|| self.lost_block()),
-            problem: self.observer.excess.clone(),
+            problem: (self.observer.excess.clone())
+                .or_else(|| self.demands_timeliness.then(|| self.unprovoked_lateness())?),
             last_fault_at: self.last_fault_at,
             quorums: Vec::new(),
             heights: None,
@@ -194,6 +195,7 @@ impl Simulation {
             (Summary::new(&self.observer.workload, outcome), self.measures(&states));
         summary.sim = serde_json::to_value(&sim).ok();
         if let Some(sim) = &mut summary.sim {
+            sim["premise_held"] = self.premise_held().into();
             sim["leaders"] = serde_json::json!(self.observer.leaders);
             if !forks.is_empty() {
                 sim["forks"] = serde_json::json!(forks);

@@ -42,6 +42,10 @@ impl fmt::Display for Outcome {
             let text = format!("{slots:.1}% of the slots and {blocks:.1}% of the blocks");
             rows.push(("leaders", format!("Byzantine members led {text}")));
         }
+        if self.summary.premise_held() == Some(false) {
+            let text = "broken: in some shard, Byzantine and late members were half, so it could have forked";
+            rows.push(("premise", text.to_owned()));
+        }
         self.summary.write(rows, formatter)?;
         writeln!(formatter)
     }

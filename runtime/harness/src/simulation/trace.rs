@@ -4,7 +4,8 @@ use std::fmt::Arguments;
 use std::io::Write;
 
 use spchain_actors::{Event, To};
-use spchain_proto::{Hash, Kind, Message, NodeId, Position, Statement};
+use spchain_proto::internal::Message;
+use spchain_proto::{Hash, Kind, NodeId, Position, Statement};
 use spchain_runtime_core::sim::calendar::Nanos;
 use spchain_runtime_core::sim::flight::kind_of;
 
@@ -86,7 +87,12 @@ fn describe_message(message: &Message) -> String {
         Message::GetBlocks { .. }
         | Message::GetPart { .. }
         | Message::GetDecisions { .. }
-        | Message::GetHead { .. }
+        | Message::Resync { .. }
+        | Message::Status(_)
+        | Message::GetPages { .. }
+        | Message::GetSlice { .. }
+        | Message::GetCompactBlocks { .. }
+        | Message::GetManifest { .. }
         | Message::Pull(_) => {
             format!("{message:?}")
         }

@@ -250,9 +250,9 @@ fn forgetting_a_second_digest_that_came_ahead_forks() {
     });
 }
 
-/// The second member is down while the others echo height 2, and has its recap before height 1 is final.
+/// The second member is down while the others echo height 2, and has its resync before height 1 is final.
 #[test]
-fn leaving_an_echo_that_was_made_ahead_out_of_a_recap_forks() {
+fn leaving_an_echo_that_was_made_ahead_out_of_a_resync_forks() {
     assert_forks_through(Hole::AheadNotRepeated, |puppets| {
         let (all @ [first, second, _], parent) = (honest(puppets), puppets.block(0, Vec::new()));
         let (at, target) = (Duration::from_millis(20), Target::Node(second.0));

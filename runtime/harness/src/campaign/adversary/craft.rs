@@ -6,9 +6,10 @@ use std::sync::Arc;
 use rand::Rng;
 use rand::seq::{IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
+use spchain_proto::internal::Message as Current;
 use spchain_proto::{
-    Block, CrossShardMessage, Epoch, Hash, Height, Kind, Leave, Message, NodeId, Position, Pull,
-    Request, Round, ShardId, Snapshot, State, Statement, Tables, Verifier,
+    Block, CrossShardMessage, Epoch, FinalBlock, Hash, Height, Kind, Leave, Message, NodeId,
+    Position, Pull, Request, Round, ShardId, Snapshot, State, Statement, Tables, Verifier,
 };
 
 use super::memory::Memory;
@@ -111,15 +112,7 @@ impl Hand<'_> {
             Sort::GetBlocks => {
                 Message::GetBlocks { shard, from, prefer_snapshot: self.random.r#gen() }
             }
-            Sort::Blocks => {
-                let first = match self.prompt {
-                    Some(Message::GetBlocks { from, .. }) => *from,
-                    _ => next,
-                };
-                let (chain, count) = (self.chain(shard), *[0, 1, 1, 2, 8].choose(self.random)?);
-                let run = chain.iter().skip(first.0.saturating_sub(1) as usize).take(count);
-                Message::Blocks { shard, blocks: run.map(|done| done.final_block()).collect() }
-            }
+            Sort::Blocks => Message::Blocks { shard, blocks: self.wanted_blocks(next)?.into() },
             Sort::Manifest => {
                 let snapshot = self.snapshot(None)?;
                 let parts = (0..snapshot.parts.len() as u32).map(|index| part(&snapshot, index));
@@ -131,28 +124,25 @@ impl Hand<'_> {
                         .collect(),
                 );
             }
-            Sort::GetPart if self.random.gen_ratio(1, 4) => {
-                Message::GetPart { shard, height: Height(self.random.r#gen()), index: u32::MAX }
-            }
             Sort::GetPart => {
                 Message::GetPart { shard, height: self.snapshot(None)?.manifest.height(), index: 0 }
             }
-            Sort::Part => match self.prompt {
-                Some(&Message::GetPart { height, index: index @ u32::MAX, .. }) => {
-                    let head = self.chain(shard).choose(self.random).map(|done| done.head.clone());
-                    let part = Some(Arc::new(spchain_proto::Part::Headers(Vec::from_iter(head))));
-                    Message::Part { shard, height, index, part }
-                }
-                Some(Message::GetPart { height, index, .. }) => {
-                    part(&*self.snapshot(Some(*height))?, *index)
-                }
-                _ => part(&*self.snapshot(None)?, self.random.gen_range(0..3)),
-            },
-            Sort::GetHead => Message::GetHead { shard },
-            Sort::Head => {
-                let head = self.chain(shard).choose(self.random).map(|done| done.head.clone());
-                Message::Head { shard, head }
+            Sort::Part => {
+                let (snapshot, index) = self.wanted_part()?;
+                part(&snapshot, index)
             }
+            Sort::Resync => Message::GetHead { shard },
+            Sort::Status
+            | Sort::GetCompactBlock
+            | Sort::CompactBlock
+            | Sort::GetCompactBlocks
+            | Sort::CompactBlocks
+            | Sort::GetManifest
+            | Sort::GetMissing
+            | Sort::GetPages
+            | Sort::Pages
+            | Sort::Slice
+            | Sort::GetSlice => self.for_recovery(sort)?.into(),
             Sort::Forward => Message::Forward { shard, transfers },
             Sort::Spread => Message::Spread { shard, transfers },
             Sort::Parcel => self.cross_shard()?,
@@ -231,11 +221,15 @@ impl Hand<'_> {
     }
 
     /// The one that the victim has asked for, or one of its height.
-    fn some_block(&mut self) -> Option<Arc<Block>> {
-        if let Some(Message::GetBlock { block, .. } | Message::GetTransfers { block, .. }) =
-            self.prompt
+    pub fn some_block(&mut self) -> Option<Arc<Block>> {
+        if let Some(
+            Current::GetBlock { block, .. }
+            | Current::GetTransfers { block, .. }
+            | Current::GetCompactBlock { block, .. }
+            | Current::GetMissing { block, .. },
+        ) = self.prompt.map(Message::current)
         {
-            return self.find_block(*block);
+            return self.find_block(block);
         }
         let at = self.position()?;
         let real = self.memory.chain(self.shard).get(at.height.0 as usize - 1);
@@ -244,6 +238,27 @@ impl Hand<'_> {
         let (wrong, block) = (self.wrong, real.or_else(|| self.block(at)));
         self.wrong = wrong;
         block
+    }
+
+    /// Some from the height that the victim has asked for, or else from its next.
+    pub fn wanted_blocks(&mut self, next: Height) -> Option<Vec<FinalBlock>> {
+        let first = match self.prompt.map(Message::current) {
+            Some(Current::GetBlocks { from, .. } | Current::GetCompactBlocks { from, .. }) => from,
+            _ => next,
+        };
+        let (chain, count) = (self.chain(self.shard), *[0, 1, 1, 2, 8].choose(self.random)?);
+        let run = chain.iter().skip(first.0.saturating_sub(1) as usize).take(count);
+        Some(run.map(|done| done.final_block()).collect())
+    }
+
+    /// The one that the victim has asked for, or else any.
+    pub fn wanted_part(&mut self) -> Option<(Arc<Snapshot>, u32)> {
+        Some(match self.prompt.map(Message::current) {
+            Some(
+                Current::GetPart { height, index, .. } | Current::GetPages { height, index, .. },
+            ) => (self.snapshot(Some(height))?, index),
+            _ => (self.snapshot(None)?, self.random.gen_range(0..3)),
+        })
     }
 
     /// Of that height, or else mostly the newest.

@@ -80,6 +80,7 @@ impl<'a> Game<'a> {
             Simulation::with_keys(settings, plan.shape, &keys).expect("the draw is within bounds");
         trace.into_iter().for_each(|out| simulation.trace(out));
         simulation.world.failpoint = Some(plan.failpoint);
+        simulation.demands_timeliness = plan.is_timely;
         plan.faults.iter().for_each(|fault| simulation.inject(*fault));
         byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
 
@@ -328,12 +329,12 @@ impl<'a> Game<'a> {
         }
         let simulation = &mut self.simulation;
         simulation.observer.excess =
-            simulation.observer.excess.take().or(self.holdings.add(from, to, &message));
+            simulation.observer.excess.take().or(self.holdings.add(from, to, &message.current()));
         simulation.observer.trace.forged(
             simulation.world.network.now(),
             one.number,
             (from, to),
-            &message,
+            &message.current(),
         );
         self.weather.borrow_mut().moving = true;
         simulation.post(from, to, message);
@@ -349,15 +350,13 @@ fn honest(simulation: &Simulation, byzantine: &BTreeSet<NodeId>) -> Vec<NodeId> 
 /// The ledger that a message can change.
 fn ledger_of(message: &Message) -> Option<ShardId> {
     match message {
+        _ if message.wrapped().is_some() => message.current().subject().map(|(shard, _)| shard),
         Message::Digest(digest) => Some(digest.at.shard),
         Message::Chunks(chunks) => Some(chunks.at.shard),
         Message::Certificate(one) => Some(one.statement.at.shard),
-        Message::Block(block) => Some(block.header().shard),
-        Message::Manifest(manifest) => Some(manifest.shard()),
         Message::Parcel(cross_shard) => Some(cross_shard.destination),
-        Message::Blocks { shard, .. } | Message::Part { shard, .. } => Some(*shard),
-        Message::Head { shard, .. } | Message::Spread { shard, .. } => Some(*shard),
-        _ => None,
+        Message::Spread { shard, .. } => Some(*shard),
+        _ => message.current().subject().map(|(shard, _)| shard),
     }
 }
 

@@ -13,6 +13,7 @@ use spchain_proto::{
 };
 
 use super::craft::Hand;
+use super::sort::Sort;
 use crate::simulation::Simulation;
 
 /// Whether promise 4 makes a committee's keys harmless to a node, in what concerns its `ledger`.
@@ -135,6 +136,8 @@ impl Hand<'_> {
     pub fn reseal(&mut self, message: Message) -> Option<Message> {
         use Message::*;
         Some(match message {
+            // Of these only compact blocks have certificates, and it signs none of them again.
+            _ if Sort::of(&message) == Sort::CompactBlocks => return None,
             Digest(digest) => Digest(self.sign_digest(self::Digest::clone(&digest))),
             Votes(votes) => Votes(self.own_votes(votes.statement, votes.signatures.len())),
             Certificate(one) => Certificate(self.certify(one.statement)?),
@@ -143,8 +146,11 @@ impl Hand<'_> {
                 let blocks = some_of(&blocks, |FinalBlock { block, certificate }| {
                     let head =
                         self.seal_header(with_body_hash(block).header().clone(), certificate);
-                    let block =
-                        Arc::new(self::Block::new(head.header.clone(), block.body().clone()));
+                    let block = Arc::new(self::Block::with_sections(
+                        head.header.clone(),
+                        block.body().clone(),
+                        block.sections().to_vec(),
+                    ));
                     FinalBlock { block, certificate: head.certificate.clone() }
                 });
                 Blocks { shard, blocks: blocks.into() }
@@ -221,7 +227,7 @@ impl Hand<'_> {
 
 pub(super) fn with_body_hash(block: &Block) -> Arc<Block> {
     let header = Header { body_hash: block.body().hash(), ..block.header().clone() };
-    Arc::new(Block::new(header, block.body().clone()))
+    Arc::new(Block::with_sections(header, block.body().clone(), block.sections().to_vec()))
 }
 
 /// Signs the first few again. A list that is longer has been filled with copies.

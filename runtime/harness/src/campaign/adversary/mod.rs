@@ -9,6 +9,7 @@ mod game;
 mod keys;
 mod memory;
 mod mutate;
+mod recovery;
 mod rival;
 mod sort;
 mod weather;

@@ -4,6 +4,7 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
 use spchain_proto::Message;
+use spchain_proto::internal::Message as Current;
 
 macro_rules! sorts {
     ($($name:ident)*) => {
@@ -18,8 +19,7 @@ macro_rules! sorts {
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
             pub fn of(message: &Message) -> Self {
-                match message {
-                    $(Message::$name { .. } => Self::$name,)*
+                match message.current() { $(Current::$name { .. } => Self::$name,)*
                 }
             }
         }
@@ -28,7 +28,9 @@ macro_rules! sorts {
 
 sorts! {
     Digest Votes Certificate Chunks GetTransfers Fill GetBlock Block GetBlocks Blocks Manifest
-    GetPart Part GetHead Head Forward Spread Parcel Pull GetDecisions Decisions Request Ping Pong
+    GetPart Part Resync Forward Spread Parcel Pull GetDecisions Decisions Request Ping Pong
+    Status GetCompactBlock CompactBlock GetCompactBlocks CompactBlocks GetManifest GetMissing
+    GetPages Pages Slice GetSlice
 }
 
 impl Sort {
@@ -43,18 +45,41 @@ impl Sort {
     /// Whether it asks for something that its sender lacks.
     pub fn is_question(self) -> bool {
         use Sort::*;
-        matches!(self, GetTransfers | GetBlock | GetBlocks | GetPart | GetHead)
+        matches!(
+            self,
+            GetTransfers
+                | GetBlock
+                | GetBlocks
+                | GetPart
+                | Resync
+                | GetCompactBlock
+                | GetCompactBlocks
+                | GetManifest
+                | GetMissing
+                | GetPages
+        )
     }
 
     /// What the sender of such a message waits for.
     pub fn awaited(self) -> &'static [Self] {
         match self {
             Self::Votes => &[Self::Certificate, Self::Certificate, Self::Votes],
-            Self::GetTransfers => &[Self::Fill],
+            Self::GetTransfers | Self::GetMissing => &[Self::Fill, Self::Fill, Self::Slice],
+            Self::GetCompactBlock => &[Self::CompactBlock, Self::Slice],
+            Self::GetCompactBlocks => &[Self::CompactBlocks, Self::Manifest],
+            Self::GetManifest => &[Self::Manifest],
+            Self::GetPages => &[Self::Pages, Self::Part],
             Self::GetBlock => &[Self::Block],
-            Self::GetBlocks => &[Self::Blocks, Self::Manifest],
+            Self::GetBlocks => &[
+                Self::Blocks,
+                Self::Manifest,
+                Self::Blocks,
+                Self::Manifest,
+                Self::CompactBlocks,
+                Self::Slice,
+            ],
             Self::GetPart => &[Self::Part],
-            Self::GetHead => &[Self::Head, Self::Digest],
+            Self::Resync => &[Self::Certificate, Self::Digest],
             Self::Pull => &[Self::Parcel],
             Self::GetDecisions => &[Self::Decisions],
             Self::Ping => &[Self::Pong],

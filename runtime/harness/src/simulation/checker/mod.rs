@@ -5,6 +5,7 @@
 //! majority: whether or not anybody has put that certificate together.
 
 mod draws;
+mod election;
 mod model;
 mod rivals;
 mod violation;
@@ -20,9 +21,10 @@ use model::{Model, Totals};
 use rivals::Rivals;
 use rustc_hash::FxHashSet;
 use spchain_actors::Event;
+use spchain_proto::internal::Message;
 use spchain_proto::{
-    Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Invalid, Kind, Message,
-    NodeId, Position, ShardId, State, Statement, Table,
+    Block, Committee, Decision, Epoch, Final, Genesis, Hash, Height, Invalid, Kind, NodeId,
+    Position, ShardId, State, Statement, Table,
 };
 pub use violation::{Breach, Violation};
 use votes::Signatures;
@@ -82,7 +84,7 @@ impl Checker {
             signatures: Signatures::default(),
             chains: ShardId::all(genesis.shard_count()).zip(roots).map(chain).collect(),
             model,
-            draws: Draws::new(genesis.params.clone()),
+            draws: Draws::new(genesis),
             counts: BTreeMap::new(),
             violations: Vec::new(),
             rivals: Rivals::default(),

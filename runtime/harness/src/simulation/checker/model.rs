@@ -48,7 +48,7 @@ impl Model {
         let (accounts, under_way, credited) = Default::default();
         let totals = vec![Totals::default(); genesis.shards.len()];
         let mut model = Self { supply: 0, accounts, totals, under_way, credited };
-        for account in &genesis.accounts {
+        for account in genesis.funded() {
             model.supply += account.balance;
             model.credit(account.address, account.balance);
         }

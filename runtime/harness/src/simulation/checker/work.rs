@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use spchain_actors::Host;
-use spchain_proto::{Message, NodeId, Params, Work, wire};
+use spchain_proto::internal::Message;
+use spchain_proto::{NodeId, Params, Work, wire};
 use spchain_runtime_core::sim::flight::kind_of;
 
 /// What one sender's messages may keep alive on one node: the chunks of a largest compact block, and a
@@ -25,16 +26,19 @@ pub(crate) fn excess(message: &Message, work: Work, host: &Host) -> Option<Strin
     let (signatures, transfers) = match message {
         // A bisection, and a pair of signatures for each voter.
         Votes(_) => (4 * members, 0),
-        Digest(_) | Certificate(_) | Head { .. } | Request(_) => (3, 0),
+        Digest(_) | Certificate(_) | Request(_) => (3, 0),
         Chunks(_) | Ping { .. } | Pong { .. } | Pull(_) | GetDecisions { .. } => (0, 0),
         GetTransfers { .. } | GetBlock { .. } | GetBlocks { .. } | GetPart { .. } => (0, 0),
-        GetHead { .. } => (0, 0),
-        Fill { .. } => (0, block),
+        GetCompactBlock { .. } | GetCompactBlocks { .. } | GetMissing { .. } => (0, 0),
+        GetManifest { .. } | GetPages { .. } | GetSlice { .. } | Slice { .. } => (0, 0),
+        Resync { .. } | Status(_) | Pages { .. } => (0, 0),
+        // It may complete compact blocks.
+        Fill { .. } => (17 * (block_proofs + members), block),
         Forward { .. } | Spread { .. } => (0, 1024),
         Decisions(_) => (8, 0),
         Parcel(_) => (256, 0),
-        Block(_) | Part { .. } | Manifest(_) => (block_proofs + members, 0),
-        Blocks { .. } => (16 * (block_proofs + members), 0),
+        Block(_) | CompactBlock(_) | Part { .. } | Manifest(_) => (block_proofs + members, 0),
+        Blocks { .. } | CompactBlocks { .. } => (16 * (block_proofs + members), 0),
     };
     (work.bls_verifications > signatures || work.transfer_verifications > transfers).then(|| {
         let checks = work.bls_verifications + work.transfer_verifications;
@@ -58,6 +62,7 @@ impl Holdings {
             Message::Certificate(one) => one,
             Message::Chunks(one) => one,
             Message::Block(one) => one,
+            Message::CompactBlock(one) => one,
             Message::Manifest(one) => one,
             Message::Part { part: Some(one), .. } => one,
             Message::Parcel(one) => one,

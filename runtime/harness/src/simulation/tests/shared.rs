@@ -22,7 +22,7 @@ fn hosts_fold_their_votes_through_reshuffles() {
 }
 
 #[test]
-fn hosts_fold_the_recaps_that_they_begin_with() {
+fn hosts_fold_the_resyncs_that_they_begin_with() {
     let settings = Settings { duration: seconds(2), ..without_epochs(120, 1) };
     let outcome = shared(&Settings { shards: 1, ..settings }).finish();
     assert_passed(&outcome);
@@ -81,8 +81,8 @@ fn a_delay_that_a_host_adds_counts_as_late() {
     assert!(votes.late > 0 && votes.max_ms > 2000, "{votes:?}");
 }
 
-/// How often a node asks for a recap in the rest of the run.
-fn recaps(mut simulation: Simulation, node: NodeId) -> usize {
+/// How often a node asks for a resync in the rest of the run.
+fn resyncs(mut simulation: Simulation, node: NodeId) -> usize {
     let times = Rc::new(RefCell::new(BTreeSet::new()));
     let seen = times.clone();
     simulation.script(move |passage| {
@@ -96,23 +96,23 @@ fn recaps(mut simulation: Simulation, node: NodeId) -> usize {
 }
 
 #[test]
-fn a_member_that_lost_mail_in_a_pause_asks_for_a_recap() {
+fn a_member_that_lost_mail_in_a_pause_asks_for_a_resync() {
     for (flood, expected) in [(0, 0), (200_000, 1)] {
         let mut simulation = shared(&without_epochs(6, 1));
         simulation.inject(fault(seconds(2), Action::Pause, Target::Node(3), seconds(1)));
         simulation.run_until(millis(2500));
         let question = Message::GetHead { shard: ShardId(0) };
         (0..flood).for_each(|_| simulation.post(NodeId(0), NodeId(3), question.clone()));
-        assert_eq!(recaps(simulation, NodeId(3)), expected);
+        assert_eq!(resyncs(simulation, NodeId(3)), expected);
     }
 }
 
 #[test]
-fn a_member_asks_for_a_recap_when_a_stranger_joins_its_shard() {
+fn a_member_asks_for_a_resync_when_a_stranger_joins_its_shard() {
     for (joins, expected) in [(Vec::new(), 0), (vec![millis(100)], 1)] {
         let mut settings = Settings { joins, duration: seconds(20), ..Settings::new(4, 1, 1) };
         (settings.params.epoch_blocks, settings.params.work_bits) = (10, 2);
-        assert_eq!(recaps(Simulation::new(&settings).unwrap(), NodeId(0)), expected);
+        assert_eq!(resyncs(Simulation::new(&settings).unwrap(), NodeId(0)), expected);
     }
 }
 

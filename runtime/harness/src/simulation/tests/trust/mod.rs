@@ -266,7 +266,7 @@ fn keys_that_cancel_do_not_keep_an_epoch_from_ending() {
     assert_closes(Hole::CancellingKeys, || keeps_an_epoch_from_ending(2, true));
 }
 
-/// A member that asked for a recap while this one was down rests on it.
+/// A member that asked for a resync while this one was down rests on it.
 #[test]
 fn after_a_restart_a_member_tells_all_where_it_is_though_it_has_signed_nothing_there() {
     let (mut simulation, forge) = alone(5);
@@ -366,7 +366,7 @@ fn a_node_that_hoards_one_senders_messages_is_noticed() {
 }
 
 #[test]
-fn a_restarted_member_votes_again_though_epochs_are_shorter_than_a_recap() {
+fn a_restarted_member_votes_again_though_epochs_are_shorter_than_a_resync() {
     // Its housemates keep its ledger current, so that no round of its own is skipped.
     let mut settings =
         Settings { rate: Rate::PerSecond(0), processes: 3, ..Settings::new(7, 1, 1) };

@@ -1,0 +1,73 @@
+//! How fast a host may pull, by what else comes in on its link. In whole numbers, which give the same
+//! result on every machine.
+
+use std::time::Duration;
+
+/// A slice takes a link a millisecond, within these bounds.
+const LEAST_SLICE_BYTES: u64 = 8 << 10;
+const MOST_SLICE_BYTES: u64 = 256 << 10;
+
+/// Shares of the link, in thousandths: what slices and all else may fill together; what slices get
+/// regardless; what other traffic takes of a crowded one; and what a shard's transfers may.
+const FULL: u64 = 900;
+const LEAST: u64 = 50;
+const CROWDED: u64 = 300;
+const EXPECTED: u64 = 700;
+
+/// While a burst of other traffic drains, slices add to the queue. Δ leaves room for this much of
+/// them for each member.
+const BACKLOG_BYTES: u64 = 1500;
+
+/// The load is measured so many times in a Δ, and the mean is over so many of those.
+const LOOKS_PER_DELTA: u32 = 4;
+const MEAN_OF_LOOKS: u64 = 16;
+
+#[derive(Default)]
+pub(in crate::host) struct Pace {
+    /// The link's, if that is known.
+    pub bytes_per_second: Option<u64>,
+    /// All but slices, since the last look.
+    pub received: u64,
+    looked_at: Duration,
+    next_look: Duration,
+    /// The share of the link that those have taken.
+    load: u64,
+}
+
+impl Pace {
+    pub(super) fn slice_bytes(&self) -> u32 {
+        let each_millisecond = self.bytes_per_second.map_or(u64::MAX, |speed| speed / 1000);
+        each_millisecond.clamp(LEAST_SLICE_BYTES, MOST_SLICE_BYTES) as u32
+    }
+
+    pub(super) fn is_due(&self, now: Duration) -> bool {
+        now >= self.next_look && self.bytes_per_second.is_some()
+    }
+
+    /// Returns whether the link is crowded.
+    pub(super) fn measure(&mut self, now: Duration, delta: Duration) -> bool {
+        let (span, look) = ((now - self.looked_at).as_micros().max(1), delta / LOOKS_PER_DELTA);
+        let could = u128::from(self.bytes_per_second.unwrap_or(1)) * span;
+        let share =
+            (u128::from(std::mem::take(&mut self.received)) * 1_000_000_000 / could).min(1000);
+        let all = look.as_micros() * u128::from(MEAN_OF_LOOKS);
+        let (new, old) = (span.min(all), all - span.min(all));
+        self.load = ((share * new + u128::from(self.load) * old) / all) as u64;
+        (self.looked_at, self.next_look) = (now, now + look);
+        self.load >= CROWDED
+    }
+
+    /// More traffic is about to come, sooner than the mean would show it.
+    pub(super) fn brace(&mut self) {
+        self.load = self.load.max(EXPECTED);
+    }
+
+    /// In bytes a second. None if the link's speed is not known.
+    pub(super) fn rate(&self, members: usize, delta: Duration) -> Option<u64> {
+        let speed = self.bytes_per_second?;
+        let spare = speed / 1000 * FULL.saturating_sub(self.load);
+        let bursts_ms = (self.load * delta.as_millis() as u64 / 1000).max(1);
+        let bearable = BACKLOG_BYTES * members as u64 * 1000 / bursts_ms;
+        Some(spare.min(bearable).max(speed.div_ceil(1000) * LEAST))
+    }
+}
