@@ -69,9 +69,14 @@ fn arriving(
     let is_early =
         |shard| host.ledger(shard).is_some_and(|one| one.state().metadata().epoch < latest);
     let arrival = sync.arrival.as_mut()?;
-    if !is_early(replica.shard) {
+    // After a restart, the node that opened the replica need not be the only one in the shard.
+    let sitting = host.tables().committee(host.oldest_epoch(), replica.shard).ok()?;
+    if !is_early(replica.shard)
+        || replica.chain.read().members.iter().any(|node| sitting.place(*node).is_some())
+    {
         return sync.arrival.take().filter(|one| !one.is_cautious).map(|_| Stage::Following);
     }
+    arrival.has_accounts |= replica.state().metadata().known_epoch() == latest;
     arrival.is_cautious |= is_crowded;
     arrival.rests =
         is_crowded && host.shards().into_iter().any(|one| one != replica.shard && is_early(one));

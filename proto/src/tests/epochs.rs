@@ -99,29 +99,18 @@ fn a_newcomer_enters_and_a_leaver_goes_for_good() {
 
 /// Else the leader that records it could try one list after another against the seeds.
 #[test]
-fn a_request_gets_a_vote_only_for_a_draw_of_which_no_seed_exists() {
-    for version in [1, 2] {
-        let mut endorsed = 0;
-        for blocks in 0..12 {
-            let mut world = World::in_format(version, short_epochs());
-            (0..blocks).for_each(|_| _ = world.step(Vec::new()));
-            let (parent, known) = (world.ledgers[0].clone(), world.tables.latest().epoch.0);
-            let [done, _] = world.step(asking(vec![join(&world, 50, 50)]));
-            if parent.state().endorses(world.verifier.params(), &done.block).is_ok() {
-                endorsed += 1;
-                // The seeds of the known epoch may exist, and they place the members of the next.
-                for (epoch, admitted) in [(known + 1, false), (known + 2, true)] {
-                    world.run_to_epoch(epoch);
-                    let table = world.tables.get(Epoch(epoch)).unwrap();
-                    assert_eq!(
-                        table.member(NodeId(50)).is_some(),
-                        admitted,
-                        "after {blocks} blocks"
-                    );
-                }
-            }
+fn a_request_is_for_a_draw_of_which_no_seed_exists() {
+    for blocks in 0..12 {
+        let mut world = World::new(short_epochs());
+        (0..blocks).for_each(|_| _ = world.step(Vec::new()));
+        let known = world.tables.latest().epoch.0;
+        world.step(asking(vec![join(&world, 50, 50)]));
+        // The seeds of the known epoch may exist, and they place the members of the next.
+        for (epoch, admitted) in [(known + 1, false), (known + 2, true)] {
+            world.run_to_epoch(epoch);
+            let table = world.tables.get(Epoch(epoch)).unwrap();
+            assert_eq!(table.member(NodeId(50)).is_some(), admitted, "after {blocks} blocks");
         }
-        assert!(if version == 1 { (2..12).contains(&endorsed) } else { endorsed == 12 });
     }
 }
 
@@ -163,7 +152,8 @@ proptest! {
             (0..shards).map(|shard| (shard * size..(shard + 1) * size).map(NodeId).collect()).collect();
         let joins: Vec<_> = (1000..1000 + joins).map(NodeId).collect();
         let leaves: Vec<_> = (0..leaves.min(shards * (size - 1))).map(NodeId).collect();
-        let after = cuckoo::place(&before, &joins, &leaves, &Params::default(), Hash::of("test", &seed));
+        let mut placement = cuckoo::Placement::default();
+        let after = placement.advance(&before, (&joins, &leaves), &Params::default(), Hash::of("test", &seed));
 
         let mut expected = [before.concat(), joins.clone()].concat();
         expected.retain(|node| !leaves.contains(node));
@@ -178,7 +168,7 @@ proptest! {
             prop_assert!(gone <= cuckoo::swap_bound(before.len()) + joins.len() + leaves.len());
             moved += gone;
         }
-        prop_assert!(shards == 1 || moved > 0);
+        prop_assert!(shards == 1 || moved > 0 || placement.is_over());
     }
 }
 
@@ -198,4 +188,48 @@ fn the_beacon_records_no_header_of_a_retired_committee() {
     let sealed = world.seal(0, with(Extras { headers, ..Extras::default() }));
     assert_eq!(sealed.err(), Some(Invalid::Retired(Epoch(0))));
     world.run_to_epoch(2);
+}
+
+fn sixteen_shards() -> Vec<Vec<NodeId>> {
+    Vec::from_iter((0..4000).map(NodeId)).chunks(250).map(<[_]>::to_vec).collect()
+}
+
+/// So the choices of later epochs' last leaders gain nothing.
+#[test]
+fn within_a_period_no_later_randomness_changes_who_moves_where() {
+    let period = |later: &str| {
+        let (mut placement, mut shards, mut all) =
+            (cuckoo::Placement::default(), sixteen_shards(), Vec::new());
+        while all.is_empty() || !placement.is_over() {
+            let randomness = Hash::of(if all.is_empty() { "first" } else { later }, &all.len());
+            shards = placement.advance(&shards, (&[], &[]), &Params::default(), randomness);
+            all.push(shards.clone());
+        }
+        all
+    };
+    let all = period("one");
+    assert_eq!(all, period("another"));
+    assert!((18..=20).contains(&all.len()), "{} epochs", all.len());
+    let stayed = all.last().unwrap()[0].iter().filter(|node| node.0 < 250).count();
+    assert!((5..30).contains(&stayed), "a sixteenth stays by chance, and {stayed} did");
+}
+
+#[test]
+fn joins_evict_by_the_periods_draw_and_land_in_different_shards() {
+    let (params, joins) = (Params::default(), Vec::from_iter((5000..5016).map(NodeId)));
+    let mut placement = cuckoo::Placement::default();
+    let before = placement.advance(&sixteen_shards(), (&[], &[]), &params, Hash::ZERO);
+    let after = |joins: &[NodeId], seed: u8| {
+        placement.clone().advance(&before, (joins, &[]), &params, Hash([seed; 32]))
+    };
+    let (one, other, quiet) = (after(&joins, 1), after(&joins, 2), after(&[], 1));
+    assert_ne!(one, other);
+    for shard in 0..16 {
+        assert_eq!(one[shard][..250], other[shard][..250]);
+        assert!(one[shard][250] >= joins[0] && one[shard][249] < joins[0]);
+        let gone = |after: &[Vec<NodeId>]| {
+            before[shard].iter().filter(|node| !after[shard].contains(node)).count()
+        };
+        assert!(gone(&one) >= gone(&quiet) + 16 && gone(&one) <= 50);
+    }
 }

@@ -4,6 +4,7 @@ mod active_set;
 mod batches;
 mod encodings;
 mod epochs;
+mod formats;
 mod ledger;
 mod retired;
 mod shapes;

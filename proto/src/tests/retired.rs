@@ -43,7 +43,7 @@ fn owing(version: u16) -> (World, [Arc<Batch>; 3]) {
 
 #[test]
 fn a_batch_in_flight_is_pinned_against_its_own_committee_and_all_before() {
-    let (mut world, batches) = owing(2);
+    let (mut world, batches) = owing(FORMAT_VERSION);
     for real in batches {
         assert_eq!(
             world.seal(0, crediting(Batch::clone(&real))).err(),
@@ -62,11 +62,11 @@ fn a_batch_in_flight_is_pinned_against_its_own_committee_and_all_before() {
 
 #[test]
 fn a_retired_committee_cannot_pin_its_own_forgery() {
-    let (world, [real, ..]) = owing(2);
+    let (world, [real, ..]) = owing(FORMAT_VERSION);
     let batch = forged(&world, 10, &real);
     let mut header = world.state(1).head().clone();
-    header.sent_before_epoch.truncate(2);
-    header.add_pin(batch.source.header.hash());
+    let outbox_root = Some(batch.source.header.hash());
+    header.append(&header::Appendix { outbox_root, ..header.appendix().unwrap() });
     let extras = Extras {
         headers: vec![signed_in(&world, 10, header)],
         batches: vec![batch.into()],
@@ -76,31 +76,17 @@ fn a_retired_committee_cannot_pin_its_own_forgery() {
 }
 
 #[test]
-fn in_format_1_a_long_retired_committees_batch_gets_no_vote_and_the_real_one_does() {
-    let (world, [real, ..]) = owing(1);
-    let verdict = |batch| {
-        let executed = world.seal(0, crediting(batch)).unwrap();
-        world.state(0).endorses(world.verifier.params(), executed.block())
-    };
-    assert_eq!(verdict(forged(&world, 0, &real)), Err(Invalid::Retired(Epoch(0))));
-    assert_eq!(verdict(Batch::clone(&real)), Ok(()));
-}
-
-#[test]
-fn in_format_1_a_source_stays_in_its_epoch_rather_than_outlive_a_batch() {
-    let mut world = World::in_format(1, short_epochs());
-    let batch = world.send(7);
-    while world.reports(1).is_empty() || world.state(1).ends_epoch() {
+fn a_batch_of_an_earlier_format_is_pinned_once_its_source_has_moved_on() {
+    for version in [1, 2] {
+        let (mut world, [real, ..]) = owing(version);
+        world.is_old = false;
         world.step(Vec::new());
-        assert!(world.state(1).metadata().epoch < Epoch(6));
+        let mut body = world.pinning(&real);
+        body.extras.batches[0] = Arc::new(forged(&world, 10, &body.extras.batches[0]));
+        assert_eq!(world.seal(0, body).err(), Some(Invalid::Retired(Epoch(10))));
+        world.extend(0, world.pinning(&real)).unwrap();
+        assert_eq!(world.state(0).account(&account(0).address()).balance, FUNDS + 7);
     }
-    (0..20).for_each(|_| _ = world.extend(0, Body::default()));
-    assert_eq!(world.state(0).trusts_batch(&batch, &[]), Ok(None));
-    let credit = world.extend(0, crediting(Batch::clone(&batch))).unwrap();
-    world
-        .extend(1, with(Extras { headers: vec![credit.head.clone()], ..Extras::default() }))
-        .unwrap();
-    assert!(world.state(1).ends_epoch());
 }
 
 /// The source would forget a batch that was never credited.
@@ -130,7 +116,7 @@ fn a_retired_beacon_cannot_decide_its_epoch_again() {
 
 #[test]
 fn a_genuine_manifest_takes_no_part_that_another_committee_signed() {
-    for (version, epochs) in [(1, &[0][..]), (2, &[0, 9, 10])] {
+    for (version, epochs) in [(2, &[0, 9, 10][..]), (3, &[0, 9, 10])] {
         let mut world =
             World::in_format(version, Params { checkpoint_blocks: 1, ..short_epochs() });
         world.run_to_epoch(10);
@@ -162,7 +148,7 @@ fn a_genuine_manifest_takes_no_part_that_another_committee_signed() {
 
 #[test]
 fn a_ledger_from_a_snapshot_pins_what_its_source_does() {
-    let (mut world, [real, ..]) = owing(2);
+    let (mut world, [real, ..]) = owing(FORMAT_VERSION);
     let snapshot = loop {
         if let Some(snapshot) = &world.step(Vec::new())[1].snapshot {
             break snapshot.clone();
@@ -176,7 +162,7 @@ fn a_ledger_from_a_snapshot_pins_what_its_source_does() {
 
 #[test]
 fn an_old_table_costs_few_others_however_old_it_is() {
-    let mut world = World::in_scheme(Scheme::StandIn, 2, short_epochs());
+    let mut world = World::in_scheme(Scheme::StandIn, FORMAT_VERSION, short_epochs());
     world.run_to_epoch(200);
     let cost = |epochs: &mut dyn Iterator<Item = u64>| {
         epochs.for_each(|epoch| assert_eq!(world.tables.get(Epoch(epoch)).unwrap().epoch.0, epoch));
@@ -195,7 +181,7 @@ fn an_old_table_costs_few_others_however_old_it_is() {
 /// A leader holds whichever header came with the batch, and records newer ones with the same pin.
 #[test]
 fn the_beacon_takes_a_header_that_pins_a_batch_beside_those_that_it_records() {
-    let (mut world, [real, ..]) = owing(2);
+    let (mut world, [real, ..]) = owing(FORMAT_VERSION);
     let mut body = world.pinning(&real);
     let newer = world.extend(1, Body::default()).unwrap().head.clone();
     assert_eq!(newer.header.pin(), body.extras.headers[0].header.pin());

@@ -13,6 +13,8 @@ pub struct World {
     pub verifier: Verifier,
     pub tables: Tables,
     pub ledgers: Vec<Arc<Ledger>>,
+    /// Whether its leaders still run the release of its genesis.
+    pub is_old: bool,
 }
 
 pub fn node_key(node: NodeId) -> NodeKey {
@@ -65,7 +67,12 @@ impl World {
         genesis.check().unwrap();
         let verifier = Verifier::new(Arc::new(genesis));
         let ledgers = ShardId::all(2).map(|shard| verifier.genesis_ledger(shard)).collect();
-        Self { tables: Tables::new(&verifier), verifier, ledgers }
+        Self {
+            tables: Tables::new(&verifier),
+            verifier,
+            ledgers,
+            is_old: version != FORMAT_VERSION,
+        }
     }
 
     pub fn rules(&self) -> Rules<'_> {
@@ -114,7 +121,10 @@ impl World {
             at.epoch,
             slot,
         );
-        self.rules().seal(state, (slot, leader, seed), body)
+        match self.is_old {
+            true => self.rules().seal_as_before(state, (slot, leader, seed), body),
+            false => self.rules().seal(state, (slot, leader, seed), body),
+        }
     }
 
     /// Seals a block, checks it as a member would, and makes it final.
@@ -155,11 +165,8 @@ impl World {
             .decisions_after(metadata.epoch)
             .first()
             .filter(|_| metadata.handover.is_none());
-        // A ledger of format 1 does not end its epoch with headers that have long been unrecorded.
-        let beacons = self.ledgers[0].head().filter(|_| self.state(1).head().version == 1);
-        let headers = beacons.filter(|one| self.state(1).trusts_header(&one.header).is_ok());
-        let (decision, headers) = (decision.cloned(), Vec::from_iter(headers.cloned()));
-        let extras = Extras { decision, headers, reports: self.reports(1), ..Extras::default() };
+        let extras =
+            Extras { decision: decision.cloned(), reports: self.reports(1), ..Extras::default() };
         let other = self.extend(1, with(extras)).unwrap();
         let recorded = self.state(0).metadata().beacon.as_ref().unwrap().recorded[1];
         let headers = self.ledgers[1].unrecorded(recorded).cloned().collect();

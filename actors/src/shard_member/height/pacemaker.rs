@@ -151,7 +151,9 @@ impl Pacemaker {
             if self.has_closed { last.next() } else { Height(last.0.saturating_sub(1).max(1)) };
         let is_silent = || presence.is_silent(view.leader, since, view.committee.quorum());
         let is_away = match presence.stage(view.leader) {
-            Some(stage) => stage < Stage::Following || (self.has_closed && is_silent()),
+            Some(Stage::Following) => self.has_closed && is_silent(),
+            // Were all to lag, one of them must still get its turn.
+            Some(_) => view.round.0 < ROUNDS_WITHOUT_GROWTH || is_silent(),
             None => (self.has_closed || !presence.is_awaited(view.leader, last)) && is_silent(),
         };
         if is_away {

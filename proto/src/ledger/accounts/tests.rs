@@ -73,10 +73,22 @@ fn any_history_gives_the_accounts_and_hashes_of_a_plain_list() {
             let some = Vec::from_iter((0..70).map(|_| draw(&mut random, &model).0));
             let expected = some.iter().map(|one| (*one, accounts.get(one).unwrap_or_default()));
             assert_eq!(accounts.get_all(&some), Vec::from_iter(expected));
-            for _ in 0..5.min(all.len()) {
-                let start = random.gen_range(0..all.len());
-                let places = start..random.gen_range(start..all.len()) + 1;
-                assert_eq!(Some(accounts.hash_between(places.clone())), hash_of(&all[places]));
+            let root = accounts.root_hash();
+            assert_eq!(root, Accounts::new(&pager, all).root_hash());
+            for address in some.iter().take(10) {
+                let mut proof = accounts.prove(*address);
+                assert_eq!(
+                    proof.account(*address, root),
+                    Some(accounts.get(address).unwrap_or_default())
+                );
+                // Another page, with its true path, does not show that an account is absent.
+                proof.address = some[69];
+                let shown = proof.account(some[69], root);
+                assert!(
+                    shown.is_none_or(|shown| shown == accounts.get(&some[69]).unwrap_or_default())
+                );
+                proof.page.push(0);
+                assert_eq!(proof.account(some[69], root), None);
             }
         }
         assert!(model.iter().all(|(address, account)| accounts.get(address) == Some(*account)));
@@ -93,20 +105,21 @@ fn a_change_reads_and_writes_only_its_pages_and_memory_keeps_its_bound() {
     let all: BTreeMap<_, _> = (0..50_000).map(|_| draw(&mut random, &BTreeMap::new())).collect();
     let before = Accounts::new(&Pager::new(20_000, shelf.clone()), all.clone());
     assert!(shelf.bytes() >= 50_000 * 44 - 20_000);
-    before.hash_between(0..50_000);
+    before.root_hash();
     shelf.take_visits();
 
     let changes: Vec<_> = all.keys().step_by(5000).map(|one| (*one, Account::default())).collect();
     let after = before.with(&changes);
-    assert_ne!(after.hash_between(0..50_000), before.hash_between(0..50_000));
+    assert_ne!(after.root_hash(), before.root_hash());
     assert!(shelf.take_visits() <= 3 * changes.len());
     drop((before, after));
     assert_eq!(shelf.bytes(), 0);
 }
 
 #[test]
-fn a_list_out_of_order_has_no_hash() {
+fn a_list_out_of_order_has_no_pages() {
     let account = |byte| (Address([byte; 20]), Account::default());
-    assert_eq!(hash_of(&[account(2), account(1)]), None);
-    assert_eq!(hash_of(&[account(1); 100]), None);
+    let pages = |accounts: &[_]| crate::Part::Accounts(accounts.to_vec()).pages();
+    assert_eq!(pages(&[account(2), account(1)]), None);
+    assert_eq!(pages(&[account(1); 100]), None);
 }

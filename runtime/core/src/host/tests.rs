@@ -2,7 +2,8 @@
 
 use spchain_actors::To;
 use spchain_actors::internal::{Delivery, MemberMessage};
-use spchain_proto::{Chunks, Epoch, Lane, Message, ShardId, Statement};
+use spchain_proto::internal::Message;
+use spchain_proto::{Chunks, Epoch, Lane, ShardId, Statement};
 
 use super::mailbox::Mailbox;
 use super::*;

@@ -32,6 +32,8 @@ pub(in crate::host) struct Pace {
     next_look: Duration,
     /// The share of the link that those have taken.
     load: u64,
+    /// The same, or more where traffic is about to come.
+    expected: u64,
 }
 
 impl Pace {
@@ -52,21 +54,23 @@ impl Pace {
             (u128::from(std::mem::take(&mut self.received)) * 1_000_000_000 / could).min(1000);
         let all = look.as_micros() * u128::from(MEAN_OF_LOOKS);
         let (new, old) = (span.min(all), all - span.min(all));
-        self.load = ((share * new + u128::from(self.load) * old) / all) as u64;
+        for mean in [&mut self.load, &mut self.expected] {
+            *mean = ((share * new + u128::from(*mean) * old) / all) as u64;
+        }
         (self.looked_at, self.next_look) = (now, now + look);
         self.load >= CROWDED
     }
 
     /// More traffic is about to come, sooner than the mean would show it.
     pub(super) fn brace(&mut self) {
-        self.load = self.load.max(EXPECTED);
+        self.expected = self.expected.max(EXPECTED);
     }
 
     /// In bytes a second. None if the link's speed is not known.
     pub(super) fn rate(&self, members: usize, delta: Duration) -> Option<u64> {
         let speed = self.bytes_per_second?;
-        let spare = speed / 1000 * FULL.saturating_sub(self.load);
-        let bursts_ms = (self.load * delta.as_millis() as u64 / 1000).max(1);
+        let spare = speed / 1000 * FULL.saturating_sub(self.expected);
+        let bursts_ms = (self.expected * delta.as_millis() as u64 / 1000).max(1);
         let bearable = BACKLOG_BYTES * members as u64 * 1000 / bursts_ms;
         Some(spare.min(bearable).max(speed.div_ceil(1000) * LEAST))
     }

@@ -35,7 +35,7 @@ impl Bench {
                 statement: Statement { at, kind },
                 signatures: vec![(voter, VoteSignature::ZERO)],
             };
-            self.checker().saw_send(voter, &Message::Votes(Arc::new(votes)));
+            self.checker().saw_send(voter, &Message::Votes(Arc::new(votes)).into());
         }
     }
 

@@ -36,7 +36,8 @@ fn wire_ms(message: &Message) -> u64 {
 }
 
 fn bytes(message: Message) -> u64 {
-    Payload::Message { host: HostId(0), from: NodeId(0), to: None, message }.wire_bytes(NodeId(1))
+    Payload::Message { host: HostId(0), from: NodeId(0), to: None, message: message.into() }
+        .wire_bytes(NodeId(1))
 }
 
 /// Sends each message at its millisecond. Returns when which station got what lane.
@@ -49,7 +50,7 @@ fn deliveries(network: &mut Network, sends: &[(u64, u32, To, Message)]) -> Vec<(
                 (Station(*from), HostId(*from), NodeId(*from), tick * TICK),
                 Shape::HostPerNode,
                 to.clone(),
-                message.clone(),
+                message.current(),
                 None,
             );
             active.push(Station(*from));

@@ -75,7 +75,7 @@ fn cut_off_until(done: impl Fn(&Host) -> bool) -> (Simulation, Forge, Arc<Snapsh
 /// Past the links and the script.
 fn whisper(simulation: &mut Simulation, senders: impl IntoIterator<Item = u32>, message: Message) {
     for from in senders.into_iter().map(NodeId) {
-        simulation.world.whisper(from, VICTIM, message.clone());
+        simulation.world.whisper(from, VICTIM, message.current());
     }
     simulation.run_until(simulation.now() + millis(10));
 }
@@ -151,7 +151,7 @@ fn peers_whose_parts_do_not_match_a_manifest_are_asked_again_once_its_download_h
         for (peer, index) in std::mem::take(&mut asked.borrow_mut().0) {
             let part = (peer.0 < 4).then(|| Arc::new(Part::Accounts(Vec::new())));
             let answer = Message::Part { shard: SHARD, height: Height(200), index, part };
-            simulation.world.whisper(peer, VICTIM, answer);
+            simulation.world.whisper(peer, VICTIM, answer.into());
         }
         simulation.run_until(simulation.now() + millis(10));
     }

@@ -357,7 +357,7 @@ fn a_node_that_hoards_one_senders_messages_is_noticed() {
             statement,
             signatures: vec![(VICTIM, VoteSignature::ZERO); 10_000],
         }));
-        let complaint = holdings.add(NodeId(1), VICTIM, &message);
+        let complaint = holdings.add(NodeId(1), VICTIM, &message.current());
         hoard.extend(kept.then_some(message));
         complaint
     };
