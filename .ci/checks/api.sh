@@ -42,6 +42,13 @@ sys.stdout.buffer.write(web.urlopen(sys.argv[1], timeout=30).read())' "$host$1"
 RUN="$work/run" PYTHONPATH=docs/examples PYTHONDONTWRITEBYTECODE=1 \
     "$bin/pytest" -q -p no:cacheprovider integration/python/test_api.py
 
+# The client of the last release, unchanged.
+mapfile -t urls < <("$bin/python" -c 'import json, sys
+for host in json.load(sys.stdin)["hosts"]: print(host["api"])' <"$work/run/hosts.json")
+key="$("$CLUSTER" balance "$work/run" test:2 --json --secrets |
+    "$bin/python" -c 'import json, sys; print(json.load(sys.stdin)["accounts"][0]["secret"])')"
+"$bin/python" .ci/released/python_client.py "$key" "${urls[@]}" | grep 'is debited and credited'
+
 fetch /metrics | promtool check metrics
 fetch /openapi.json >"$work/openapi.json"
 "$bin/openapi-spec-validator" "$work/openapi.json"

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A crate outside the checkout, with a dev-dependency on us by a git URL and an allocator of its own,
-# must run every example, and build those of the last release. Each `rust` block of the library's page
+# must run every example, also those of the last release. Each `rust` block of the library's page
 # must be a part of an example, and neither may use a path that is hidden.
 set -euo pipefail
 
@@ -70,7 +70,6 @@ TOML
 cd "$work/user"
 cargo build --examples
 for example in examples/*.rs; do
-    [[ $example != examples/released_* ]] || continue
     timeout --kill-after 5 600 cargo run --quiet --example "$(basename "$example" .rs)"
     echo "ok $example"
 done

@@ -22,6 +22,7 @@ python3 .ci/api/surface.py "$verb" "$docs" .ci/released || status=1
 if [[ $verb == record ]]; then
     mkdir -p .ci/released/examples
     cp launch/examples/*.rs .ci/released/examples
+    cp docs/examples/transfer.py .ci/released/python_client.py
 elif ! python3 .ci/api/face.py "$docs" | diff -u .ci/api/face.txt -; then
     echo "the documented face of spchain must be sound, and as .ci/api/face.txt lists it" >&2
     status=1

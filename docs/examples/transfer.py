@@ -1,4 +1,4 @@
-"""Signs a cross-shard transfer, submits it, and verifies that it was credited.
+"""Signs a cross-shard transfer, submits it, and verifies its credit and the new balance.
 
 Usage: python transfer.py SECRET_KEY_HEX API_URL...
 Needs: pip install pynacl blake3 py_ecc. The formats are in docs/api.md.
@@ -11,7 +11,7 @@ import time
 import urllib.error
 import urllib.request
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from blake3 import blake3
 from nacl.signing import SigningKey
@@ -21,8 +21,14 @@ from py_ecc.optimized_bls12_381.optimized_curve import G2, add, neg
 from py_ecc.optimized_bls12_381.optimized_pairing import final_exponentiate, pairing
 
 DOMAIN = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_"
-COUNTS = ("sent", "sent_before_epoch", "credited")
+COUNTS = ("sent", "sent_before_epoch", "credited", "recorded")
 unhex: Any = bytes.fromhex
+
+
+class Account(NamedTuple):
+    balance: int
+    nonce: int
+    height: int  # of the block after which they hold
 
 
 def call(urls: list[str], path: str, body: Any = None) -> Any:
@@ -51,17 +57,26 @@ def tagged(domain: str, *parts: bytes) -> bytes:
 def parse_header(raw: bytes) -> dict[str, Any]:
     rest = iter(raw)
 
+    def byte() -> int:
+        value = next(rest, -1)
+        require(value >= 0, "the header is cut short")
+        return value
+
     def number() -> int:
-        byte = next(rest)
-        return byte if byte < 128 else byte - 128 + (number() << 7)
+        low = byte()
+        return low if low < 128 else low - 128 + (number() << 7)
 
     def string() -> bytes:
-        return bytes(next(rest) for _ in range(number()))
+        return bytes(byte() for _ in range(number()))
 
     header: dict[str, Any] = {name: string() for name in ("chain", "parent", "root", "body")}
     header |= {name: number() for name in ("version", "shard", "epoch", "height", "slot", "leader")}
     header |= {"seed": string(), "epoch_start": number()}
-    return header | {name: [number() for _ in range(number())] for name in COUNTS}
+    header |= {name: [number() for _ in range(number())] for name in COUNTS}
+    header |= {name: string() if byte() else None for name in ("state_root", "decision")}
+    header["epoch_end"] = (string(), number()) if byte() else None
+    # The header's own version counts: a chain moves to format 3 whatever its genesis says.
+    return header | {"accounts_root": string() if header["version"] == 3 else None}
 
 
 def final_header(urls: list[str], chain: bytes, proof: Any) -> dict[str, Any]:
@@ -118,6 +133,34 @@ def verify(urls: list[str], chain: bytes, receipt: bytes, proof: Any) -> None:
         require(credit["shard"] == destination and credited, "the batch is not credited")
 
 
+def verify_account(urls: list[str], chain: bytes, address: bytes, proof: Any) -> Account:
+    """The account as the proof shows it. An address that was never used holds nothing."""
+    header, page = final_header(urls, chain, proof["block"]), unhex(proof["inclusion"]["page"])
+    key = int.from_bytes(address)
+    require(key % len(header["sent"]) == header["shard"], "the header is of another shard")
+    node = tagged("accounts/page", page)
+    for branch in proof["inclusion"]["path"]:
+        bit, sibling = branch["bit"], unhex(branch["sibling"])
+        require(0 <= bit < 160 and len(sibling) == 32, "a branch is malformed")
+        pair = sibling + node if key >> (159 - bit) & 1 else node + sibling
+        node = tagged("accounts/branch", bytes([bit]), pair)
+    require(node == header["accounts_root"], "the page is not under the header")
+    records = {page[at : at + 20]: page[at + 20 : at + 44] for at in range(0, len(page), 44)}
+    record = records.get(address, bytes(24))
+    balance, nonce = (int.from_bytes(part, "little") for part in (record[:16], record[16:]))
+    return Account(balance, nonce, header["height"])
+
+
+def account(urls: list[str], chain: bytes, address: bytes) -> Account:
+    """Verifies the newest proof that any host gives."""
+    for _ in range(120):
+        answers = [call([url], f"/v1/accounts/{address.hex()}/proof") for url in urls]
+        if newest := max(filter(None, answers), key=lambda one: one["height"], default=None):
+            return verify_account(urls, chain, address, newest["proof"])
+        time.sleep(0.5)
+    raise TimeoutError("no host proves the account: does its shard make blocks?")
+
+
 def send(urls: list[str], key: SigningKey, amount: int) -> tuple[bytes, bytes, Any]:
     """Pays an address in the next shard. Returns the chain id, the receipt and its proof."""
     genesis, public = call(urls, "/v1/genesis"), bytes(key.verify_key)
@@ -142,3 +185,5 @@ if __name__ == "__main__":
     chain, receipt, proof = send(sys.argv[2:], SigningKey(unhex(sys.argv[1])), 5)
     verify(sys.argv[2:], chain, receipt, proof)
     print(f"transfer {receipt[:32].hex()} is debited and credited")
+    balance, _, height = account(sys.argv[2:], chain, receipt[32:52])
+    print(f"the recipient has {balance} after height {height}")

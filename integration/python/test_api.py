@@ -54,7 +54,8 @@ def flipped(text, place):
 
 def test_the_example_runs_as_its_usage_says():
     command = [sys.executable, transfer.__file__, secret("test:0"), *URLS]
-    assert "is debited and credited" in subprocess.check_output(command, text=True)
+    output = subprocess.check_output(command, text=True)
+    assert "is debited and credited" in output and "the recipient has 5 after" in output
 
 
 def test_the_proof_is_across_shards_and_holds(sent):
@@ -112,6 +113,76 @@ def test_every_path_of_a_busy_block_leads_to_its_subtree_root():
         assert root.hex() == inclusion["subtree_roots"][inclusion["destination"]]
 
 
+def proof_of(address):
+    deadline = time.monotonic() + 120
+    while not (answer := transfer.call(URLS, f"/v1/accounts/{address.hex()}/proof")):
+        assert time.monotonic() < deadline, "no host proves the account"
+        time.sleep(0.1)
+    return answer["proof"]
+
+
+@pytest.fixture(scope="module")
+def payee(sent):
+    """The chain id, an address that holds 7, and the proof of that."""
+    chain, address = sent[0], sent[1][32:52]
+    deadline = time.monotonic() + 120
+    while address.hex() not in (proof := proof_of(address))["inclusion"]["page"]:
+        assert time.monotonic() < deadline, "no host has the credit"
+        time.sleep(0.1)
+    assert proof["inclusion"]["path"], "the ledger is too small to test a path"
+    return chain, address, proof
+
+
+def test_a_balance_is_proved_with_its_height(payee):
+    height = payee[2]["block"]["header"]["height"]
+    assert transfer.verify_account(URLS, *payee) == (7, 0, height)
+
+
+def test_a_nonce_is_proved(sent):
+    public = bytes(SigningKey(bytes.fromhex(secret("test:1"))).verify_key)
+    assert transfer.account(URLS, sent[0], transfer.tagged("address", public)[:20]).nonce == 1
+
+
+def test_an_address_that_was_never_used_is_proved_to_hold_nothing(sent):
+    balance, nonce, height = transfer.account(URLS, sent[0], b"\x5a" * 20)
+    assert (balance, nonce) == (0, 0) and height > 0
+
+
+@pytest.mark.parametrize("forgery", ["balance", "absence", "sibling", "bit", "short", "root"])
+def test_a_forged_balance_fails(payee, forgery):
+    chain, address, proof = copy.deepcopy(payee)
+    block, inclusion = proof["block"], proof["inclusion"]
+    page, branch = inclusion["page"], inclusion["path"][0]
+    at, reason = page.index(address.hex()), "not under the header"
+    match forgery:
+        case "balance":
+            inclusion["page"] = flipped(page, at // 2 + 20)
+        case "absence":
+            inclusion["page"] = page[:at] + page[at + 88 :]
+        case "sibling":
+            branch["sibling"] = flipped(branch["sibling"], 0)
+        case "bit":
+            branch["bit"] += 1
+        case "short":
+            inclusion["path"].pop()
+        case "root":
+            root = transfer.tagged("accounts/page", b"").hex()
+            signed = block["header"]["accounts_root"]
+            block["header_bytes"] = block["header_bytes"].replace(signed, root)
+            inclusion["page"], inclusion["path"], reason = "", [], "signature is wrong"
+    with pytest.raises(ValueError, match=reason):
+        transfer.verify_account(URLS, chain, address, proof)
+
+
+@pytest.mark.parametrize("place, reason", [(0, "not under the header"), (19, "another shard")])
+def test_a_true_proof_of_another_address_shows_no_absence(payee, place, reason):
+    chain, address, _ = payee
+    other = bytearray(address)
+    other[place] ^= 0x81
+    with pytest.raises(ValueError, match=reason):
+        transfer.verify_account(URLS, chain, address, proof_of(other))
+
+
 def closed(schema):
     """The schema with no undocumented field allowed."""
     if isinstance(schema, list):
@@ -134,6 +205,7 @@ def test_answers_have_the_documented_fields_and_no_others(sent):
     for name, path in {
         "TransferState": f"/v1/transfers/{receipt[:32].hex()}",
         "Account": f"/v1/accounts/{receipt[32:52].hex()}",
+        "ProvenAccount": f"/v1/accounts/{receipt[32:52].hex()}/proof",
         "Block": f"/v1/shards/0/blocks/{height}?transfers=true",
         "Genesis": "/v1/genesis",
         "Table": "/v1/epochs/latest",

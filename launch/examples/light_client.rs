@@ -1,4 +1,4 @@
-//! Checks member tables, a header and a transfer, trusting nothing but the genesis.
+//! Checks member tables, a header, a transfer and a balance, trusting nothing but the genesis.
 
 use std::time::Duration;
 
@@ -20,5 +20,9 @@ fn main() -> Result<(), Error> {
 
     let receipt = client.receipt(transfer)?.expect("a host proves the credit");
     assert_eq!((receipt.recipient, receipt.amount), (cluster.account(1), 5));
+
+    let payer = client.account(cluster.account(0))?;
+    assert_eq!(payer.nonce, 1);
+    println!("the payer has {} after height {}", payer.balance, payer.height);
     Ok(())
 }

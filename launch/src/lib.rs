@@ -3,7 +3,7 @@
 //! | To | Use |
 //! |---|---|
 //! | Start live hosts in this process, pay, inject faults and wait for events | [`Cluster`] |
-//! | Check member tables, headers and transfers from a genesis | [`LightClient`], [`chain`] |
+//! | Check member tables, headers, transfers and balances from a genesis | [`LightClient`], [`chain`] |
 //! | Run a cluster in virtual time, from a seed | [`simulator`] |
 //! | Write a Byzantine behaviour | [`adversary`] |
 //!
@@ -73,7 +73,7 @@ pub use audit::AuditReport;
 pub use error::Error;
 pub use event::Event;
 pub use face::{adversary, chain, simulator};
-pub use light::LightClient;
+pub use light::{LightClient, ProvenAccount};
 pub use local::{Cluster, ClusterBuilder};
 
 // Released, and no part of the face.

@@ -11,9 +11,9 @@ pub mod anchor {
 /// The HTTP API of a host.
 pub mod api {
     pub use spchain_runtime_core::api::{
-        AccountView, Answer, BlockEvent, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView,
-        ErrorBody, ErrorCode, FaultView, HeaderProof, JSON, MAX_TRANSFERS, Origin, POSTCARD,
-        StreamEvent, TableView, TransferProof, TransferState, TransferView, serve,
+        AccountView, Answer, BalanceProof, BlockEvent, BlockView, CHAIN_HEADER, ChainFacts,
+        DecisionsView, ErrorBody, ErrorCode, FaultView, HeaderProof, JSON, MAX_TRANSFERS, Origin,
+        POSTCARD, StreamEvent, TableView, TransferProof, TransferState, TransferView, serve,
         serve_with_origins, token_digest,
     };
     #[doc(hidden)]

@@ -12,8 +12,8 @@ use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use spchain_proto::{Address, Epoch, Hash, Height, NodeId, Request, ShardId, Transfer, wire};
 use spchain_runtime::api::{
-    AccountView, Answer, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView, ErrorCode, FaultView,
-    JSON, POSTCARD, TableView, TransferView,
+    AccountView, Answer, BalanceProof, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView,
+    ErrorCode, FaultView, JSON, POSTCARD, TableView, TransferView,
 };
 use spchain_runtime::live::{Concerns, HostFault};
 use ureq::http::{Response, header};
@@ -138,6 +138,14 @@ impl Client {
 
     pub fn dated_account(&self, address: &Address) -> Result<Dated> {
         self.get(&format!("/v1/accounts/{address}"))
+    }
+
+    pub fn balance_proof(&self, address: &Address) -> Result<BalanceProof> {
+        #[derive(serde::Deserialize)]
+        struct Proven {
+            proof: BalanceProof,
+        }
+        self.get(&format!("/v1/accounts/{address}/proof")).map(|Proven { proof }| proof)
     }
 
     pub fn nonces(&self, shard: ShardId, from: Address) -> Result<Nonces> {

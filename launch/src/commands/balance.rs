@@ -2,14 +2,17 @@
 
 use anyhow::Result;
 use serde::Serialize;
+use spchain_proto::Address;
 use spchain_runtime::api::AccountView;
 use spchain_runtime::testnet::TEST_ACCOUNTS;
 use spchain_runtime::units::HumanDuration;
 
 use super::{Common, columns};
 use crate::accounts::AccountName;
-use crate::client::{Client, Dated};
+use crate::client::{Client, Cluster, Dated, contacts};
+use crate::folder::RunFolder;
 use crate::input::escape_controls;
+use crate::light::{LightClient, ProvenAccount};
 use crate::output::say;
 
 #[derive(clap::Args)]
@@ -22,6 +25,9 @@ pub(crate) struct BalanceArgs {
     /// Add each test account's Ed25519 secret key, for your own clients
     #[arg(long, requires = "json")]
     secrets: bool,
+    /// Take only what a host proves against a certified header, trusting the folder's genesis alone
+    #[arg(long)]
+    verify: bool,
     /// How long to look for a host that holds an account's shard
     #[arg(long, value_name = "TIME", default_value = "30s")]
     timeout: HumanDuration,
@@ -49,10 +55,14 @@ pub(super) fn run(args: &BalanceArgs) -> Result<()> {
     if names.is_empty() {
         names.extend((0..TEST_ACCOUNTS).map(AccountName::Test));
     }
+    let mut light = args.verify.then(|| light_client(dir)).transpose()?;
     let look_up = |name: AccountName| {
         let address = name.address(dir, shards)?;
         let secret = args.secrets.then(|| name.secret(dir, shards)).transpose()?.map(hex::encode);
-        let account = cluster.account(&address)?;
+        let mut account = cluster.account(&address)?;
+        if let Some(light) = &mut light {
+            account.account = proven(light, &cluster, address)?;
+        }
         if let Some(why) = &account.stale {
             say(format_args!("warning: {name} may be out of date: {}", escape_controls(why)));
         }
@@ -65,4 +75,21 @@ pub(super) fn run(args: &BalanceArgs) -> Result<()> {
     });
     let text = columns(["ACCOUNT", "ADDRESS", "SHARD", "NONCE", "BALANCE"], rows);
     args.common.print(&Balances { accounts }, &text)
+}
+
+fn light_client(dir: &RunFolder) -> Result<LightClient> {
+    let hosts = contacts(dir)?.into_iter().map(|(_, client)| client).collect();
+    Ok(LightClient::of_hosts(dir.genesis()?, hosts)?)
+}
+
+/// Asks again also after a proof that fails, since it may be from the one host that lags.
+fn proven(light: &mut LightClient, cluster: &Cluster, address: Address) -> Result<AccountView> {
+    loop {
+        match light.account(address) {
+            Ok(ProvenAccount { balance, nonce, shard, height }) => {
+                return Ok(AccountView { address, shard, height, balance, nonce });
+            }
+            Err(error) => cluster.pause(&format!("no host proves {address}: {error}"))?,
+        }
+    }
 }

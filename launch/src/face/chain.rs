@@ -3,4 +3,4 @@
 pub use spchain_proto::{
     CertifiedDecision, Committee, Genesis, Header, Params, Receipt, Scheme, Table,
 };
-pub use spchain_runtime::api::TransferProof;
+pub use spchain_runtime::api::{BalanceProof, TransferProof};

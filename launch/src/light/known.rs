@@ -4,10 +4,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use spchain_proto::{
-    CertifiedDecision, CertifiedHeader, Epoch, Genesis, Hash, Header, Height, Invalid, Receipt,
-    Scheme, ShardId, Table, Tables, Verifier,
+    Address, CertifiedDecision, CertifiedHeader, Epoch, Genesis, Hash, Header, Height, Invalid,
+    Receipt, Scheme, ShardId, Table, Tables, Verifier,
 };
-use spchain_runtime::api::{HeaderProof, TransferProof};
+use spchain_runtime::api::{BalanceProof, HeaderProof, TransferProof};
+
+/// An account as a final header proves it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ProvenAccount {
+    /// 0 for an address that was never used.
+    pub balance: u128,
+    /// That of its next transfer.
+    pub nonce: u64,
+    /// The shard of its address.
+    pub shard: ShardId,
+    /// The block after which this holds. Later blocks may have changed it.
+    pub height: Height,
+}
 
 pub(super) struct Known {
     verifier: Verifier,
@@ -108,6 +122,26 @@ impl Known {
         let is_credited = destination == debit.shard || proof.credit.as_ref().is_some_and(covers);
         require(is_credited, Invalid::Header("it does not show the credit"))?;
         Ok(inclusion.receipt)
+    }
+
+    /// The account, if the proof shows it under a header whose committee still counts. The newest
+    /// header counts too, though its committee hands over with it.
+    pub(super) fn account(
+        &mut self,
+        address: Address,
+        proof: &BalanceProof,
+    ) -> Result<ProvenAccount, Invalid> {
+        let header = &proof.block.header;
+        let Header { shard, epoch, height, .. } = *header;
+        // Every other shard can prove that it does not have the address.
+        require(shard == address.shard(self.verifier.shards()), Invalid::Shard(shard))?;
+        let root = header.accounts_root().ok_or(Invalid::Header("it has no accounts root"))?;
+        let account = proof.inclusion.account(address, root);
+        let account = account.ok_or(Invalid::Header("it does not show the account"))?;
+        let is_last = self.head(shard)? == Some(header) && epoch.next() >= self.table().epoch;
+        require(is_last || !self.is_retired(header), Invalid::Retired(epoch))?;
+        self.believe(&proof.block)?;
+        Ok(ProvenAccount { balance: account.balance, nonce: account.nonce, shard, height })
     }
 
     fn chain(&self, shard: ShardId) -> Result<&Chain, Invalid> {

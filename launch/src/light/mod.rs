@@ -4,13 +4,15 @@ mod known;
 #[cfg(test)]
 mod tests;
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use spchain_proto::{
-    CertifiedDecision, Genesis, Hash, Header, Height, Invalid, Receipt, ShardId, Table,
+    Address, CertifiedDecision, Genesis, Hash, Header, Height, Invalid, Receipt, ShardId, Table,
 };
-use spchain_runtime::api::{ErrorCode, HeaderProof, TransferProof, TransferState};
+use spchain_runtime::api::{BalanceProof, ErrorCode, HeaderProof, TransferProof, TransferState};
 
+pub use known::ProvenAccount;
 use known::{Known, require};
 
 use crate::Error;
@@ -47,7 +49,11 @@ pub struct LightClient {
 impl LightClient {
     /// `urls` are base URLs of hosts. The genesis is all that is trusted, so do not take it from one.
     pub fn new(genesis: Genesis, urls: &[impl AsRef<str>]) -> Result<Self, Error> {
-        Ok(Self { known: Known::new(genesis)?, hosts: urls.iter().map(Client::new).collect() })
+        Self::of_hosts(genesis, urls.iter().map(Client::new).collect())
+    }
+
+    pub(crate) fn of_hosts(genesis: Genesis, hosts: Vec<Client>) -> Result<Self, Error> {
+        Ok(Self { known: Known::new(genesis)?, hosts })
     }
 
     /// Takes the beacon's decisions, oldest first, from a source that you trust. They are checked
@@ -120,6 +126,28 @@ impl LightClient {
         self.believe(&proof.debit)?;
         proof.credit.iter().try_for_each(|credit| self.believe(credit))?;
         Ok(receipt)
+    }
+
+    /// The balance and the nonce of an address, after the newest block at which any host proves
+    /// them. Hosts can keep later blocks back, so judge the result by its height.
+    pub fn account(&mut self, address: Address) -> Result<ProvenAccount, Error> {
+        let mut answers = Vec::from_iter(self.hosts.iter().map(|it| it.balance_proof(&address)));
+        self.table()?;
+        // By epoch first: a committee that has handed over could sign any height.
+        let place = |proof: &BalanceProof| (proof.block.header.epoch, proof.block.header.height);
+        answers.sort_by_key(|answer| Reverse(answer.as_ref().ok().map(place)));
+        first_success(answers.into_iter().map(|proof| Ok(self.known.account(address, &proof?)?)))
+    }
+
+    /// Checks a proof of an account that came from anywhere. Unlike that of a credit, it is refused
+    /// once its committee has handed over.
+    pub fn verify_account(
+        &mut self,
+        address: Address,
+        proof: &BalanceProof,
+    ) -> Result<ProvenAccount, Error> {
+        self.table()?;
+        Ok(self.known.account(address, proof)?)
     }
 
     /// Every page must bring a verified decision, so a host cannot keep the client busy.

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use axum::http::{StatusCode, Uri};
 use serde::Serialize;
 use serde_json::json;
-use spchain_proto::{CertifiedHeader, Epoch, Final, NodeId, ReceiptProof, Scheme, wire};
+use spchain_proto::{CertifiedHeader, Epoch, Final, NodeId, Params, ReceiptProof, Scheme, wire};
 use spchain_runtime::api::{BlockView, DecisionsView, TransferView};
 use spchain_runtime::store::sample::SampleChain;
 use tokio::net::TcpListener;
@@ -31,8 +31,14 @@ struct Host {
 
 impl World {
     fn new() -> Self {
-        let mut chain = SampleChain::new(Scheme::Real);
-        let finals = chain.grow(BLOCKS);
+        Self::of(SampleChain::new(Scheme::Real))
+    }
+
+    /// A chain of an earlier format moves to the newest halfway.
+    fn of(mut chain: SampleChain) -> Self {
+        let mut finals = chain.grow(BLOCKS / 2);
+        chain.is_upgraded = true;
+        finals.extend(chain.grow(BLOCKS / 2));
         assert!(chain.tables.latest().epoch >= Epoch(3));
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         Self { chain, finals, runtime }
@@ -98,6 +104,16 @@ impl World {
         Arc::new(rival)
     }
 
+    /// The account that pays in each block of the shard.
+    fn payer(&self) -> Address {
+        self.block(SHARD, 1).block.body().transfers[0].sender()
+    }
+
+    fn balance(&self, shard: ShardId, height: usize, address: Address) -> BalanceProof {
+        let done = self.block(shard, height);
+        BalanceProof::new(proof(&done.head), done.ledger.state().prove(address))
+    }
+
     /// Of the transfer that crosses to the beacon's shard in the block at this height.
     fn crossing(&self, height: usize) -> TransferProof {
         let debit = self.block(SHARD, height);
@@ -127,6 +143,10 @@ impl Host {
             let page = DecisionsView { latest: Epoch(all.len() as u64), decisions };
             self.give(format!("/v1/decisions?after={after}"), page);
         }
+    }
+
+    fn give_balance(&self, address: Address, proof: &BalanceProof) {
+        self.give(format!("/v1/accounts/{address}/proof"), json!({"proof": proof}));
     }
 
     fn give_transfer(&self, id: Hash, proof: &TransferProof) {
@@ -260,6 +280,90 @@ fn a_committee_that_was_seen_to_hand_over_proves_nothing() {
         client.verify(&world.crossing(2)).unwrap();
         host.give_block("latest", &late);
         assert_eq!(refusal(client.head(SHARD)), Invalid::Retired(Epoch(0)));
+    }
+}
+
+#[test]
+fn an_account_comes_from_the_newest_proof_that_holds() {
+    let world = World::new();
+    let [lagging, liar, honest] = [BLOCKS; 3].map(|blocks| world.host(blocks));
+    let (payer, unused) = (world.payer(), Address([1; 20]));
+    let mut client = world.client(&[&lagging, &liar, &honest]);
+    for (address, nonce) in [(payer, 2 * BLOCKS as u64), (unused, 0)] {
+        let real = world.balance(SHARD, BLOCKS, address);
+        let mut forged = real.clone();
+        forged.block.header.height = Height(1_000);
+        lagging.give_balance(address, &world.balance(SHARD, BLOCKS - 1, address));
+        liar.give_balance(address, &forged);
+        honest.give_balance(address, &real);
+        let (balance, height) =
+            (world.chain.state(SHARD).account(&address).balance, Height(BLOCKS as u64));
+        assert_eq!(balance > 0, address == payer);
+        let expected = ProvenAccount { balance, nonce, shard: SHARD, height };
+        assert_eq!(client.account(address).unwrap(), expected);
+    }
+    assert!(matches!(client.account(flipped(payer)), Err(Error::Unavailable(_))));
+}
+
+/// An address of the other shard.
+fn flipped(mut address: Address) -> Address {
+    address.0[19] ^= 1;
+    address
+}
+
+#[test]
+fn a_forged_balance_is_refused() {
+    let world = World::new();
+    let (host, payer) = (world.host(3), world.payer());
+    let refused = |forged: &BalanceProof| {
+        host.give_balance(payer, forged);
+        refusal(world.client(&[&host]).account(payer))
+    };
+    let (real, not_shown) =
+        (world.balance(SHARD, 3, payer), Invalid::Header("it does not show the account"));
+    let earlier = world.balance(SHARD, 2, payer);
+    assert_eq!(refused(&BalanceProof::new(real.block.clone(), earlier.inclusion)), not_shown);
+    assert_eq!(refused(&world.balance(SHARD, 3, flipped(payer))), not_shown);
+    assert_eq!(refused(&world.balance(ShardId(0), 3, payer)), Invalid::Shard(ShardId(0)));
+
+    let mut forged = real.clone();
+    forged.block.certificate = earlier.block.certificate.clone();
+    assert_eq!(refused(&forged), Invalid::NotCommitted);
+    let mut certificate = Arc::unwrap_or_clone(real.block.certificate.clone());
+    certificate.signature = earlier.block.certificate.signature;
+    forged.block.certificate = certificate.into();
+    assert_eq!(refused(&forged), Invalid::Signature);
+    assert_eq!(world.client(&[&host]).verify_account(payer, &real).unwrap().nonce, 6);
+}
+
+#[test]
+fn a_committee_proves_no_balance_from_before_its_handover() {
+    let world = World::new();
+    let (payer, last) = (world.payer(), world.handover(SHARD));
+    let [old, newest] = [last - 1, last].map(|height| world.balance(SHARD, height, payer));
+    let mut client = world.client(&[&world.host(last)]);
+    for proof in [&old, &newest, &newest] {
+        assert_eq!(client.verify_account(payer, proof).unwrap().height, proof.block.header.height);
+    }
+    assert_eq!(refusal(client.verify_account(payer, &old)), Invalid::Retired(Epoch(0)));
+
+    let mut client = world.client(&[&world.host(BLOCKS)]);
+    assert_eq!(refusal(client.verify_account(payer, &newest)), Invalid::Retired(Epoch(0)));
+}
+
+#[test]
+fn a_chain_is_followed_from_an_earlier_format_into_the_newest() {
+    for version in [1, 2, 258] {
+        let params = Params { epoch_blocks: 8, handover_blocks: 1, ..Params::default() };
+        let world = World::of(SampleChain::in_format(version, Scheme::Real, params));
+        let (payer, mut client) = (world.payer(), world.client(&[&world.host(BLOCKS)]));
+        assert_eq!(client.table().unwrap().hash(), world.chain.tables.latest().hash());
+        assert_eq!(client.head(SHARD).unwrap().version, 3);
+        assert_eq!(client.header(SHARD, Height(1)).unwrap().version, version);
+        let proven = client.verify_account(payer, &world.balance(SHARD, BLOCKS, payer));
+        assert_eq!(proven.unwrap().nonce, 2 * BLOCKS as u64);
+        let early = client.verify_account(payer, &world.balance(SHARD, 1, payer));
+        assert_eq!(refusal(early), Invalid::Header("it has no accounts root"));
     }
 }
 

@@ -4,6 +4,7 @@
 //! threads, and every wait and queue has its bound in [`limits`].
 
 mod admin;
+mod balance;
 mod dump;
 mod error;
 mod extract;
@@ -41,8 +42,8 @@ pub use limits::MAX_TRANSFERS;
 pub use origins::Origin;
 use state::Api;
 pub use views::{
-    AccountView, Answer, BlockEvent, BlockView, ChainFacts, DecisionsView, FaultView, HeaderProof,
-    StreamEvent, TableView, TransferProof, TransferState, TransferView,
+    AccountView, Answer, BalanceProof, BlockEvent, BlockView, ChainFacts, DecisionsView, FaultView,
+    HeaderProof, StreamEvent, TableView, TransferProof, TransferState, TransferView,
 };
 
 use crate::live::HostHandle;

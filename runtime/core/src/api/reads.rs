@@ -5,7 +5,7 @@ use std::str::FromStr;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use spchain_proto::{Address, Epoch, Height, ShardId};
+use spchain_proto::{Address, Epoch, Height, Ledger, ShardId};
 use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ErrorBody, ErrorCode, Result};
@@ -51,6 +51,16 @@ pub(super) struct Account {
     age: Age,
 }
 
+impl Account {
+    pub fn of(api: &Api, ledger: &Ledger, address: Address) -> Self {
+        let state = ledger.state();
+        let (shard, height, account) = (state.shard(), state.height(), state.account(&address));
+        let (balance, nonce) = (account.balance, account.nonce);
+        let view = AccountView { address, shard, height, balance, nonce };
+        Self { view, age: Age::of(api, shard) }
+    }
+}
+
 /// Only `latest` has `age_ms` and `stale`.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Block {
@@ -79,12 +89,8 @@ pub(super) async fn account(
     State(api): State<Api>,
     Path(address): Path<Address>,
 ) -> Result<Json<Account>> {
-    let shard = address.shard(api.facts.shards);
-    let ledger = api.ledger(shard).await?;
-    let (height, account) = (ledger.state().height(), ledger.state().account(&address));
-    let (balance, nonce) = (account.balance, account.nonce);
-    let view = AccountView { address, shard, height, balance, nonce };
-    Ok(Json(Account { view, age: Age::of(&api, shard) }))
+    let ledger = api.ledger(address.shard(api.facts.shards)).await?;
+    Ok(Json(Account::of(&api, &ledger, address)))
 }
 
 /// A number, or `None` for `latest`.

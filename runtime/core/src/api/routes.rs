@@ -16,8 +16,8 @@ use super::error::{ErrorBody, ErrorCode};
 use super::extras::{self, Reads};
 use super::shares::Caller;
 use super::{
-    Api, CHAIN_HEADER, admin, dump, extract, health, limits, metrics, nonces, openapi, proof,
-    reads, stream, submit,
+    Api, CHAIN_HEADER, admin, balance, dump, extract, health, limits, metrics, nonces, openapi,
+    proof, reads, stream, submit,
 };
 
 /// Every route under this needs the token.
@@ -30,6 +30,7 @@ pub(super) fn routes() -> Vec<UtoipaMethodRouter<Api>> {
         routes!(submit::transfers),
         routes!(proof::transfer),
         routes!(reads::account),
+        routes!(balance::account_proof),
         routes!(reads::block),
         routes!(stream::blocks),
         routes!(reads::genesis),

@@ -7,7 +7,7 @@ use axum::body::{Body, Bytes};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
-use spchain_proto::{AccountKey, Address, Hash, Height, Scheme, ShardId, Transfer, wire};
+use spchain_proto::{AccountKey, Address, Hash, Height, Params, Scheme, ShardId, Transfer, wire};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use super::server::Bounds;
 use super::shares::{Caller, Shares};
 use super::*;
+use crate::store::sample::SampleChain;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const BRIEF: Duration = Duration::from_millis(200);
@@ -54,6 +55,26 @@ fn the_fullest_submissions_fit_the_body_limit() {
     let json = serde_json::to_vec(&transfer(512)).unwrap();
     assert!((json.len() + 1) * MAX_TRANSFERS < limits::SUBMISSION_BYTES);
     assert_eq!(submit::decode(JSON, &json).unwrap(), [transfer(512)]);
+}
+
+#[test]
+fn an_account_is_proved_from_the_first_block_of_format_3() {
+    for version in [1, 2, 258] {
+        let mut chain = SampleChain::in_format(version, Scheme::StandIn, Params::default());
+        let funded = *chain.verifier.genesis().accounts_of(ShardId(1)).last().unwrap();
+        let prove = |chain: &SampleChain| balance::prove(&chain.ledgers[1], funded.address);
+        for why in ["is at its genesis", "format 1 or 2"] {
+            let error = prove(&chain).unwrap_err();
+            assert_eq!(error.code, ErrorCode::Unavailable);
+            assert!(error.message.contains(why), "{}", error.message);
+            chain.grow(1);
+        }
+        chain.is_upgraded = true;
+        chain.grow(1);
+        let BalanceProof { block, inclusion } = prove(&chain).unwrap();
+        let proven = inclusion.account(funded.address, block.header.accounts_root().unwrap());
+        assert_eq!(proven, Some(chain.state(ShardId(1)).account(&funded.address)));
+    }
 }
 
 #[test]

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use spchain_proto::schema::{Amount, Hex};
 use spchain_proto::{
-    Address, Block, Certificate, CertifiedDecision, Epoch, Hash, Header, Height, HostId, HostInfo,
-    Member, NodeId, Params, ReceiptProof, Round, ShardId, Slot, Table, Transfer, amount, wire,
+    AccountProof, Address, Block, Certificate, CertifiedDecision, Epoch, Hash, Header, Height,
+    HostId, HostInfo, Member, NodeId, Params, ReceiptProof, Round, ShardId, Slot, Table, Transfer,
+    amount, wire,
 };
 use utoipa::ToSchema;
 
@@ -155,6 +156,23 @@ pub struct TransferProof {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub credit: Option<HeaderProof>,
+}
+
+/// Shows a light client the balance and the nonce of an address after one block.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct BalanceProof {
+    /// Of the address's own shard, and of format 3.
+    pub block: HeaderProof,
+    /// Leads to the `accounts_root` of `block`.
+    pub inclusion: AccountProof,
+}
+
+impl BalanceProof {
+    /// It checks nothing.
+    pub fn new(block: HeaderProof, inclusion: AccountProof) -> Self {
+        Self { block, inclusion }
+    }
 }
 
 /// One item of the block stream.
