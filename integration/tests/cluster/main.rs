@@ -8,6 +8,7 @@ mod bad_input;
 mod benchmarks;
 mod byzantine;
 mod clients;
+mod closed;
 mod commands;
 mod deployment;
 mod disk;

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use spchain_proto::{Address, Epoch, Hash, Height, NodeId, Request, ShardId, Transfer, wire};
+use spchain_proto::{
+    Address, Epoch, Hash, Height, NodeId, PublicKey, Request, ShardId, Transfer, wire,
+};
 use spchain_runtime::api::{
     AccountView, Answer, BalanceProof, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView,
     ErrorCode, FaultView, JSON, POSTCARD, TableView, TransferView,
@@ -120,6 +122,15 @@ impl Client {
 
     pub fn genesis(&self) -> Result<ChainFacts> {
         self.get("/v1/genesis")
+    }
+
+    /// The key whose signature a join needs, if the cluster is closed.
+    pub fn operator(&self) -> Result<Option<PublicKey>> {
+        #[derive(serde::Deserialize)]
+        struct Admission {
+            operator: Option<PublicKey>,
+        }
+        self.get("/v1/genesis").map(|Admission { operator }| operator)
     }
 
     /// That of an epoch, or the latest.

@@ -19,9 +19,9 @@ use spchain_runtime::units::HumanDuration;
 
 use super::membership::{Resend, params_with_epochs};
 use super::{Common, spans};
-use crate::client::{ClientError, Cluster, contacts};
+use crate::client::{Client, ClientError, Cluster, contacts};
 use crate::folder::operator::Operator;
-use crate::folder::{self, BUNDLE, HOSTS, RunFolder, STORE, json_bytes};
+use crate::folder::{self, BUNDLE, HOSTS, OPERATOR_KEY, RunFolder, STORE, json_bytes};
 use crate::output::say;
 use crate::run::Ports;
 
@@ -73,6 +73,7 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let params = params_with_epochs(&mut cluster)?;
     let most = params.joins_per_epoch;
     ensure!(args.nodes <= most, "--nodes: an epoch admits at most {most} nodes (joins_per_epoch)");
+    let approver = approver(&mut cluster, dir)?;
 
     if Operator::is_at(dir) {
         ensure!(args.address.is_some(), "no launcher starts a deployment's hosts; give --address");
@@ -92,7 +93,8 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     say(format_args!(
         "host {id} asks to join with node ids {names}; waiting for the next member table"
     ));
-    let table = seek_admission(&mut cluster, &mut bundle, dir, &params).with_context(|| {
+    let table = seek_admission(&mut cluster, &mut bundle, dir, &params, approver.as_ref());
+    let table = table.with_context(|| {
         let draft = home.join(DRAFT);
         format!(
             "the join is unfinished (run the command again to go on with the keys in {})",
@@ -110,6 +112,22 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let api = bundle.advertised.is_none().then(|| await_start(&cluster, dir, id)).transpose()?;
     let joined = Joined { host: id, epoch: table.epoch, nodes, bundle: home.join(BUNDLE), api };
     args.common.print(&joined, &describe(&joined))
+}
+
+/// The operator's key, if the cluster is closed.
+fn approver(cluster: &mut Cluster, dir: &RunFolder) -> Result<Option<NodeKey>> {
+    let Some(needed) = cluster.call(Client::operator)? else { return Ok(None) };
+    let path = dir.join(OPERATOR_KEY);
+    let secret = dir.operator_key()?.with_context(|| {
+        format!(
+            "this cluster is closed, so a join needs its operator's key, and {} is missing. That \
+             file was written when the cluster was made: copy it here",
+            path.display()
+        )
+    })?;
+    let key = secret.key();
+    ensure!(key.public() == needed, "{} is not the key of this cluster's operator", path.display());
+    Ok(Some(key))
 }
 
 /// Two joins at one time would choose the same ids.
@@ -184,6 +202,7 @@ fn seek_admission(
     bundle: &mut Bundle,
     dir: &RunFolder,
     params: &Params,
+    approver: Option<&NodeKey>,
 ) -> Result<TableView> {
     let host_key = AccountKey::from_seed(Scheme::Real, &bundle.seed);
     let host = HostInfo { id: bundle.id, key: host_key.public(), address: advertised(bundle) };
@@ -209,12 +228,11 @@ fn seek_admission(
                     .filter(|join| join.epoch.next() >= table.epoch)
                     .unwrap_or_else(|| {
                         let randomness = (table.epoch, table.randomness);
-                        Join::solve(
-                            (*node, key),
-                            (host.clone(), &host_key),
-                            randomness,
-                            params.work_bits,
-                        )
+                        let host = (host.clone(), &host_key);
+                        let join = Join::solve((*node, key), host, randomness, params.work_bits);
+                        let Some(operator) = approver else { return join };
+                        let approved = join.approve(Scheme::Real, operator, table.randomness);
+                        approved.expect("it was just signed")
                     });
                 let request = Request::Join(Box::new(proof.insert(join).clone()));
                 if let Some(error) =

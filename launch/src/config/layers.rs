@@ -156,6 +156,8 @@ impl Layers {
     /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
     /// with it, but for the links, the stores' budgets, the ports and the origins.
     pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
+        // The releases that did not write this key began open clusters.
+        let kept = Settings { closed: kept.closed.or(Some(false)), ..kept.clone() };
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.
@@ -172,7 +174,7 @@ impl Layers {
                 return Err(self.error_at(key, &problem));
             }
         }
-        let (now, mut kept) = (&self.settings, kept.clone());
+        let (now, mut kept) = (&self.settings, kept);
         let changed = now.only(|key| CHANGEABLE.contains(&key) && self.given(key));
         kept.yield_links_to(&changed);
         kept = changed.over(kept);
@@ -246,7 +248,7 @@ impl Config {
             cors: Some(self.cors.clone()).filter(|all| !all.is_empty()),
             uniform_leaders: Some(self.uniform_leaders),
             redraw_every_epoch: Some(self.redraw_every_epoch),
-
+            closed: Some(self.closed),
             ..Settings::from_params(&self.params).over(Settings::from_reading(reading))
         }
     }

@@ -11,7 +11,7 @@ mod tests;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use spchain_proto::{Genesis, GenesisAccount, Params, sizing};
+use spchain_proto::{Genesis, GenesisAccount, Params, PublicKey, sizing};
 use spchain_runtime::api::Origin;
 use spchain_runtime::byzantine::Byzantine;
 use spchain_runtime::load::{Pattern, RateShape};
@@ -84,6 +84,8 @@ pub(crate) struct Config {
     pub(crate) uniform_leaders: bool,
     /// Whether each epoch's moves come from its own randomness, as in the paper.
     redraw_every_epoch: bool,
+    /// Whether a join needs the operator's signature.
+    pub(crate) closed: bool,
     pub(crate) attack_after_slots: u32,
     /// The most transfers that a simulation records for `cluster export`.
     pub(crate) export_transfers: u64,
@@ -96,7 +98,11 @@ pub(crate) struct Config {
 
 impl Config {
     /// Adds what a genesis holds besides its members, parameters and the load's accounts.
-    pub(crate) fn amend(&self, genesis: &mut Genesis) -> Result<()> {
+    /// `operator` is the key of a closed cluster.
+    pub(crate) fn amend(&self, genesis: &mut Genesis, operator: Option<PublicKey>) -> Result<()> {
+        if operator.is_some() {
+            genesis.change_settings(|settings| settings.operator = operator);
+        }
         if self.uniform_leaders {
             genesis.draw_leaders_uniformly();
         }

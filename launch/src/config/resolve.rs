@@ -122,6 +122,7 @@ impl Layers {
             ledger_memory_mb: settings.ledger_memory_mb.unwrap_or(defaults::LEDGER_MEMORY_MB),
             uniform_leaders: settings.uniform_leaders.unwrap_or(false),
             redraw_every_epoch: settings.redraw_every_epoch.unwrap_or(false),
+            closed: settings.closed.unwrap_or(false),
             attack_after_slots: settings.attack_after_slots.unwrap_or(defaults::ATTACK_AFTER_SLOTS),
             export_transfers: settings.export_transfers.unwrap_or(defaults::EXPORT_TRANSFERS),
             port: settings.port,

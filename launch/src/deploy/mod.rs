@@ -28,7 +28,9 @@ use plan::Plan;
 
 use crate::config::{Layers, Mode, Settings};
 use crate::folder::operator::{FOLDER, RECORD, Record};
-use crate::folder::{Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, TOKEN, json_bytes};
+use crate::folder::{
+    Access, BUNDLE, GENESIS, HOST_LIST, HOSTS, LABELS, OPERATOR_KEY, TOKEN, json_bytes,
+};
 use crate::input::machine::Machine;
 use crate::output::say;
 
@@ -109,6 +111,10 @@ fn files(engines: &Engines, asked: &Settings) -> Result<(Vec<File>, Option<Strin
             File::new(operator.join(name), bytes, Access::Secret).with_digest()
         }),
     );
+    // Not among those that Kubernetes gets: its load admits nobody.
+    files.extend(plan.operator_key.as_ref().map(|secret| {
+        File::new(operator.join(OPERATOR_KEY), secret.text(), Access::Secret).with_digest()
+    }));
     files.extend([
         File::shared(".gitignore", "# This folder holds secret keys.\n*\n"),
         File::shared("prometheus.yml", engines.prometheus(api)),
@@ -148,6 +154,7 @@ fn facts(plan: &Plan, dir: &Path) -> serde_json::Value {
         "chain": plan.genesis.chain_id(),
         "nodes": plan.config.nodes,
         "shards": plan.config.shards,
+        "closed": plan.config.closed,
         "delta_ms": plan.config.params.delta_ms(),
         "hosts": Vec::from_iter(plan.bundles.iter().zip(&plan.machines).map(host)),
     })

@@ -16,7 +16,7 @@ use spchain_runtime::{api, net};
 use super::Machine;
 use crate::config::{Config, Layers, Settings};
 use crate::drive::Material;
-use crate::folder::{HostEntry, HostsFile};
+use crate::folder::{HostEntry, HostsFile, OperatorKey};
 
 pub(super) struct Plan {
     pub(super) config: Config,
@@ -30,6 +30,8 @@ pub(super) struct Plan {
     pub(super) accounts_secret: [u8; 32],
     pub(super) trace_digest: Option<Hash>,
     pub(super) token: String,
+    /// Of a closed cluster.
+    pub(super) operator_key: Option<OperatorKey>,
     pub(super) notes: Vec<String>,
 }
 
@@ -49,7 +51,8 @@ impl Plan {
         let token = hex::encode(OsRng.r#gen::<[u8; 32]>());
         let mut bundles = bundles(&config, &machines, &counts, &token);
         let mut genesis = genesis(&config, &machines, &bundles, &accounts);
-        config.amend(&mut genesis)?;
+        let operator_key = config.closed.then(OperatorKey::draw);
+        config.amend(&mut genesis, operator_key.as_ref().map(|secret| secret.key().public()))?;
         genesis.check()?;
         if let Some(byzantine) = config.byzantine {
             let chosen = BTreeSet::from_iter(byzantine.choose(&genesis, config.seed));
@@ -72,6 +75,7 @@ impl Plan {
             notes.push(note.to_owned());
         }
         notes.extend(weakest_point(&machines, &genesis));
+        notes.extend(who_may_join(&config).map(str::to_owned));
         let trace_digest = material.trace_digest();
         Ok(Self {
             config,
@@ -82,6 +86,7 @@ impl Plan {
             accounts_secret,
             trace_digest,
             token,
+            operator_key,
             notes,
         })
     }
@@ -208,6 +213,21 @@ fn genesis(
     }
     let (params, accounts) = (config.params.clone(), accounts.funded());
     Genesis { version: FORMAT_VERSION, scheme: Scheme::Real, params, hosts, shards, accounts }
+}
+
+/// None if the members never change.
+fn who_may_join(config: &Config) -> Option<&'static str> {
+    let takes_joins = config.params.epoch_blocks > 0 && config.params.joins_per_epoch > 0;
+    takes_joins.then_some(match config.closed {
+        true => {
+            "the cluster is closed: a join needs operator/operator.key. Back that up, since it \
+             cannot be replaced"
+        }
+        false => {
+            "the cluster is open: whoever reaches a host's API can add nodes until they hold a \
+             majority, and then forge blocks. To admit only your own, deploy with --set closed=true"
+        }
+    })
 }
 
 /// Names a machine without which some shard has no quorum.

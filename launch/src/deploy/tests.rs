@@ -82,6 +82,18 @@ fn each_secret_is_in_one_private_file() {
 }
 
 #[test]
+fn the_key_of_a_closed_cluster_is_with_the_operator_alone() {
+    let (_root, out) = deploy(THREE, &["--set", "closed=true"]);
+    let secret = RunFolder::from(out.join(FOLDER)).operator_key().unwrap().unwrap();
+    let genesis: Genesis = read_json(&out.join("hosts/1/genesis.json")).unwrap();
+    assert_eq!(genesis.settings().operator, Some(secret.key().public()));
+    let (path, mut files) = (out.join("operator/operator.key"), contents(&out));
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o077, 0);
+    files.retain(|(_, text)| text.contains(secret.text().trim()) || text.contains(OPERATOR_KEY));
+    assert_eq!(files, [(path, secret.text())]);
+}
+
+#[test]
 fn the_seed_fixes_no_key() {
     let keys = |(_root, out): (TempDir, PathBuf)| {
         let genesis: Genesis = read_json(&out.join(GENESIS)).unwrap();

@@ -12,8 +12,8 @@ use spchain_runtime::locking::lock;
 
 use super::digest::{self, Finding};
 use super::{
-    BUNDLE, CHAIN, FETCHED, GENESIS, HOST_LIST, HOSTS, LABELS, NAMES, RUN, RUN_SPARE, RunFolder,
-    SCENARIO, SETTINGS, SUMMARY, TOKEN, parse_json,
+    BUNDLE, CHAIN, FETCHED, GENESIS, HOST_LIST, HOSTS, LABELS, NAMES, OPERATOR_KEY, RUN, RUN_SPARE,
+    RunFolder, SCENARIO, SETTINGS, SUMMARY, TOKEN, parse_json,
 };
 use crate::output::say;
 
@@ -65,6 +65,7 @@ impl Damage {
             }
             GENESIS => "copy it again from the deployment's folder, or from another host",
             TOKEN => "the token is wrong until you restore it from a copy",
+            OPERATOR_KEY => "no node can join until you restore it from a copy",
             _ if is_beside(path, SETTINGS) => "restore it from a copy, or delete it",
             _ => "restore it from a copy",
         }

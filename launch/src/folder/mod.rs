@@ -5,6 +5,7 @@ mod damage;
 mod digest;
 mod file;
 pub(crate) mod operator;
+mod operator_key;
 mod run_file;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System}
 pub(crate) use damage::{Damage, check, require_sound};
 pub(crate) use digest::{add_digest, hash_file, remove_digest};
 pub(crate) use file::*;
+pub(crate) use operator_key::OperatorKey;
 pub(crate) use run_file::RunFile;
 
 const RUNS: &str = "runs";
@@ -35,6 +37,7 @@ pub(crate) const RUN: &str = "run.json";
 const RUN_SPARE: &str = "run.spare.json";
 pub(crate) const GENESIS: &str = "genesis.json";
 pub(crate) const TOKEN: &str = "token";
+pub(crate) const OPERATOR_KEY: &str = "operator.key";
 pub(crate) const LABELS: &str = "labels.csv";
 pub(crate) const NAMES: &str = "names.json";
 pub(crate) const SCENARIO: &str = "scenario.toml";
@@ -204,8 +207,8 @@ impl RunFolder {
 
     /// Whether a file is a secret follows from its name.
     pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
-        let access =
-            if [RUN, RUN_SPARE, TOKEN].contains(&name) { Access::Secret } else { Access::Shared };
+        let is_secret = [RUN, RUN_SPARE, TOKEN, OPERATOR_KEY].contains(&name);
+        let access = if is_secret { Access::Secret } else { Access::Shared };
         self.require_own()?;
         write_with_digest(&self.join(name), bytes.as_ref(), access)
     }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
-use spchain_proto::Hash;
+use spchain_proto::{Hash, PublicKey};
 
 use super::{
     Damage, GENESIS, HOST_LIST, HOSTS, HostEntry, LABELS, RESULTS, RUN, RUN_SPARE, RunFolder,
@@ -23,6 +23,9 @@ pub(crate) struct RunFile {
     pub(crate) chain: Option<Hash>,
     /// Of the trace's transfers, in their order.
     pub(crate) trace_digest: Option<Hash>,
+    /// Of a closed cluster. It does not follow from the seed, and its secret may be kept elsewhere.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) operator: Option<PublicKey>,
 }
 
 impl RunFile {
@@ -33,9 +36,10 @@ impl RunFile {
         settings: Settings,
         chain: Hash,
         trace_digest: Option<Hash>,
+        operator: Option<PublicKey>,
     ) -> Self {
         let (version, chain) = (Self::VERSION, Some(chain));
-        Self { version, seed, control: None, settings, chain, trace_digest }
+        Self { version, seed, control: None, settings, chain, trace_digest, operator }
     }
 }
 

@@ -1,5 +1,6 @@
-//! Fills the run's folder. Everything follows from the settings and the seed, so one path makes a
-//! new run, resumes an old one, mends its files, and completes one whose making was cut short.
+//! Fills the run's folder. All but a closed cluster's key follows from the settings and the seed, so
+//! one path makes a new run, resumes an old one, mends its files, and completes one whose making was
+//! cut short.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -13,8 +14,8 @@ use super::Ports;
 use crate::config::Config;
 use crate::drive::Material;
 use crate::folder::{
-    BUNDLE, Damage, GENESIS, HOST_LIST, HostEntry, RESULTS, RUN, RunFile, RunFolder, SCENARIO,
-    SETTINGS, STORE, TOKEN, json_bytes, parse_json, require_sound,
+    BUNDLE, Damage, GENESIS, HOST_LIST, HostEntry, OPERATOR_KEY, OperatorKey, RESULTS, RUN,
+    RunFile, RunFolder, SCENARIO, SETTINGS, STORE, TOKEN, json_bytes, parse_json, require_sound,
 };
 
 pub(crate) struct Prepared {
@@ -49,7 +50,13 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
     let Config { nodes, shards, processes: hosts, .. } = *config;
     let testnet = Testnet { seeds, scheme, nodes, shards, hosts, params: config.params.clone() };
     let mut genesis = testnet.genesis(&accounts, |_| String::new()).map_err(|why| anyhow!(why))?;
-    config.amend(&mut genesis)?;
+    let operator_key = match config.closed && earlier.is_none() {
+        true => Some(dir.operator_key()?.unwrap_or_else(OperatorKey::draw)),
+        false => None,
+    };
+    let operator = operator_key.as_ref().map(|secret| secret.key().public());
+    let operator = operator.or_else(|| earlier.as_ref()?.operator.clone());
+    config.amend(&mut genesis, operator.clone())?;
     let recorded = earlier.and_then(|earlier| earlier.chain);
     keep_same_chain(dir, config, recorded, &mut genesis, &mut damaged)?;
     let chain = genesis.chain_id();
@@ -64,7 +71,10 @@ pub(crate) fn prepare(dir: &RunFolder, config: &Config, material: &Material) -> 
         host.address = bundles[&host.id].listen.to_string();
     }
 
-    let run_file = RunFile::new(config.seed, config.kept(), chain, material.trace_digest());
+    // First, since no resume could make it again.
+    operator_key.iter().try_for_each(|secret| dir.write(OPERATOR_KEY, secret.text()))?;
+    let run_file =
+        RunFile::new(config.seed, config.kept(), chain, material.trace_digest(), operator);
     dir.write_run(&run_file)?;
     dir.write_json(GENESIS, &genesis)?;
     dir.write(TOKEN, format!("{token}\n"))?;

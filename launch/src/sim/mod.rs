@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use spchain_proto::{Genesis, Scheme};
+use spchain_proto::{Genesis, NodeKey, Scheme};
 use spchain_runtime::byzantine;
 use spchain_runtime::sim::{Links, Outcome, Settings, Shape, Simulation};
 use spchain_runtime::testnet::Seeds;
@@ -146,11 +146,15 @@ fn settings(config: &Config) -> Result<Settings> {
 fn prepare(config: &Config, settings: &Settings) -> Result<(Simulation, Files)> {
     let material = Material::open(config)?;
     material.notes().iter().for_each(|note| say(format_args!("trace     {note}")));
-    let accounts = material.accounts(config, Seeds::from_number(config.seed), settings.scheme);
+    let seeds = Seeds::from_number(config.seed);
+    let accounts = material.accounts(config, seeds, settings.scheme);
     let (name, pattern) = (config.workload(), material.pattern(config));
     let labels = material.label_files(&accounts);
     let load = Some((accounts, material.into_source(), &*name));
-    let amend = |genesis: &mut Genesis| config.amend(genesis).map_err(|why| why.to_string());
+    let operator = || NodeKey::from_seed(settings.scheme, &seeds.simulated_operator()).public();
+    let operator = config.closed.then(operator);
+    let amend =
+        |genesis: &mut Genesis| config.amend(genesis, operator).map_err(|why| why.to_string());
     let mut simulation = Simulation::amended(settings, shape(config.share_hosts), load, amend)
         .map_err(|problem| anyhow!("cannot simulate: {problem}"))?;
     config.scenario.faults.iter().for_each(|fault| simulation.inject_any(*fault));

@@ -2,6 +2,7 @@
 
 mod active_set;
 mod batches;
+mod closed;
 mod encodings;
 mod epochs;
 mod formats;

@@ -42,6 +42,12 @@ impl Seeds {
         self.derive("testnet/host", host.0.into())
     }
 
+    /// For the key that approves joins in a simulation. A live cluster draws its own.
+    #[doc(hidden)]
+    pub fn simulated_operator(&self) -> [u8; 32] {
+        self.derive("testnet/operator", 0)
+    }
+
     fn derive(&self, domain: &str, number: u64) -> [u8; 32] {
         Hash::of_bytes(domain, &[&self.0, &number.to_be_bytes()]).0
     }

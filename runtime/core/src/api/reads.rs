@@ -5,7 +5,7 @@ use std::str::FromStr;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use spchain_proto::{Address, Epoch, Height, Ledger, ShardId};
+use spchain_proto::{Address, Epoch, Height, Ledger, PublicKey, ShardId};
 use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ErrorBody, ErrorCode, Result};
@@ -16,12 +16,22 @@ use super::{
 };
 use crate::live::health::Problem;
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct Genesis {
+    #[serde(flatten)]
+    #[schema(inline)]
+    facts: ChainFacts,
+    /// Of a closed cluster: the key whose signature a join needs.
+    #[schema(required)]
+    operator: Option<PublicKey>,
+}
+
 /// The chain's id, shard count and parameters
 #[utoipa::path(get, path = "/v1/genesis", responses(
-    (status = 200, description = "They never change.", body = ChainFacts),
+    (status = 200, description = "They never change.", body = Genesis),
 ))]
-pub(super) async fn genesis(State(api): State<Api>) -> Json<ChainFacts> {
-    Json(api.facts.clone())
+pub(super) async fn genesis(State(api): State<Api>) -> Json<Genesis> {
+    Json(Genesis { facts: api.facts.clone(), operator: api.host.genesis().settings().operator })
 }
 
 /// How old an answer is that later blocks may have outdated.

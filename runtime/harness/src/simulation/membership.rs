@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use spchain_actors::Write;
 use spchain_actors::internal::BeaconMessage;
-use spchain_proto::{AccountKey, HostId, HostInfo, Join, Leave, NodeId, Request};
+use spchain_proto::{AccountKey, HostId, HostInfo, Join, Leave, NodeId, NodeKey, Request};
 use spchain_runtime_core::sim::calendar::nanos;
 use spchain_runtime_core::sim::{Resident, Station};
 use spchain_runtime_core::testnet::Seeds;
@@ -31,12 +31,14 @@ impl Simulation {
             let host_key = AccountKey::from_seed(self.settings.scheme, &seeds.host(id));
             let host = HostInfo { id, key: host_key.public(), address: String::new() };
             let puzzle = (table.epoch, table.randomness);
-            Request::Join(Box::new(Join::solve(
-                (node, key),
-                (host, &host_key),
-                puzzle,
-                params.work_bits,
-            )))
+            let mut join = Join::solve((node, key), (host, &host_key), puzzle, params.work_bits);
+            if self.verifier.genesis().settings().operator.is_some() {
+                let scheme = self.settings.scheme;
+                let operator = NodeKey::from_seed(scheme, &seeds.simulated_operator());
+                join =
+                    join.approve(scheme, &operator, table.randomness).expect("it was just signed");
+            }
+            Request::Join(Box::new(join))
         } else {
             Request::Leave(Leave::sign(self.verifier.chain(), node, key))
         };
