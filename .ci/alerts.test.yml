@@ -147,3 +147,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: "no", instance: a, severity: warning}
             exp_annotations: {summary: "a cannot write its log."}
+  - interval: 1m
+    input_series:
+      - {series: 'spchain_late_probes_total{job="no", instance="a"}', values: 0x4 1+1x10}
+      - {series: 'spchain_late_probes_total{job="no", instance="b"}', values: 0x4 1x10}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: SpchainPeersLate
+      - eval_time: 11m
+        alertname: SpchainPeersLate
+        exp_alerts:
+          - exp_labels: {job: "no", instance: a, severity: warning}
+            exp_annotations: {summary: "Messages to a keep taking longer than the delay bound."}

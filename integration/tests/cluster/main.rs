@@ -19,6 +19,7 @@ mod forgetting;
 mod healing;
 mod health;
 mod http;
+mod lateness;
 mod library;
 mod lifecycle;
 mod logs;

@@ -56,6 +56,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Nodes of {{ $labels.instance }} lost their record of votes, and still do not vote."
+      - alert: SpchainPeersLate
+        expr: increase(spchain_late_probes_total{job="JOB"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages to {{ $labels.instance }} keep taking longer than the delay bound."
       - alert: SpchainFork
         expr: spchain_forks_total{job="JOB"} > 0
         labels: {severity: critical}

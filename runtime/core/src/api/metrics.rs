@@ -148,6 +148,12 @@ impl Scrape {
         };
         let ages = by("shard", shards.iter().filter_map(age));
         self.gauge("shard_block_age_seconds", "Since the last block was applied", ages);
+        let lateness = health.lateness;
+        self.counter("probes", "Probes of the delay to peers", plain(lateness.probes as f64));
+        let late = plain(lateness.late as f64);
+        self.counter("late_probes", "Probes that showed a delay above the epoch's bound", late);
+        let longest = plain(lateness.longest.as_secs_f64());
+        self.gauge("peer_delay_seconds", "The longest one-way delay of the last minute", longest);
     }
 
     fn host(&mut self, status: &HostStatus) {

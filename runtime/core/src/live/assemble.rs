@@ -149,6 +149,7 @@ impl Parts {
             network,
             framer: Default::default(),
             heard: Default::default(),
+            lateness: Default::default(),
             addresses: bundle.peers.clone(),
             uplink,
             address_failure,

@@ -19,6 +19,7 @@ use super::health::Health;
 use super::home::Home;
 use super::identity::Identity;
 use super::intake::{Arrival, Decoded};
+use super::lateness::Lateness;
 use super::repair::{self, Mender};
 use super::tree::Tree;
 use super::watchdog::Pulse;
@@ -67,6 +68,7 @@ pub(super) struct Engine {
     pub framer: Framer,
     /// When a message of each peer last got through.
     pub heard: BTreeMap<HostId, Instant>,
+    pub lateness: Lateness,
     /// Addresses that replace the member table's.
     pub addresses: BTreeMap<HostId, String>,
     pub uplink: Option<Bandwidth>,
@@ -119,6 +121,7 @@ impl Engine {
                     break Exit::Escalated;
                 }
                 self.check_peers();
+                self.probe_peers();
                 wires.status.send_replace(self.report());
                 status_due = self.now() + limits::STATUS_INTERVAL;
             }
@@ -217,7 +220,10 @@ impl Engine {
     }
 
     fn receive(&mut self, arrival: Arrival) {
-        for Decoded { host, envelopes, repair } in arrival.frames {
+        for Decoded { host, envelopes, repair, probe } in arrival.frames {
+            if let Some(probe) = probe {
+                self.receive_probe(host, probe);
+            }
             if let Some(message) = repair {
                 let now = self.now();
                 self.mender.receive(host, message, (&self.core.host, &self.store), now);

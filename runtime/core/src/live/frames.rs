@@ -6,6 +6,7 @@ use bytes::Bytes;
 use spchain_proto::wire::{self, Envelope};
 use spchain_proto::{HostId, Invalid, Lane, NodeId};
 
+use super::lateness::Probe;
 use super::limits;
 use super::repair::Repair;
 use crate::net;
@@ -78,6 +79,14 @@ pub(super) fn encode_repair(message: &Repair) -> Bytes {
 
 pub(super) fn decode_repair(lane: Lane, frame: &[u8]) -> Option<Repair> {
     wire::decode(frame.strip_prefix(&[NO_ENVELOPES]).filter(|_| lane == Lane::Bulk)?).ok()
+}
+
+pub(super) fn encode_probe(probe: Probe) -> Bytes {
+    wire::encode(&(NO_ENVELOPES, probe)).into()
+}
+
+pub(super) fn decode_probe(lane: Lane, frame: &[u8]) -> Option<Probe> {
+    wire::decode(frame.strip_prefix(&[NO_ENVELOPES]).filter(|_| lane == Lane::Control)?).ok()
 }
 
 pub(super) fn net_lane(lane: Lane) -> net::Lane {

@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use super::engine::Engine;
 use super::first_start::FirstStart;
+use super::lateness::Reading;
 use super::{HostStatus, ShardStatus, limits};
 
 /// A problem names so many hosts, and counts the rest.
@@ -23,6 +24,7 @@ pub(crate) struct Health {
     pub applied_at: BTreeMap<ShardId, Instant>,
     /// The nodes that have lost their record of votes, and do not vote yet.
     pub abstaining: usize,
+    pub lateness: Reading,
 }
 
 #[derive(Clone, Serialize, ToSchema)]
@@ -86,7 +88,7 @@ impl Engine {
             }
         }
         problems.sort_by_key(|problem| problem.kind);
-        Health { problems, ..health }
+        Health { problems, lateness: self.lateness.reading(), ..health }
     }
 
     fn abstains(&self, node: NodeId, shard: &ShardStatus) -> bool {

@@ -6,6 +6,7 @@ use spchain_proto::{HostId, Invalid, Lane, Scheme, Transfer};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
+use super::lateness::Probe;
 use super::repair::Repair;
 use super::turns::{Charge, Turns};
 use super::{frames, limits};
@@ -18,6 +19,8 @@ pub(super) struct Decoded {
     pub envelopes: Result<Vec<(Envelope, usize)>, Invalid>,
     /// In place of envelopes.
     pub repair: Option<Repair>,
+    /// Likewise.
+    pub probe: Option<Probe>,
 }
 
 /// The channel of these is bounded by what they are charged, to each peer and lane apart.
@@ -87,10 +90,12 @@ fn decode(lane: Lane, gathered: &[(u32, Bytes)]) -> Vec<Decoded> {
         (envelope, bytes)
     };
     let decoded = gathered.iter().map(|(host, frame)| {
-        let repair = frames::decode_repair(lane, frame);
-        let envelopes = if repair.is_some() { Ok(Vec::new()) } else { frames::decode(lane, frame) };
+        let (repair, probe) =
+            (frames::decode_repair(lane, frame), frames::decode_probe(lane, frame));
+        let is_for_host = repair.is_some() || probe.is_some();
+        let envelopes = if is_for_host { Ok(Vec::new()) } else { frames::decode(lane, frame) };
         let envelopes = envelopes.map(|all| all.into_iter().map(&mut measure).collect());
-        Decoded { host: HostId(*host), envelopes, repair }
+        Decoded { host: HostId(*host), envelopes, repair, probe }
     });
     let decoded = decoded.collect();
     Transfer::verify_ahead(Scheme::Real, &transfers);

@@ -29,6 +29,13 @@ pub(super) const BUSY_UPLINK: Duration = Duration::from_secs(1);
 
 pub(super) const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 
+/// With each status so many peers are probed in turn: 20 a second, however many there are.
+pub(super) const PROBES_AT_ONCE: usize = 4;
+/// A late probe's echo is awaited this long, since it tells how late. It may have been lost.
+pub(super) const PROBE_PATIENCE: Duration = Duration::from_secs(10);
+/// The longest delay is kept this long, so that no scrape misses it.
+pub(super) const DELAY_WINDOW: Duration = Duration::from_secs(60);
+
 /// How long the first round waits for all peers. A restarted host joins a chain that is under way.
 pub(super) const FIRST_START_WAIT: Duration = Duration::from_secs(20);
 pub(super) const RESTART_WAIT: Duration = Duration::from_secs(2);

@@ -2,6 +2,7 @@
 
 mod faults;
 mod hosts;
+mod lateness;
 mod parts;
 mod peers;
 mod repair;

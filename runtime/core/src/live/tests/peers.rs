@@ -4,6 +4,7 @@ use spchain_proto::wire::{self, Envelope, WIRE_VERSION};
 use spchain_proto::{Epoch, Message, NodeKey, Statement, Verifier, Votes};
 
 use super::*;
+use crate::live::frames::decode_probe;
 use crate::net::{self, Lane, Listen, NetConfig, Network, Peer};
 
 #[test]
@@ -44,6 +45,9 @@ fn a_peer_speaks_for_its_own_nodes_only() {
     let mut pongs = Vec::new();
     wait_until("the last answer", || {
         while let Some((_, frame)) = inbound.control.try_recv() {
+            if decode_probe(spchain_proto::Lane::Control, &frame).is_some() {
+                continue;
+            }
             for envelope in wire::decode::<Vec<Envelope>>(&frame).unwrap() {
                 if let Message::Pong { token } = envelope.message {
                     pongs.push(token);
