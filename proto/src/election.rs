@@ -3,12 +3,14 @@
 //! A slot's leader is drawn with the seed of the block two slots before it, so that it can pack while
 //! the block between them is voted on. Where no block is two slots back, the parent's seed draws.
 
+use std::borrow::Cow;
+
 use crate::guards::guards;
 use crate::hash::Draws;
-use crate::header::Candidates;
+use crate::header::{Appendix, Candidates};
 use crate::{
     ActiveSet, Committee, Epoch, Hash, Header, Height, NodeId, Params, Round, ShardId, Signature,
-    Signers, Slot, State, legacy,
+    Signers, Slot, State,
 };
 
 /// The rounds of a height that draw among the candidates. Later ones draw from all members.
@@ -68,42 +70,46 @@ pub(crate) fn draw_among(
     committee.ids()[draw((head.chain, head.shard, members), (&head.seed, slot), may_lead)]
 }
 
-impl State {
-    /// The slot of a round of the next height.
-    pub fn slot(&self, round: Round) -> Slot {
-        self.head().slot.plus(1 + u64::from(round.0))
+/// The draws on top of one block.
+pub struct Election<'a> {
+    head: &'a Header,
+    appendix: Option<Cow<'a, Appendix>>,
+    /// See [`Metadata::election_seed`](crate::Metadata::election_seed).
+    older: Signature,
+}
+
+impl<'a> Election<'a> {
+    pub fn after(head: &'a Header, election_seed: Signature) -> Self {
+        Self { head, appendix: head.appendix().map(Cow::Owned), older: election_seed }
     }
 
-    /// The leader of a round of the next height. `committee` is that of `self.metadata().epoch`.
+    fn candidates(&self) -> Option<&Candidates> {
+        self.appendix.as_ref()?.candidates.as_ref()
+    }
+
+    fn slot(&self, round: Round) -> Slot {
+        self.head.slot.plus(1 + u64::from(round.0))
+    }
+
     pub fn leader(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
-        let (head, slot) = (self.head(), self.slot(round));
-        if !params.rotate_leaders && round.0 == 0 && committee.place(head.leader).is_some() {
-            return head.leader;
-        }
-        let Some(appendix) = &self.appendix else { return legacy::leader(self, committee, round) };
-        let candidates = appendix.candidates.as_ref().filter(|_| round.0 < NARROW_ROUNDS);
-        match round.0 {
-            0 => appendix.next_leader,
-            _ => draw_among((head, candidates), committee, (head.height.next(), slot)),
-        }
-    }
-
-    /// Who leads the height after the next, if this round's leader gets a new block through and
-    /// the epoch goes on. After the first round that depends on the block, and this is a guess.
-    pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
-        match params.rotate_leaders {
-            true => self.successor(committee),
-            false => self.leader(params, committee, round),
+        let (head, height, slot) = (self.head, self.head.height.next(), self.slot(round));
+        let candidates = self.candidates().filter(|_| round.0 < NARROW_ROUNDS);
+        match (&self.appendix, round.0) {
+            (_, 0) if !params.rotate_leaders && committee.place(head.leader).is_some() => {
+                head.leader
+            }
+            (None, _) => head.draw_leader(committee, self.older, (height, round, slot)),
+            (Some(appendix), 0) => appendix.next_leader,
+            (Some(_), _) => draw_among((head, candidates), committee, (height, slot)),
         }
     }
 
     /// The leader of the slot after a child of the first round.
-    pub(crate) fn successor(&self, committee: &Committee) -> NodeId {
-        let candidates = self.appendix.as_ref().and_then(|appendix| appendix.candidates.as_ref());
+    fn successor(&self, committee: &Committee) -> NodeId {
         draw_among(
-            (self.head(), candidates),
+            (self.head, self.candidates()),
             committee,
-            (self.height().plus(2), self.slot(Round(1))),
+            (self.head.height.plus(2), self.slot(Round(1))),
         )
     }
 
@@ -112,18 +118,71 @@ impl State {
     ///
     /// A coalition that leads for a while knows its own seeds, and can write an active set that
     /// keeps it leading. But it has under half of the members, so it runs out of them.
-    pub(crate) fn recent_leaders(
-        &self,
-        params: &Params,
-        committee: &Committee,
-        round: Round,
-    ) -> Signers {
-        let candidates = self.appendix.as_ref().and_then(|appendix| appendix.candidates.as_ref());
-        let mut recent = candidates.map(|all| all.recent_leaders.clone()).unwrap_or_default();
+    fn recent_leaders(&self, params: &Params, committee: &Committee, round: Round) -> Signers {
+        let mut recent =
+            self.candidates().map(|all| all.recent_leaders.clone()).unwrap_or_default();
         for turn in (0..round.0.min(NARROW_ROUNDS)).map(Round).chain([round]) {
             let place = committee.place(self.leader(params, committee, turn));
             place.into_iter().for_each(|place| _ = recent.insert(place));
         }
         if 2 * recent.count() > committee.size() { Signers::default() } else { recent }
+    }
+
+    /// For a child of this round with this active set, if it has one: who leads the first round after
+    /// it, and who may lead later. `committee` is that of the block after the child.
+    pub(crate) fn of_child(
+        &self,
+        (params, committee): (&Params, &Committee),
+        (child, round): (&Header, Round),
+        active_set: Option<ActiveSet>,
+    ) -> (NodeId, Option<Candidates>) {
+        let stays = child.epoch_end.is_none();
+        let candidates = active_set.map(|ActiveSet { present, heard, .. }| {
+            let recent = stays.then(|| self.recent_leaders(params, committee, round));
+            Candidates { active: present, heard, recent_leaders: recent.unwrap_or_default() }
+        });
+        let next = (child.height.next(), child.slot.next());
+        match round.0 == 0 && stays {
+            true => (self.successor(committee), candidates),
+            false => (draw_among((child, candidates.as_ref()), committee, next), candidates),
+        }
+    }
+
+    /// Whether what a child says of the leaders after it follows from its active set.
+    pub fn leads_to(
+        &self,
+        (params, committee): (&Params, &Committee),
+        child: (&Header, Round),
+    ) -> bool {
+        child.0.appendix().is_none_or(|Appendix { next_leader, candidates, .. }| {
+            let active_set = candidates.as_ref().map(|_| ActiveSet::of(child.0));
+            self.of_child((params, committee), child, active_set) == (next_leader, candidates)
+        })
+    }
+}
+
+impl State {
+    pub(crate) fn election(&self) -> Election<'_> {
+        let appendix = self.appendix.as_ref().map(Cow::Borrowed);
+        Election { head: self.head(), appendix, older: self.metadata().election_seed }
+    }
+
+    /// The slot of a round of the next height.
+    pub fn slot(&self, round: Round) -> Slot {
+        self.election().slot(round)
+    }
+
+    /// The leader of a round of the next height. `committee` is that of `self.metadata().epoch`.
+    pub fn leader(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
+        self.election().leader(params, committee, round)
+    }
+
+    /// Who leads the height after the next, if this round's leader gets a new block through and
+    /// the epoch goes on. After the first round that depends on the block, and this is a guess.
+    pub fn likely_successor(&self, params: &Params, committee: &Committee, round: Round) -> NodeId {
+        match params.rotate_leaders {
+            true => self.election().successor(committee),
+            false => self.leader(params, committee, round),
+        }
     }
 }

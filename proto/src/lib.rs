@@ -80,6 +80,7 @@ pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
 /// What this project's other crates need of this one. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::election::Election;
     pub use crate::guards::{Guards, guards};
     pub use crate::message::{LongAnswer, Message, Stage, Status, Subject};
     pub use crate::section::Section;

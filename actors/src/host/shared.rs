@@ -15,8 +15,7 @@ use spchain_proto::{
     Table, Tables, Timing, Verifier,
 };
 
-use super::link::Link;
-use crate::services::{Account, Allowances, QUESTION_BYTES, Replica, Suspects, Topic};
+use crate::services::{Account, Allowances, Link, QUESTION_BYTES, Replica, Suspects, Topic};
 use crate::store::{Store, Write};
 
 /// How many more points a step may pass, and what happens then.

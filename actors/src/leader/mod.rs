@@ -18,7 +18,7 @@ use crate::context::LeaderContext;
 use crate::event::Event;
 use crate::messages::{LeaderMessage, LeaderTimer, Turn};
 use crate::services::Replica;
-use crate::shard_member::is_spare;
+
 use crate::store::{Record, RecordKey, Write};
 
 pub struct Leader {
@@ -104,7 +104,7 @@ impl Leader {
         let forgotten =
             replica.chain.read().forgotten_turns.get(&context.me()).is_some_and(|height| {
                 (at.height, at.round.0) == (height.next(), 0)
-                    || (at.height == *height && is_spare(at.round))
+                    || (at.height == *height && Turn::is_spare(at.round))
             });
         if parent.hash() != at.parent
             || forgotten

@@ -8,7 +8,7 @@ use spchain_proto::internal::Status;
 use spchain_proto::{
     Block, Certificate, CertifiedDecision, Checked, Chunks, CompactBlock, CrossShardMessage,
     Digest, Epoch, Executed, Final, FinalBlock, Hash, Height, Manifest, NodeId, Part, Position,
-    Pull, Request, ShardId, Transfer, Votes,
+    Pull, Request, Round, ShardId, Transfer, Votes,
 };
 
 use super::timer::{LeaderTimer, MemberTimer, PollTimer, PullTimer};
@@ -132,6 +132,15 @@ pub struct Turn {
     pub parent: Option<Arc<Executed>>,
     /// A block that is not full waits until then.
     pub not_before: Duration,
+}
+
+impl Turn {
+    pub const LAST_SPARE_ROUND: u32 = 16;
+
+    /// Whether a round's leader may propose for it ahead of time.
+    pub fn is_spare(round: Round) -> bool {
+        round.0.is_multiple_of(2) && (2..=Self::LAST_SPARE_ROUND).contains(&round.0)
+    }
 }
 
 #[derive(Clone, Debug)]

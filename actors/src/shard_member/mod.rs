@@ -17,7 +17,7 @@ mod status;
 mod sync;
 
 use actix::{Actor, Handler};
-pub(crate) use height::is_spare;
+
 use membership::Membership;
 use spchain_proto::{Epoch, NodeId, ShardId};
 

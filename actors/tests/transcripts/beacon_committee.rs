@@ -60,11 +60,11 @@ fn in_a_handover_it_reports_half_the_round_trip_that_it_measured() {
     bench.start().gives(&[]);
     let at = bench.chain.at(0, 0);
     bench.hear(2, [Message::Ping { token: 7 }]).gives(&["to 2: Pong { token: 7 }"]);
-    bench.tell(Note::Voted(at)).gives(&["to 2: Ping { token: 3 }"]);
+    bench.tell(Note::Voted(at)).gives(&["to 0: Ping { token: 3 }"]);
     bench.wait(100).gives(&[]);
-    bench.hear(2, [Message::Pong { token: 7 }]).gives(&[]);
+    bench.hear(0, [Message::Pong { token: 7 }]).gives(&[]);
     bench.wait(200).gives(&[]);
-    bench.hear(2, [Message::Pong { token: 3 }]).gives(&[]);
+    bench.hear(0, [Message::Pong { token: 3 }]).gives(&[]);
     bench.tell(Note::Position { at, overdue: false }).gives(&["to 0,1,2: vote delay 150ms"]);
     bench.tell(Note::Position { at, overdue: false }).gives(&[]);
 }

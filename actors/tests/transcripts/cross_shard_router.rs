@@ -54,7 +54,7 @@ fn a_true_batch_goes_on_to_the_coming_leaders_once_and_is_not_pulled() {
     let mut forged = Batch::clone(&batch);
     forged.receipts[0].amount += 1;
     bench.hear(4, pushed(forged.into())).gives(&["refused batch of 4: Receipts"]);
-    bench.tell(Note::Gather(ShardId(0))).gives(&["to 3: batches after 0?"]);
+    bench.tell(Note::Gather(ShardId(0))).gives(&["to 4: batches after 0?"]);
     bench.hear(3, pushed(batch.clone())).gives(&["to 2: parcel of batches [1], headers []"]);
     bench.hear(5, pushed(batch)).gives(&[]);
     bench.tell(Note::Gather(ShardId(0))).gives(&["to 3: batches after 1?"]);

@@ -39,7 +39,7 @@ fn it_echoes_votes_after_delta_commits_and_moves_on() {
         "to 3,4,5: certificate commit A h1 r0",
         "final A",
         "wake 3",
-        "entered h2 r0, led by 5",
+        "entered h2 r0, led by 4",
         "VoteCollector: at h2 r0",
         "BeaconCommittee: at h2 r0",
         "timer 250ms",
@@ -52,7 +52,7 @@ fn without_a_digest_it_skips_and_the_next_rounds_block_travels_while_it_closes()
     let mut bench = Bench::new(Role::ShardMember, 3);
     bench.start().gives(&[
         "seated in shard 1",
-        "entered h1 r0, led by 4",
+        "entered h1 r0, led by 5",
         "VoteCollector: at h1 r0",
         "BeaconCommittee: at h1 r0",
         "timer 250ms",
@@ -65,7 +65,7 @@ fn without_a_digest_it_skips_and_the_next_rounds_block_travels_while_it_closes()
         "to 3,4,5: certificate skip h1 r0",
         "timer 200ms",
         "skipped h1 r0",
-        "entered h1 r1, led by 5",
+        "entered h1 r1, led by 4",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
         "timer 250ms",
@@ -91,7 +91,7 @@ fn a_second_digest_is_evidence_and_rules_out_a_yes() {
     propose(&mut bench, 0, rival).1.gives(&[
         "to 3,4,5: digest A h1 r0",
         "to 3,4,5: digest B h1 r0",
-        "evidence against 4",
+        "evidence against 5",
         "voted skip h1 r0",
         "to 3,4,5: vote skip h1 r0",
     ]);
@@ -114,7 +114,7 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
         "to 3,4,5: certificate skip h1 r0",
         "timer 200ms",
         "skipped h1 r0",
-        "entered h1 r1, led by 5",
+        "entered h1 r1, led by 4",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
         "timer 250ms",
@@ -138,7 +138,7 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_resync() {
     let (mut bench, _) = echoed();
     bench.start().gives(&[
         "seated in shard 1",
-        "entered h1 r0, led by 4",
+        "entered h1 r0, led by 5",
         "VoteCollector: at h1 r0",
         "BeaconCommittee: at h1 r0",
         "timer 250ms",
@@ -169,5 +169,5 @@ fn a_step_that_runs_late_does_not_end_a_resync() {
     _ = bench.start();
     _ = propose(&mut bench, 0, Body::default());
     _ = bench.wait(399);
-    bench.ring_late(150).gives(&["timer 200ms"]);
+    bench.ring_late(150).gives(&["timer 200ms", "to 3,4,5: Following, with a nonce"]);
 }

@@ -122,7 +122,7 @@ fn the_launchers_modules_form_no_circle() {
 }
 
 /// The data of the chain, which a judge must read to judge it.
-const CHAIN_DATA: &str = "batch block crypto digest error genesis hash ids message params \
+const CHAIN_DATA: &str = "batch block crypto digest error genesis hash header ids message params \
                           transfer vote wire Committee Decision Table State";
 
 /// A fault in shared code would hide itself. So the checker works out leaders, active sets, quorums
@@ -132,7 +132,7 @@ const CHAIN_DATA: &str = "batch block crypto digest error genesis hash ids messa
 fn the_checker_shares_no_rule_with_what_it_checks() {
     let allowed = [
         (PROTO, CHAIN_DATA),
-        (PROTO, "Final Work guards place"),
+        (PROTO, "Final Work guards place Placement"),
         (ACTORS, "Event Host"),
         (CORE, "kind_of"),
         (HARNESS, "figures"),
@@ -146,7 +146,7 @@ fn the_checker_shares_no_rule_with_what_it_checks() {
 fn the_audit_uses_nothing_of_a_running_cluster() {
     let allowed = [
         (PROTO, CHAIN_DATA),
-        (PROTO, "active_set epoch ledger merkle verifier"),
+        (PROTO, "active_set election epoch ledger merkle verifier"),
         (CORE, "Archive Condition DamagedFile ShardCondition StoreError StoredBlock name_blocks"),
         (CORE, "BlockEvent damaged_files lock"),
         (TRACES, "escape_controls"),

@@ -6,9 +6,9 @@ use super::accounts::{Accounts, Key};
 use super::owed::Owed;
 use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
-use crate::election::draw_among;
+
 use crate::error::require;
-use crate::header::{Appendix, Candidates};
+use crate::header::Appendix;
 use crate::section::{self, Section};
 use crate::{
     Account, ActiveSet, Address, Batch, Block, Body, Certificate, CertifiedHeader, Committee,
@@ -149,7 +149,14 @@ impl Rules<'_> {
         let mut outcome =
             self.run(parent, metadata, (FORMAT_VERSION, proposer), (body, body_hash))?;
         let round = round_of(parent, slot).ok_or(Invalid::Header("it is of an earlier slot"))?;
-        let (next_leader, candidates) = self.elect(parent, &outcome, round, &body.extras)?;
+        let active_set = self.active_set(parent, &outcome.metadata, &body.extras)?;
+        let active_set = Some(active_set).filter(|_| !self.verifier.settings().uniform_leaders);
+        let committee = self.tables.committee(outcome.metadata.epoch, parent.shard())?;
+        let (next_leader, candidates) = parent.election().of_child(
+            (self.params(), &committee),
+            (&outcome.header, round),
+            active_set,
+        );
         outcome.header.append(&Appendix {
             accounts_root: outcome.accounts.root_hash(),
             outbox_root: outcome.owed.outbox(|_, _| true).root(),
@@ -218,29 +225,6 @@ impl Rules<'_> {
         }
         owed.add_block(parent.head(), header, header.hash());
         outcome
-    }
-
-    /// Who leads the first round after a child of this round, and who may lead later.
-    fn elect(
-        &self,
-        parent: &State,
-        Outcome { header, metadata, .. }: &Outcome,
-        round: Round,
-        extras: &Extras,
-    ) -> Result<(NodeId, Option<Candidates>), Invalid> {
-        let ActiveSet { present, heard, .. } = self.active_set(parent, metadata, extras)?;
-        let committee = self.tables.committee(metadata.epoch, header.shard);
-        let (committee, stays) = (committee?, header.epoch_end.is_none());
-        let recent = stays.then(|| parent.recent_leaders(self.params(), &committee, round));
-        let candidates =
-            Candidates { active: present, heard, recent_leaders: recent.unwrap_or_default() };
-        let candidates = (!self.verifier.settings().uniform_leaders).then_some(candidates);
-        let next = (header.height.next(), header.slot.next());
-        let leader = match round.0 == 0 && stays {
-            true => parent.successor(&committee),
-            false => draw_among((header, candidates.as_ref()), &committee, next),
-        };
-        Ok((leader, candidates))
     }
 
     /// `metadata` is the child's.

@@ -34,7 +34,7 @@ pub struct Link {
     pub acknowledged: u64,
     /// The last of theirs that we credited.
     pub credited: u64,
-    /// Their committees before `open_epoch` have handed over, at our batch number `closed_at`.
+    /// Their committees before `open_epoch` signed no batch for us past `closed_at`.
     pub open_epoch: Epoch,
     pub closed_at: u64,
 }
@@ -52,9 +52,12 @@ impl Link {
         self.sent.saturating_sub(self.acknowledged) < Params::OUTBOX_BATCHES
     }
 
-    /// Whether a batch of the other shard is not credited yet.
+    /// Whether a batch of the other shard could still be credited, now or later.
     pub fn expects(&self, batch: &Batch) -> Result<(), Invalid> {
-        require(batch.number() > self.credited, self.misnumbered(batch))
+        let (epoch, found) = (batch.source.header.epoch, batch.number());
+        require(found > self.credited, self.misnumbered(batch))?;
+        // No outbox root has it either. This tells a forgery from a batch that only lacks its path.
+        require(epoch >= self.open_epoch || found <= self.closed_at, Invalid::Retired(epoch))
     }
 
     fn misnumbered(&self, batch: &Batch) -> Invalid {

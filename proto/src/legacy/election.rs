@@ -2,15 +2,10 @@
 
 use crate::election::{NARROW_ROUNDS, draw};
 use crate::header::Candidates;
-use crate::{ActiveSet, Committee, Header, Height, NodeId, Round, Signature, Slot, State};
+use crate::{ActiveSet, Committee, Header, Height, NodeId, Round, Signature, Slot};
 
 /// In format 2, the first rounds of one height in so many had leaders that no seed drew.
 const FIXED_EVERY: u64 = 32;
-
-pub(crate) fn leader(parent: &State, committee: &Committee, round: Round) -> NodeId {
-    let turn = (parent.height().next(), round, parent.slot(round));
-    parent.head().draw_leader(committee, parent.metadata().election_seed, turn)
-}
 
 /// Only format 2 kept an active set.
 pub(crate) fn candidates(header: &Header) -> Option<Candidates> {

@@ -9,7 +9,7 @@ mod snapshot;
 use std::sync::Arc;
 
 pub use cuckoo::place;
-pub(crate) use election::{candidates, leader};
+pub(crate) use election::candidates;
 pub(crate) use snapshot::{account_parts, covers, part_hash};
 
 use crate::error::require;
@@ -96,7 +96,12 @@ impl Genesis {
     /// What earlier releases made of the same settings.
     #[doc(hidden)]
     pub fn in_earlier_formats(&self) -> Vec<Self> {
-        let fits = |version: &u16| settings(*version) == Some(self.settings()) || *version == 1;
+        // Format 1 drew its leaders uniformly, whatever the setting.
+        let own = self.settings();
+        let plain = Settings { uniform_leaders: false, ..own.clone() };
+        let fits = |version: &u16| {
+            settings(*version).as_ref() == Some(if *version == 1 { &plain } else { &own })
+        };
         let of = |version| Self { version, accounts: self.funded().to_vec(), ..self.clone() };
         [2, UNIFORM_LEADERS, 1].into_iter().filter(fits).map(of).collect()
     }

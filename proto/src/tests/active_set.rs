@@ -97,3 +97,19 @@ fn a_leader_is_drawn_with_its_grandparents_seed_and_with_no_earlier_one() {
     let draw = |byte| draw_among((&with_seed(byte), None), &committee, (Height(2), Slot(2)));
     assert!(BTreeSet::from_iter((0..100).map(draw)).len() > 70);
 }
+
+#[cfg(feature = "weaken")]
+#[test]
+fn without_its_two_guards_an_active_set_shuts_the_honest_members_out() {
+    let (committee, head) = large(Hash::ZERO);
+    let honest_slots = |active: usize, recent: usize| {
+        let (active, recent_leaders) = ((0..active).collect(), (0..recent).collect());
+        let candidates = Candidates { active, recent_leaders, ..Candidates::default() };
+        let draw =
+            |slot| draw_among((&head, Some(&candidates)), &committee, (Height(1), Slot(slot))).0;
+        (0..200).map(draw).filter(|leader| *leader >= 83).count()
+    };
+    assert!(honest_slots(83, 0) > 100 && honest_slots(150, 83) == 200);
+    assert_eq!(weaken::open(weaken::Hole::ShortRoll, || honest_slots(83, 0)), 0);
+    assert!(weaken::open(weaken::Hole::NoFixedLeaders, || honest_slots(150, 83)) < 120);
+}

@@ -1,6 +1,5 @@
 //! What a member tells its Leader, and the router that fetches batches for it.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,9 +8,6 @@ use spchain_proto::{Executed, Round, State};
 use super::view::View;
 use crate::context::MemberContext;
 use crate::messages::{LeaderMessage, RouterMessage, Turn};
-
-/// Every second one of these.
-const SPARE_ROUNDS: RangeInclusive<u32> = 2..=16;
 
 /// Whether work on a child of this state may start before it is final.
 pub(super) fn may_build_on(state: &State, context: &MemberContext) -> bool {
@@ -53,19 +49,14 @@ pub(super) fn propose_after(
     }
 }
 
-/// Whether a round's leader may propose for it ahead of time.
-pub(crate) fn is_spare(round: Round) -> bool {
-    round.0.is_multiple_of(2) && SPARE_ROUNDS.contains(&round.0)
-}
-
 /// The later a round, the longer its leader has been known, and an attacker can silence it in time.
 /// So once a height's first round has brought no block, the leaders of some later rounds propose at
 /// once, and the members keep that until its round. A leader does so only for its next round, since
 /// it never signs for an earlier round than it has.
 pub(super) fn propose_spare(view: &View, context: &mut MemberContext) {
-    let mut rounds = (view.round.0..=*SPARE_ROUNDS.end()).map(Round);
+    let mut rounds = (view.round.0..=Turn::LAST_SPARE_ROUND).map(Round);
     let own = rounds.find(|round| view.leader_of(*round, context) == context.me());
-    if let Some(round) = own.filter(|round| is_spare(*round)) {
+    if let Some(round) = own.filter(|round| Turn::is_spare(*round)) {
         let at = view.parent.position(round);
         context.tell(LeaderMessage::Propose(Turn { at, parent: None, not_before: Duration::ZERO }));
     }

@@ -8,4 +8,3 @@ mod pacemaker;
 mod view;
 
 pub(super) use driver::Driver;
-pub(crate) use lead::is_spare;

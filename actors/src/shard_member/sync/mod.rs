@@ -4,6 +4,7 @@ mod ask;
 mod blocks;
 mod compact;
 mod download;
+mod parts;
 mod peers;
 mod snapshot;
 
@@ -42,7 +43,7 @@ pub(super) fn on_reply(replica: &Replica, from: NodeId, reply: Reply, context: &
             snapshot::on_manifest(replica, sync, (from, manifest), context)
         }
         Reply::Part { height, index, piece } => {
-            download::on_piece(replica, sync, (from, height, index), piece, context);
+            parts::on_piece(replica, sync, (from, height, index), piece, context);
         }
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use spchain_proto::internal::{Message, guards};
-use spchain_proto::{CertifiedHeader, Epoch, FinalBlock, Manifest, NodeId, Rules};
+use spchain_proto::{CertifiedHeader, Epoch, FinalBlock, Manifest, NodeId};
 
-use super::{ask, download};
+use super::ask;
+use super::parts::{self, with_rules};
 use crate::context::MemberContext;
 use crate::event::Event;
 use crate::host::Host;
@@ -14,10 +15,6 @@ use crate::services::{Download, Replica, StateSync};
 /// A mover soon gets the handover's checkpoint. After so many answers without one, its shard may be
 /// waiting for this very node.
 const RETIRED_MANIFESTS: u32 = 3;
-
-pub(super) fn with_rules<T>(host: &Host, check: impl FnOnce(Rules) -> T) -> T {
-    check(Rules { verifier: host.verifier(), tables: &host.tables() })
-}
 
 /// A committee that has vouched for a manifest shows that all before it have handed over.
 fn oldest_voucher(replica: &Replica, sync: &StateSync, host: &Host) -> Epoch {
@@ -104,7 +101,7 @@ fn begin(
             with_rules(host, |rules| manifest.check_part(rules, index, part)).is_ok()
         };
         begun.parts[index as usize] = host.store().part(shard, height, index).filter(is_right);
-        download::assemble(&mut begun, index, &sync.gains, host);
+        parts::assemble(&mut begun, index, &sync.gains, host);
     }
     let (parts, resumed) = (begun.parts.len() as u32, begun.parts.iter().flatten().count() as u32);
     context.event(Event::SnapshotStarted { shard, height, parts, resumed });

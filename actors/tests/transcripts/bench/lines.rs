@@ -1,6 +1,7 @@
 //! An effect as one short line. What no transcript expects comes out in its `Debug` form.
 
 use spchain_actors::{Effect, Event, Note};
+use spchain_proto::internal::Message as Current;
 use spchain_proto::{Kind, Message, Position, Statement, Transfer};
 
 use super::Chain;
@@ -46,6 +47,13 @@ impl Chain {
                 let proof = one.justification.as_ref().map(|yes| self.statement(&yes.statement));
                 let proof = proof.map_or(String::new(), |yes| format!(" with {yes}"));
                 format!("digest {} {}{proof}", self.letter(one.block), place(&one.at))
+            }
+            _ if let Current::Status(status) = message.current() => {
+                format!(
+                    "{:?}{}",
+                    status.stage,
+                    if status.nonce.is_some() { ", with a nonce" } else { "" }
+                )
             }
             Message::Chunks(chunks) => format!("chunks {}", place(&chunks.at)),
             Message::Votes(votes) => format!("vote {}", self.statement(&votes.statement)),

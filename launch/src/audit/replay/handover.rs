@@ -101,7 +101,7 @@ impl Replay<'_> {
         // Chain format 1 also takes what comes before the last of the beacon's seeds that count.
         let seeds_end = header.epoch_start.plus(self.verifier.params().seed_blocks());
         let in_time = is_decided || header.height.next() < seeds_end;
-        if in_time && !self.verifier.genesis().fixes_requests_an_epoch_ahead() {
+        if in_time && header.version == 1 {
             handover.due = Some(handover.pending.len());
         }
     }

@@ -20,7 +20,7 @@ use super::{AuditReport, Balances, Options, Stores};
 /// A shard after the blocks replayed so far.
 struct Chain {
     head: Header,
-    /// The seed of the next block's grandparent.
+    /// Before format 3: the seed that draws the next block's leader.
     election_seed: Signature,
     /// The next block's epoch, and that epoch's first height.
     epoch: Epoch,

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use anyhow::Result;
-use spchain_proto::{Height, Invalid, Ledger, Part, Rules, ShardId, Snapshot};
+use spchain_proto::{Address, Height, Invalid, Ledger, Part, Rules, ShardId, Snapshot};
 
 use super::{Chain, Replay};
 use crate::audit::tally::Kind;
@@ -85,6 +85,13 @@ impl Replay<'_> {
             tally.find(
                 Kind::Credit,
                 format!("{place} has other batch numbers or another epoch than the replay"),
+            );
+        }
+        let leads_to = |root| state.prove(Address::ZERO).account(Address::ZERO, root).is_some();
+        if !state.head().accounts_root().is_none_or(leads_to) {
+            tally.find(
+                Kind::Balance,
+                format!("{place} has accounts that its header does not commit to"),
             );
         }
         if !chain.handover.agrees_with(metadata) {

@@ -1,6 +1,7 @@
 //! One block on top of its parent: its place in the chain, its leader, and its money.
 
-use spchain_proto::{ActiveSet, Block, Header, NodeId, Round, ShardId};
+use spchain_proto::internal::Election;
+use spchain_proto::{ActiveSet, Block, FORMAT_VERSION, Header, Round, ShardId};
 
 use super::{Chain, Replay};
 use crate::audit::blocks::CheckedBlock;
@@ -48,8 +49,11 @@ impl Replay<'_> {
         if (header.epoch, header.epoch_start) != (chain.epoch, chain.epoch_start) {
             find(Kind::Epoch, "it is not in the epoch that its parent leads to");
         }
-        if self.leader(chain, header) != Some(header.leader) {
-            find(Kind::Block, &format!("node {} did not lead slot {}", header.leader, header.slot));
+        if let Some(wrong) = self.wrong_leader(chain, header) {
+            find(Kind::Block, &wrong);
+        }
+        if chain.head.version == FORMAT_VERSION && header.version != FORMAT_VERSION {
+            find(Kind::Block, "it goes back to an earlier format");
         }
         if self.active_set(&chain.head, &checked.block) != Some(ActiveSet::of(header)) {
             find(Kind::Block, "its roll of leaders does not follow from the votes recorded");
@@ -85,8 +89,10 @@ impl Replay<'_> {
         }
         let shards = self.verifier.shards();
         chain.balances.apply(&checked.block, shards, |what| find(Kind::Balance, &what));
-        chain.election_seed =
-            chain.head.seed_for(chain.election_seed, header.height.next(), header.slot.next());
+        if header.version != FORMAT_VERSION {
+            chain.election_seed =
+                chain.head.seed_for(chain.election_seed, header.height.next(), header.slot.next());
+        }
         chain.head = header.clone();
     }
 
@@ -103,18 +109,21 @@ impl Replay<'_> {
         })
     }
 
-    /// Who leads the slot that a child of the head names.
-    fn leader(&self, chain: &Chain, header: &Header) -> Option<NodeId> {
-        let (parent, committee) =
-            (&chain.head, self.certificates.committee(header.epoch, header.shard).ok()?);
-        let round = u32::try_from(header.slot.0.checked_sub(parent.slot.next().0)?).ok()?;
-        let turn = (header.height, Round(round), header.slot);
-        let stays = !self.verifier.params().rotate_leaders
-            && round == 0
-            && committee.place(parent.leader).is_some();
-        Some(match stays {
-            true => parent.leader,
-            false => parent.draw_leader(committee, chain.election_seed, turn),
-        })
+    /// What is wrong with the leader of a child of the head, or with those that it names after it.
+    fn wrong_leader(&self, chain: &Chain, header: &Header) -> Option<String> {
+        let (params, election) =
+            (self.verifier.params(), Election::after(&chain.head, chain.election_seed));
+        let committee = |epoch| self.certificates.committee(epoch, header.shard).ok();
+        let round = header.slot.0.checked_sub(chain.head.slot.next().0);
+        let round = round.and_then(|round| u32::try_from(round).ok()).map(Round);
+        let turn = committee(header.epoch).zip(round);
+        let Some((_, round)) =
+            turn.filter(|(own, round)| election.leader(params, own, *round) == header.leader)
+        else {
+            return Some(format!("node {} did not lead slot {}", header.leader, header.slot));
+        };
+        let next = committee(header.closed(header.shard).0)?;
+        (!election.leads_to((params, next), (header, round)))
+            .then(|| "its next leaders are not those of the draw".to_owned())
     }
 }

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::io::{Cursor, Write as _};
 
 use spchain_actors::{Record, RecordKey, VoteRecord};
+use spchain_proto::internal::{LongAnswer, Message, Stage, Status, Subject};
 use spchain_proto::wire::{self, Envelope, WIRE_VERSION};
 use spchain_proto::{
     AccountKey, Chunks, Coding, CrossShardMessage, Digest, Epoch, FORMAT_VERSION, Genesis, Hash,
-    Height, HostId, HostInfo, Join, Message, NodeId, NodeKey, Pull, Request, Signature, Verifier,
-    Votes,
+    Height, HostId, HostInfo, Join, NodeId, NodeKey, Pull, Request, Signature, Verifier, Votes,
 };
 use spchain_runtime::store::{STORE_FORMAT, StoreError};
 use zip::write::SimpleFileOptions;
@@ -26,7 +26,7 @@ fn fixtures() -> PathBuf {
 }
 
 /// The formats of the store and of the chain in each fixture.
-const KEPT: [(u32, u16); 3] = [(1, 1), (2, 2), (STORE_FORMAT, FORMAT_VERSION)];
+const KEPT: [(u32, u16); 4] = [(1, 1), (2, 2), (3, 2), (STORE_FORMAT, FORMAT_VERSION)];
 
 fn store_file(formats: (u32, u16)) -> PathBuf {
     match formats {
@@ -106,6 +106,10 @@ impl Fixture {
         let join = Join::solve((NodeId(6), &key), (host, &host_key), (Epoch(1), Hash([3; 32])), 4);
         let (headers, batches) = (vec![manifest.head.clone()], block.body().extras.batches.clone());
         let (source, destination) = (ShardId(0), shard);
+        let (hash, compact) = (block.hash(), Arc::new(block.compact_block()));
+        let answer =
+            LongAnswer { number: 7, length: 9000, shard, subject: Subject::Part(height, 2) };
+        let outlines = [(compact.clone(), last.certificate.clone())].into();
         vec![
             Message::Digest(Arc::new(self.verifier.sign_digest(&key, digest))),
             Message::Votes(Arc::new(Votes { statement, signatures })),
@@ -125,8 +129,7 @@ impl Fixture {
                 index: 0,
                 part: store.part(shard, manifest.height(), 0),
             },
-            Message::GetHead { shard },
-            Message::Head { shard, head: Some(manifest.head.clone()) },
+            Message::Resync { shard },
             Message::Forward { shard, transfers: transfers.clone() },
             Message::Spread { shard, transfers },
             Message::Parcel(Arc::new(CrossShardMessage {
@@ -147,6 +150,23 @@ impl Fixture {
             Message::Request(Arc::new(Request::Join(Box::new(join)))),
             Message::Ping { token: 1 << 40 },
             Message::Pong { token: 1 << 40 },
+            Message::Status(Status { shard, stage: Stage::Behind, nonce: Some(1 << 40) }),
+            Message::GetCompactBlock { shard, block: hash },
+            Message::CompactBlock(compact),
+            Message::GetCompactBlocks { shard, from: height },
+            Message::CompactBlocks { shard, blocks: outlines },
+            Message::GetManifest { shard },
+            Message::GetMissing { shard, height, block: hash, places: [0, 300].into() },
+            Message::GetPages { shard, height, index: 2, places: [0, 300].into() },
+            Message::Pages {
+                shard,
+                height,
+                index: 2,
+                hashes: [hash].into(),
+                pages: [vec![5; 44].into()].into(),
+            },
+            Message::Slice { answer, offset: 8192, bytes: vec![5; 8].into() },
+            Message::GetSlice { answer, offset: 8192, length: 8 },
         ]
     }
 
@@ -155,8 +175,11 @@ impl Fixture {
         let line = |message: Message| {
             let name: String =
                 format!("{message:?}").chars().take_while(char::is_ascii_alphabetic).collect();
-            let frame =
-                vec![Envelope { from: NodeId(1), to: vec![NodeId(2), NodeId(300)], message }];
+            let frame = vec![Envelope {
+                from: NodeId(1),
+                to: vec![NodeId(2), NodeId(300)],
+                message: message.into(),
+            }];
             format!("{name} {}", hex::encode(wire::encode(&frame)))
         };
         self.messages().into_iter().map(line).collect()
@@ -178,14 +201,14 @@ fn regenerate_fixtures() {
     run.store(0, run.chain.writes.iter().cloned().chain([vote]));
 
     fs::create_dir_all(fixtures()).unwrap();
-    let mut archive = zip::ZipWriter::new(fs::File::create(store_file(KEPT[2])).unwrap());
+    let mut archive = zip::ZipWriter::new(fs::File::create(store_file(KEPT[3])).unwrap());
     let options = SimpleFileOptions::default().compression_method(zip::CompressionMethod::Deflated);
     for (path, bytes) in contents(run.dir()) {
         archive.start_file_from_path(path, options).unwrap();
         archive.write_all(&bytes).unwrap();
     }
     archive.finish().unwrap();
-    fs::write(wire_file(), Fixture::unpack(KEPT[0]).wire_lines().join("\n") + "\n").unwrap();
+    fs::write(wire_file(), Fixture::unpack(KEPT[3]).wire_lines().join("\n") + "\n").unwrap();
 }
 
 #[test]
@@ -235,7 +258,8 @@ fn assert_opens_whole_and_obeys_the_rules(fixture: &Fixture) {
 fn what_an_older_store_may_have_pruned_hides_no_loss_in_another() {
     let fixture = Fixture::unpack(KEPT[1]);
     // A second host, which came to the shards after the block that is lost.
-    let mut run = Run::new();
+    let mut run =
+        Run::of(SampleChain::in_format(2, Scheme::Real, fixture.verifier.params().clone()));
     run.chain.grow(BLOCKS as usize);
     let is_late = |write: &&Write| match write {
         Write::Final(done) => done.head.header.height > Height(5),
@@ -257,7 +281,7 @@ fn what_an_older_store_may_have_pruned_hides_no_loss_in_another() {
 
 #[test]
 fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
-    let fixture = Fixture::unpack(KEPT[2]);
+    let fixture = Fixture::unpack(KEPT[3]);
     let path = fixture.config.path.join("format.json");
     let mut format: serde_json::Value = crate::folder::read_json(&path).unwrap();
     format["format"] = (STORE_FORMAT + 1).into();
@@ -273,7 +297,7 @@ fn the_kept_store_under_a_newer_format_is_refused_and_left_untouched() {
 #[test]
 fn every_message_encodes_to_its_golden_bytes_and_decodes_from_them() {
     let (golden, lines) =
-        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack(KEPT[0]).wire_lines());
+        (fs::read_to_string(wire_file()).unwrap(), Fixture::unpack(KEPT[3]).wire_lines());
     assert_eq!(golden.lines().collect::<Vec<_>>(), lines);
     for (variant, line) in (0u8..).zip(golden.lines()) {
         let bytes = hex::decode(line.split_once(' ').unwrap().1).unwrap();

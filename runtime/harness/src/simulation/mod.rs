@@ -105,7 +105,7 @@ impl Simulation {
         Self::amended(settings, shape, load, |_| Ok(()))
     }
 
-    /// Like [`Self::shaped`], with a change to the genesis that leaves its settings and members alone.
+    /// Like [`Self::shaped`], with a change to the genesis that leaves its parameters and members alone.
     #[doc(hidden)]
     pub fn amended(
         settings: &Settings,

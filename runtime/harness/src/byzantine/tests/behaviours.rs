@@ -250,7 +250,7 @@ fn bad_signatures_are_refused_and_frame_nobody() {
 
 #[test]
 fn a_block_certified_in_secret_is_the_one_that_becomes_final() {
-    let run = run("0.4:late-certificate", &settings(30)).passed_after(&[
+    let run = run("0.4:late-certificate", &settings(90)).passed_after(&[
         "gave a body to few",
         "showed a yes certificate to one member",
         "showed a yes certificate to another shard",

@@ -1,4 +1,3 @@
-use spchain_proto::weaken::{self, Hole};
 use spchain_proto::{Round, Slot};
 use spchain_runtime_core::units::Latency;
 
@@ -65,7 +64,7 @@ const FIRST_HEIGHTS: usize = 5;
 
 #[test]
 fn a_silent_member_soon_leads_no_more_unless_the_draw_is_uniform() {
-    let (settings, silent) = (idle_shard(5), [NodeId(1), NodeId(3)]);
+    let (settings, silent) = (idle_shard(9), [1, 3, 5].map(NodeId));
     let wasted = |mut simulation| {
         byzantine::install_on(&mut simulation, &silent, Behaviour::Silent, 1);
         let slots = slots(simulation, 200);
@@ -77,9 +76,9 @@ fn a_silent_member_soon_leads_no_more_unless_the_draw_is_uniform() {
         });
         later.filter(|(_, is_final)| !is_final).count()
     };
-    // Six of those heights have fixed leaders, and twelve slots end a term.
-    assert!(wasted(Simulation::new(&settings).unwrap()) <= 12);
-    assert!(wasted(uniform(&settings)) > 40);
+
+    let (narrow, wide) = (wasted(Simulation::new(&settings).unwrap()), wasted(uniform(&settings)));
+    assert!(narrow == 0 && wide > 40, "{narrow} and {wide}");
 }
 
 #[test]
@@ -93,31 +92,37 @@ fn a_member_that_returns_gets_its_turn_back() {
     assert!((55..=105).contains(&turns), "{turns} of 400");
 }
 
-/// The share of the slots that the coalition leads.
-fn grabbed(mut simulation: Simulation, share: &str, slots_run: usize) -> f64 {
-    let setting = format!("{share}:grab-slots").parse().unwrap();
-    let coalition = byzantine::install(&mut simulation, setting, 1);
-    let leaders = slots(simulation, slots_run);
-    assert!(coalition.total_acts() > 0);
-    let theirs = leaders.iter().filter(|(leader, _)| coalition.is_enlisted(*leader));
-    theirs.count() as f64 / leaders.len() as f64
+#[test]
+fn a_third_that_bends_the_active_set_and_the_seeds_gains_few_slots_and_no_blocks() {
+    let mut simulation = Simulation::new(&idle_shard(9)).unwrap();
+    let coalition = byzantine::install(&mut simulation, "0.34:grab-slots".parse().unwrap(), 1);
+    let all = slots(simulation, 3000);
+    let blocks = Vec::from_iter(all.iter().copied().filter(|(_, is_final)| *is_final));
+    let is_theirs = |(leader, _): &(NodeId, bool)| coalition.is_enlisted(*leader);
+    let share =
+        |all: &[_]| all.iter().filter(|one| is_theirs(one)).count() as f64 / all.len() as f64;
+    assert!(
+        (0.34..0.45).contains(&share(&all)) && share(&blocks) < 0.4,
+        "{} and {}",
+        share(&all),
+        share(&blocks)
+    );
+    assert!(blocks.split(|one| !is_theirs(one)).all(|run| run.len() <= 10));
 }
 
 #[test]
-fn a_third_that_bends_the_active_set_and_the_seeds_leads_under_two_fifths_unless_the_draw_is_the_papers()
- {
-    let share = grabbed(Simulation::new(&idle_shard(9)).unwrap(), "0.34", 2000);
-    assert!((0.33..0.4).contains(&share), "{share}");
-    let share = grabbed(uniform(&idle_shard(3)), "0.34", 3000);
-    assert!((0.4..0.46).contains(&share), "{share}");
-}
-
-#[test]
-fn an_active_set_that_binds_however_short_lets_a_minority_lead_most_slots() {
-    let shard = |seed| Simulation::new(&Settings { seed, ..idle_shard(7) }).unwrap();
-    let most = || (1..=12).map(|seed| grabbed(shard(seed), "0.43", 100)).fold(0.0, f64::max);
-    let (open, closed) = (weaken::open(Hole::ShortRoll, most), most());
-    assert!(open > 0.65 && closed < 0.58, "{open} and {closed}");
+fn an_attacker_stops_the_chain_only_if_it_strikes_within_two_slots() {
+    let blocks = |behaviour: &str, after_slots| {
+        let settings = Settings { duration: seconds(30), ..without_epochs(15, 1) };
+        let mut simulation = Simulation::new(&settings).unwrap();
+        let setting: byzantine::Byzantine = format!("0.34:{behaviour}").parse().unwrap();
+        byzantine::install(&mut simulation, setting.attacking_after(after_slots), 1);
+        simulation.run_until(settings.duration);
+        simulation.timeline().heights()[0].0
+    };
+    let [calm, slow, quick] =
+        [blocks("silent", 3), blocks("target-leader", 3), blocks("target-leader", 1)];
+    assert!(10 * slow >= 8 * calm && (1..calm / 3).contains(&quick), "{calm}, {slow} and {quick}");
 }
 
 /// When each of the first blocks was final.

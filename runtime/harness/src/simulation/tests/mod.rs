@@ -1,4 +1,5 @@
 mod amnesia;
+mod bulk;
 mod campaigns;
 mod checker;
 mod disks;

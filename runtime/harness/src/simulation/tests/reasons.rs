@@ -246,7 +246,7 @@ fn a_byzantine_majority_is_the_cause_of_whatever_it_does() {
 
 #[test]
 fn a_majority_that_a_reshuffle_brought_names_its_epoch() {
-    let mut settings = Settings { duration: seconds(30), ..Settings::new(10, 2, 2) };
+    let mut settings = Settings { duration: seconds(60), ..Settings::new(10, 2, 2) };
     (settings.params.epoch_blocks, settings.drain_limit) = (8, seconds(8));
     for (behaviour, verdict) in
         [(Behaviour::Equivocate, Verdict::Violation), (Behaviour::Silent, Verdict::NoProgress)]

@@ -1,5 +1,7 @@
 //! What a member that is behind, or has lost its records, takes from its peers.
 
+use spchain_proto::internal::Message as Current;
+
 use super::*;
 
 #[test]
@@ -161,67 +163,52 @@ fn peers_whose_parts_do_not_match_a_manifest_are_asked_again_once_its_download_h
 }
 
 #[test]
-fn a_census_counts_no_answer_from_before_the_loss() {
-    let (mut simulation, _) = alone(5);
-    let (log, token) = (Log::of(&mut simulation), Rc::new(RefCell::new(Height(0))));
-    let ears = token.clone();
-    simulation.script(move |passage| {
-        if let Message::GetPart { height, index: u32::MAX, .. } = passage.message {
-            ears.replace(*height);
-        }
-        Route::Lose
-    });
-    let mut tokens = Vec::new();
-    for _ in 0..2 {
-        simulation.inject(fault(simulation.now(), Action::Damage, Target::Node(0), millis(20)));
-        simulation.run_until(simulation.now() + seconds(1));
-        tokens.push(token.take());
-    }
-    let mut concludes = |height| {
-        let part = Some(Arc::new(Part::Headers(Vec::new())));
-        whisper(&mut simulation, 1..5, Message::Head { shard: SHARD, head: None });
-        whisper(
-            &mut simulation,
-            1..5,
-            Message::Part { shard: SHARD, height, index: u32::MAX, part },
-        );
-        simulation.run_until(simulation.now() + seconds(2));
-        !log.all(|_, _, event| matches!(event, Event::Abstaining { .. }).then_some(())).is_empty()
-    };
-    assert_eq!([concludes(tokens[0]), concludes(tokens[1])], [false, true]);
-}
-
-#[test]
-fn a_forged_head_holds_a_census_up_only_until_its_epoch_is_over() {
-    let mut settings = Settings { duration: seconds(60), ..Settings::new(5, 1, 1) };
-    settings.params.epoch_blocks = 24;
-    let mut simulation = Simulation::new(&settings).unwrap();
-    let (log, token) = (Log::of(&mut simulation), Rc::new(RefCell::new(None)));
-    let ears = token.clone();
-    simulation.script(move |passage| match passage.message {
-        Message::GetPart { height, index: u32::MAX, .. } if passage.recipient == NodeId(1) => {
-            ears.replace(Some(*height));
+fn a_nonce_from_before_the_loss_lets_nobody_sign() {
+    let mut simulation =
+        Simulation::new(&Settings { duration: seconds(30), ..without_epochs(5, 1) }).unwrap();
+    let (log, said) = (Log::of(&mut simulation), Rc::new(RefCell::new(Vec::new())));
+    let ears = said.clone();
+    simulation.script(move |passage| match passage.message.current() {
+        Current::Status(status) if status.nonce.is_some() && passage.sender == VICTIM => {
+            ears.borrow_mut().push(passage.message.clone());
             Route::Lose
         }
         _ => Route::Link,
     });
-    simulation.inject(fault(seconds(1), Action::Damage, Target::Node(0), millis(20)));
-    let height = loop {
-        simulation.run_until(simulation.now() + millis(10));
-        if let Some(token) = token.take() {
-            break token;
-        }
+    let mut statuses = Vec::new();
+    for _ in 0..2 {
+        simulation.inject(fault(
+            simulation.now() + seconds(1),
+            Action::Damage,
+            Target::Node(0),
+            millis(20),
+        ));
+        simulation.run_until(simulation.now() + seconds(4));
+        statuses.push(said.take().pop().unwrap());
+    }
+    let signs_after = |status: Message| {
+        (1..5).for_each(|peer| simulation.world.whisper(VICTIM, NodeId(peer), status.current()));
+        simulation.run_until(simulation.now() + seconds(4));
+        let holds_a_nonce = |_, node, event: &Event| {
+            matches!(event, Event::Final(done) if node == VICTIM && !done.block.sections().is_empty()).then_some(())
+        };
+        assert!(!log.all(holds_a_nonce).is_empty());
+        !log.all(|_, _, event| matches!(event, Event::Abstaining { .. }).then_some(())).is_empty()
     };
-    let forge = Forge::new(&simulation);
-    let head = forge.chain(forge.0.genesis_ledger(SHARD), 500).pop().unwrap().head.clone();
-    let part = Some(Arc::new(Part::Headers(vec![head])));
-    whisper(&mut simulation, [1], Message::Part { shard: SHARD, height, index: u32::MAX, part });
-    simulation.run_until(seconds(30));
-    let floors = log.all(|_, _, event| match event {
-        Event::Abstaining { through, .. } => Some(through.0),
-        _ => None,
-    });
-    assert!(matches!(floors[..], [20..200]), "{floors:?}");
+    assert_eq!(Vec::from_iter(statuses.into_iter().map(signs_after)), [false, true]);
+}
+
+#[test]
+fn a_member_that_lost_its_records_signs_again_across_short_epochs() {
+    let mut settings = Settings { duration: seconds(20), ..Settings::new(10, 2, 1) };
+    (settings.params.epoch_blocks, settings.params.handover_blocks) = (1, 1);
+    let mut simulation = Simulation::new(&settings).unwrap();
+    let log = Log::of(&mut simulation);
+    simulation.inject(fault(seconds(5), Action::Damage, Target::Node(0), seconds(3)));
+    assert_passed(&simulation.finish());
+    assert!(
+        !log.all(|_, _, event| matches!(event, Event::Abstaining { .. }).then_some(())).is_empty()
+    );
 }
 
 #[test]

@@ -388,10 +388,13 @@ fn a_restarted_member_votes_again_though_epochs_are_shorter_than_a_resync() {
         Event::Voted(Statement { at, kind: Kind::Yes(_) }) => Some((now, at.epoch.0)),
         _ => None,
     });
-    let pauses = yeses.windows(2).filter(|pair| pair[1].0 - pair[0].0 > seconds(5));
-    assert_eq!(
-        Vec::from_iter(pauses.map(|pair| pair[0].1)),
-        [2],
-        "just before the handover to epoch 3"
+    assert!(
+        yeses.windows(2).all(|pair| pair[1].0 - pair[0].0 < seconds(5)),
+        "nobody pauses for it"
     );
+    let is_back = |now, node, event: &Event| {
+        let is_yes = matches!(event, Event::Voted(Statement { kind: Kind::Yes(_), .. }));
+        (is_yes && node == NodeId(0) && now > seconds(2)).then_some(now)
+    };
+    assert!(log.all(is_back)[0] < seconds(6), "its nonce is recorded before five Δ have passed");
 }

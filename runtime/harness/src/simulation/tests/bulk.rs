@@ -1,0 +1,151 @@
+//! Bulk data on full links: bodies that a leader withheld, and the ledgers of movers.
+
+use spchain_proto::internal::{Message as Current, Subject};
+use spchain_proto::weaken::{self, Hole};
+use spchain_proto::{Page, Params};
+
+use super::*;
+use crate::byzantine;
+
+fn late(outcome: &Outcome) -> u64 {
+    outcome.sim.digest_delays.late + outcome.sim.vote_delays.late
+}
+
+fn withheld() -> Simulation {
+    let settings =
+        Settings { rate: Rate::PerSecond(1000), accounts: 2000, ..without_epochs(30, 1) };
+    let mut simulation = Simulation::new(&Settings { duration: seconds(15), ..settings }).unwrap();
+    byzantine::install(&mut simulation, "0.34:withhold".parse().unwrap(), 1);
+    simulation
+}
+
+#[test]
+fn a_withheld_body_makes_honest_members_late_only_if_they_fetch_it_whole_and_at_once() {
+    let paced = withheld().finish();
+    assert_passed(&paced);
+    assert_eq!((late(&paced), paced.summary.premise_held()), (0, Some(true)));
+    let unpaced = weaken::open(Hole::UnpacedBulk, || withheld().finish());
+    assert_eq!((late(&unpaced) > 100, unpaced.summary.premise_held()), (true, Some(false)));
+}
+
+#[test]
+fn a_run_that_demands_it_fails_on_a_late_message_that_no_fault_explains() {
+    let finish = |mut simulation: Simulation| {
+        simulation.demands_timeliness = true;
+        simulation.finish()
+    };
+    let reason = weaken::open(Hole::UnpacedBulk, || finish(withheld())).summary.reason;
+    assert!(reason.contains("later than Δ, and no fault had struck either"), "{reason}");
+    let mut delayed = Simulation::new(&without_epochs(5, 1)).unwrap();
+    delayed.inject(fault(
+        seconds(1),
+        Action::Delay { by: seconds(1) },
+        Target::Node(0),
+        seconds(3),
+    ));
+    let outcome = finish(delayed);
+    assert_passed(&outcome);
+    assert!(late(&outcome) > 0);
+}
+
+#[test]
+fn a_fault_that_makes_half_with_the_byzantine_members_breaks_the_premise() {
+    for (paused, held) in [(1, true), (2, false)] {
+        let mut simulation = Simulation::new(&without_epochs(5, 1)).unwrap();
+        byzantine::install_on(&mut simulation, &[NodeId(4)], byzantine::Behaviour::Silent, 1);
+        (0..paused).for_each(|node| {
+            simulation.inject(fault(seconds(1), Action::Isolate, Target::Node(node), seconds(2)))
+        });
+        assert_eq!(simulation.finish().summary.premise_held(), Some(held));
+    }
+}
+
+/// Two shards of five on slow links, whose load changes many of their pages.
+fn moving(rate: u64) -> Settings {
+    let mut settings =
+        Settings { duration: seconds(60), accounts: 20_000, ..Settings::new(10, 2, 1) };
+    settings.links.bandwidth.bits_per_second = 2_000_000;
+    settings.params = Params { epoch_blocks: 10, ..settings.links.params(10, 2) };
+    Settings { rate: Rate::PerSecond(rate), ..settings }
+}
+
+#[test]
+fn movers_on_full_links_make_nobody_late_and_vote_again() {
+    let outcome = run(&moving(500));
+    assert_passed(&outcome);
+    assert!(outcome.summary.epochs.completed >= 2, "{}", outcome.summary);
+    assert_eq!(late(&outcome), 0);
+}
+
+#[test]
+fn a_mover_is_sent_no_page_twice() {
+    let mut simulation = Simulation::new(&moving(6)).unwrap();
+    let (log, pages) = (Log::of(&mut simulation), Rc::new(RefCell::new(Vec::new())));
+    let (sent, mut slices) = (pages.clone(), BTreeMap::<_, Vec<u8>>::new());
+    simulation.script(move |passage| {
+        let whole = match passage.message.current() {
+            Current::Slice { answer, bytes, .. } if matches!(answer.subject, Subject::Part(..)) => {
+                let so_far = slices.entry((passage.sender, answer.number)).or_default();
+                so_far.extend(bytes);
+                spchain_proto::wire::decode(so_far).ok()
+            }
+            other => Some(other),
+        };
+        if let Some(Current::Pages { pages, .. }) = whole {
+            sent.borrow_mut()
+                .extend(pages.iter().map(|page| (passage.recipient, Page::hash_of(page))));
+        }
+        Route::Link
+    });
+    assert_passed(&simulation.finish());
+    assert!(
+        log.all(|_, _, event| matches!(event, Event::SnapshotInstalled { .. }).then_some(())).len()
+            >= 4
+    );
+    let (all, ledger) = (pages.take(), 10_000 / 64);
+    assert_eq!(BTreeSet::from_iter(&all).len(), all.len());
+    assert!(all.len() > ledger / 4, "{} pages", all.len());
+}
+
+#[test]
+fn a_download_goes_on_where_a_retired_committees_left_off() {
+    let mut simulation = Simulation::new(&moving(6)).unwrap();
+    let (log, held) = (Log::of(&mut simulation), Rc::new(RefCell::new(true)));
+    let holds = held.clone();
+    // The batches and headers of a snapshot come last, and none arrives.
+    simulation.script(move |passage| match passage.message {
+        Message::GetPart { .. } if *holds.borrow() => Route::Lose,
+        _ => Route::Link,
+    });
+    simulation.run_until(seconds(55));
+    held.replace(false);
+    assert_passed(&simulation.finish());
+    let starts = log.all(|_, node, event| match event {
+        Event::SnapshotStarted { shard, resumed, .. } => Some(((node, *shard), *resumed)),
+        _ => None,
+    });
+    let of_first =
+        Vec::from_iter(starts.iter().filter(|one| one.0 == starts[0].0).map(|one| one.1));
+    assert!(
+        of_first.len() > 1 && of_first[1..].iter().any(|resumed| *resumed > of_first[0]),
+        "{starts:?}"
+    );
+}
+
+#[test]
+fn transfers_whose_short_ids_collide_cost_no_block_its_votes() {
+    let settings = Settings { rate: Rate::PerSecond(60), accounts: 200, ..without_epochs(5, 1) };
+    let mut simulation = Simulation::new(&settings).unwrap();
+    // Each member hears the transfers in another order, and so keeps another of two.
+    simulation.script(|passage| match passage.message {
+        Message::Spread { .. } => {
+            Route::After(millis(u64::from((passage.sender.0 * passage.recipient.0) % 5) * 60))
+        }
+        _ => Route::Link,
+    });
+    let log = Log::of(&mut simulation);
+    let outcome = weaken::open(Hole::TinyShortIds, || simulation.finish());
+    assert_passed(&outcome);
+    assert!(outcome.sim.traffic.contains_key("missing_transfers"));
+    assert_eq!(log.all(|_, _, event| matches!(event, Event::Refused { .. }).then_some(())), []);
+}
