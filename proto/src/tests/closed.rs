@@ -12,7 +12,7 @@ fn closed_world() -> World {
     genesis.change_settings(|settings| settings.operator = Some(node_key(OPERATOR).public()));
     let verifier = Verifier::new(Arc::new(genesis));
     let ledgers = ShardId::all(2).map(|shard| verifier.genesis_ledger(shard)).collect();
-    World { tables: Tables::new(&verifier), verifier, ledgers }
+    World { tables: Tables::new(&verifier), verifier, ledgers, is_old: false }
 }
 
 fn join(world: &World, node: u32, key: &NodeKey) -> Join {

@@ -58,7 +58,7 @@ pub(super) struct Engine {
     /// Whether this start found the records of votes lost.
     pub amnesia: bool,
     pub is_vouched: bool,
-    /// By shard: the last overdue census of a node that lost its record of votes.
+    /// By shard: the last report of a node that lost its record of votes and cannot pass its fence.
     pub stalls: BTreeMap<ShardId, Waiting>,
     pub disk_failure: Option<Arc<str>>,
     pub disk_switch: DiskSwitch,
