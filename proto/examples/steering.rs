@@ -1,15 +1,15 @@
-//! How long a third of 4,000 nodes need to hold half of one given shard of 16, on the placement rule
-//! alone. The argument is the number of epochs for each attack.
+//! How long a third of the nodes need to hold half of one given shard, on the placement rule alone.
+//! The arguments are the epochs for each attack, the nodes and the shards: `100000 4000 16`.
 //!
 //! In every epoch the coalition has the best of three values of the randomness. It may also leave
-//! other shards, and join again under new ids. A request waits for two decisions, and at most 16
-//! wait. So it has 8 joins in every epoch, or 16 in every second.
+//! other shards, and join again under new ids. A request waits for two decisions, at most 16 wait, and
+//! an epoch admits one for each shard. It joins as fast as that allows, evenly or in every second epoch.
 
 use spchain_proto::cuckoo::{self, Placement};
 use spchain_proto::{Hash, NodeId, Params};
 
-const NODES: u32 = 4000;
-const SHARDS: usize = 16;
+/// The ids of newcomers, above those of the first nodes.
+const NEWCOMERS: u32 = 1 << 24;
 const CHOICES: u32 = 3;
 
 /// How far the coalition is from half of the shard, in members.
@@ -20,9 +20,8 @@ const DIP: usize = 10;
 
 type Shards = Vec<Vec<NodeId>>;
 
-/// Newcomers have ids that the first nodes do not.
 fn is_ally(node: &NodeId) -> bool {
-    node.0.is_multiple_of(3) && node.0 > 0 || node.0 >= NODES
+    node.0.is_multiple_of(3) && node.0 > 0 || node.0 >= NEWCOMERS
 }
 
 fn allies(shard: &[NodeId]) -> usize {
@@ -56,17 +55,15 @@ fn leavers(shards: &Shards, placement: &Placement, count: usize) -> Vec<NodeId> 
 }
 
 /// Returns how often the coalition came within each gap. `joins` are those of even and odd epochs.
-fn attack(redraws: bool, joins: [usize; 2], epochs: u32) -> [u32; GAPS.len()] {
-    let all = Vec::from_iter((0..NODES).map(NodeId));
-    let mut shards: Shards = all.chunks(all.len() / SHARDS).map(<[_]>::to_vec).collect();
-    let (params, mut placement, mut fresh) = (Params::default(), Placement::default(), NODES..);
+fn attack(mut shards: Shards, redraws: bool, joins: [usize; 2], epochs: u32) -> [u32; GAPS.len()] {
+    let (params, mut placement, mut fresh) = (Params::default(), Placement::default(), NEWCOMERS..);
     let (mut visits, mut is_there) = ([0; GAPS.len()], [false; GAPS.len()]);
     for epoch in 0..epochs {
         let count = joins[epoch as usize % 2];
         let leaves = if count > 0 { leavers(&shards, &placement, count) } else { Vec::new() };
         let joins = Vec::from_iter(fresh.by_ref().take(count).map(NodeId));
-        // Within a period the randomness only places newcomers, and of 16 each shard gets one.
-        let matters = redraws || placement.is_over() || !count.is_multiple_of(SHARDS);
+        // Within a period the randomness only places newcomers, and not even that if each shard gets one.
+        let matters = redraws || placement.is_over() || !count.is_multiple_of(shards.len());
         let next = |choice| {
             let (randomness, mut next) =
                 (Hash::of("steering", &(epoch, choice)), placement.clone());
@@ -77,16 +74,13 @@ fn attack(redraws: bool, joins: [usize; 2], epochs: u32) -> [u32; GAPS.len()] {
         };
         // Each member nearer to half about doubles the chance of getting there.
         let worth = |(shards, next): &(Shards, Placement)| match placement.is_over() {
-            true => outlook(shards, next)
-                .into_iter()
-                .map(|count| 1_u128 << count.saturating_sub(50).min(110))
-                .sum(),
-            false => allies(&shards[0]) as u128,
+            true => outlook(shards, next).into_iter().map(|count| (count as f64).exp2()).sum(),
+            false => allies(&shards[0]) as f64,
         };
         let best = (0..if matters { CHOICES } else { 1 })
             .map(next)
             .map(|one| (worth(&one), one))
-            .max_by_key(|one| one.0);
+            .max_by(|one, other| one.0.total_cmp(&other.0));
         (shards, placement) = best.expect("there is a choice").1;
         let gap = shards[0].len().div_ceil(2).saturating_sub(allies(&shards[0]));
         for ((level, visits), is_there) in GAPS.iter().zip(&mut visits).zip(&mut is_there) {
@@ -98,8 +92,12 @@ fn attack(redraws: bool, joins: [usize; 2], epochs: u32) -> [u32; GAPS.len()] {
 }
 
 fn main() {
-    let epochs = std::env::args().nth(1).map_or(Ok(100_000), |text| text.parse::<u32>());
-    let epochs = epochs.expect("the argument is a number of epochs");
+    let argument = |place, default| {
+        std::env::args().nth(place).map_or(default, |text| text.parse().expect("a number"))
+    };
+    let (epochs, nodes, count) = (argument(1, 100_000), argument(2, 4000), argument(3, 16));
+    let shard = |index| (index * nodes / count..(index + 1) * nodes / count).map(NodeId).collect();
+    let (shards, most): (Shards, _) = ((0..count).map(shard).collect(), cuckoo::join_bound(count));
     println!(
         "Mean epochs until the coalition is so many members short of half, and how often it was.\n"
     );
@@ -108,15 +106,15 @@ fn main() {
     for (redraws, joins, epochs) in [
         (true, [0, 0], epochs / 20),
         (false, [0, 0], epochs),
-        (false, [16, 0], epochs),
-        (false, [8, 8], epochs),
+        (false, [most.min(16), 0], epochs),
+        (false, [most.min(8); 2], epochs),
     ] {
         let cell = |visits: u32| match epochs.checked_div(visits) {
             Some(mean) => format!("{mean} ({visits})"),
             None => "never".to_owned(),
         };
         let rule = if redraws { "a draw each epoch" } else { "a draw each period" };
-        let cells = attack(redraws, joins, epochs).map(cell).join(" | ");
+        let cells = attack(shards.clone(), redraws, joins, epochs).map(cell).join(" | ");
         println!("| {rule} | {} and {} | {cells} |", joins[0], joins[1]);
     }
 }

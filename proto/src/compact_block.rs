@@ -46,7 +46,7 @@ impl<'de> Deserialize<'de> for Names {
 }
 
 fn check(header: &Header, transfer: &Transfer) -> Check {
-    let hash = Hash::of_bytes("short-id", &[&transfer.id().0, &header.seed.0[32..]]);
+    let hash = Hash::of_bytes("short-id", &[&transfer.id().0, &header.seed.0[..16]]);
     std::array::from_fn(|index| hash.0[index])
 }
 

@@ -47,7 +47,7 @@ impl Committee {
 }
 
 /// The leader that a block's seed draws for a slot at one of the next two heights: an active member
-/// that has not led lately. Neither rule counts where it would leave no choice.
+/// that has not led lately. Where that would leave no choice, any active member.
 pub(crate) fn draw_among(
     (head, candidates): (&Header, Option<&Candidates>),
     committee: &Committee,
@@ -58,14 +58,14 @@ pub(crate) fn draw_among(
     };
     let members = committee.size();
     let sets = ActiveSet { height: head.height, present: active.clone(), heard: heard.clone() };
-    let sitting_out = Some(recent_leaders)
-        .filter(|recent| members >= recent.count() + 2 && guards().recent_leaders_sit_out);
-    let others =
-        |active: &Signers| active.count() - sitting_out.map_or(0, |out| active.shared_with(out));
-    let active = sets.at(height, members).filter(|active| others(active) >= 2);
+    let active = sets.at(height, members);
+    let rested = active.map_or(members.saturating_sub(recent_leaders.count()), |active| {
+        active.count() - active.shared_with(recent_leaders)
+    });
+    let sit_out = rested >= 2 && guards().recent_leaders_sit_out;
     let may_lead = |place| {
         active.is_none_or(|active| active.contains(place))
-            && sitting_out.is_none_or(|out| !out.contains(place))
+            && !(sit_out && recent_leaders.contains(place))
     };
     committee.ids()[draw((head.chain, head.shard, members), (&head.seed, slot), may_lead)]
 }
@@ -113,50 +113,51 @@ impl<'a> Election<'a> {
         )
     }
 
-    /// Those who sit out after a child of this round: its leader and the leaders who have missed
-    /// their turn are added, and all are free again once that makes more than half.
+    /// Those who sit out after a child of this round, by their place in the committee after it: its
+    /// leader and the leaders who have missed their turn are added, and all are free again once that
+    /// makes more than half.
     ///
     /// A coalition that leads for a while knows its own seeds, and can write an active set that
     /// keeps it leading. But it has under half of the members, so it runs out of them.
-    fn recent_leaders(&self, params: &Params, committee: &Committee, round: Round) -> Signers {
-        let mut recent =
-            self.candidates().map(|all| all.recent_leaders.clone()).unwrap_or_default();
-        for turn in (0..round.0.min(NARROW_ROUNDS)).map(Round).chain([round]) {
-            let place = committee.place(self.leader(params, committee, turn));
-            place.into_iter().for_each(|place| _ = recent.insert(place));
-        }
-        if 2 * recent.count() > committee.size() { Signers::default() } else { recent }
+    fn recent_leaders(
+        &self,
+        params: &Params,
+        [own, next]: [&Committee; 2],
+        round: Round,
+    ) -> Signers {
+        let before = self.candidates().into_iter().flat_map(|all| all.recent_leaders.places());
+        let turns = (0..round.0.min(NARROW_ROUNDS)).map(Round).chain([round]);
+        let recent: Signers = (before.filter_map(|place| own.ids().get(place).copied()))
+            .chain(turns.map(|turn| self.leader(params, own, turn)))
+            .filter_map(|node| next.place(node))
+            .collect();
+        if 2 * recent.count() > next.size() { Signers::default() } else { recent }
     }
 
     /// For a child of this round with this active set, if it has one: who leads the first round after
-    /// it, and who may lead later. `committee` is that of the block after the child.
+    /// it, and who may lead later. The committees are the child's, and that of the block after it.
     pub(crate) fn of_child(
         &self,
-        (params, committee): (&Params, &Committee),
+        (params, committees @ [own, next]): (&Params, [&Committee; 2]),
         (child, round): (&Header, Round),
         active_set: Option<ActiveSet>,
     ) -> (NodeId, Option<Candidates>) {
-        let stays = child.epoch_end.is_none();
         let candidates = active_set.map(|ActiveSet { present, heard, .. }| {
-            let recent = stays.then(|| self.recent_leaders(params, committee, round));
-            Candidates { active: present, heard, recent_leaders: recent.unwrap_or_default() }
+            let recent_leaders = self.recent_leaders(params, committees, round);
+            Candidates { active: present, heard, recent_leaders }
         });
-        let next = (child.height.next(), child.slot.next());
-        match round.0 == 0 && stays {
-            true => (self.successor(committee), candidates),
-            false => (draw_among((child, candidates.as_ref()), committee, next), candidates),
+        let turn = (child.height.next(), child.slot.next());
+        match round.0 == 0 && child.epoch_end.is_none() {
+            true => (self.successor(own), candidates),
+            false => (draw_among((child, candidates.as_ref()), next, turn), candidates),
         }
     }
 
     /// Whether what a child says of the leaders after it follows from its active set.
-    pub fn leads_to(
-        &self,
-        (params, committee): (&Params, &Committee),
-        child: (&Header, Round),
-    ) -> bool {
+    pub fn leads_to(&self, rules: (&Params, [&Committee; 2]), child: (&Header, Round)) -> bool {
         child.0.appendix().is_none_or(|Appendix { next_leader, candidates, .. }| {
             let active_set = candidates.as_ref().map(|_| ActiveSet::of(child.0));
-            self.of_child((params, committee), child, active_set) == (next_leader, candidates)
+            self.of_child(rules, child, active_set) == (next_leader, candidates)
         })
     }
 }

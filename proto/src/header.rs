@@ -5,11 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::section::SectionHash;
-use crate::{Certificate, Epoch, Hash, Height, NodeId, ShardId, Signature, Signers, Slot};
+use crate::{Certificate, Epoch, Genesis, Hash, Height, NodeId, ShardId, Signature, Signers, Slot};
 
 /// The version of new headers and of a new genesis. A chain of an earlier one moves to it with its
 /// next block.
 pub const FORMAT_VERSION: u16 = 3;
+
+const MAX_SECTIONS: usize = 16;
 
 /// The four hashes come first, so that a client finds them at fixed offsets of the encoding.
 #[derive(Clone, Debug, PartialEq)]
@@ -61,6 +63,15 @@ pub(crate) struct Appendix {
     pub candidates: Option<Candidates>,
     /// One for each section of the block, in order of kind.
     pub sections: Vec<SectionHash>,
+}
+
+impl Appendix {
+    /// It is read often, and before any signature is checked.
+    pub fn is_bounded(&self) -> bool {
+        let mut sets =
+            self.candidates.iter().flat_map(|all| [&all.active, &all.heard, &all.recent_leaders]);
+        self.sections.len() <= MAX_SECTIONS && sets.all(|set| set.fits(Genesis::MAX_SHARD_MEMBERS))
+    }
 }
 
 /// Who may lead. Bit `i % 8` of byte `i / 8` stands for member `i` of the next block's committee.

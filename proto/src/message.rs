@@ -64,6 +64,7 @@ pub enum Message {
     /// From a member that may have missed messages. The answer is the head's certificate, and all
     /// that the other has passed on and signed in its present round.
     Resync {
+        #[serde(with = "padded")]
         shard: ShardId,
     },
     /// Clients' transfers on their way to their senders' shard, whose member then spreads them.
@@ -147,6 +148,22 @@ pub enum Message {
         offset: u32,
         length: u32,
     },
+}
+
+/// A node that has left the shard answers each `Resync` at once, with a certificate. The question is as
+/// long, so that nobody can fill that node's uplink with less than its downlink.
+mod padded {
+    use super::*;
+
+    type Padding = [[u8; 32]; 6];
+
+    pub fn serialize<S: serde::Serializer>(shard: &ShardId, to: S) -> Result<S::Ok, S::Error> {
+        (shard, Padding::default()).serialize(to)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(source: D) -> Result<ShardId, D::Error> {
+        Ok(<(ShardId, Padding)>::deserialize(source)?.0)
+    }
 }
 
 /// How far a member is, and so what is worth sending to it.

@@ -5,6 +5,17 @@ pub const FAILURE_BOUND: f64 = 1.0 / (1u32 << 20) as f64;
 /// Below this many nodes the default trades the bound for a cluster with several shards.
 pub const SMALL_CLUSTER_NODES: u32 = 680;
 
+/// The values among which a coalition is taken to choose, in each of the two draws that a period mixes.
+const CHOICES: f64 = 3.0;
+/// The seats of a shard that newcomers hold: one joins an epoch, and a period then has five.
+const NEWCOMERS: i32 = 5;
+
+/// By how much a third of the nodes can raise [`failure_probability`], by withholding blocks and by
+/// joining. A seat that it is sure of counts for a half over a third.
+pub fn bias_factor(shards: u32) -> f64 {
+    if shards > 1 { (CHOICES.powi(2) * 1.5_f64.powi(NEWCOMERS)).ceil() } else { 1.0 }
+}
+
 /// The sizes of the shards. They differ by at most one.
 pub fn shard_sizes(nodes: u32, shards: u32) -> Vec<u32> {
     (0..shards).map(|shard| nodes / shards + u32::from(shard < nodes % shards)).collect()

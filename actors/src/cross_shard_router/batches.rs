@@ -1,12 +1,12 @@
 //! Final headers and batches between shards.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, btree_set};
 use std::sync::Arc;
 
 use spchain_proto::internal::Message;
 use spchain_proto::{
-    CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, NodeId, Pull, Round, ShardId, State,
-    routing,
+    Batch, CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, NodeId, Pull, Round, ShardId,
+    State, routing,
 };
 
 use super::route::{next_hop, own_shard};
@@ -24,6 +24,9 @@ const RESEND_AFTER_BLOCKS: u64 = 8;
 const PULL_BATCHES: usize = 160;
 /// So that a destination gains on a source that adds one with each block.
 const LEAST_ANSWER_BATCHES: usize = 2;
+
+/// What Δ leaves room for on a leader's link: so many receipts for each member, from all sources.
+const RECEIPTS_PER_MEMBER: usize = 50;
 
 /// After leading a final block: its header to every shard, and its batches to theirs.
 pub(super) fn push(done: &Final, context: &mut RouterContext) {
@@ -91,7 +94,11 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
     let outcome = match context.host().replica(destination) {
         Some(replica) => take_in(&replica, message, context).map(|news| {
             if message.relay && news.headers.len() + news.batches.len() > 0 {
-                context.send_all(coming_leaders(&replica, context), Message::Parcel(news.into()));
+                let leaders =
+                    coming_leaders(&replica, context).filter(|one| !context.host().runs(*one));
+                context.send_all(leaders.collect(), Message::Parcel(news.into()));
+            } else if let Some(last) = news.batches.last() {
+                pull_the_rest(&replica, last, context);
             }
         }),
         None if message.relay => pass_along(message, context),
@@ -105,6 +112,17 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
             context.send(from, Message::GetDecisions { after });
         }
         Err(reason) => context.refuse("batch", from, reason),
+    }
+}
+
+/// An answer is short, so that no vote waits long behind it. A leader that has time asks for the next.
+fn pull_the_rest(replica: &Replica, last: &Batch, context: &mut RouterContext) {
+    let (source, inbox) = (last.source_shard(), replica.inbox.read());
+    let sent = inbox.newest(source).map_or(0, |newest| newest.header.sent[replica.shard.index()]);
+    let held = last.number() + inbox.batches(source, last.number()).count() as u64;
+    drop(inbox);
+    if sent > held && coming_leaders(replica, context).any(|leader| leader == context.me()) {
+        pull(source, replica.shard, context);
     }
 }
 
@@ -153,9 +171,9 @@ fn take_in(
 }
 
 /// This round's leader, and those of the next two heights as far as they are known and have not
-/// proposed yet; those on other hosts.
-fn coming_leaders(replica: &Replica, context: &RouterContext) -> Arc<[NodeId]> {
-    let Some(committee) = context.host().committee(replica) else { return Arc::default() };
+/// proposed yet.
+fn coming_leaders(replica: &Replica, context: &RouterContext) -> btree_set::IntoIter<NodeId> {
+    let Some(committee) = context.host().committee(replica) else { return Default::default() };
     let (state, verifier) = (&replica.state(), context.verifier());
     let (round, blocks) = (replica.chain.read().round, replica.blocks.read());
     let now = state.leader(verifier.params(), &committee, round);
@@ -168,7 +186,7 @@ fn coming_leaders(replica: &Replica, context: &RouterContext) -> Arc<[NodeId]> {
         child.map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
     ];
     let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
-    leaders.into_iter().filter(|leader| !context.host().runs(*leader)).collect()
+    leaders.into_iter()
 }
 
 /// A shard on the route passes on only what verifies.
@@ -262,11 +280,13 @@ pub(super) fn answer(from: NodeId, pull: Pull, context: &mut RouterContext) {
     let destination = pull.destination;
     // All answers together hold about what one block can credit.
     let (shards, mut receipts) = (context.verifier().shards(), 0);
-    let share = context.verifier().params().block_receipts() / (shards as usize - 1).max(1);
+    let sources = (shards as usize - 1).max(1);
+    let share = context.verifier().params().block_receipts() / sources;
+    let room = RECEIPTS_PER_MEMBER * context.host().largest_shard() / sources;
     let batches = ledger.outbox(destination, pull.after_batch).take(answer_batches(shards));
     let batches = batches.enumerate().take_while(|(place, batch)| {
         receipts += batch.receipts.len();
-        *place < LEAST_ANSWER_BATCHES || receipts <= share
+        *place == 0 || (receipts <= room && (*place < LEAST_ANSWER_BATCHES || receipts <= share))
     });
     let batches: Vec<_> = batches.map(|(_, batch)| batch.clone()).collect();
     let mut headers: Vec<_> = match destination {

@@ -6,7 +6,7 @@ use spchain_proto::internal::{Message, Subject};
 use spchain_proto::{NodeId, ShardId};
 
 use super::shared::Host;
-use crate::services::Outlines;
+use crate::services::Awaited;
 
 /// The runtime's side.
 pub trait Linked {
@@ -19,7 +19,12 @@ pub trait Linked {
     /// A peer's slices have made no answer of their subject.
     fn distrust_slices(&self, peer: NodeId);
 
-    fn note_senders(&self, peers: BTreeSet<NodeId>);
+    /// All the answers that are being pulled, and those that have just been given up.
+    fn note_pulls(
+        &self,
+        coming: BTreeSet<(NodeId, (ShardId, Subject))>,
+        broken_off: Vec<(NodeId, (ShardId, Subject))>,
+    );
 
     /// Returns whether more traffic is about to come.
     fn note_crowded(&self, is_crowded: bool) -> bool;
@@ -37,23 +42,21 @@ impl Linked for Host {
     fn awaits(&self, peer: NodeId, (shard, subject): (ShardId, Subject)) -> bool {
         let Some(replica) = self.replica(shard) else { return false };
         let sync = replica.sync.read();
-        let is_open = sync.fetches_on == Some(replica.state().hash());
+        let has_block =
+            || sync.wanted_block().is_some_and(|block| replica.blocks.read().get(block).is_some());
+        let is_open = || sync.fetches_on == Some(replica.state().hash());
         !self.suspects().is_faulty(peer, "slice")
+            && !self.link.broken_off.borrow().contains(&(peer, (shard, subject)))
             && match subject {
                 Subject::Transfers => {
                     let lacks =
                         || replica.assemblies.read().lacks_transfers(&replica.mempool.read());
-                    let is_of =
-                        |one: &Option<Outlines>| one.as_ref().is_some_and(|one| one.peer == peer);
-                    (is_open && is_of(&sync.outline))
-                        || is_of(&sync.final_outlines)
+                    (sync.outlines.contains_key(&peer) && is_open() && !has_block())
+                        || sync.final_outlines.as_ref().is_some_and(|all| all.peer == peer)
                         || (sync.fillers.contains(&peer) && lacks())
                 }
                 Subject::Block(block) => {
-                    sync.awaits_block(peer, block)
-                        && sync.outline.is_none()
-                        && is_open
-                        && replica.blocks.read().get(block).is_none()
+                    sync.awaits_block(peer, block) && is_open() && !has_block()
                 }
                 Subject::History => sync.awaits_history(peer),
                 Subject::Part(height, index) => sync.awaits_part(peer, height, index),
@@ -64,8 +67,11 @@ impl Linked for Host {
         self.suspects().find_faulty(peer, "slice");
     }
 
-    fn note_senders(&self, peers: BTreeSet<NodeId>) {
-        self.link.senders.replace(peers);
+    fn note_pulls(&self, coming: BTreeSet<Awaited>, broken_off: Vec<Awaited>) {
+        self.link.coming.replace(coming);
+        let mut all = self.link.broken_off.borrow_mut();
+        all.extend(broken_off);
+        all.retain(|(_, (shard, _))| self.replica(*shard).is_some());
     }
 
     fn note_crowded(&self, is_crowded: bool) -> bool {
@@ -79,7 +85,7 @@ impl Linked for Host {
 }
 
 impl Host {
-    pub(crate) fn is_hearing_from(&self, peer: NodeId) -> bool {
-        self.link.senders.borrow().contains(&peer)
+    pub(crate) fn is_hearing(&self, peer: NodeId, subject: (ShardId, Subject)) -> bool {
+        self.link.coming.borrow().contains(&(peer, subject))
     }
 }

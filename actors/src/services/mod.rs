@@ -23,7 +23,7 @@ pub(crate) use allowance::{Account, Allowances, QUESTION_BYTES, Topic};
 pub(crate) use assembly::{Assembled, matching};
 pub(crate) use download::{Download, Gains};
 pub(crate) use inbox::{Inbox, Waiting};
-pub(crate) use link::Link;
+pub(crate) use link::{Awaited, Link};
 pub(crate) use mempool::Mempool;
 pub(crate) use owned::Writer;
 pub(crate) use presence::Audience;

@@ -1,10 +1,10 @@
 //! Whom a host has asked for blocks and snapshots, and what has come. One member asks for all.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::internal::{Stage, guards};
+use spchain_proto::internal::{Stage, Subject, guards};
 use spchain_proto::{Certificate, CompactBlock, Epoch, Hash, Height, Manifest, NodeId, Transfer};
 
 use super::download::{Download, Gains};
@@ -67,8 +67,8 @@ pub(crate) struct StateSync {
     pub fetches_on: Option<Hash>,
     /// Who has been asked for that block and has not sent it.
     pub holders: BTreeSet<NodeId>,
-    /// That block, and final ones, while they lack transfers.
-    pub outline: Option<Outlines>,
+    /// That block as each of them has outlined it, and final ones, while they lack transfers.
+    pub outlines: BTreeMap<NodeId, Outlines>,
     pub final_outlines: Option<Outlines>,
     /// Those who have been asked for the transfers of an echoed digest, and have not answered.
     pub fillers: BTreeSet<NodeId>,
@@ -102,15 +102,17 @@ impl StateSync {
         &mut self,
         block: Hash,
         (now, timeout): (Duration, Duration),
-        is_sending: impl Fn(NodeId) -> bool,
+        is_sending: impl Fn(NodeId, Subject) -> bool,
     ) -> bool {
         let until = self.fetching.filter(|(asked, _)| *asked == block).map(|(_, until)| until);
-        let mut peers =
-            self.holders.iter().copied().chain(self.outline.as_ref().map(|one| one.peer));
-        if until.is_some_and(|until| now < until || peers.any(is_sending)) {
+        let is_coming = || {
+            self.holders.iter().any(|peer| is_sending(*peer, Subject::Block(block)))
+                || self.outlines.keys().any(|peer| is_sending(*peer, Subject::Transfers))
+        };
+        if until.is_some_and(|until| now < until || is_coming()) {
             return false;
         }
-        (self.fetching, self.outline) = (Some((block, now + timeout)), None);
+        (self.fetching, self.outlines) = (Some((block, now + timeout)), BTreeMap::new());
         self.holders.retain(|_| until.is_some());
         true
     }
@@ -124,8 +126,28 @@ impl StateSync {
         self.holders.extend(peers);
     }
 
+    pub fn wanted_block(&self) -> Option<Hash> {
+        self.fetching.map(|(block, _)| block)
+    }
+
     pub fn awaits_block(&self, peer: NodeId, block: Hash) -> bool {
-        self.holders.contains(&peer) && self.fetching.is_some_and(|(asked, _)| asked == block)
+        self.holders.contains(&peer) && self.wanted_block() == Some(block)
+    }
+
+    /// A peer has begun an answer and broken off. It cannot begin again unless it is asked again.
+    pub fn await_no_more(&mut self, peer: NodeId, subject: Subject) {
+        match subject {
+            Subject::Transfers => {
+                self.fillers.remove(&peer);
+                self.outlines.remove(&peer);
+                self.final_outlines.take_if(|all| all.peer == peer);
+            }
+            Subject::Block(_) => _ = self.holders.remove(&peer),
+            Subject::History => _ = self.owing.remove(&peer),
+            Subject::Part(_, index) => {
+                self.download.iter_mut().for_each(|one| _ = one.owing.remove(&(index, peer)));
+            }
+        }
     }
 
     pub fn rests(&self) -> bool {

@@ -215,6 +215,7 @@ impl Membership {
     fn tick(&mut self, context: &mut MemberContext) {
         self.arm_tick(context);
         self.replica().presence.fill().expire(context.now);
+        sync::close_broken_answers(self.replica(), context);
         self.tell_status(true, context);
         let (permit, host, head) = (self.permit(context), context.host(), &self.head);
         self.consensus.tick(head, context);

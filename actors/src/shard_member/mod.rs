@@ -104,11 +104,12 @@ impl NodeActor for ShardMember {
         self.memberships.iter_mut().for_each(|membership| membership.settle(context));
         self.leave(Membership::is_finished, context);
         // While its shard is in one epoch, no shard is past the next.
-        if self.missed > self.table
+        if self.missed.max(self.dropped) > self.table
             && let Some(present) =
                 self.memberships.iter().find_map(|one| one.present_epoch(context))
         {
             self.missed = self.missed.min(Some(present.next()));
+            self.dropped = self.dropped.min(Some(present.next()));
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::trust::ANSWER_BLOCKS;
 /// An answer stops growing at this size, and holds at least one block.
 const ANSWER_BYTES: usize = 2 << 20;
 /// The same for blocks that go out in compact form, before they are made so.
-const COMPACTED_BYTES: usize = 8 << 20;
+const COMPACTED_BYTES: usize = 6 << 20;
 
 /// A node that is further behind a checkpoint than this is sent the snapshot.
 const SNAPSHOT_GAP: u64 = 128;
@@ -25,7 +25,9 @@ pub(super) fn answer(
     question: Question,
     context: &mut MemberContext,
 ) {
-    let host = context.host();
+    let (host, now) = (context.host(), context.now);
+    // What is read from the disk counts against the allowance, though little of it goes out.
+    let charge = |topic, bytes| host.charge(from, (topic, shard), bytes, now);
     let (topic, answer) = match question {
         Question::Block(block) => {
             (Topic::Bodies, find_block(host, shard, block).map(Message::Block))
@@ -35,7 +37,11 @@ pub(super) fn answer(
             (Topic::Bodies, compact.map(Message::CompactBlock))
         }
         Question::Transfers { block, height, places } => {
-            let stored = || Some(host.store().final_block(shard, height?)?.block);
+            let stored = || {
+                let block = host.store().final_block(shard, height?)?.block;
+                charge(Topic::Bodies, wire::encoded_len(&block));
+                Some(block)
+            };
             let found = find_block(host, shard, block)
                 .or_else(|| stored().filter(|one| one.hash() == block));
             let fill = found.map(|block| {
@@ -50,7 +56,9 @@ pub(super) fn answer(
             (Topic::History, Some(history(host, shard, (first, ANSWER_BYTES), prefer_snapshot)))
         }
         Question::CompactBlocks(first) => {
-            (Topic::History, Some(compact(history(host, shard, (first, COMPACTED_BYTES), false))))
+            let whole = history(host, shard, (first, COMPACTED_BYTES), false);
+            charge(Topic::History, wire::encoded_len(&whole));
+            (Topic::History, Some(compact(whole)))
         }
         Question::Manifest => {
             let none = || Message::Blocks { shard, blocks: Arc::default() };

@@ -154,7 +154,13 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_resync() {
         "to 4,5: digest A h1 r0",
     ]);
     propose(&mut bench, 0, Body::default()).1.gives(&[]);
-    bench.wait(499).gives(&["timer 500ms", "timer 200ms", "timer 200ms"]);
+    bench.wait(499).gives(&[
+        "timer 500ms",
+        "timer 200ms",
+        "to 3,4,5: Following, with a nonce",
+        "timer 200ms",
+        "to 3,4,5: Following, with a nonce",
+    ]);
     bench.wait(1).gives(&[
         "voted yes A h1 r0",
         "to 3,4,5: vote yes A h1 r0",

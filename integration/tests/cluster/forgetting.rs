@@ -103,7 +103,7 @@ fn a_shard_that_has_lost_most_records_is_named_and_goes_on_when_the_operator_vou
     }
 
     let cluster = scratch.start("--duration forever --rate 50 --drain 1s");
-    wait_until("both censuses", || {
+    wait_until("both hosts to report the stall", || {
         let overdue = hosts_of(&scratch.events("round_overdue"));
         overdue.contains(&1) && overdue.contains(&2)
     });

@@ -83,7 +83,7 @@ fn a_cluster_that_keeps_up_with_a_fixed_rate_says_so() {
 #[test]
 fn full_links_are_the_clusters_limit_and_far_apart_blocks_are_not() {
     for (flags, limit) in [
-        ("--bandwidth 2Mbps --rate 735 --duration 10s", "cluster"),
+        ("--bandwidth 2Mbps --rate 800 --duration 10s", "cluster"),
         ("--bandwidth 2Mbps --rate 980 --duration 10s", "cluster"),
         ("--bandwidth 2Mbps --rate 1100 --duration 20s --rate-shape ramp", "cluster"),
         ("--bandwidth 2Mbps --rate 1500 --duration 3s", "cluster"),

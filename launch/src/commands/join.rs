@@ -72,7 +72,7 @@ pub(super) fn run(args: &JoinArgs) -> Result<()> {
     let mut cluster = args.common.cluster(args.timeout)?;
     let params = params_with_epochs(&mut cluster)?;
     let most = params.joins_per_epoch;
-    ensure!(args.nodes <= most, "--nodes: an epoch admits at most {most} nodes (joins_per_epoch)");
+    ensure!(args.nodes <= most, "--nodes: at most {most} nodes can wait to join (joins_per_epoch)");
     let approver = approver(&mut cluster, dir)?;
 
     if Operator::is_at(dir) {

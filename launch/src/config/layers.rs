@@ -156,8 +156,10 @@ impl Layers {
     /// Takes in what [`Config::kept`] gave when the run began. Whatever was asked for must agree
     /// with it, but for the links, the stores' budgets, the ports and the origins.
     pub(crate) fn resume(&mut self, kept: &Settings, dir: &Path) -> Result<()> {
-        // The releases that did not write this key began open clusters.
-        let kept = Settings { closed: kept.closed.or(Some(false)), ..kept.clone() };
+        // The releases that did not write these keys began their chains without them.
+        let [closed, redraw_every_epoch] =
+            [kept.closed, kept.redraw_every_epoch].map(|one| one.or(Some(false)));
+        let kept = Settings { closed, redraw_every_epoch, ..kept.clone() };
         let began: BTreeMap<_, _> = kept.entries().into_iter().collect();
         let asked: BTreeMap<_, _> = self.settings.entries().into_iter().collect();
         // A trace may have moved, so it is compared by the genesis that it gives.

@@ -31,10 +31,12 @@ pub(crate) fn run(args: &PlanArgs) -> Result<()> {
     let text = if args.json {
         format!("{:#}", as_json(nodes, shards))
     } else {
+        let bias = sizing::bias_factor(shards);
         let lines = [
             ("nodes", format!("{nodes}, of which {} Byzantine", nodes / 3)),
             ("shards", sizes_in_words(nodes, shards)),
             ("failure probability", format!("{probability:.3e} in each epoch")),
+            ("under steering", format!("{:.3e}, at most {bias} times that", biased(nodes, shards))),
             ("bound", format!("{:.3e} (2^-20)", sizing::FAILURE_BOUND)),
         ];
         lines.map(|(name, value)| format!("{name:<21}{value}")).join("\n")
@@ -52,7 +54,13 @@ pub(super) fn as_json(nodes: u32, shards: u32) -> Value {
         "failure_probability": probability,
         "bound": sizing::FAILURE_BOUND,
         "within_bound": probability < sizing::FAILURE_BOUND,
+        "bias_factor": sizing::bias_factor(shards),
+        "biased_failure_probability": biased(nodes, shards),
     })
+}
+
+fn biased(nodes: u32, shards: u32) -> f64 {
+    (sizing::failure_probability(nodes, shards) * sizing::bias_factor(shards)).min(1.0)
 }
 
 /// As in `4 shards of 5 or 6`.

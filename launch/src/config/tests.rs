@@ -182,6 +182,13 @@ fn plan_gives_the_papers_formula() {
     });
     assert_eq!(found, ["4.60", "8.24", "5.42", "5.11", "8.83", "6.03", "2.18", "10.56"]);
     assert_eq!(plan::as_json(10_000, 40)["within_bound"], false);
+    let biased = |nodes, shards| {
+        let plan = plan::as_json(nodes, shards);
+        ["bias_factor", "biased_failure_probability"]
+            .map(|key| format!("{:.1e}", plan[key].as_f64().unwrap()))
+    };
+    assert_eq!([biased(4000, 16), biased(20, 4)], [["6.9e1", "1.5e-5"], ["6.9e1", "1.0e0"]]);
+    assert_eq!(plan::as_json(250, 1)["bias_factor"], 1.0);
 }
 
 #[test]

@@ -165,6 +165,9 @@ impl<'de> Deserialize<'de> for Header {
             if header.sent_before_epoch.len() != header.sent.len() {
                 return Err(D::Error::custom("a list does not have one entry per shard"));
             }
+            if !appendix.is_bounded() {
+                return Err(D::Error::custom("a list of format 3 is too long"));
+            }
             header.append(&appendix);
         }
         Ok(header)
@@ -296,7 +299,12 @@ impl<'de> Deserialize<'de> for Block {
         let mut body = Body { transfers: body.transfers.into(), extras: body.extras };
         let (votes, sections) =
             appended.map(|one| (one.recent_votes, one.sections)).unwrap_or_default();
+        let has_votes = votes.is_some();
         body.extras.reports.extend(votes);
+        if header.version == FORMAT_VERSION && has_votes != body.extras.split_reports().1.is_some()
+        {
+            return Err(D::Error::custom("votes and delay reports are mixed up"));
+        }
         Ok(Self::with_sections(header.into_owned(), body, sections.into()))
     }
 }

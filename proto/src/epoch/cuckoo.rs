@@ -21,6 +21,13 @@ pub fn swap_bound(members: usize) -> usize {
     (members / 5).max(1)
 }
 
+/// How many may join in one epoch: one for each shard. A newcomer stays for about a period, so with
+/// more a coalition could gather in one shard by leaving the others and joining again.
+#[doc(hidden)]
+pub fn join_bound(shards: u32) -> usize {
+    if shards > 1 { shards as usize } else { usize::MAX }
+}
+
 /// A period's draw, and how far it has been carried out.
 #[derive(Clone, Debug, Default)]
 #[doc(hidden)]
@@ -134,7 +141,7 @@ impl Placement {
                 }
             }
         }
-        // No shard gets a second newcomer before each has one, whatever the randomness.
+        // No shard gets a second newcomer before each has one.
         let mut draws = Draws::new(Hash::of("landing", &randomness));
         for some in joins.chunks(shards.len()) {
             let homes = draws.shuffled((0..shards.len()).collect());

@@ -85,7 +85,11 @@ impl Tables {
             Invalid::Header("it does not make this decision"),
         )?;
         let taken = self.decisions_after(header.epoch).first();
-        require(taken.is_none_or(|one| one.decision == *decision), Invalid::Retired(header.epoch))?;
+        // The table also depends on the format of the header.
+        require(
+            taken.is_none_or(|one| one.proof.header == *header),
+            Invalid::Retired(header.epoch),
+        )?;
         verifier.header(self, &certified.proof)?;
         Ok(verifier.table_after(&*self.get(header.epoch)?, decision, header.version))
     }

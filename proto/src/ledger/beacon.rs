@@ -50,14 +50,17 @@ impl BeaconMetadata {
         self.due = self.requests.len() as u32;
     }
 
-    /// The decision on the next epoch, once every shard's closing header is recorded.
-    pub(crate) fn decide(&mut self, chain: Hash, epoch: Epoch) -> Option<Decision> {
+    /// The decision on the next epoch, once every shard's closing header is recorded. Joins past `most`
+    /// wait for the next.
+    pub(crate) fn decide(&mut self, chain: Hash, epoch: Epoch, most: usize) -> Option<Decision> {
         let shards = self.recorded.len() as u32;
         let (seeds, _) = *self.seeds.get(&epoch).filter(|(_, closed)| *closed == shards)?;
         self.seeds.remove(&epoch);
         let randomness = Decision::randomness(chain, epoch.next(), &seeds.0);
         let (mut joins, mut leaves) = (Vec::new(), Vec::new());
-        for request in self.requests.drain(..self.due as usize) {
+        let mut room = 0..most;
+        let is_taken = |one: &mut Arc<Request>| one.as_join().is_none() || room.next().is_some();
+        for request in self.requests.extract_if(..self.due as usize, is_taken) {
             match &*request {
                 Request::Join(join) => joins.push((**join).clone()),
                 Request::Leave(leave) => leaves.push(leave.node),

@@ -14,7 +14,7 @@ use crate::{
     Account, ActiveSet, Address, Batch, Block, Body, Certificate, CertifiedHeader, Committee,
     Decision, EpochEnd, Extras, FORMAT_VERSION, Final, Handover, Hash, Header, Invalid, Kind,
     Metadata, NodeId, Params, Receipt, Round, ShardId, Signature, Signers, Slot, State, Statement,
-    Tables, Verifier, legacy,
+    Tables, Verifier, cuckoo, legacy,
 };
 
 /// A valid block, and what follows if it becomes final.
@@ -151,9 +151,9 @@ impl Rules<'_> {
         let round = round_of(parent, slot).ok_or(Invalid::Header("it is of an earlier slot"))?;
         let active_set = self.active_set(parent, &outcome.metadata, &body.extras)?;
         let active_set = Some(active_set).filter(|_| !self.verifier.settings().uniform_leaders);
-        let committee = self.tables.committee(outcome.metadata.epoch, parent.shard())?;
+        let next = self.tables.committee(outcome.metadata.epoch, parent.shard())?;
         let (next_leader, candidates) = parent.election().of_child(
-            (self.params(), &committee),
+            (self.params(), [&*self.committee(parent)?, &next]),
             (&outcome.header, round),
             active_set,
         );
@@ -341,8 +341,12 @@ impl Rules<'_> {
         version: u16,
     ) -> Result<Option<Decision>, Invalid> {
         let (chain, epoch) = (self.verifier.chain(), metadata.epoch);
+        let most = match version {
+            FORMAT_VERSION => cuckoo::join_bound(self.verifier.shards()),
+            _ => usize::MAX,
+        };
         let Some(decision) =
-            metadata.beacon.as_mut().and_then(|beacon| beacon.decide(chain, epoch))
+            metadata.beacon.as_mut().and_then(|beacon| beacon.decide(chain, epoch, most))
         else {
             return Ok(None);
         };

@@ -84,6 +84,32 @@ fn a_coalition_that_writes_the_active_set_runs_out_of_members() {
 }
 
 #[test]
+fn recent_leaders_go_on_sitting_out_in_the_next_epoch_at_their_new_places() {
+    let (own, head) = large(Hash::ZERO);
+    let genesis = Genesis::clone(world_at(FORMAT_VERSION, 0).verifier.genesis());
+    let shards = vec![own.members()[10..].to_vec(), own.members()[..10].to_vec()];
+    let next = Table::genesis(&Genesis { shards, ..genesis }, Hash::ZERO).committees()[0].clone();
+    let (mut head, mut appendix) = (
+        head.clone(),
+        head.appendix()
+            .unwrap_or_else(|| world_at(FORMAT_VERSION, 1).state(0).head().appendix().unwrap()),
+    );
+    appendix.candidates =
+        Some(Candidates { recent_leaders: (0..83).collect(), ..Candidates::default() });
+    appendix.next_leader = NodeId(83);
+    head.append(&appendix);
+    let child =
+        Header { epoch_end: Some(EpochEnd { table: Hash::ZERO, delta_ms: 1 }), ..head.clone() };
+    let (leader, candidates) = crate::election::Election::after(&head, head.seed).of_child(
+        (&Params::default(), [&own, &next]),
+        (&child, Round(0)),
+        Some(ActiveSet::default()),
+    );
+    assert_eq!(candidates.unwrap().recent_leaders, (0..74).collect());
+    assert!(leader > NodeId(83));
+}
+
+#[test]
 fn a_leader_is_drawn_with_its_grandparents_seed_and_with_no_earlier_one() {
     let mut world = world_at(FORMAT_VERSION, 0);
     for _ in 0..40 {

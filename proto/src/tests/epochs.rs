@@ -115,6 +115,17 @@ fn a_request_is_for_a_draw_of_which_no_seed_exists() {
 }
 
 #[test]
+fn an_epoch_admits_one_newcomer_for_each_shard_and_the_others_wait_their_turn() {
+    let mut world = World::new(short_epochs());
+    world.step(asking((50..55).map(|id| join(&world, id, id)).collect()));
+    world.run_to_epoch(5);
+    let decisions = world.tables.decisions_after(Epoch(0))[..5].iter();
+    let joins =
+        decisions.map(|one| Vec::from_iter(one.decision.joins.iter().map(|join| join.node.0)));
+    assert_eq!(Vec::from_iter(joins), [&[][..], &[50, 51], &[52, 53], &[54], &[]]);
+}
+
+#[test]
 fn wrong_stale_and_repeated_requests_are_refused() {
     let mut world = World::new(short_epochs());
     let good = join(&world, 50, 50);

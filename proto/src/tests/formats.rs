@@ -103,3 +103,32 @@ fn a_message_that_the_released_list_lacks_passes_through_it_unchanged() {
     assert_eq!(wire::encode(&released), wire::encode(&Current::Status(status)));
     assert!(matches!(released.into(), Current::Status(back) if back == status));
 }
+
+#[test]
+fn a_question_that_is_always_answered_is_no_shorter_than_its_answer() {
+    let world = World::new(Params::default());
+    let statement =
+        Statement { at: world.state(0).position(Round(0)), kind: Kind::Commit(Hash::ZERO) };
+    let answer = Certificate { statement, signers: (0..500).collect(), signature: Signature::ZERO };
+    let question = wire::encode(&Current::Resync { shard: ShardId(0) });
+    assert!(question.len() >= wire::encoded_len(&Current::Certificate(answer.into())));
+    assert!(wire::decode::<Current>(&[question[0], 0]).is_err());
+}
+
+#[test]
+fn a_header_whose_lists_would_be_costly_to_read_is_refused() {
+    let world = World::new(Params::default());
+    let header = world.seal(0, Body::default()).unwrap().block().header().clone();
+    let decodes = |change: &dyn Fn(&mut crate::header::Appendix)| {
+        let (mut header, mut appendix) = (header.clone(), header.appendix().unwrap());
+        change(&mut appendix);
+        header.append(&appendix);
+        wire::decode::<Header>(&wire::encode(&header)).is_ok()
+    };
+    let section = crate::section::Section::of_nonces(&[(NodeId(1), 1)]).unwrap();
+    assert!(decodes(&|_| {}));
+    assert!(!decodes(&|all| all.sections = crate::section::hashes(&vec![section.clone(); 17])));
+    assert!(!decodes(&|all| {
+        all.candidates.as_mut().unwrap().heard.insert(Genesis::MAX_SHARD_MEMBERS);
+    }));
+}

@@ -115,6 +115,17 @@ fn a_retired_beacon_cannot_decide_its_epoch_again() {
 }
 
 #[test]
+fn a_retired_beacon_cannot_give_its_decision_the_rules_of_an_earlier_format() {
+    let mut world = World { is_old: false, ..World::in_format(2, short_epochs()) };
+    world.run_to_epoch(1);
+    let real = world.tables.decisions_after(Epoch(0))[0].clone();
+    let header = Header { version: 2, sent_before_epoch: vec![0, 0], ..real.proof.header.clone() };
+    let proof = signed_in(&world, 0, header);
+    let rival = CertifiedDecision { decision: real.decision.clone(), proof };
+    assert_eq!(world.tables.check(&world.verifier, &rival).err(), Some(Invalid::Retired(Epoch(0))));
+}
+
+#[test]
 fn a_genuine_manifest_takes_no_part_that_another_committee_signed() {
     for (version, epochs) in [(2, &[0, 9, 10][..]), (3, &[0, 9, 10])] {
         let mut world =

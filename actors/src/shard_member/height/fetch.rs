@@ -40,7 +40,8 @@ fn fetch(
 ) {
     let (host, mut sync) = (context.host(), view.replica.sync.write(context));
     let when = (context.now, view.timing.request_timeout());
-    if !sync.may_fetch(block, when, |peer| host.is_hearing_from(peer)) {
+    if !sync.may_fetch(block, when, |peer, what| host.is_hearing(peer, (view.replica.shard, what)))
+    {
         return;
     }
     // Those who signed yes hold the block; those who signed commit need not.

@@ -1,6 +1,6 @@
 //! The next question of a host that lags.
 
-use spchain_proto::internal::{Message, Stage, guards};
+use spchain_proto::internal::{Message, Stage, Subject, guards};
 use spchain_proto::{Invalid, NodeId};
 
 use super::{download, peers};
@@ -15,7 +15,9 @@ pub(super) fn next(
     context: &mut MemberContext,
 ) {
     let host = context.host();
-    let is_open = |(peer, until)| context.now < until || host.is_hearing_from(peer);
+    let what = sync.final_outlines.as_ref().map_or(Subject::History, |_| Subject::Transfers);
+    let is_open =
+        |(peer, until)| context.now < until || host.is_hearing(peer, (replica.shard, what));
     let is_open = sync.asked.is_some_and(is_open);
     let has_enough = sync.arrival.is_some_and(|arrival| arrival.rests && arrival.has_accounts);
     if download::proceed(replica, sync, context) || is_open || has_enough {

@@ -10,6 +10,8 @@ use super::{ask, blocks, peers};
 use crate::context::MemberContext;
 use crate::services::{Outlines, Replica, StateSync, matching};
 
+type FinalOutline = (Arc<CompactBlock>, Arc<Certificate>);
+
 fn outlines(
     peer: NodeId,
     blocks: impl Iterator<Item = (Arc<CompactBlock>, Option<Arc<Certificate>>)>,
@@ -29,7 +31,7 @@ fn fill(replica: &Replica, outlines: &mut Outlines) -> Option<Result<Arc<Block>,
     }))
 }
 
-/// Its header has the hash that was asked for. The first answer is followed up.
+/// Its header has the hash that was asked for. Nothing vouches for the rest, so each answer is followed up.
 pub(super) fn on_block(
     replica: &Replica,
     sync: &mut StateSync,
@@ -37,7 +39,7 @@ pub(super) fn on_block(
     context: &mut MemberContext,
 ) {
     sync.holders.remove(&from);
-    if sync.outline.is_none() && replica.blocks.read().get(block.header().hash()).is_none() {
+    if replica.blocks.read().get(block.header().hash()).is_none() {
         complete(replica, sync, outlines(from, [(block, None)].into_iter()), context);
     }
 }
@@ -52,7 +54,8 @@ fn complete(
         Some(Ok(block)) => blocks::on_block(replica, sync, (outline.peer, &block), context),
         Some(Err(question)) => {
             sync.fetch_until(context.now + peers::shortest_timeout(replica, context.host()));
-            context.send(sync.outline.insert(outline).peer, question);
+            context.send(outline.peer, question);
+            sync.outlines.insert(outline.peer, outline);
         }
         None => {}
     }
@@ -61,7 +64,7 @@ fn complete(
 pub(super) fn on_final_blocks(
     replica: &Replica,
     sync: &mut StateSync,
-    (from, blocks): (NodeId, &[(Arc<CompactBlock>, Arc<Certificate>)]),
+    (from, blocks): (NodeId, &[FinalOutline]),
     context: &mut MemberContext,
 ) {
     sync.answered(from);
@@ -120,7 +123,9 @@ pub(super) fn on_transfers(
         let found = matching(block, &one.missing, transfers.iter());
         (found.len() == one.missing.len()).then(|| one.transfers.extend(found)).is_some()
     };
-    if let Some(outline) = sync.outline.take_if(is_answered) {
+    if sync.outlines.get_mut(&from).is_some_and(is_answered)
+        && let Some(outline) = sync.outlines.remove(&from)
+    {
         complete(replica, sync, outline, context);
     }
     if let Some(all) = sync.final_outlines.take_if(is_answered) {

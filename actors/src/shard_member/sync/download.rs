@@ -2,7 +2,7 @@
 //! lacks, so a download only ever gains.
 
 use spchain_proto::Snapshot;
-use spchain_proto::internal::Message;
+use spchain_proto::internal::{Message, Subject};
 
 use super::peers;
 use crate::context::MemberContext;
@@ -26,11 +26,13 @@ pub(super) fn proceed(
     if let Some(arrival) = &mut sync.arrival {
         arrival.has_accounts |= download.has_accounts();
     }
-    let is_overdue = |peer, until| context.now >= until && !host.is_hearing_from(peer);
-    let overdue = download.asked.extract_if(.., |_, (peer, open)| is_overdue(*peer, open.end));
+    let (shard, height) = (replica.shard, download.manifest.height());
+    let overdue = download.asked.extract_if(.., |index, (peer, open)| {
+        context.now >= open.end && !host.is_hearing(*peer, (shard, Subject::Part(height, *index)))
+    });
     let quiet: Vec<_> = overdue.map(|(_, (peer, _))| peer).collect();
     download.misses += quiet.len() as u32;
-    let (shard, height, misses) = (replica.shard, download.manifest.height(), download.misses);
+    let misses = download.misses;
     let timeout = peers::timeout(replica, sync, host);
     for peer in quiet {
         sync.timed_out(peer);

@@ -19,6 +19,13 @@ pub(super) fn ask(replica: &Replica, hint: Option<NodeId>, context: &mut MemberC
     ask::next(replica, &mut replica.sync.write(context), hint, context);
 }
 
+pub(super) fn close_broken_answers(replica: &Replica, context: &MemberContext) {
+    let mut all = context.host().link.broken_off.borrow_mut();
+    for (peer, (_, subject)) in all.extract_if(.., |(_, (shard, _))| *shard == replica.shard) {
+        replica.sync.write(context).await_no_more(peer, subject);
+    }
+}
+
 pub(super) fn on_reply(replica: &Replica, from: NodeId, reply: Reply, context: &mut MemberContext) {
     let sync = &mut *replica.sync.write(context);
     match reply {

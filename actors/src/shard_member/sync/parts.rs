@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use spchain_proto::internal::Subject;
 use spchain_proto::{Height, Invalid, NodeId, Page, Part, Rules};
 
 use super::{ask, peers};
@@ -105,7 +106,8 @@ pub(super) fn on_piece(
         download.misses += u32::from(waited.is_some());
     }
     // How long a sliced answer takes is this host's own doing.
-    let was_prompt = waited.is_some_and(|waited| waited <= prompt || host.is_hearing_from(from));
+    let was_sliced = host.is_hearing(from, (replica.shard, Subject::Part(height, index)));
+    let was_prompt = waited.is_some_and(|waited| waited <= prompt || was_sliced);
     sync.rate_source(from, has_gained && was_prompt);
     ask::next(replica, sync, Some(from), context);
 }

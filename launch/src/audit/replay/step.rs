@@ -56,7 +56,7 @@ impl Replay<'_> {
             find(Kind::Block, "it goes back to an earlier format");
         }
         if self.active_set(&chain.head, &checked.block) != Some(ActiveSet::of(header)) {
-            find(Kind::Block, "its roll of leaders does not follow from the votes recorded");
+            find(Kind::Block, "its active set does not follow from the votes recorded");
         }
         if let Some(end) = &header.epoch_end {
             (chain.epoch, chain.epoch_start) = (header.epoch.next(), header.height.next());
@@ -117,13 +117,13 @@ impl Replay<'_> {
         let round = header.slot.0.checked_sub(chain.head.slot.next().0);
         let round = round.and_then(|round| u32::try_from(round).ok()).map(Round);
         let turn = committee(header.epoch).zip(round);
-        let Some((_, round)) =
+        let Some((own, round)) =
             turn.filter(|(own, round)| election.leader(params, own, *round) == header.leader)
         else {
             return Some(format!("node {} did not lead slot {}", header.leader, header.slot));
         };
         let next = committee(header.closed(header.shard).0)?;
-        (!election.leads_to((params, next), (header, round)))
+        (!election.leads_to((params, [own, next]), (header, round)))
             .then(|| "its next leaders are not those of the draw".to_owned())
     }
 }

@@ -34,8 +34,8 @@ pub struct Duplicate {
     pub address: SocketAddr,
 }
 
-/// A shard in which nodes of this host lost their record of votes, and too few members tell them
-/// how far the chain goes.
+/// A shard in which nodes of this host lost their record of votes, and too few members vote
+/// for it to go on without them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct Stall {

@@ -22,7 +22,7 @@ pub fn install(simulation: &mut Simulation, byzantine: Byzantine, seed: u64) -> 
     }
 }
 
-fn install_leading(
+pub(crate) fn install_leading(
     simulation: &mut Simulation,
     nodes: &[NodeId],
     leading: Leading,

@@ -79,7 +79,7 @@ impl Tactic for Leading {
             Self::GrabSlots => {
                 let Some(block) = with_small_active_set(proposal, agent) else { return Fate::Pass };
                 proposal.replace(&proposal.offer(&block, agent), agent);
-                agent.count("left honest votes off the roll");
+                agent.count("left honest votes out of the active set");
             }
         }
         Fate::Drop

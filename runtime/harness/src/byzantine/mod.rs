@@ -34,6 +34,7 @@ mod withhold;
 pub use agent::Agent;
 pub use coalition::Coalition;
 pub use custom::{Conduct, Custom};
+pub(crate) use install::install_leading;
 pub use install::{install, install_custom, install_on};
 pub(crate) use leading::Leading;
 pub use setting::Byzantine;

@@ -38,9 +38,10 @@ pub(super) fn direct(simulation: &mut Simulation, plan: &Plan) -> (Outcome, BTre
         simulation.script(weather(storm, stream(seed, 32)));
     }
     // A behaviour that scripts the network itself takes the storm's place.
-    let install = |one| match &plan.custom {
-        Some(custom) => byzantine::install_custom(simulation, &plan.byzantine, custom),
-        None => byzantine::install_on(simulation, &plan.byzantine, one, seed),
+    let install = |one| match (&plan.custom, plan.leading) {
+        (Some(custom), _) => byzantine::install_custom(simulation, &plan.byzantine, custom),
+        (_, Some(leading)) => byzantine::install_leading(simulation, &plan.byzantine, leading),
+        _ => byzantine::install_on(simulation, &plan.byzantine, one, seed),
     };
     let coalition = plan.behaviour.map(install);
 

@@ -12,7 +12,7 @@ use spchain_runtime_core::testnet;
 use spchain_runtime_core::units::{Bandwidth, HumanDuration, Latency};
 
 use super::{Campaign, Search};
-use crate::byzantine::{Behaviour, Custom};
+use crate::byzantine::{Behaviour, Custom, Leading};
 use crate::load::Rate;
 use crate::scenario::{Action, ActorName, Fault, Target};
 use crate::simulation::Settings;
@@ -39,6 +39,7 @@ pub(super) struct Plan {
     pub behaviour: Option<Behaviour>,
     /// In place of `behaviour`.
     pub custom: Option<Custom>,
+    pub leading: Option<Leading>,
     pub faults: Vec<Fault>,
     pub storm: Option<Storm>,
     pub plots: Vec<Plot>,
@@ -85,7 +86,8 @@ impl Plan {
             lines.push(format!("on {} shared hosts", self.settings.processes));
         }
         if !self.byzantine.is_empty() {
-            let scripted = self.custom.as_ref().map(Custom::name);
+            let scripted =
+                self.custom.as_ref().map(Custom::name).or(self.leading.map(Leading::name));
             let name = scripted.or(self.behaviour.map(Behaviour::name)).unwrap_or("unscripted");
             lines.push(format!("{name}: {:?}", self.byzantine));
         }
@@ -128,7 +130,10 @@ pub(super) fn plan(search: &Search, seed: u64) -> Plan {
     let draw = &mut Draw(stream(seed, 16 + search.campaign as u64));
     let mut plan = draw_plan(draw, (search.campaign, shape(search.shape, seed)), seed);
     plan.custom = search.custom.clone();
-    plan.settings.params.rotate_leaders |= plan.custom.is_some();
+    if plan.behaviour.is_some() && plan.shape == Shape::HostPerNode && seed % 10 == 4 {
+        plan.leading = Some(draw.one_of(&Leading::ALL));
+    }
+    plan.settings.params.rotate_leaders |= plan.custom.is_some() || plan.leading.is_some();
     panics(draw, search.campaign, &mut plan);
     plan
 }
@@ -240,7 +245,7 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
 
     let plots =
         Vec::from_iter((epochs && shards > 1 && draw.percent(50)).then_some(Plot::RetiredBatch));
-    let (byzantine, behaviour, custom, faults, storm) = Default::default();
+    let (byzantine, behaviour, custom, leading, faults, storm) = Default::default();
     let failpoint = (draw.one_of(&[4, 12, 40]), slot * 3);
     let mut plan = Plan {
         settings,
@@ -250,6 +255,7 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         byzantine,
         behaviour,
         custom,
+        leading,
         faults,
         storm,
         plots,

@@ -7,6 +7,8 @@
 mod offers;
 mod pace;
 mod pulls;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -42,7 +44,7 @@ pub(super) struct Bulk {
 }
 
 impl Core {
-    /// Without it, only a window limits what the host pulls.
+    /// Without it, the host goes by how long its slices take.
     pub fn know_link(&mut self, speed: Bandwidth) {
         self.bulk.pace.bytes_per_second = Some((speed.bits_per_second / 8).max(1));
     }
@@ -57,15 +59,14 @@ impl Core {
     pub(super) fn offer(&mut self, send: &mut Outgoing, now: Duration) {
         let (To::Node(peer), Some(subject)) = (&send.to, send.message.subject()) else { return };
         let host = self.directory.host_of(*peer).filter(|host| *host != self.directory.own);
-        let slice = self.bulk.pace.slice_bytes();
         if let Some(host) = host
-            && wire::encoded_len(&send.message) > slice as usize
+            && wire::encoded_len(&send.message) > pace::LEAST_SLICE_BYTES as usize
             && guards().bulk_is_paced
         {
             let (parties, bytes) =
                 (Parties { host, peer: *peer, own: send.from }, wire::encode(&send.message));
             let when = (now, self.slice_timeout());
-            send.message = self.bulk.offers.add(parties, (subject, bytes.into()), slice, when);
+            send.message = self.bulk.offers.add(parties, (subject, bytes.into()), when);
         }
     }
 
@@ -92,14 +93,16 @@ impl Core {
                     sends.extend(slice.map(|slice| (parties, slice)));
                 }
                 Message::Slice { answer, offset, bytes } => {
-                    self.bulk.pulls.take_in(parties, answer, (offset, bytes));
+                    if let Some(asked) = self.bulk.pulls.take_in(parties, answer, (offset, bytes)) {
+                        self.bulk.pace.note_slice(now.saturating_sub(asked), delta);
+                    }
                 }
                 _ => {}
             }
         }
         let Bulk { pulls, pace, .. } = &mut self.bulk;
-        pulls.retain(now, |peer, answer| self.host.awaits(peer, (answer.shard, answer.subject)));
-        self.host.note_senders(pulls.senders());
+        let broken_off = pulls.retain(when, |(peer, subject)| self.host.awaits(peer, subject));
+        self.host.note_pulls(pulls.coming(), broken_off);
         let rate = pace.rate(self.host.members_per_shard(), delta);
         let next = pulls.ask(&mut sends, (rate, pace.slice_bytes()), when);
         for (parties, subject, bytes) in pulls.take_whole() {

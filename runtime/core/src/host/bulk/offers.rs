@@ -8,8 +8,9 @@ use spchain_proto::internal::{LongAnswer, Message, Subject};
 use spchain_proto::{HostId, ShardId};
 
 use super::Parties;
+use super::pace::{LEAST_SLICE_BYTES, MOST_SLICE_BYTES};
 
-/// For all askers. Past it, the host that has the most loses its oldest.
+/// For all askers. Past it, the answer goes that has held the most memory for the longest.
 const HELD_BYTES: usize = 128 << 20;
 const HELD_PER_HOST: usize = 256;
 
@@ -18,13 +19,14 @@ const PATIENCE: u32 = 16;
 const PATIENCE_AT_END: u32 = 2;
 
 /// Slices get lost, but an answer goes out at most so many times.
-const REPEATS: usize = 3;
+const REPEATS: usize = 2;
 
 struct Offer {
     parties: Parties,
     answer: LongAnswer,
     bytes: Bytes,
     sent: usize,
+    since: Duration,
     until: Duration,
 }
 
@@ -49,9 +51,9 @@ impl Offers {
         &mut self,
         parties: Parties,
         ((shard, subject), bytes): ((ShardId, Subject), Bytes),
-        slice: u32,
         (now, timeout): (Duration, Duration),
     ) -> Message {
+        let slice = LEAST_SLICE_BYTES;
         self.count = self.count.wrapping_add(1);
         let answer = LongAnswer { number: self.count, length: bytes.len() as u32, shard, subject };
         let first = Message::Slice { answer, offset: 0, bytes: bytes.slice(..slice as usize) };
@@ -62,10 +64,17 @@ impl Offers {
             answer,
             bytes,
             sent: slice as usize,
+            since: now,
             until: now + timeout * PATIENCE,
         });
         while self.by_host.values().map(held).sum::<usize>() > HELD_BYTES {
-            self.by_host.values_mut().max_by_key(|offers| held(offers)).map(VecDeque::pop_front);
+            let cost = |offer: &Offer| {
+                ((now - offer.since) * (offer.answer.length >> 10), offer.answer.number)
+            };
+            let worst = self.by_host.values().flatten().map(cost).max();
+            self.by_host
+                .values_mut()
+                .for_each(|all| all.retain(|offer| Some(cost(offer)) != worst));
         }
         first
     }
@@ -79,7 +88,9 @@ impl Offers {
     ) -> Option<Message> {
         let mut offers = self.by_host.get_mut(&parties.host)?.iter_mut();
         let offer = offers.find(|offer| (offer.parties, offer.answer) == (parties, answer))?;
-        let end = offset.checked_add(length).filter(|end| *end <= answer.length && length > 0)?;
+        let end = offset
+            .checked_add(length)
+            .filter(|end| *end <= answer.length && (1..=MOST_SLICE_BYTES).contains(&length))?;
         offer.sent += length as usize;
         let patience = if offer.sent < offer.bytes.len() { PATIENCE } else { PATIENCE_AT_END };
         offer.until = now + timeout * patience;

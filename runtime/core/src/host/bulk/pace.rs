@@ -3,9 +3,12 @@
 
 use std::time::Duration;
 
-/// A slice takes a link a millisecond, within these bounds.
-const LEAST_SLICE_BYTES: u64 = 8 << 10;
-const MOST_SLICE_BYTES: u64 = 256 << 10;
+/// A slice takes a link a millisecond, within these bounds. One that comes unasked is the shortest.
+pub(super) const LEAST_SLICE_BYTES: u32 = 8 << 10;
+pub(super) const MOST_SLICE_BYTES: u32 = 256 << 10;
+
+/// On a link of unknown speed, slices grow until they wait for one part in so many of Δ.
+const QUEUE_PARTS: u32 = 8;
 
 /// Shares of the link, in thousandths: what slices and all else may fill together; what slices get
 /// regardless; what other traffic takes of a crowded one; and what a shard's transfers may.
@@ -34,12 +37,25 @@ pub(in crate::host) struct Pace {
     load: u64,
     /// The same, or more where traffic is about to come.
     expected: u64,
+    /// The shortest time that a slice has taken, and by how much slices have grown.
+    quickest: Option<Duration>,
+    growth: u32,
 }
 
 impl Pace {
     pub(super) fn slice_bytes(&self) -> u32 {
-        let each_millisecond = self.bytes_per_second.map_or(u64::MAX, |speed| speed / 1000);
-        each_millisecond.clamp(LEAST_SLICE_BYTES, MOST_SLICE_BYTES) as u32
+        let known =
+            self.bytes_per_second.map(|speed| u32::try_from(speed / 1000).unwrap_or(u32::MAX));
+        known.unwrap_or(LEAST_SLICE_BYTES + self.growth).clamp(LEAST_SLICE_BYTES, MOST_SLICE_BYTES)
+    }
+
+    /// For each slice that has come. What it took beyond the quickest was a queue.
+    pub(super) fn note_slice(&mut self, took: Duration, delta: Duration) {
+        let quickest = *self.quickest.insert(self.quickest.map_or(took, |least| least.min(took)));
+        let now = self.slice_bytes();
+        let next =
+            if took <= quickest + delta / QUEUE_PARTS { now + now / 32 } else { now - now / 8 };
+        self.growth = next.saturating_sub(LEAST_SLICE_BYTES);
     }
 
     pub(super) fn is_due(&self, now: Duration) -> bool {

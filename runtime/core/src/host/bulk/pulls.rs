@@ -15,8 +15,11 @@ const LONGEST_BYTES: u32 = 24 << 20;
 /// The open questions, on a link of unknown speed. On any other, the pace limits them.
 const WINDOW_SLICES: usize = 8;
 
-/// A pull is given up after so many time-outs in a row.
+/// A pull is given up after so many time-outs in a row, between which under a third of the slices came.
 const MOST_LAPSES: u32 = 2;
+
+/// An answer's sender, and what it is about.
+type Awaited = (NodeId, (ShardId, Subject));
 
 struct Pull {
     parties: Parties,
@@ -26,14 +29,20 @@ struct Pull {
     received: u32,
     /// All before this offset has been asked for.
     next: u32,
-    /// By offset: the length, and until when it is waited for. It counts later too.
+    /// By offset: the length, and since when it is waited for. It counts after its time-out too.
     open: BTreeMap<u32, (u32, Option<Duration>)>,
     lapses: u32,
+    /// The slices that were asked for since the last time-out, and those that came.
+    lately: (u32, u32),
 }
 
 impl Pull {
     fn subject(&self) -> (ShardId, Subject) {
         (self.answer.shard, self.answer.subject)
+    }
+
+    fn awaited(&self) -> Awaited {
+        (self.parties.peer, self.subject())
     }
 
     fn is_whole(&self) -> bool {
@@ -42,7 +51,7 @@ impl Pull {
 
     /// A slice that has lapsed, or else the next.
     fn wanted(&self, slice: u32) -> Option<(u32, u32)> {
-        let lapsed = self.open.iter().find(|(_, (_, until))| until.is_none());
+        let lapsed = self.open.iter().find(|(_, (_, since))| since.is_none());
         let next = Some((self.next, slice.min(self.answer.length - self.next)));
         lapsed.map(|(offset, (length, _))| (*offset, *length)).or(next.filter(|next| next.1 > 0))
     }
@@ -54,7 +63,7 @@ pub(super) struct Pulls {
     all: Vec<Pull>,
     /// No slice is asked for before then.
     rests_until: Duration,
-    /// Whether the host was last told of any sender.
+    /// Whether the host was last told of any pull.
     was_busy: bool,
 }
 
@@ -63,21 +72,27 @@ impl Pulls {
         self.all.is_empty() && !self.was_busy
     }
 
-    /// A first slice begins a pull, which [`Self::retain`] must then judge.
-    pub fn take_in(&mut self, parties: Parties, answer: LongAnswer, (offset, bytes): (u32, Bytes)) {
+    /// A first slice begins a pull, which [`Self::retain`] must then judge. Of another, this returns
+    /// when it was asked for.
+    pub fn take_in(
+        &mut self,
+        parties: Parties,
+        answer: LongAnswer,
+        (offset, bytes): (u32, Bytes),
+    ) -> Option<Duration> {
         let is_of = |pull: &Pull| {
             pull.parties.peer == parties.peer && pull.subject() == (answer.shard, answer.subject)
         };
         let known = self.all.iter_mut().find(|pull| is_of(pull));
-        let Ok(length) = u32::try_from(bytes.len()) else { return };
+        let length = u32::try_from(bytes.len()).ok()?;
         match known {
             Some(pull)
                 if pull.answer == answer
                     && pull.open.get(&offset).is_some_and(|open| open.0 == length) =>
             {
-                pull.open.remove(&offset);
                 pull.slices.insert(offset, bytes);
-                (pull.received, pull.lapses) = (pull.received + length, 0);
+                (pull.received, pull.lately.1) = (pull.received + length, pull.lately.1 + 1);
+                return pull.open.remove(&offset)?.1;
             }
             // A peer cannot begin again and again to keep its question open.
             None if offset == 0 && length < answer.length && answer.length <= LONGEST_BYTES => {
@@ -90,26 +105,39 @@ impl Pulls {
                     next: length,
                     open,
                     lapses: 0,
+                    lately: (0, 0),
                 });
             }
             _ => {}
         }
+        None
     }
 
-    /// Keeps those that are still awaited, and whose peers answer.
-    pub fn retain(&mut self, now: Duration, is_awaited: impl Fn(NodeId, &LongAnswer) -> bool) {
-        self.all.retain_mut(|pull| {
-            if pull.open.values().any(|(_, until)| until.is_some_and(|until| now >= until)) {
-                pull.open.values_mut().for_each(|(_, until)| *until = None);
-                pull.lapses += 1;
+    /// Keeps those that are still awaited, and whose peers answer. Returns those whose peers do not.
+    pub fn retain(
+        &mut self,
+        (now, timeout): (Duration, Duration),
+        is_awaited: impl Fn(Awaited) -> bool,
+    ) -> Vec<Awaited> {
+        self.all.retain(|pull| is_awaited(pull.awaited()));
+        let is_broken = |pull: &mut Pull| {
+            if pull
+                .open
+                .values()
+                .any(|(_, since)| since.is_some_and(|since| now >= since + timeout))
+            {
+                pull.open.values_mut().for_each(|(_, since)| *since = None);
+                let (asked, came) = std::mem::take(&mut pull.lately);
+                pull.lapses = if 3 * came >= asked { 0 } else { pull.lapses + 1 };
             }
-            pull.lapses <= MOST_LAPSES && is_awaited(pull.parties.peer, &pull.answer)
-        });
+            pull.lapses > MOST_LAPSES
+        };
+        self.all.extract_if(.., is_broken).map(|pull| pull.awaited()).collect()
     }
 
-    pub fn senders(&mut self) -> BTreeSet<NodeId> {
+    pub fn coming(&mut self) -> BTreeSet<Awaited> {
         self.was_busy = !self.all.is_empty();
-        self.all.iter().map(|pull| pull.parties.peer).collect()
+        self.all.iter().map(Pull::awaited).collect()
     }
 
     /// Adds the questions that are due. Returns when to look again.
@@ -125,7 +153,7 @@ impl Pulls {
             (pull.lapses, pull.answer.subject, pull.answer.length - pull.received)
         });
         let waits =
-            |pull: &Pull| Vec::from_iter(pull.open.values().filter_map(|(_, until)| *until));
+            |pull: &Pull| Vec::from_iter(pull.open.values().filter_map(|(_, since)| *since));
         let (mut open, mut subjects) = (self.all.iter().flat_map(waits).count(), BTreeSet::new());
         let mut due = None;
         for pull in self.all.iter_mut().filter(|pull| subjects.insert(pull.subject())) {
@@ -141,7 +169,8 @@ impl Pulls {
                 self.rests_until =
                     self.rests_until.max(now.saturating_sub(Duration::from_millis(1)));
                 self.rests_until += rate.map_or(Duration::ZERO, time);
-                pull.open.insert(offset, (length, Some(now + timeout)));
+                pull.open.insert(offset, (length, Some(now)));
+                pull.lately.0 += 1;
                 (pull.next, open) = (pull.next.max(offset + length), open + 1);
                 sends.push((
                     pull.parties,
@@ -149,7 +178,7 @@ impl Pulls {
                 ));
             }
         }
-        let lapse = self.all.iter().flat_map(waits).min();
+        let lapse = self.all.iter().flat_map(waits).min().map(|since| since + timeout);
         [due, lapse, self.was_busy.then_some(now + timeout)].into_iter().flatten().min()
     }
 

@@ -20,7 +20,7 @@ pub(super) struct Draws {
     seeds: BTreeMap<Epoch, [u8; 48]>,
     decisions: u64,
     /// By epoch: the nodes whose join or leave was recorded before anybody knew a seed of its draw.
-    due: BTreeMap<Epoch, BTreeSet<NodeId>>,
+    due: BTreeMap<Epoch, Vec<NodeId>>,
 }
 
 impl Draws {
@@ -65,8 +65,14 @@ impl Draws {
             return Err("its randomness is not that of the decided seeds".to_owned());
         }
         let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
-        let taken: BTreeSet<_> = joins.iter().chain(&decision.leaves).copied().collect();
-        if self.due.get(&after.epoch).map_or(!taken.is_empty(), |due| *due != taken) {
+
+        let due = self.due.remove(&after.epoch).unwrap_or_default();
+        let most = cuckoo::join_bound(after.committees().len() as u32);
+        let is_member = |node: &NodeId| before.member(*node).is_some();
+        let (leaving, joining): (Vec<_>, Vec<_>) = due.into_iter().partition(is_member);
+        let (admitted, waiting) = joining.split_at(most.min(joining.len()));
+        self.due.entry(after.epoch.next()).or_default().splice(..0, waiting.iter().copied());
+        if (admitted, &leaving) != (&joins, &decision.leaves) {
             return Err("its joins and leaves were not fixed before its seeds".to_owned());
         }
         let shards = |table: &Table| -> Vec<_> {

@@ -29,12 +29,14 @@ impl Basis {
         let voters = &self.voters[usize::from((header.height.0 + 2) / 8 != (self.height + 2) / 8)];
         let mut may = BTreeSet::from_iter(members.iter().copied());
         if is_narrow {
-            if members.len() >= self.recent.len() + 2 && guards().recent_leaders_sit_out {
-                may = &may - &self.recent;
+            if 5 * voters.len() >= 3 * members.len()
+                || !(voters.is_empty() || guards().active_sets_need_most_members)
+            {
+                may = &may & voters;
             }
-            let binds =
-                5 * voters.len() >= 3 * members.len() || !guards().active_sets_need_most_members;
-            may = Some(&may & voters).filter(|both| binds && both.len() >= 2).unwrap_or(may);
+            let sit_out =
+                |rested: &BTreeSet<_>| rested.len() >= 2 && guards().recent_leaders_sit_out;
+            may = Some(&may - &self.recent).filter(sit_out).unwrap_or(may);
         }
         let (shard, seed) = (header.shard.0.to_be_bytes(), self.seed.unwrap_or(Signature::ZERO));
         let hash =
@@ -69,7 +71,11 @@ impl Election {
             for set in self.basis.voters.iter_mut().filter(|set| !set.is_empty()) {
                 *set = members.iter().copied().filter(|node| stays(set, node)).collect();
             }
-            (self.basis.recent, self.older) = Default::default();
+            self.basis.recent.retain(|node| members.contains(node));
+            self.older = None;
+        }
+        if 2 * self.basis.recent.len() > members.len() {
+            self.basis.recent.clear();
         }
         let first = self.parent.as_ref().map_or(0, |parent| parent.slot.0) + 1;
         let round = header.slot.0.saturating_sub(first);
@@ -85,9 +91,7 @@ impl Election {
         };
         let (elected, mut next) = (leader(round), self.basis.clone());
         next.recent.extend((0..round.min(2)).map(leader).chain([elected]));
-        if 2 * next.recent.len() > members.len() {
-            next.recent.clear();
-        }
+
         if header.height.0 % 8 == 6 {
             next.voters = [std::mem::take(&mut next.voters[1]), BTreeSet::new()];
         }

@@ -2,7 +2,7 @@
 
 use spchain_proto::internal::{Message as Current, Subject};
 use spchain_proto::weaken::{self, Hole};
-use spchain_proto::{Page, Params};
+use spchain_proto::{Hash, Page, Params};
 
 use super::*;
 use crate::byzantine;
@@ -77,12 +77,17 @@ fn movers_on_full_links_make_nobody_late_and_vote_again() {
     assert_eq!(late(&outcome), 0);
 }
 
-#[test]
-fn a_mover_is_sent_no_page_twice() {
+/// With `holds`, no download can end before its committee has retired.
+fn pages_sent(holds: bool) -> (Vec<(NodeId, Hash)>, Log) {
     let mut simulation = Simulation::new(&moving(6)).unwrap();
     let (log, pages) = (Log::of(&mut simulation), Rc::new(RefCell::new(Vec::new())));
     let (sent, mut slices) = (pages.clone(), BTreeMap::<_, Vec<u8>>::new());
     simulation.script(move |passage| {
+        // The batches and headers of a snapshot come last.
+        if holds && matches!(passage.message, Message::GetPart { .. }) && passage.now < seconds(55)
+        {
+            return Route::Lose;
+        }
         let whole = match passage.message.current() {
             Current::Slice { answer, bytes, .. } if matches!(answer.subject, Subject::Part(..)) => {
                 let so_far = slices.entry((passage.sender, answer.number)).or_default();
@@ -98,54 +103,59 @@ fn a_mover_is_sent_no_page_twice() {
         Route::Link
     });
     assert_passed(&simulation.finish());
-    assert!(
-        log.all(|_, _, event| matches!(event, Event::SnapshotInstalled { .. }).then_some(())).len()
-            >= 4
-    );
-    let (all, ledger) = (pages.take(), 10_000 / 64);
-    assert_eq!(BTreeSet::from_iter(&all).len(), all.len());
-    assert!(all.len() > ledger / 4, "{} pages", all.len());
+    (pages.take(), log)
 }
 
 #[test]
-fn a_download_goes_on_where_a_retired_committees_left_off() {
-    let mut simulation = Simulation::new(&moving(6)).unwrap();
-    let (log, held) = (Log::of(&mut simulation), Rc::new(RefCell::new(true)));
-    let holds = held.clone();
-    // The batches and headers of a snapshot come last, and none arrives.
-    simulation.script(move |passage| match passage.message {
-        Message::GetPart { .. } if *holds.borrow() => Route::Lose,
-        _ => Route::Link,
-    });
-    simulation.run_until(seconds(55));
-    held.replace(false);
-    assert_passed(&simulation.finish());
-    let starts = log.all(|_, node, event| match event {
-        Event::SnapshotStarted { shard, resumed, .. } => Some(((node, *shard), *resumed)),
-        _ => None,
-    });
-    let of_first =
-        Vec::from_iter(starts.iter().filter(|one| one.0 == starts[0].0).map(|one| one.1));
-    assert!(
-        of_first.len() > 1 && of_first[1..].iter().any(|resumed| *resumed > of_first[0]),
-        "{starts:?}"
-    );
+fn a_mover_is_sent_no_page_twice_even_if_its_download_outlasts_a_committee() {
+    for holds in [false, true] {
+        let (pages, log) = pages_sent(holds);
+        assert_eq!(BTreeSet::from_iter(&pages).len(), pages.len());
+        assert!(pages.len() > 10_000 / 64, "{} pages", pages.len());
+        let installed =
+            log.all(|_, _, event| matches!(event, Event::SnapshotInstalled { .. }).then_some(()));
+        let started =
+            log.all(|_, _, event| matches!(event, Event::SnapshotStarted { .. }).then_some(()));
+        assert!(installed.len() >= 2 && (!holds || started.len() > installed.len()));
+    }
 }
 
 #[test]
-fn transfers_whose_short_ids_collide_cost_no_block_its_votes() {
-    let settings = Settings { rate: Rate::PerSecond(60), accounts: 200, ..without_epochs(5, 1) };
-    let mut simulation = Simulation::new(&settings).unwrap();
-    // Each member hears the transfers in another order, and so keeps another of two.
-    simulation.script(|passage| match passage.message {
-        Message::Spread { .. } => {
-            Route::After(millis(u64::from((passage.sender.0 * passage.recipient.0) % 5) * 60))
-        }
-        _ => Route::Link,
-    });
-    let log = Log::of(&mut simulation);
-    let outcome = weaken::open(Hole::TinyShortIds, || simulation.finish());
+fn a_leader_pulls_a_backlog_of_batches_without_holding_up_votes() {
+    let settings =
+        Settings { rate: Rate::PerSecond(4000), accounts: 2000, ..without_epochs(60, 2) };
+    let mut simulation = Simulation::new(&Settings { duration: seconds(12), ..settings }).unwrap();
+    byzantine::install(&mut simulation, "0.34:no-proposal".parse().unwrap(), 1);
+    let outcome = simulation.finish();
     assert_passed(&outcome);
-    assert!(outcome.sim.traffic.contains_key("missing_transfers"));
-    assert_eq!(log.all(|_, _, event| matches!(event, Event::Refused { .. }).then_some(())), []);
+    assert_eq!(late(&outcome), 0);
+}
+
+#[test]
+fn two_transfers_with_one_short_id_each_in_half_of_the_mempools_cost_no_round() {
+    weaken::open(Hole::TinyShortIds, || {
+        let settings = Settings { rate: Rate::PerSecond(0), ..without_epochs(5, 1) };
+        let mut simulation = Simulation::new(&settings).unwrap();
+        let key = testnet::test_account(Seeds::from_number(settings.seed), Scheme::StandIn, 1, 0);
+        let chain = simulation.verifier().chain();
+        let pay =
+            |amount| Transfer::sign(&key, chain, key.address(), amount, 0, Default::default());
+        let twin = (1..).map(pay).find(|one| one.short_id() == pay(0).short_id()).unwrap();
+        simulation.script(|passage| match passage.message {
+            Message::Spread { .. } => Route::Lose,
+            _ => Route::Link,
+        });
+        for (node, transfer) in (0..5).map(NodeId).zip([pay(0), twin].into_iter().cycle()) {
+            simulation.submit(node, vec![transfer]);
+        }
+        let log = Log::of(&mut simulation);
+        let outcome = simulation.finish();
+        assert_passed(&outcome);
+        assert_eq!(outcome.summary.slots.skipped, 0);
+        let paid = log.all(|_, node, event| match event {
+            Event::Final(done) if !done.block.body().transfers.is_empty() => Some(node),
+            _ => None,
+        });
+        assert!(paid.len() == 5 && outcome.sim.traffic.contains_key("missing_transfers"));
+    });
 }

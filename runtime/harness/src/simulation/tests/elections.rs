@@ -113,7 +113,7 @@ fn a_third_that_bends_the_active_set_and_the_seeds_gains_few_slots_and_no_blocks
 #[test]
 fn an_attacker_stops_the_chain_only_if_it_strikes_within_two_slots() {
     let blocks = |behaviour: &str, after_slots| {
-        let settings = Settings { duration: seconds(30), ..without_epochs(15, 1) };
+        let settings = Settings { duration: seconds(30), ..without_epochs(30, 1) };
         let mut simulation = Simulation::new(&settings).unwrap();
         let setting: byzantine::Byzantine = format!("0.34:{behaviour}").parse().unwrap();
         byzantine::install(&mut simulation, setting.attacking_after(after_slots), 1);
