@@ -22,7 +22,7 @@ pub(crate) const ANSWER_DECISIONS: usize = 8;
 /// The most that one answer to a pull carries, besides the header that pins its batches.
 pub(crate) const ANSWER_BATCHES: usize = 32;
 pub(crate) const ANSWER_HEADERS: usize = 64;
-/// A push holds a new batch or header, and an overdue batch with the header that pins it.
+/// An honest push holds one.
 const PUSHED_PROOFS: usize = 3;
 /// Keeps a message of largest transfers near a megabyte.
 pub(crate) const BUNDLE_TRANSFERS: usize = 1024;

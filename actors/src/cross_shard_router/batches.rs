@@ -5,30 +5,36 @@ use std::sync::Arc;
 
 use spchain_proto::internal::Message;
 use spchain_proto::{
-    Batch, CrossShardMessage, Epoch, Final, Height, Invalid, Ledger, NodeId, Pull, Round, ShardId,
-    State, routing,
+    Batch, CrossShardMessage, Epoch, Final, Header, Height, Invalid, Ledger, NodeId, Pull, Round,
+    ShardId, State,
 };
 
-use super::route::{next_hop, own_shard};
+use super::route::{gateways, is_gateway, next_shard, own_shard};
 use crate::context::RouterContext;
 use crate::messages::PullTimer;
 use crate::services::{Replica, Topic};
 use crate::trust::{ANSWER_BATCHES, ANSWER_HEADERS};
 
-/// The members that a cross-shard message is pushed to, if none is known to be up.
-const GATEWAYS: usize = 2;
-/// A leader sends a destination's oldest batch again once it has waited so many blocks.
-const RESEND_AFTER_BLOCKS: u64 = 8;
+/// The gateways that a message is pushed to, if none is known to be up.
+const UNSURE_GATEWAYS: usize = 2;
 /// About the most batches that all answers to a pull carry together. Each costs the leader a
 /// certificate check. One that took in a whole backlog would miss its slot, and so add to it.
 const PULL_BATCHES: usize = 160;
 /// So that a destination gains on a source that adds one with each block.
 const LEAST_ANSWER_BATCHES: usize = 2;
 
-/// What Δ leaves room for on a leader's link: so many receipts for each member, from all sources.
+/// What Δ leaves room for on a leader's link: so many receipts from all sources, or for each member.
+const LEAST_RECEIPTS: usize = 2000;
 const RECEIPTS_PER_MEMBER: usize = 50;
 
-/// After leading a final block: its header to every shard, and its batches to theirs.
+/// The receipts of one source that may be on their way to a leader.
+fn room(context: &RouterContext) -> usize {
+    let sources = (context.verifier().shards() as usize - 1).max(1);
+    LEAST_RECEIPTS.max(RECEIPTS_PER_MEMBER * context.host().largest_shard()) / sources
+}
+
+/// After leading a final block: its batches to their shards, and its header to the beacon. What is lost
+/// on the way is pulled.
 pub(super) fn push(done: &Final, context: &mut RouterContext) {
     let header = &done.head.header;
     if let Some(decision) = done.decision.as_ref().filter(|_| header.shard == ShardId::BEACON) {
@@ -45,26 +51,58 @@ pub(super) fn push(done: &Final, context: &mut RouterContext) {
     }
     for destination in ShardId::all(context.verifier().shards()).filter(|one| *one != header.shard)
     {
-        let overdue = done.ledger.outbox(destination, 0).next().filter(|oldest| {
-            oldest.source.header.height.plus(RESEND_AFTER_BLOCKS) <= header.height
-        });
         let new = done.batches.iter().find(|batch| batch.destination == destination);
-        let headers = Vec::from_iter(new.is_none().then(|| done.head.clone()));
-        let batches = overdue.into_iter().chain(new).cloned().collect();
+        let batches = Vec::from_iter(new.filter(|batch| is_short(batch, context)).cloned());
+        let is_recorded = batches.is_empty() && destination == ShardId::BEACON;
+        let headers = Vec::from_iter(is_recorded.then(|| done.head.clone()));
         let message = CrossShardMessage { destination, relay: true, headers, batches };
-        let gateways = gateways(header.shard, destination, context);
-        context.send_all(gateways, with_pins(message, &done.ledger));
+        send_on(header.shard, message, context);
     }
 }
 
-/// Members of the next shard on the route; if possible, one that is known to be up.
-fn gateways(own: ShardId, destination: ShardId, context: &RouterContext) -> Arc<[NodeId]> {
-    let (host, verifier) = (context.host(), context.verifier());
-    let hop = routing::next_hop(own, destination, verifier.shards(), verifier.params().bucket_size);
-    match host.replica(own).and_then(|replica| signers(&replica, hop, context)) {
-        Some(signers) => host.sample(&signers, 1),
-        None => next_hop(own, destination, GATEWAYS, context),
+/// A long batch is only pulled. Pushed, it could meet its own copy on a leader's link.
+fn is_short(batch: &Batch, context: &RouterContext) -> bool {
+    batch.receipts.len() <= room(context) / 2
+}
+
+/// To a gateway of the next shard on the route; if possible, one that is known to be up.
+fn send_on(own: ShardId, message: CrossShardMessage, context: &mut RouterContext) {
+    let (host, hop) = (context.host(), next_shard(own, message.destination, context));
+    let sources = message.batches.iter().map(|batch| &batch.source);
+    let Some(first) = sources.chain(&message.headers).next() else { return };
+    let replica = host.replica(own);
+    let newest = replica.as_ref().and_then(|one| Some(one.inbox.read().newest(hop)?.header.epoch));
+    let latest = host.tables().latest().epoch;
+    let epoch = newest.filter(|epoch| epoch.next() >= latest).unwrap_or(latest);
+    let all = gateways(&first.header, (epoch, hop), context);
+    let up = replica.and_then(|replica| signers(&replica, hop, context)).unwrap_or_default();
+    let to = match all.iter().find(|gateway| up.contains(gateway)) {
+        Some(gateway) => [*gateway].into(),
+        None => BTreeSet::from_iter(all.into_iter().take(UNSURE_GATEWAYS)),
+    };
+    context.send_all(to.into_iter().collect(), Message::Parcel(message.into()));
+}
+
+/// What of a pushed message this host may pass on in a shard.
+fn relayed(
+    mut message: CrossShardMessage,
+    shard: ShardId,
+    context: &RouterContext,
+) -> CrossShardMessage {
+    let destination = message.destination;
+    let is_own = |header: &Header| is_gateway(header, (shard, destination), context);
+    message.batches.retain(|batch| is_short(batch, context) && is_own(&batch.source.header));
+    if message.batches.is_empty() {
+        let ledger = context.host().ledger(destination);
+        let beacon = ledger.as_ref().and_then(|ledger| ledger.state().metadata().beacon.as_ref());
+        let is_due = |header: &Header| {
+            beacon.is_none_or(|all| all.recorded.get(header.shard.index()) < Some(&header.height))
+        };
+        message.headers.retain(|one| {
+            destination == ShardId::BEACON && is_due(&one.header) && is_own(&one.header)
+        });
     }
+    message
 }
 
 /// Those who signed another shard's newest header, unless their committee is long gone.
@@ -93,10 +131,13 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
     let destination = message.destination;
     let outcome = match context.host().replica(destination) {
         Some(replica) => take_in(&replica, message, context).map(|news| {
-            if message.relay && news.headers.len() + news.batches.len() > 0 {
+            if message.relay {
+                let news = relayed(news, destination, context);
                 let leaders =
                     coming_leaders(&replica, context).filter(|one| !context.host().runs(*one));
-                context.send_all(leaders.collect(), Message::Parcel(news.into()));
+                if news.headers.len() + news.batches.len() > 0 {
+                    context.send_all(leaders.collect(), Message::Parcel(news.into()));
+                }
             } else if let Some(last) = news.batches.last() {
                 pull_the_rest(&replica, last, context);
             }
@@ -117,7 +158,8 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
 
 /// An answer is short, so that no vote waits long behind it. A leader that has time asks for the next.
 fn pull_the_rest(replica: &Replica, last: &Batch, context: &mut RouterContext) {
-    let (source, inbox) = (last.source_shard(), replica.inbox.read());
+    let (source, mut inbox) = (last.source_shard(), replica.inbox.write(context));
+    inbox.close_pull(source);
     let sent = inbox.newest(source).map_or(0, |newest| newest.header.sent[replica.shard.index()]);
     let held = last.number() + inbox.batches(source, last.number()).count() as u64;
     drop(inbox);
@@ -200,15 +242,14 @@ fn pass_along(
     }
     // What retired committees signed is pulled: only its destination can tell whether it is pinned.
     let (tables, oldest) = (context.host().tables(), context.host().oldest_epoch());
-    let mut message = CrossShardMessage::clone(message);
+    let own = own_shard(destination, context);
+    let mut message = relayed(CrossShardMessage::clone(message), own, context);
     message.headers.retain(|one| one.header.epoch >= oldest);
     message.batches.retain(|one| one.source.header.epoch >= oldest);
     message.headers.iter().try_for_each(|one| verifier.header(&tables, one).map(drop))?;
     message.batches.iter().try_for_each(|one| verifier.batch(&tables, one).map(drop))?;
-    let own = own_shard(destination, context);
-    if own != destination && message.headers.len() + message.batches.len() > 0 {
-        context
-            .send_all(next_hop(own, destination, 1, context), Message::Parcel(Arc::new(message)));
+    if own != destination {
+        send_on(own, message, context);
     }
     Ok(())
 }
@@ -233,6 +274,10 @@ pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut RouterCo
     let Some(replica) = context.host().replica(destination) else { return };
     // It must not claim to hold what a block of this very step has made useless.
     replica.inbox.write(context).prune(&replica.state());
+    let patience = context.host().genesis_timing().delta / 2;
+    if !replica.inbox.write(context).open_pull(source, context.now, patience) {
+        return;
+    }
     let (blocks, inbox) = (replica.blocks.read(), replica.inbox.read());
     let (head, params) = (&replica.state(), context.verifier().params());
     let leads_if_it_fails = context.host().committee(&replica).is_some_and(|committee| {
@@ -282,7 +327,7 @@ pub(super) fn answer(from: NodeId, pull: Pull, context: &mut RouterContext) {
     let (shards, mut receipts) = (context.verifier().shards(), 0);
     let sources = (shards as usize - 1).max(1);
     let share = context.verifier().params().block_receipts() / sources;
-    let room = RECEIPTS_PER_MEMBER * context.host().largest_shard() / sources;
+    let room = room(context);
     let batches = ledger.outbox(destination, pull.after_batch).take(answer_batches(shards));
     let batches = batches.enumerate().take_while(|(place, batch)| {
         receipts += batch.receipts.len();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use spchain_proto::{
     Batch, CertifiedHeader, Checked, Header, Height, Invalid, Metadata, ShardId, State,
@@ -24,9 +25,22 @@ pub(crate) struct Inbox {
     newest: BTreeMap<ShardId, Checked<CertifiedHeader>>,
     /// On the beacon: headers to record.
     headers: BTreeMap<(ShardId, Height), Checked<CertifiedHeader>>,
+    /// When each source was last pulled from, unless it has answered.
+    pulled: BTreeMap<ShardId, Duration>,
 }
 
 impl Inbox {
+    /// Returns false if the answer would come together with that to the last pull.
+    pub fn open_pull(&mut self, source: ShardId, now: Duration, patience: Duration) -> bool {
+        let is_due = self.pulled.get(&source).is_none_or(|last| now >= *last + patience);
+        self.pulled.extend(is_due.then_some((source, now)));
+        is_due
+    }
+
+    pub fn close_pull(&mut self, source: ShardId) {
+        self.pulled.remove(&source);
+    }
+
     /// Whether a batch is worth verifying: it is new, and near enough.
     pub fn wants_batch(&self, metadata: &Metadata, batch: &Batch) -> Result<bool, Invalid> {
         let source = batch.source_shard();

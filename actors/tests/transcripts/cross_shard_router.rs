@@ -41,10 +41,10 @@ fn it_refuses_transfers_for_the_wrong_shard() {
 }
 
 #[test]
-fn a_leader_pushes_its_batch_to_two_members_of_the_destination() {
+fn a_leader_pushes_its_batch_to_a_gateway_of_the_destination() {
     let mut bench = Bench::started(Role::CrossShardRouter, 3);
     let done = pay(&mut bench, 0);
-    bench.tell(Note::Led(done)).gives(&["to 0,2: parcel of batches [1], headers []"]);
+    bench.tell(Note::Led(done)).gives(&["to 0: parcel of batches [1], headers []"]);
 }
 
 #[test]
@@ -55,8 +55,11 @@ fn a_true_batch_goes_on_to_the_coming_leaders_once_and_is_not_pulled() {
     forged.receipts[0].amount += 1;
     bench.hear(4, pushed(forged.into())).gives(&["refused batch of 4: Receipts"]);
     bench.tell(Note::Gather(ShardId(0))).gives(&["to 4: batches after 0?"]);
-    bench.hear(3, pushed(batch.clone())).gives(&["to 2: parcel of batches [1], headers []"]);
+    bench.hear(3, pushed(batch.clone())).gives(&["to 1: parcel of batches [1], headers []"]);
     bench.hear(5, pushed(batch)).gives(&[]);
+    // The last pull may still be answered.
+    bench.tell(Note::Gather(ShardId(0))).gives(&[]);
+    bench.wait(50).gives(&[]);
     bench.tell(Note::Gather(ShardId(0))).gives(&["to 3: batches after 1?"]);
 }
 
@@ -69,6 +72,7 @@ fn a_leader_pulls_no_more_than_its_block_can_credit() {
     {
         let batch = pay(&mut bench, nonce).batches[0].clone();
         _ = bench.hear(3, pushed(batch));
+        _ = bench.wait(50);
         let asked = bench.tell(Note::Gather(ShardId(0))).into_lines();
         assert_eq!(asked[0].split_once(": ").unwrap().1, asks);
     }

@@ -75,12 +75,15 @@ fn without_a_digest_it_skips_and_the_next_rounds_block_travels_while_it_closes()
         "to 3,4,5: digest A h1 r1",
         "timer 100ms",
         "timer 500ms",
+        "CrossShardRouter: gather",
+        "Leader: prepare on A",
     ]);
     bench.wait(199).gives(&["timer 200ms"]);
     bench.wait(1).gives(&[
         "voted yes A h1 r1",
         "to 3,4,5: vote yes A h1 r1",
         "BeaconCommittee: voted h1 r1",
+        "Leader: propose h2 r0",
     ]);
 }
 
@@ -128,6 +131,8 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
         "to 3,4,5: digest B h1 r1",
         "timer 100ms",
         "timer 500ms",
+        "CrossShardRouter: gather",
+        "Leader: prepare on B",
         "voted skip h1 r1",
         "to 3,4,5: vote skip h1 r1",
     ]);

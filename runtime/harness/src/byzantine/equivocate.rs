@@ -23,7 +23,7 @@ impl Tactic for Equivocate {
         for (block, half) in blocks.iter().zip(halves(&agent.outsiders(&proposal.committee))) {
             let (offer, audience) = (proposal.offer(block, agent), [half, &allies].concat());
             agent.show(&audience, offer.announcement());
-            agent.show(&audience, offer.body());
+            offer.hand_to(&audience, agent);
         }
         agent.count("proposed two blocks");
         Fate::Drop
@@ -83,7 +83,9 @@ fn show(certificate: Arc<Certificate>, side: usize, agent: &mut Agent) {
     agent.count("certified one of two blocks");
     let Some(committed) = committed else { return };
     if let Some(block) = agent.block(at, committed) {
-        agent.broadcast(&committee, Message::Block(block));
+        for member in agent.outsiders(&committee) {
+            agent.send(&To::Node(member), Message::Block(block.clone()));
+        }
     }
     // By then the other half has applied its own block, and records the fork.
     let delta = agent.timing(at).delta;

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use spchain_actors::{Input, To};
+use spchain_proto::internal::{Message as Current, Stage, Status};
 use spchain_proto::{
     Batch, Block, Certificate, CertifiedHeader, CrossShardMessage, Kind, Message, ReceiptProof,
     ShardId, Transfer,
@@ -34,9 +35,18 @@ impl Tactic for LateCertificate {
         Fate::Drop
     }
 
-    fn say(&self, _: &To, message: &Message, _: &mut Agent) -> Fate {
+    fn say(&self, to: &To, message: &Message, agent: &mut Agent) -> Fate {
         match message {
-            Message::Votes(votes) if !matches!(votes.statement.kind, Kind::Delay(_)) => Fate::Drop,
+            // Else it would pass for dead, and be sent no transfers and no bodies.
+            Message::Votes(votes) if !matches!(votes.statement.kind, Kind::Delay(_)) => {
+                let status = Status {
+                    shard: votes.statement.at.shard,
+                    stage: Stage::Following,
+                    nonce: None,
+                };
+                agent.send(to, Current::Status(status).into());
+                Fate::Drop
+            }
             Message::Certificate(_) | Message::Chunks(_) => Fate::Drop,
             _ => Fate::Pass,
         }

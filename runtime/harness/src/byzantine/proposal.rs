@@ -11,6 +11,9 @@ use spchain_proto::{
 
 use super::agent::Agent;
 
+/// No more than a member keeps of one sender for a round that it has not entered.
+const BODY_MESSAGES: usize = 8;
+
 pub(super) struct Proposal {
     pub digest: Arc<Digest>,
     pub block: Arc<Block>,
@@ -125,7 +128,7 @@ impl Proposal {
     pub fn replace(&self, offer: &Offer, agent: &mut Agent) {
         agent.broadcast(&self.committee, offer.announcement());
         if offer.chunks.len() == 1 {
-            return agent.broadcast(&self.committee, offer.body());
+            return agent.broadcast(&self.committee, offer.message(&offer.chunks));
         }
         for (member, chunk) in self.committee.ids().iter().zip(&offer.chunks) {
             agent.send(&To::Node(*member), offer.message(std::slice::from_ref(chunk)));
@@ -141,7 +144,7 @@ impl Proposal {
     /// Announces a block to all, and hands its body to `holders` only.
     pub fn confine(&self, offer: &Offer, holders: &[NodeId], agent: &mut Agent) {
         agent.broadcast(&self.committee, offer.announcement());
-        agent.show(holders, offer.body());
+        offer.hand_to(holders, agent);
     }
 }
 
@@ -150,9 +153,12 @@ impl Offer {
         Message::Digest(self.digest.clone())
     }
 
-    /// Enough chunks to rebuild the block without anybody's help.
-    pub fn body(&self) -> Message {
-        self.message(&self.chunks[..self.needed])
+    /// Enough chunks to rebuild the block without anybody's help. They go in a few messages, between
+    /// which a link can carry others, as it would between packets.
+    pub fn hand_to(&self, holders: &[NodeId], agent: &mut Agent) {
+        for some in self.chunks[..self.needed].chunks(self.needed.div_ceil(BODY_MESSAGES)) {
+            agent.show(holders, self.message(some));
+        }
     }
 
     fn message(&self, chunks: &[Arc<Chunk>]) -> Message {

@@ -31,7 +31,17 @@ impl Simulation {
 
     fn outcome(&self, station: Station, loss: Loss) -> Result<&'static str, &'static str> {
         let disk = &self.world.computers[station.index()].disk;
+        let has_left = |shard| {
+            self.world
+                .residents_of(station)
+                .all(|one| self.committee(shard).place(one.node).is_none())
+        };
         match loss {
+            Loss::Blocks(shard, _) | Loss::Ledger(shard, _) | Loss::Snapshot(shard, _)
+                if has_left(shard) =>
+            {
+                Ok("its nodes have left that shard")
+            }
             Loss::Blocks(shard, before) | Loss::Ledger(shard, before) => (height(disk, shard)
                 >= before)
                 .then_some("its ledger is as far again")

@@ -103,8 +103,7 @@ impl Core {
         let Bulk { pulls, pace, .. } = &mut self.bulk;
         let broken_off = pulls.retain(when, |(peer, subject)| self.host.awaits(peer, subject));
         self.host.note_pulls(pulls.coming(), broken_off);
-        let rate = pace.rate(self.host.members_per_shard(), delta);
-        let next = pulls.ask(&mut sends, (rate, pace.slice_bytes()), when);
+        let next = pulls.ask(&mut sends, pace.limits(self.host.members_per_shard(), delta), when);
         for (parties, subject, bytes) in pulls.take_whole() {
             match wire::decode::<Message>(&bytes).ok().filter(|one| one.subject() == Some(subject))
             {

@@ -9,6 +9,9 @@ pub(super) const MOST_SLICE_BYTES: u32 = 256 << 10;
 
 /// On a link of unknown speed, slices grow until they wait for one part in so many of Δ.
 const QUEUE_PARTS: u32 = 8;
+/// The open questions there, and elsewhere those beyond what the rate needs.
+const WINDOW_SLICES: usize = 8;
+const SPARE_SLICES: usize = 2;
 
 /// Shares of the link, in thousandths: what slices and all else may fill together; what slices get
 /// regardless; what other traffic takes of a crowded one; and what a shard's transfers may.
@@ -24,6 +27,14 @@ const BACKLOG_BYTES: u64 = 1500;
 /// The load is measured so many times in a Δ, and the mean is over so many of those.
 const LOOKS_PER_DELTA: u32 = 4;
 const MEAN_OF_LOOKS: u64 = 16;
+
+pub(super) struct Limits {
+    /// In bytes a second. None if the link's speed is not known.
+    pub rate: Option<u64>,
+    pub slice: u32,
+    /// The slices that may be open.
+    pub window: usize,
+}
 
 #[derive(Default)]
 pub(in crate::host) struct Pace {
@@ -43,7 +54,7 @@ pub(in crate::host) struct Pace {
 }
 
 impl Pace {
-    pub(super) fn slice_bytes(&self) -> u32 {
+    fn slice_bytes(&self) -> u32 {
         let known =
             self.bytes_per_second.map(|speed| u32::try_from(speed / 1000).unwrap_or(u32::MAX));
         known.unwrap_or(LEAST_SLICE_BYTES + self.growth).clamp(LEAST_SLICE_BYTES, MOST_SLICE_BYTES)
@@ -82,8 +93,17 @@ impl Pace {
         self.expected = self.expected.max(EXPECTED);
     }
 
-    /// In bytes a second. None if the link's speed is not known.
-    pub(super) fn rate(&self, members: usize, delta: Duration) -> Option<u64> {
+    pub(super) fn limits(&self, members: usize, delta: Duration) -> Limits {
+        let (rate, slice) = (self.rate(members, delta), self.slice_bytes());
+        // A busy peer answers late, and then at the speed of its link. So no more is open than the
+        // rate needs.
+        let round_trip = self.quickest.map_or(delta, |quickest| quickest.max(delta / 2));
+        let needed = |rate| rate * round_trip.as_millis() as u64 / 1000 / u64::from(slice);
+        let window = rate.map_or(WINDOW_SLICES, |rate| needed(rate) as usize + SPARE_SLICES);
+        Limits { rate, slice, window }
+    }
+
+    fn rate(&self, members: usize, delta: Duration) -> Option<u64> {
         let speed = self.bytes_per_second?;
         let spare = speed / 1000 * FULL.saturating_sub(self.expected);
         let bursts_ms = (self.expected * delta.as_millis() as u64 / 1000).max(1);

@@ -8,12 +8,10 @@ use spchain_proto::internal::{LongAnswer, Message, Subject};
 use spchain_proto::{NodeId, ShardId};
 
 use super::Parties;
+use super::pace::Limits;
 
 /// Over the longest honest answer: a run of blocks that ends with the largest.
 const LONGEST_BYTES: u32 = 24 << 20;
-
-/// The open questions, on a link of unknown speed. On any other, the pace limits them.
-const WINDOW_SLICES: usize = 8;
 
 /// A pull is given up after so many time-outs in a row, between which under a third of the slices came.
 const MOST_LAPSES: u32 = 2;
@@ -144,7 +142,7 @@ impl Pulls {
     pub fn ask(
         &mut self,
         sends: &mut Vec<(Parties, Message)>,
-        (rate, slice): (Option<u64>, u32),
+        Limits { rate, slice, window }: Limits,
         (now, timeout): (Duration, Duration),
     ) -> Option<Duration> {
         // Of the answers on one subject, one at a time: the others are likely the same. A liar gains
@@ -158,7 +156,7 @@ impl Pulls {
         let mut due = None;
         for pull in self.all.iter_mut().filter(|pull| subjects.insert(pull.subject())) {
             while let Some((offset, length)) = pull.wanted(slice)
-                && (rate.is_some() || open < WINDOW_SLICES)
+                && open < window
             {
                 if now < self.rests_until {
                     due = Some(self.rests_until);

@@ -40,7 +40,7 @@ fn pull(bytes: usize, mut pace: Pace, mut serves: impl FnMut(Duration) -> bool) 
             return (now, true, longest);
         }
         let mut sends = Vec::new();
-        pulls.ask(&mut sends, (pace.rate(30, DELTA), pace.slice_bytes()), (now, TIMEOUT));
+        pulls.ask(&mut sends, pace.limits(30, DELTA), (now, TIMEOUT));
         for (parties, question) in sends {
             let Message::GetSlice { answer, offset, length } = question else { unreachable!() };
             let slice = serves(now)
@@ -65,7 +65,7 @@ fn known() -> Pace {
 fn a_pull_fills_most_of_a_link_and_queues_little_whether_or_not_its_speed_is_known() {
     for pace in [known(), Pace::default()] {
         let (took, is_whole, queue) = pull(20_000_000, pace, |_| true);
-        assert!(is_whole && took < Duration::from_secs(11), "{took:?}");
+        assert!(is_whole && took < Duration::from_secs(12), "{took:?}");
         assert!(queue < DELTA / 2, "{queue:?}");
     }
 }

@@ -67,7 +67,8 @@ impl Draws {
         let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
 
         let due = self.due.remove(&after.epoch).unwrap_or_default();
-        let most = cuckoo::join_bound(after.committees().len() as u32);
+        let most =
+            Some(after.committees().len()).filter(|shards| *shards > 1).unwrap_or(usize::MAX);
         let is_member = |node: &NodeId| before.member(*node).is_some();
         let (leaving, joining): (Vec<_>, Vec<_>) = due.into_iter().partition(is_member);
         let (admitted, waiting) = joining.split_at(most.min(joining.len()));

@@ -2,7 +2,7 @@
 
 use spchain_proto::internal::{Message as Current, Subject};
 use spchain_proto::weaken::{self, Hole};
-use spchain_proto::{Hash, Page, Params};
+use spchain_proto::{CrossShardMessage, Hash, Page, Params};
 
 use super::*;
 use crate::byzantine;
@@ -145,6 +145,7 @@ fn two_transfers_with_one_short_id_each_in_half_of_the_mempools_cost_no_round() 
             Message::Spread { .. } => Route::Lose,
             _ => Route::Link,
         });
+        simulation.tick();
         for (node, transfer) in (0..5).map(NodeId).zip([pay(0), twin].into_iter().cycle()) {
             simulation.submit(node, vec![transfer]);
         }
@@ -156,6 +157,46 @@ fn two_transfers_with_one_short_id_each_in_half_of_the_mempools_cost_no_round() 
             Event::Final(done) if !done.block.body().transfers.is_empty() => Some(node),
             _ => None,
         });
-        assert!(paid.len() == 5 && outcome.sim.traffic.contains_key("missing_transfers"));
+        assert_eq!((paid.len(), outcome.sim.traffic.contains_key("missing_transfers")), (5, true));
     });
+}
+
+#[test]
+fn a_batch_that_is_pushed_to_all_members_reaches_a_leader_from_few() {
+    let settings = Settings { rate: Rate::PerSecond(40), ..without_epochs(40, 2) };
+    let mut simulation = Simulation::new(&settings).unwrap();
+    let (log, relays) = (Log::of(&mut simulation), Rc::new(RefCell::new(BTreeSet::new())));
+    let (seen, members) = (relays.clone(), simulation.committee(ShardId(0)).ids().clone());
+    let (source, relayers) = (simulation.committee(ShardId(1)).ids()[0], members.clone());
+    // Nothing of shard 1 arrives but what is posted below.
+    let is_open = Rc::new(RefCell::new(false));
+    let opened = is_open.clone();
+    simulation.script(move |passage| match passage.message {
+        Message::Parcel(parcel)
+            if parcel.destination == ShardId(0) && relayers.contains(&passage.sender) =>
+        {
+            seen.borrow_mut().insert(passage.sender);
+            Route::Link
+        }
+        Message::Parcel(parcel)
+            if !(parcel.relay && passage.sender == source && *opened.borrow()) =>
+        {
+            Route::Lose
+        }
+        _ => Route::Link,
+    });
+    simulation.run_until(seconds(3));
+    let batches = log.all(|_, _, event| match event {
+        Event::Final(done) if done.head.header.shard == ShardId(1) => done.batches.first().cloned(),
+        _ => None,
+    });
+    let (destination, batches) = (ShardId(0), vec![batches[0].clone()]);
+    let parcel =
+        Arc::new(CrossShardMessage { destination, relay: true, headers: Vec::new(), batches });
+    is_open.replace(true);
+    members
+        .iter()
+        .for_each(|member| simulation.post(source, *member, Message::Parcel(parcel.clone())));
+    simulation.run_until(millis(3150));
+    assert!((1..=4).contains(&relays.borrow().len()), "{relays:?}");
 }
