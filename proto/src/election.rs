@@ -58,7 +58,8 @@ pub(crate) fn draw_among(
     };
     let members = committee.size();
     let sets = ActiveSet { height: head.height, present: active.clone(), heard: heard.clone() };
-    let active = sets.at(height, members);
+    // A draw must end even if it is given another committee than that of the sets.
+    let active = sets.at(height, members).filter(|active| active.fits(members));
     let rested = active.map_or(members.saturating_sub(recent_leaders.count()), |active| {
         active.count() - active.shared_with(recent_leaders)
     });

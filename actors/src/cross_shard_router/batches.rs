@@ -139,7 +139,7 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
                     context.send_all(leaders.collect(), Message::Parcel(news.into()));
                 }
             } else if let Some(last) = news.batches.last() {
-                pull_the_rest(&replica, last, context);
+                pull_the_rest(&replica, (from, last), context);
             }
         }),
         None if message.relay => pass_along(message, context),
@@ -157,9 +157,11 @@ pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &
 }
 
 /// An answer is short, so that no vote waits long behind it. A leader that has time asks for the next.
-fn pull_the_rest(replica: &Replica, last: &Batch, context: &mut RouterContext) {
+fn pull_the_rest(replica: &Replica, (from, last): (NodeId, &Batch), context: &mut RouterContext) {
     let (source, mut inbox) = (last.source_shard(), replica.inbox.write(context));
-    inbox.close_pull(source);
+    if !inbox.close_pull(source, from) {
+        return;
+    }
     let sent = inbox.newest(source).map_or(0, |newest| newest.header.sent[replica.shard.index()]);
     let held = last.number() + inbox.batches(source, last.number()).count() as u64;
     drop(inbox);
@@ -225,7 +227,9 @@ fn coming_leaders(replica: &Replica, context: &RouterContext) -> btree_set::Into
     let leaders = [
         is_open(state).then_some(now),
         child.is_none_or(|child| is_open(child)).then_some(next),
-        child.map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
+        child
+            .filter(|child| child.head().epoch_end.is_none())
+            .map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
     ];
     let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
     leaders.into_iter()
@@ -275,7 +279,8 @@ pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut RouterCo
     // It must not claim to hold what a block of this very step has made useless.
     replica.inbox.write(context).prune(&replica.state());
     let patience = context.host().genesis_timing().delta / 2;
-    if !replica.inbox.write(context).open_pull(source, context.now, patience) {
+    let Some(peer) = holder(&replica, source, context) else { return };
+    if !replica.inbox.write(context).open_pull((source, peer), context.now, patience) {
         return;
     }
     let (blocks, inbox) = (replica.blocks.read(), replica.inbox.read());
@@ -295,11 +300,9 @@ pub(super) fn pull(source: ShardId, destination: ShardId, context: &mut RouterCo
         Some(recorded) => recorded.plus(inbox.headers(source, recorded).count() as u64),
         None => inbox.newest(source).map_or(Height(0), |newest| newest.header.height),
     };
-    if let Some(peer) = holder(&replica, source, context) {
-        let after_epoch = context.host().tables().latest().epoch;
-        let pull = Pull { source, destination, after_batch, after_header, after_epoch };
-        context.send(peer, Message::Pull(pull));
-    }
+    let after_epoch = context.host().tables().latest().epoch;
+    let pull = Pull { source, destination, after_batch, after_header, after_epoch };
+    context.send(peer, Message::Pull(pull));
 }
 
 /// Mostly a member that signed the source's newest header, since it was up then.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spchain_proto::{
-    Batch, CertifiedHeader, Checked, Header, Height, Invalid, Metadata, ShardId, State,
+    Batch, CertifiedHeader, Checked, Header, Height, Invalid, Metadata, NodeId, ShardId, State,
 };
 
 /// How far past what the ledger has taken a source's batches and headers are kept.
@@ -25,20 +25,26 @@ pub(crate) struct Inbox {
     newest: BTreeMap<ShardId, Checked<CertifiedHeader>>,
     /// On the beacon: headers to record.
     headers: BTreeMap<(ShardId, Height), Checked<CertifiedHeader>>,
-    /// When each source was last pulled from, unless it has answered.
-    pulled: BTreeMap<ShardId, Duration>,
+    /// By source: who was last pulled from and when, unless it has answered.
+    pulled: BTreeMap<ShardId, (NodeId, Duration)>,
 }
 
 impl Inbox {
     /// Returns false if the answer would come together with that to the last pull.
-    pub fn open_pull(&mut self, source: ShardId, now: Duration, patience: Duration) -> bool {
-        let is_due = self.pulled.get(&source).is_none_or(|last| now >= *last + patience);
-        self.pulled.extend(is_due.then_some((source, now)));
+    pub fn open_pull(
+        &mut self,
+        (source, peer): (ShardId, NodeId),
+        now: Duration,
+        patience: Duration,
+    ) -> bool {
+        let is_due = self.pulled.get(&source).is_none_or(|(_, last)| now >= *last + patience);
+        self.pulled.extend(is_due.then_some((source, (peer, now))));
         is_due
     }
 
-    pub fn close_pull(&mut self, source: ShardId) {
-        self.pulled.remove(&source);
+    /// Returns whether this peer was asked.
+    pub fn close_pull(&mut self, source: ShardId, peer: NodeId) -> bool {
+        self.pulled.extract_if(source..=source, |_, (asked, _)| *asked == peer).count() > 0
     }
 
     /// Whether a batch is worth verifying: it is new, and near enough.
@@ -118,6 +124,8 @@ impl Inbox {
             metadata.links[source.index()].expects(batch).is_ok()
                 && state.voucher(batch, voucher.as_slice()).is_ok()
         });
+        // Retired keys could sign any height, and a pull asks only for higher ones.
+        self.newest.retain(|source, one| one.header.epoch >= state.oldest_trusted(*source));
         if let Some(beacon) = &metadata.beacon {
             self.headers.retain(|(source, height), one| {
                 *height > beacon.recorded[source.index()]

@@ -60,7 +60,24 @@ fn a_true_batch_goes_on_to_the_coming_leaders_once_and_is_not_pulled() {
     // The last pull may still be answered.
     bench.tell(Note::Gather(ShardId(0))).gives(&[]);
     bench.wait(50).gives(&[]);
-    bench.tell(Note::Gather(ShardId(0))).gives(&["to 3: batches after 1?"]);
+    bench.tell(Note::Gather(ShardId(0))).gives(&["to 4: batches after 1?"]);
+}
+
+#[test]
+fn only_the_peer_that_was_asked_gets_a_leader_to_pull_the_rest() {
+    let mut bench = Bench::started(Role::CrossShardRouter, 1);
+    let all = [0, 1, 2].map(|nonce| pay(&mut bench, nonce));
+    let answer = |index: usize| {
+        let (headers, batches) = (vec![all[2].head.clone()], all[index].batches.to_vec());
+        [Message::Parcel(
+            CrossShardMessage { destination: ShardId(0), relay: false, headers, batches }.into(),
+        )]
+    };
+    let asked = bench.tell(Note::Gather(ShardId(0))).into_lines();
+    let peer: u32 = asked[0][3..4].parse().unwrap();
+    bench.hear(2, answer(1)).gives(&[]);
+    let next = bench.hear(peer, answer(0)).into_lines();
+    assert!(matches!(&next[..], [line] if line.ends_with("batches after 2?")), "{next:?}");
 }
 
 #[test]

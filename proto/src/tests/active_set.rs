@@ -68,6 +68,17 @@ fn an_active_set_binds_the_next_window_if_it_is_long_enough_and_recent_leaders_s
     }
 }
 
+#[test]
+fn a_draw_ends_whatever_committee_its_sets_are_of() {
+    let (committee, head) = large(Hash::ZERO);
+    let candidates = Candidates {
+        active: (0..500).collect(),
+        recent_leaders: (0..250).collect(),
+        ..Candidates::default()
+    };
+    assert!(draw_among((&head, Some(&candidates)), &committee, (Height(1), Slot(1))) < NodeId(250));
+}
+
 /// The first 83 of 250 have led so far, and may write any active set and withhold as they like.
 #[test]
 fn a_coalition_that_writes_the_active_set_runs_out_of_members() {

@@ -250,7 +250,7 @@ fn bad_signatures_are_refused_and_frame_nobody() {
 
 #[test]
 fn a_block_certified_in_secret_is_the_one_that_becomes_final() {
-    let run = run("0.4:late-certificate", &settings(90)).passed_after(&[
+    let run = run("0.4:late-certificate", &settings(40)).passed_after(&[
         "gave a body to few",
         "showed a yes certificate to one member",
         "showed a yes certificate to another shard",
@@ -263,6 +263,16 @@ fn a_block_certified_in_secret_is_the_one_that_becomes_final() {
         _ => false,
     };
     assert!(run.events.iter().any(proposed_again));
+}
+
+#[test]
+fn a_coalition_that_grinds_the_beacon_withholds_blocks_and_breaks_nothing() {
+    let mut settings = Settings { nodes: 30, rate: Rate::PerSecond(0), ..settings(100) };
+    (settings.params.epoch_blocks, settings.params.rejoin_permille) = (8, 400);
+    run("0.2:grind-beacon", &settings).passed_after(&[
+        "withheld a block for another placement",
+        "withheld a block to lead the closing one",
+    ]);
 }
 
 #[test]
