@@ -52,8 +52,7 @@ pub enum Invalid {
     Work,
     #[error("the proof of possession is wrong")]
     Possession,
-    #[error("the cluster is closed, and the join lacks its operator's signature")]
-    NotApproved,
+
     #[error("the {0} is in use or was used before")]
     Reused(&'static str),
     #[error("node {0} is not a member")]
@@ -64,6 +63,8 @@ pub enum Invalid {
     Snapshot(&'static str),
     #[error("the genesis is wrong: {0}")]
     Genesis(String),
+    #[error("the cluster is closed, and the join lacks its operator's signature")]
+    NotApproved,
 }
 
 pub(crate) fn require(condition: bool, otherwise: Invalid) -> Result<(), Invalid> {

@@ -147,8 +147,16 @@ impl Uplink {
 pub(super) struct Downlink {
     free_at: Nanos,
     waiting_bytes: u64,
+    /// Those of them that are clients' transfers.
+    waiting_load: u64,
+    /// Whether a digest or a vote has been late behind a queue that was mostly that.
+    pub was_overloaded: bool,
     /// Each frame with when it is through.
     queue: VecDeque<(Nanos, Rc<Flight>)>,
+}
+
+fn load(flight: &Flight) -> u64 {
+    if flight.lane == Lane::Bulk { flight.bytes } else { 0 }
 }
 
 impl Downlink {
@@ -170,7 +178,12 @@ impl Downlink {
         if self.free_at <= now && self.queue.is_empty() {
             inbox.push(flight);
         } else {
+            let is_late = flight.bound.is_some_and(|one| {
+                flight.lane == Lane::Control && self.free_at + TICK > one.since + one.delta
+            });
+            self.was_overloaded |= is_late && 3 * self.waiting_load > 2 * self.waiting_bytes;
             self.waiting_bytes += flight.bytes;
+            self.waiting_load += load(&flight);
             self.queue.push_back((self.free_at, flight));
         }
         true
@@ -181,6 +194,7 @@ impl Downlink {
     pub fn advance(&mut self, now: Nanos, inbox: &mut Vec<Rc<Flight>>) -> Option<Nanos> {
         while let Some((_, flight)) = self.queue.pop_front_if(|first| first.0 <= now) {
             self.waiting_bytes -= flight.bytes;
+            self.waiting_load -= load(&flight);
             inbox.push(flight);
         }
         self.queue.front().map(|first| first.0)

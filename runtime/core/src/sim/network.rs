@@ -414,6 +414,11 @@ impl Network {
         now
     }
 
+    /// Whether clients' transfers have held up a digest or a vote on its downlink.
+    pub fn was_overloaded(&self, station: Station) -> bool {
+        self.ports[station.index()].downlink.was_overloaded
+    }
+
     /// Begins a visit. Returns whether anything is in the inbox.
     #[inline]
     pub fn receive(&mut self, station: Station, now: Nanos, honest: bool) -> bool {

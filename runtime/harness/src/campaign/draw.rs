@@ -26,6 +26,9 @@ const CODED_BLOCK_TRANSFERS: u32 = 1024;
 
 /// Transfers a second for each shard. At the top, they and their blocks take most of a slow link.
 const FULL_RATES: RangeInclusive<u32> = 120..=280;
+/// The percentage of that which a shard carries while Byzantine members waste its slots or drop its
+/// transfers. Past it, the clients alone overfill a link with what they send again.
+const CARRIED_UNDER_ATTACK: u32 = 50;
 
 pub(super) struct Plan {
     pub settings: Settings,
@@ -233,7 +236,9 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
     settings.accounts = shards * if coded { 256 } else { draw.one_of(&[2, 4, 8]) };
     if is_full {
         (settings.params.block_transfers, settings.params.pool_transfers) = (4096, 32_768);
-        settings.rate = Rate::PerSecond(u64::from(shards * draw.number(FULL_RATES)));
+        let carried = if campaign == Campaign::Byzantine { CARRIED_UNDER_ATTACK } else { 100 };
+        settings.rate =
+            Rate::PerSecond(u64::from(shards * draw.number(FULL_RATES) * carried / 100));
     }
     // A snapshot then has many pages, and may have several parts of them.
     if is_full || draw.percent(4) {

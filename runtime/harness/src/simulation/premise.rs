@@ -60,7 +60,8 @@ impl Simulation {
         is_borne && checker.honest_majority() && !self.has_lost_premise
     }
 
-    /// The first late message between two honest nodes whose computers no fault has struck.
+    /// The first late message between two honest nodes whose computers no fault has struck, unless it
+    /// was the clients that overfilled the link.
     pub(super) fn unprovoked_lateness(&self) -> Option<String> {
         let computer = |node: &NodeId| self.world.residents[node.0 as usize].computer;
         let strikes = self.timeline().strikes();
@@ -68,7 +69,7 @@ impl Simulation {
         let struck = strikes.iter().flat_map(|one| one.nodes.iter().flatten()).filter(honest);
         let struck = BTreeSet::from_iter(struck.map(computer));
         self.world.network.traffic.lateness.heights().find_map(|late| {
-            let is_spared = |(from, to): &&(NodeId, Station)| !struck.contains(&computer(from)) && !struck.contains(to);
+            let is_spared = |(from, to): &&(NodeId, Station)| !struck.contains(&computer(from)) && !struck.contains(to) && !self.world.network.was_overloaded(*to);
             let (from, to) = late.pairs.iter().find(is_spared)?;
             let (shard, height, host) = (late.at.shard, late.at.height, to.0);
             Some(format!(
