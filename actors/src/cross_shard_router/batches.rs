@@ -130,16 +130,22 @@ fn with_pins(mut message: CrossShardMessage, ledger: &Ledger) -> Message {
 pub(super) fn receive(from: NodeId, message: &Arc<CrossShardMessage>, context: &mut RouterContext) {
     let destination = message.destination;
     let outcome = match context.host().replica(destination) {
-        Some(replica) => take_in(&replica, message, context).map(|news| {
+        Some(replica) => take_in(&replica, message, context).map(|mut news| {
             if message.relay {
-                let news = relayed(news, destination, context);
-                let leaders =
-                    coming_leaders(&replica, context).filter(|one| !context.host().runs(*one));
-                if news.headers.len() + news.batches.len() > 0 {
-                    context.send_all(leaders.collect(), Message::Parcel(news.into()));
-                }
+                tell_leaders(&replica, relayed(news, destination, context), context);
             } else if let Some(last) = news.batches.last() {
                 pull_the_rest(&replica, (from, last), context);
+                // They came too late for its own block, and nobody else would bring them to the next.
+                if has_just_led(&replica, context) {
+                    let mut receipts = 0;
+                    news.batches.retain(|batch| {
+                        receipts += batch.receipts.len();
+                        receipts <= room(context) / 2
+                    });
+                    if !news.batches.is_empty() {
+                        tell_leaders(&replica, news, context);
+                    }
+                }
             }
         }),
         None if message.relay => pass_along(message, context),
@@ -214,25 +220,40 @@ fn take_in(
     Ok(news)
 }
 
-/// This round's leader, and those of the next two heights as far as they are known and have not
-/// proposed yet.
+fn tell_leaders(replica: &Replica, news: CrossShardMessage, context: &mut RouterContext) {
+    if news.headers.len() + news.batches.len() > 0 {
+        let leaders = coming_leaders(replica, context).filter(|one| !context.host().runs(*one));
+        context.send_all(leaders.collect(), Message::Parcel(news.into()));
+    }
+}
+
+/// The states after the valid blocks that are not final yet, oldest first.
+fn pending(replica: &Replica) -> Vec<Arc<State>> {
+    let blocks = replica.blocks.read();
+    let child = |parent: &Arc<State>| Some(blocks.child_of(parent.hash())?.state().clone());
+    std::iter::successors(child(&replica.state()), child).collect()
+}
+
+fn has_just_led(replica: &Replica, context: &RouterContext) -> bool {
+    pending(replica).iter().any(|state| state.head().leader == context.me())
+}
+
+/// The leaders of the two heights after the newest valid block, unless the first has proposed.
 fn coming_leaders(replica: &Replica, context: &RouterContext) -> btree_set::IntoIter<NodeId> {
-    let Some(committee) = context.host().committee(replica) else { return Default::default() };
-    let (state, verifier) = (&replica.state(), context.verifier());
-    let (round, blocks) = (replica.chain.read().round, replica.blocks.read());
-    let now = state.leader(verifier.params(), &committee, round);
-    let next = state.likely_successor(verifier.params(), &committee, round);
-    let child = blocks.child_of(state.hash()).map(|child| child.state());
-    let is_open = |parent: &State| !replica.has_proposal(parent.hash());
+    let (state, round) = match pending(replica).pop() {
+        Some(newest) => (newest, Round(0)),
+        None => (replica.state(), replica.chain.read().round),
+    };
+    let (params, tables) = (context.verifier().params(), context.host().tables());
+    let Ok(committee) = tables.committee(state.metadata().epoch, replica.shard) else {
+        return Default::default();
+    };
+    let first = state.leader(params, &committee, round);
     let leaders = [
-        is_open(state).then_some(now),
-        child.is_none_or(|child| is_open(child)).then_some(next),
-        child
-            .filter(|child| child.head().epoch_end.is_none())
-            .map(|child| child.likely_successor(verifier.params(), &committee, Round(0))),
+        (!replica.has_proposal(state.hash())).then_some(first),
+        Some(state.likely_successor(params, &committee, round)),
     ];
-    let leaders: BTreeSet<_> = leaders.into_iter().flatten().collect();
-    leaders.into_iter()
+    BTreeSet::from_iter(leaders.into_iter().flatten()).into_iter()
 }
 
 /// A shard on the route passes on only what verifies.
