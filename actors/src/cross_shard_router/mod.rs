@@ -5,6 +5,9 @@
 //! pulls what it lacks. The push makes it fast, the pull makes it certain.
 
 mod batches;
+mod leaders;
+mod pull;
+mod push;
 mod route;
 mod transfers;
 
@@ -55,12 +58,12 @@ impl NodeActor for CrossShardRouter {
             RouterMessage::CrossShard { from, message } => {
                 batches::receive(from, &message, context)
             }
-            RouterMessage::Pull { from, pull } => batches::answer(from, pull, context),
+            RouterMessage::Pull { from, pull } => pull::answer(from, pull, context),
             RouterMessage::Advanced { shard, block } => prune(shard, block.as_deref(), context),
-            RouterMessage::Gather(shard) => batches::gather(shard, context),
-            RouterMessage::Led(done) => batches::push(&done, context),
+            RouterMessage::Gather(shard) => pull::gather(shard, context),
+            RouterMessage::Led(done) => push::push(&done, context),
             RouterMessage::Timer(PullTimer { source, destination }) => {
-                batches::pull(source, destination, context)
+                pull::pull(source, destination, context)
             }
         }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use spchain_proto::{Epoch, Header, NodeId, ShardId, Slot, routing};
 
 use crate::context::RouterContext;
+use crate::services::Replica;
 
 /// Of each shard, for one block.
 const GATEWAYS: u64 = 4;
@@ -58,4 +59,17 @@ pub(super) fn next_hop(
 /// The node's shard in the newest table. A node that is in none sends straight to `destination`.
 pub(super) fn own_shard(destination: ShardId, context: &RouterContext) -> ShardId {
     context.host().tables().latest().shard_of(context.me()).unwrap_or(destination)
+}
+
+/// Those who signed another shard's newest header, unless their committee is long gone.
+pub(super) fn signers(
+    replica: &Replica,
+    shard: ShardId,
+    context: &RouterContext,
+) -> Option<Vec<NodeId>> {
+    let inbox = replica.inbox.read();
+    let (newest, tables) = (inbox.newest(shard)?, context.host().tables());
+    let committee = (newest.header.epoch.next() >= tables.latest().epoch)
+        .then(|| tables.committee(newest.header.epoch, shard).ok())??;
+    Some(committee.signers(&newest.certificate.signers))
 }
