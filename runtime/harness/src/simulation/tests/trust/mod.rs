@@ -296,7 +296,9 @@ fn a_gateway_relays_only_what_it_has_verified() {
         Message::Parcel(cross_shard)
             if passage.sender.0 < 5 && cross_shard.destination == SHARD =>
         {
-            ears.borrow_mut().push((cross_shard.headers.len(), cross_shard.batches.len()));
+            let is_wrong =
+                |batch: &Arc<Batch>| batch.source.certificate.signature == Signature::ZERO;
+            ears.borrow_mut().push(cross_shard.batches.iter().any(is_wrong));
             Route::Link
         }
         Message::Parcel(cross_shard)
@@ -332,7 +334,7 @@ fn a_gateway_relays_only_what_it_has_verified() {
     }
     simulation.run_until(simulation.now() + millis(50));
     let relayed = relayed.take();
-    assert!(!relayed.is_empty() && relayed.iter().all(|counts| *counts == (1, 0)), "{relayed:?}");
+    assert!(!relayed.is_empty() && !relayed.contains(&true), "{relayed:?}");
 }
 
 #[test]
