@@ -3,7 +3,7 @@
 //!
 //! In every epoch the coalition has the best of three values of the randomness. It may also leave
 //! other shards, and join again under new ids. A request waits for two decisions, at most 16 wait, and
-//! an epoch admits one for each shard. It joins as fast as that allows, evenly or in every second epoch.
+//! an epoch admits only a few. It joins as fast as that allows, evenly or in every second epoch.
 
 use spchain_proto::cuckoo::{self, Placement};
 use spchain_proto::{Hash, NodeId, Params};

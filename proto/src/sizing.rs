@@ -7,7 +7,7 @@ pub const SMALL_CLUSTER_NODES: u32 = 680;
 
 /// The values among which a coalition is taken to choose, in each of the two draws that a period mixes.
 const CHOICES: f64 = 3.0;
-/// The seats of a shard that newcomers hold: one joins an epoch, and a period then has five.
+/// The seats of a shard that newcomers hold: at most one joins an epoch, and a period then has five.
 const NEWCOMERS: i32 = 5;
 
 /// By how much a third of the nodes can raise [`failure_probability`], by withholding blocks and by

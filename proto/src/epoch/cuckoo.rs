@@ -21,11 +21,12 @@ pub fn swap_bound(members: usize) -> usize {
     (members / 5).max(1)
 }
 
-/// How many may join in one epoch: one for each shard. A newcomer stays for about a period, so with
-/// more a coalition could gather in one shard by leaving the others and joining again.
+/// How many may join in one epoch: one for every four shards or four, and never two for one shard. A
+/// newcomer stays for about a period, so with more a coalition could gather in one shard by leaving the
+/// others and joining again.
 #[doc(hidden)]
 pub fn join_bound(shards: u32) -> usize {
-    if shards > 1 { shards as usize } else { usize::MAX }
+    if shards > 1 { (shards / 4).max(4).min(shards) as usize } else { usize::MAX }
 }
 
 /// A period's draw, and how far it has been carried out.

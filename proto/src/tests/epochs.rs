@@ -123,6 +123,7 @@ fn an_epoch_admits_one_newcomer_for_each_shard_and_the_others_wait_their_turn() 
     let joins =
         decisions.map(|one| Vec::from_iter(one.decision.joins.iter().map(|join| join.node.0)));
     assert_eq!(Vec::from_iter(joins), [&[][..], &[50, 51], &[52, 53], &[54], &[]]);
+    assert_eq!([1, 2, 5, 16, 40].map(cuckoo::join_bound), [usize::MAX, 2, 4, 4, 10]);
 }
 
 #[test]

@@ -67,8 +67,11 @@ impl Draws {
         let joins: Vec<_> = decision.joins.iter().map(|join| join.node).collect();
 
         let due = self.due.remove(&after.epoch).unwrap_or_default();
-        let most =
-            Some(after.committees().len()).filter(|shards| *shards > 1).unwrap_or(usize::MAX);
+        let most = match after.committees().len() {
+            1 => usize::MAX,
+            shards @ ..16 => shards.min(4),
+            shards => shards / 4,
+        };
         let is_member = |node: &NodeId| before.member(*node).is_some();
         let (leaving, joining): (Vec<_>, Vec<_>) = due.into_iter().partition(is_member);
         let (admitted, waiting) = joining.split_at(most.min(joining.len()));
