@@ -12,6 +12,16 @@ pub struct Guards {
     pub only_commits_prove: bool,
     /// A retired committee's batch counts only if a trusted header pins it.
     pub retired_batches_need_pins: bool,
+    /// A retired committee's header does not count.
+    pub retired_headers_are_refused: bool,
+    /// A state block counts as the next epoch's.
+    pub state_blocks_need_their_table: bool,
+    /// A decision shows that all committees of two epochs before have handed over.
+    pub decisions_retire: bool,
+    /// Only the next batch is credited.
+    pub batches_are_numbered: bool,
+    /// A header that vouches for a batch on the beacon is of no later epoch than those recorded.
+    pub vouchers_are_in_step: bool,
     /// A snapshot, and each header in it, rests on a committee that has not handed over.
     pub snapshots_need_trusted_keys: bool,
     /// An early certificate is verified and kept, and no peer's claims steer a sync for long.
@@ -37,6 +47,11 @@ pub fn guards() -> Guards {
         only_commits_decide: kept(Weakness::CommitOnMajority),
         only_commits_prove: kept(Weakness::YesIsProof),
         retired_batches_need_pins: closed(Hole::RetiredBatch),
+        retired_headers_are_refused: closed(Hole::RetiredHeader),
+        state_blocks_need_their_table: closed(Hole::EarlyStateBlock),
+        decisions_retire: closed(Hole::DecisionRetiresNobody),
+        batches_are_numbered: closed(Hole::UnnumberedBatch),
+        vouchers_are_in_step: closed(Hole::VoucherAhead),
         snapshots_need_trusted_keys: closed(Hole::UnaskedSnapshot),
         laggards_resist_floods: closed(Hole::EvictedCertificates),
         absentees_resync: closed(Hole::NoRecap),

@@ -68,6 +68,18 @@ pub enum Hole {
     TinyShortIds,
     /// Blocks are fetched whole, and long answers are sent at once.
     UnpacedBulk,
+    /// A lock yields to any justification, even one from a round before its own.
+    StaleJustification,
+    /// A header's epoch has no lower bound.
+    RetiredHeader,
+    /// A ledger takes in a state block before the table that follows it.
+    EarlyStateBlock,
+    /// A decision is not taken to show that older committees have handed over.
+    DecisionRetiresNobody,
+    /// A batch is credited whatever its number.
+    UnnumberedBatch,
+    /// The beacon takes a path to a header of an epoch that its record has not reached.
+    VoucherAhead,
 }
 
 #[cfg(feature = "weaken")]

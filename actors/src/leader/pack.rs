@@ -133,7 +133,9 @@ fn batches(
             let fits = chosen.len() < most
                 && batch.receipts.len() <= receipts
                 && voucher.is_none_or(|one| {
-                    vouchers.len() < VOUCHERS && parent.trusts_header(&one.header).is_ok()
+                    vouchers.len() < VOUCHERS
+                        && metadata.is_in_step(&one.header)
+                        && parent.trusts_header(&one.header).is_ok()
                 });
             if !fits || metadata.credit(parent.shard(), batch).is_err() {
                 return false;

@@ -8,6 +8,7 @@ use super::snapshot;
 use crate::batch::{receipts_by_destination, receipts_root, subtree};
 
 use crate::error::require;
+use crate::guards::guards;
 use crate::header::Appendix;
 use crate::section::{self, Section};
 use crate::{
@@ -146,6 +147,9 @@ impl Rules<'_> {
         self.check_limits(body)?;
         parent.trusts_extras(&body.extras)?;
         let metadata = self.take_in_extras(parent, &body.extras)?;
+        let in_step = body.extras.headers.iter().all(|one| metadata.is_in_step(&one.header));
+        let ahead = Invalid::Body("a header is an epoch ahead of the recorded ones");
+        require(in_step || !guards().vouchers_are_in_step, ahead)?;
         let mut outcome =
             self.run(parent, metadata, (FORMAT_VERSION, proposer), (body, body_hash))?;
         let round = round_of(parent, slot).ok_or(Invalid::Header("it is of an earlier slot"))?;

@@ -15,20 +15,22 @@ impl State {
     /// decides an epoch only when every shard has reached the one before.
     pub fn oldest_trusted(&self, source: ShardId) -> Epoch {
         let open = self.metadata().links.get(source.index()).map(|link| link.open_epoch);
-        Epoch(self.metadata().known_epoch().0.saturating_sub(1)).max(open.unwrap_or_default())
+        let decided = Epoch(self.metadata().known_epoch().0.saturating_sub(1));
+        open.max(guards().decisions_retire.then_some(decided)).unwrap_or_default()
     }
 
     /// Whether the next block may take in another shard's header.
     pub fn trusts_header(&self, header: &Header) -> Result<(), Invalid> {
         self.knows_table_of(header)?;
         let live = header.epoch >= self.oldest_trusted(header.shard);
-        require(live, Invalid::Retired(header.epoch))
+        require(live || !guards().retired_headers_are_refused, Invalid::Retired(header.epoch))
     }
 
     /// A state block counts as the next epoch's. Else a ledger could see the beacon's committee hand
     /// over, and then take a decision from it.
     fn knows_table_of(&self, header: &Header) -> Result<(), Invalid> {
-        let (epoch, _) = header.closed(self.shard());
+        let (next, _) = header.closed(self.shard());
+        let epoch = if guards().state_blocks_need_their_table { next } else { header.epoch };
         require(epoch <= self.metadata().known_epoch(), Invalid::UnknownEpoch(epoch))
     }
 
