@@ -90,6 +90,6 @@ pub mod internal {
 
     /// The consensus rules as a plain value.
     pub mod voter {
-        pub use crate::voter::{Action, Input, Permit, Voter, Wait, step};
+        pub use crate::voter::{Action, Input, Permit, Voter, Wait, echoes_to_repeat, step};
     }
 }

@@ -13,5 +13,4 @@ mod tests;
 mod weakened;
 
 pub use state::{Action, Input, Permit, Voter, Wait};
-pub(crate) use weakened::echoes_to_repeat;
-pub use weakened::step;
+pub use weakened::{echoes_to_repeat, step};

@@ -187,6 +187,13 @@ impl Voter {
         self.record.echoed.iter().chain(&self.round.second_digest)
     }
 
+    /// What another member needs to reach this round, to take its lock, and to end the height.
+    pub fn certificates_to_repeat(&self) -> impl Iterator<Item = Arc<Certificate>> + use<> {
+        let VoteRecord { best, opened_by, .. } = &self.record;
+        let opened_by = opened_by.clone().filter(|_| opened_by != best);
+        [best.clone(), opened_by, self.decided().map(Checked::shared)].into_iter().flatten()
+    }
+
     /// The block that it must hold to go on: a decided one, or the one that it must propose again.
     pub fn needed_block(&self) -> Option<(Hash, &Checked<Certificate>)> {
         match (self.decided(), &self.best, self.round.propose) {

@@ -21,6 +21,11 @@ pub fn step(voter: &mut Voter, input: Input) -> Vec<Action> {
             voter.record.lock = None;
             voter.apply(input, &mut actions);
         }
+        Input::Sign { .. } if weaken::is_open(Hole::StaleJustification) => {
+            let is_justified = voter.echoes().any(|digest| digest.justification.is_some());
+            voter.record.lock.take_if(|_| is_justified);
+            voter.apply(input, &mut actions);
+        }
         Input::Sign { .. } if weaken::is(Weakness::CommitOnMajority) => {
             (voter.record.lock, voter.best) = (None, None);
             voter.apply(input, &mut actions);
@@ -57,6 +62,6 @@ fn is_kept(action: &mut Action, voter: &mut Voter, added: &mut Vec<Action>) -> b
     true
 }
 
-pub(crate) fn echoes_to_repeat(voter: &Voter) -> impl Iterator<Item = &Arc<Digest>> {
+pub fn echoes_to_repeat(voter: &Voter) -> impl Iterator<Item = &Arc<Digest>> {
     voter.echoes().filter(|_| !(voter.is_ahead() && weaken::is_open(Hole::AheadNotRepeated)))
 }

@@ -458,9 +458,7 @@ impl Driver {
     pub fn repeat(&mut self, to: &Arc<[NodeId]>, context: &mut MemberContext) {
         let record = self.voter.record().clone();
         let head = self.view.replica.ledger().head().map(|head| head.certificate.clone());
-        let opened_by = record.opened_by.filter(|opened| Some(opened) != record.best.as_ref());
-        let decided = self.voter.decided().map(Checked::shared);
-        for certificate in [head, record.best, opened_by, decided].into_iter().flatten() {
+        for certificate in head.into_iter().chain(self.voter.certificates_to_repeat()) {
             context.send_all(to.clone(), Message::Certificate(certificate));
         }
         self.echo_again(to, context);
