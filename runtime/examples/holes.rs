@@ -9,7 +9,8 @@ use std::process::ExitCode;
 use spchain_proto::weaken::{self, Hole};
 use spchain_runtime::sim::campaign::adversary::Hunt;
 
-const HOLES: [(&str, Hole); 8] = [
+const HOLES: [(&str, Hole); 9] = [
+    ("stale-justification", Hole::StaleJustification),
     ("retired-batch", Hole::RetiredBatch),
     ("unasked-snapshot", Hole::UnaskedSnapshot),
     ("evicted-certificates", Hole::EvictedCertificates),

@@ -22,6 +22,9 @@ const DRAIN_SLOTS: u32 = 1500;
 /// Longer than a node is down after its second escalation.
 const ESCALATION_GAP: Duration = Duration::from_millis(1500);
 const REAL_SIGNATURES_EVERY: u64 = 50;
+/// One seed in so many is a siege, and waits about so many slots for its height.
+const SIEGE_EVERY: u64 = 5;
+const SIEGE_SLOTS: [u32; 3] = [20, 50, 150];
 const CODED_BLOCK_TRANSFERS: u32 = 1024;
 
 /// Transfers a second for each shard. At the top, they and their blocks take most of a slow link.
@@ -48,6 +51,8 @@ pub(super) struct Plan {
     pub plots: Vec<Plot>,
     /// Whether Δ covers the links and the storm, so that only a fault may make a message late.
     pub is_timely: bool,
+    /// For an adversary that besieges one height: how many rounds in a row it must lead there.
+    pub siege: Option<u32>,
 }
 
 /// Delays that come on top of the links' own, while the load lasts.
@@ -97,6 +102,10 @@ impl Plan {
         lines.extend(
             self.faults.iter().map(|fault| format!("at {}: {fault}", HumanDuration(fault.at))),
         );
+        lines.extend(
+            self.siege
+                .map(|depth| format!("a siege of the first height with {depth} rounds of theirs")),
+        );
         lines.extend(self.storm.iter().map(|storm| format!("{storm:?}")));
         lines.extend(self.plots.iter().map(|plot| format!("{plot:?}")));
         lines
@@ -144,6 +153,7 @@ pub(super) fn plan(search: &Search, seed: u64) -> Plan {
 /// For the adversary that nobody scripts. It has the whole minority, and the weather.
 pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
     let (draw, real) = (&mut Draw(stream(seed, 24)), seed.is_multiple_of(REAL_SIGNATURES_EVERY));
+    let is_siege = seed % SIEGE_EVERY == 2;
     let mut plan = loop {
         let plan = draw_plan(draw, (Campaign::Byzantine, shape(asked, seed)), seed);
         let Settings { nodes, params, accounts, .. } = &plan.settings;
@@ -153,6 +163,8 @@ pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
                 && *accounts <= 16
                 && plan.byzantine.len() > 1
                 && params.epoch_blocks > 0);
+        let is_small = plan.settings.shards == 1 && params.epoch_blocks == 0 && nodes % 2 == 1;
+        let fits = fits && (is_small || !is_siege);
         let affordable = (params.block_transfers != CODED_BLOCK_TRANSFERS && *accounts <= 400)
             || draw.percent(10);
         if fits && affordable && plan.faults.is_empty() && !plan.byzantine.is_empty() {
@@ -166,6 +178,13 @@ pub(super) fn open_plan(seed: u64, asked: Option<Shape>) -> Plan {
         settings.transfer_bytes = 0;
     }
     settings.duration /= 2;
+    if is_siege {
+        let depth = draw.one_of(&[1, 2, 3, 3]);
+        (plan.siege, settings.duration) =
+            (Some(depth), plan.slot * SIEGE_SLOTS[depth as usize - 1]);
+        settings.rate = Rate::PerSecond(1000_u64.div_ceil(plan.slot.as_millis() as u64));
+        return plan;
+    }
     if real {
         settings.scheme = Scheme::Real;
         settings.drain_limit /= 4;
@@ -265,6 +284,7 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         storm,
         plots,
         is_timely: campaign == Campaign::Byzantine || is_full,
+        siege: None,
     };
     match campaign {
         Campaign::Byzantine => adversary(draw, &mut plan),

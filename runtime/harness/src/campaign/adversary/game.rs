@@ -19,6 +19,7 @@ use super::has_seen_retire;
 use super::memory::Memory;
 use super::mutate::Mutator;
 use super::rival::Rivals;
+use super::siege::{Aim, Siege, Stance};
 use super::sort::{Situation, Sort};
 use super::weather::{Mood, Weather};
 use crate::campaign::draw::Plan;
@@ -29,19 +30,30 @@ use crate::simulation::{Outcome, Simulation};
 /// Of so many moves that it thinks of, it makes the one that it has made least in that situation.
 const CANDIDATES: usize = 3;
 const GLANCES_PER_DELTA: u32 = 3;
+const SIEGE_GLANCES_PER_DELTA: u32 = 16;
 
 #[derive(Clone)]
 pub(super) struct Move {
     pub number: usize,
     at: Duration,
-    sort: Sort,
+    pub sort: Sort,
     sender: NodeId,
-    victim: NodeId,
+    pub victim: NodeId,
     /// Whether the victim's whole shard gets it.
     to_all: bool,
     prompt: Option<Message>,
     /// All else about it is drawn from this.
     seed: u64,
+    /// A siege's move draws nothing: this is what it does, and to whom.
+    aim: Option<(Aim, Vec<NodeId>)>,
+}
+
+/// What a run has come to. It is kept outside, so that it outlasts a panic.
+#[derive(Default)]
+pub(super) struct Log {
+    pub moves: Vec<Move>,
+    pub reached: BTreeSet<(Sort, Situation)>,
+    pub stances: BTreeSet<Stance>,
 }
 
 pub(super) struct Game<'a> {
@@ -52,6 +64,7 @@ pub(super) struct Game<'a> {
     byzantine: BTreeSet<NodeId>,
     memory: Rc<RefCell<Memory>>,
     weather: Rc<RefCell<Weather>>,
+    siege: Option<Siege>,
     rivals: Rivals,
     mutator: Mutator,
     holdings: Holdings,
@@ -88,7 +101,18 @@ impl<'a> Game<'a> {
         let mood =
             Mood::draw(Duration::ZERO, plan.slot, &honest(&simulation, &byzantine), &mut moods);
         let (params, random) = (settings.params.clone(), stream(seed, 35));
-        let weather = Weather { byzantine: byzantine.clone(), params, mood, moving: false, random };
+        let delta = Duration::from_millis(params.delta_vote_ms.into());
+        let siege =
+            plan.siege.map(|depth| Siege::new(honest(&simulation, &byzantine), delta, depth));
+        let pace = plan.siege.map(|_| (false, moods.gen_range(500..=4000_u32).min(1000)));
+        let weather = Weather {
+            byzantine: byzantine.clone(),
+            params,
+            mood,
+            moving: false,
+            siege: pace,
+            random,
+        };
         let (weather, memory) = (Rc::new(RefCell::new(weather)), Rc::<RefCell<Memory>>::default());
         let (eyes, ears, hold) = (memory.clone(), memory.clone(), weather.clone());
         simulation.watch(move |now, station, event| {
@@ -123,6 +147,7 @@ impl<'a> Game<'a> {
             byzantine,
             memory,
             weather,
+            siege,
             rivals,
             mutator,
             holdings,
@@ -139,17 +164,15 @@ impl<'a> Game<'a> {
 
     /// The adversary goes on until every shard has a block after the load and the faults. Then its
     /// nodes behave, or fall silent for good.
-    pub fn play(
-        mut self,
-        moves: &mut Vec<Move>,
-        reached: &mut BTreeSet<(Sort, Situation)>,
-    ) -> Outcome {
+    pub fn play(mut self, log: &mut Log) -> Outcome {
         let settings = &self.plan.settings;
-        let glance =
-            Duration::from_millis((settings.params.delta_ms() / GLANCES_PER_DELTA).max(1).into());
         let mut calm_at = Duration::ZERO;
         while self.simulation.violations().is_empty() && self.simulation.observer.excess.is_none() {
-            let now = self.simulation.now();
+            let (now, is_besieging) =
+                (self.simulation.now(), self.siege.as_ref().is_some_and(Siege::is_on));
+            let glances = if is_besieging { SIEGE_GLANCES_PER_DELTA } else { GLANCES_PER_DELTA };
+            let glance =
+                Duration::from_millis((settings.params.delta_ms() / glances).max(1).into());
             if self.simulation.is_offering() || !self.simulation.ongoing.is_empty() {
                 calm_at = now + glance;
             } else if self.simulation.timeline().all_final_since(calm_at) {
@@ -161,9 +184,13 @@ impl<'a> Game<'a> {
             self.simulation.run_until(now + glance);
             self.catch_up();
             for next in self.next_moves() {
-                moves.push(next.clone());
-                reached.extend(self.make(&next));
+                log.moves.push(next.clone());
+                match &next.aim {
+                    Some((aim, to)) => self.carry_out(&next, aim, to),
+                    None => log.reached.extend(self.make(&next)),
+                }
             }
+            log.stances.extend(self.siege.iter().flat_map(|siege| &siege.reached));
         }
         if self.moods.gen_bool(0.5) {
             let Simulation { world, observer, .. } = &mut self.simulation;
@@ -171,7 +198,7 @@ impl<'a> Game<'a> {
             let fault = Fault { at, action: Action::Kill, target: Target::All, lasts };
             world.strike(fault.into(), (&self.plan.byzantine, None), observer);
         }
-        let acts = moves.len() as u64;
+        let acts = log.moves.len() as u64;
         self.simulation.count_acts(move || acts);
         self.simulation.finish()
     }
@@ -191,8 +218,10 @@ impl<'a> Game<'a> {
     fn next_moves(&mut self) -> Vec<Move> {
         let heard = std::mem::take(&mut self.memory.borrow_mut().heard);
         let entered = std::mem::take(&mut self.memory.borrow_mut().entered);
+        // A replay too must find the besieged height, so that its nodes fall silent there.
+        let besieging = self.besiege();
         if !self.replaying {
-            let ideas = self.think(heard, entered);
+            let ideas = besieging.unwrap_or_else(|| self.think(heard, entered));
             self.planned.extend(ideas);
         }
         let now = self.simulation.now();
@@ -219,7 +248,7 @@ impl<'a> Game<'a> {
             let asked = prompt.as_ref().is_some_and(|prompt| Sort::of(prompt).is_question());
             let (number, at) = (self.numbered, if asked { now + *hesitation } else { now });
             self.numbered += 1;
-            moves.push(Move { number, at, sort, sender, victim, to_all, prompt, seed });
+            moves.push(Move { number, at, sort, sender, victim, to_all, prompt, seed, aim: None });
         };
         for (victim, sender, message) in heard {
             let said = Sort::of(&message);
@@ -283,28 +312,14 @@ impl<'a> Game<'a> {
             self.byzantine.iter().copied().filter(|node| chorus || *node == sender).collect();
         for sender in senders {
             let seen = memory.borrow();
-            let mut hand =
-                Hand {
-                    simulation: &self.simulation,
-                    verifier: &self.verifier,
-                    tables: &self.tables,
-                    byzantine: &self.byzantine,
-                    memory: &seen,
-                    rivals: &mut self.rivals,
-                    mutator: &mut self.mutator,
-                    random: &mut random.clone(),
-                    sender,
-                    victim,
-                    shard,
-                    prompt: one.prompt.as_ref(),
-                    plain: one.seed.is_multiple_of(
-                        if one.prompt.is_some() || sort == Sort::Digest { 2 } else { 5 },
-                    ),
-                    reckless: self.weather.borrow().mood.reckless,
-                    wrong: false,
-                    ahead: None,
-                    retired: BTreeSet::new(),
-                };
+            let (reckless, random) = (self.weather.borrow().mood.reckless, &mut random.clone());
+            let eager = one.prompt.is_some() || sort == Sort::Digest;
+            let mut hand = Hand {
+                prompt: one.prompt.as_ref(),
+                plain: one.seed.is_multiple_of(if eager { 2 } else { 5 }),
+                reckless,
+                ..self.hand((sender, victim, shard), &seen, random)
+            };
             let messages = hand.make(sort);
             let retired = std::mem::take(&mut hand.retired);
             drop(seen);
@@ -319,6 +334,77 @@ impl<'a> Game<'a> {
             }
         }
         Some((sort, situation))
+    }
+
+    fn hand<'b>(
+        &'b mut self,
+        (sender, victim, shard): (NodeId, NodeId, ShardId),
+        memory: &'b Memory,
+        random: &'b mut ChaCha8Rng,
+    ) -> Hand<'b> {
+        let Self { simulation, verifier, tables, byzantine, rivals, mutator, .. } = self;
+        let (prompt, reckless, wrong, ahead, retired) = Default::default();
+        Hand {
+            simulation,
+            verifier,
+            tables,
+            byzantine,
+            memory,
+            rivals,
+            mutator,
+            random,
+            sender,
+            victim,
+            shard,
+            prompt,
+            plain: true,
+            reckless,
+            wrong,
+            ahead,
+            retired,
+        }
+    }
+
+    /// None in a run without a siege.
+    fn besiege(&mut self) -> Option<Vec<Move>> {
+        let (mut siege, memory, mut random) =
+            (self.siege.take()?, self.memory.clone(), self.random.clone());
+        let (sender, victim, now) =
+            (self.plan.byzantine[0], siege.witness(), self.simulation.now());
+        let parties = (sender, victim, ShardId::BEACON);
+        let steps = siege.think(&mut self.hand(parties, &memory.borrow(), &mut random));
+        self.weather.borrow_mut().siege.iter_mut().for_each(|(is_on, _)| *is_on = siege.is_on());
+        (self.siege, self.random) = (Some(siege), random);
+        let steps = steps.into_iter().flatten().map(|(later, aim, to)| {
+            let sort = if matches!(aim, Aim::Show(_)) { Sort::Certificate } else { Sort::Digest };
+            let (number, at, aim) = (self.numbered, now + later, Some((aim, to)));
+            self.numbered += 1;
+            Move { number, at, sort, sender, victim, to_all: false, prompt: None, seed: 0, aim }
+        });
+        Some(steps.collect())
+    }
+
+    fn carry_out(&mut self, one: &Move, aim: &Aim, victims: &[NodeId]) {
+        let (memory, random) = (self.memory.clone(), &mut ChaCha8Rng::seed_from_u64(one.seed));
+        let parties = (one.sender, one.victim, ShardId::BEACON);
+        let messages = aim.messages(&mut self.hand(parties, &memory.borrow(), random));
+        for victim in victims.iter().copied() {
+            messages
+                .iter()
+                .flatten()
+                .for_each(|message| self.post(one, (one.sender, victim), message));
+            if let Aim::Restart = aim {
+                // A member is timely if it is back within Δ.
+                let (at, lasts) =
+                    (self.simulation.now(), Some(self.plan.settings.links.latency.max / 4));
+                self.simulation.inject(Fault {
+                    at,
+                    action: Action::Kill,
+                    target: Target::Node(victim.0),
+                    lasts,
+                });
+            }
+        }
     }
 
     /// As over a wire: the receiver decodes its own copy, and a vote is in its sender's name.

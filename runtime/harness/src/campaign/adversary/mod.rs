@@ -11,6 +11,7 @@ mod memory;
 mod mutate;
 mod recovery;
 mod rival;
+mod siege;
 mod sort;
 mod weather;
 
@@ -19,9 +20,10 @@ use std::fmt;
 use std::io::Write;
 use std::ops::RangeInclusive;
 
-use game::{Game, Move};
+use game::{Game, Log, Move};
 pub(super) use keys::has_seen_retire;
 use serde::Serialize;
+use siege::Stance;
 use sort::{Situation, Sort};
 use spchain_proto::Scheme;
 use spchain_runtime_core::sim::Shape;
@@ -30,7 +32,7 @@ use super::{FAILURES_KEPT, Failure, Trial, caught, draw, in_parallel};
 use crate::summary::Verdict;
 
 /// Each try runs the seed again.
-const SHRINKING_TRIES: usize = 200;
+const SHRINKING_TRIES: usize = 2_000;
 
 /// One seed's run against the adversary.
 #[non_exhaustive]
@@ -39,8 +41,7 @@ pub struct Hunt {
     seed: u64,
     shape: Option<Shape>,
     real: bool,
-    moves: Vec<Move>,
-    reached: BTreeSet<(Sort, Situation)>,
+    log: Log,
 }
 
 impl Hunt {
@@ -52,7 +53,7 @@ impl Hunt {
         trace: Option<Box<dyn Write>>,
     ) -> Self {
         let Some(only) = only else { return Self::play((seed, shape), None, trace) };
-        let all = Self::play((seed, shape), None, None).moves;
+        let all = Self::play((seed, shape), None, None).log.moves;
         let kept = all.into_iter().filter(|one| only.contains(&one.number));
         Self::play((seed, shape), Some(kept.collect()), trace)
     }
@@ -63,31 +64,42 @@ impl Hunt {
         trace: Option<Box<dyn Write>>,
     ) -> Self {
         let plan = draw::open_plan(seed, shape);
-        let (mut moves, mut reached) = Default::default();
-        let outcome = caught(|| Game::new(&plan, script, trace).play(&mut moves, &mut reached));
+        let mut log = Log::default();
+        let outcome = caught(|| Game::new(&plan, script, trace).play(&mut log));
         let trial = Trial { plan: plan.describe(), outcome, sightings: BTreeSet::new() };
-        Self { trial, seed, shape, real: plan.settings.scheme == Scheme::Real, moves, reached }
+        Self { trial, seed, shape, real: plan.settings.scheme == Scheme::Real, log }
     }
 
     /// For a run that failed: few of its moves with which it still fails in the same way.
     pub fn shrink(&self) -> Vec<usize> {
         let way = |hunt: &Self| hunt.trial.outcome.as_ref().map(|one| one.summary.verdict).ok();
-        let (mut kept, mut tries) = (self.moves.clone(), 0..SHRINKING_TRIES);
-        let mut span = kept.len();
-        while span > 0 {
-            let mut end = kept.len();
-            while end > 0 && tries.next().is_some() {
-                let start = end.saturating_sub(span);
-                let fewer = [&kept[..start], &kept[end..]].concat();
-                if way(&Self::play((self.seed, self.shape), Some(fewer.clone()), None)) == way(self)
-                {
-                    kept = fewer;
+        let (mut kept, mut tries) = (self.log.moves.clone(), 0..SHRINKING_TRIES);
+        let mut try_without = |kept: &mut Vec<Move>, is_cut: &dyn Fn(&Move) -> bool| {
+            let fewer = Vec::from_iter(kept.iter().filter(|one| !is_cut(one)).cloned());
+            if fewer.len() < kept.len() && tries.next().is_some() {
+                let replay = Self::play((self.seed, self.shape), Some(fewer), None);
+                if way(&replay) == way(self) {
+                    // It may fail sooner, before its last moves.
+                    *kept = replay.log.moves;
                 }
-                end = start;
             }
-            span = span.min(kept.len()) / 2;
+        };
+        let mut before = usize::MAX;
+        while kept.len() < std::mem::replace(&mut before, kept.len()) {
+            Sort::ALL.iter().for_each(|sort| try_without(&mut kept, &|one| one.sort == *sort));
+            for victim in BTreeSet::from_iter(kept.iter().map(|one| one.victim)) {
+                try_without(&mut kept, &|one| one.victim == victim);
+            }
+            let mut span = kept.len();
+            while span > 0 {
+                let numbers = Vec::from_iter(kept.iter().map(|one| one.number));
+                for cut in numbers.rchunks(span) {
+                    try_without(&mut kept, &|one| cut.contains(&one.number));
+                }
+                span = span.min(kept.len()) / 2;
+            }
         }
-        kept.iter().map(|one| one.number).collect()
+        BTreeSet::from_iter(kept.iter().map(|one| one.number)).into_iter().collect()
     }
 }
 
@@ -125,6 +137,8 @@ pub struct Report {
     pub moves: u64,
     /// For each kind of message, in how many of a receiver's situations it was sent.
     pub reached: BTreeMap<String, usize>,
+    /// In how many runs a siege brought the voters to each state.
+    sieges: BTreeMap<Stance, u64>,
     #[serde(skip)]
     pairs: BTreeSet<(Sort, Situation)>,
 }
@@ -132,7 +146,7 @@ pub struct Report {
 impl Default for Report {
     fn default() -> Self {
         let (runs, real_signatures, failed, violations, failures) = Default::default();
-        let (blocks, transfers, moves, pairs) = Default::default();
+        let (blocks, transfers, moves, sieges, pairs) = Default::default();
         let reached = Sort::ALL.iter().map(|sort| (format!("{sort:?}"), 0)).collect();
         let campaign = "adversary";
         Self {
@@ -146,6 +160,7 @@ impl Default for Report {
             transfers,
             moves,
             reached,
+            sieges,
             pairs,
         }
     }
@@ -156,8 +171,9 @@ impl Report {
     pub fn add(&mut self, hunt: &Hunt, moves: Option<&[usize]>) {
         self.runs += 1;
         self.real_signatures += u64::from(hunt.real);
-        self.moves += hunt.moves.len() as u64;
-        for pair in hunt.reached.iter().filter(|pair| self.pairs.insert(**pair)) {
+        self.moves += hunt.log.moves.len() as u64;
+        hunt.log.stances.iter().for_each(|one| *self.sieges.entry(*one).or_default() += 1);
+        for pair in hunt.log.reached.iter().filter(|pair| self.pairs.insert(**pair)) {
             *self.reached.entry(format!("{:?}", pair.0)).or_default() += 1;
         }
         let summary = hunt.trial.outcome.as_ref().map(|outcome| &outcome.summary);
@@ -198,6 +214,9 @@ impl fmt::Display for Report {
              a receiver's situation",
             Sort::ALL.len()
         )?;
+        for (stance, count) in &self.sieges {
+            writeln!(formatter, "{count:>9} runs: {}", stance.meaning())?;
+        }
         super::write_failures(formatter, &self.failures, *failed)
     }
 }

@@ -142,6 +142,22 @@ impl Hand<'_> {
         Some(block)
     }
 
+    /// A valid block that it has not proposed in this round yet, if it can find one.
+    pub fn new_block(&mut self, at: Position) -> Option<Arc<Block>> {
+        let parent = self.state()?;
+        let block = (0..GROWTH).find_map(|_| {
+            let reports = Vec::from_iter(self.votes_for_the_active_set(&parent));
+            let extras = Extras { reports, ..Extras::default() };
+            let extras = if self.random.gen_bool(0.5) { extras } else { Extras::default() };
+            let body = Body { transfers: self.spendable(&parent), extras };
+            let block = self.seal(&parent, at.round, body)?.block().clone();
+            let mut old = self.rivals.blocks.get(&at).into_iter().flatten();
+            old.all(|one| one.hash() != block.hash()).then_some(block)
+        })?;
+        self.rivals.blocks.entry(at).or_default().push(block.clone());
+        Some(block)
+    }
+
     /// The state after the block that the victim has just voted for, if the adversary leads there.
     fn voted_on(&self) -> Option<Arc<State>> {
         let Some(Message::Votes(votes)) = self.prompt else { return None };
@@ -175,13 +191,23 @@ impl Hand<'_> {
         let justification = again.and_then(|yes| self.certify(yes));
         let approved = justification.as_ref().and_then(|one| self.find_block(one.approves()?));
         let block = approved.or_else(|| self.block(at))?;
+        let messages = self.offer(at, &block, justification);
+        self.wrong = wrong.unwrap_or(self.wrong);
+        messages
+    }
+
+    pub fn offer(
+        &mut self,
+        at: Position,
+        block: &Block,
+        justification: Option<Arc<Certificate>>,
+    ) -> Option<[Message; 3]> {
         let (root, outline_bytes, chunks) =
             self.verifier.disperse(&block.compact_block(), self.committee(&at)?.size());
         let signature = Signature::ZERO;
         let digest =
             Digest { at, block: block.hash(), root, outline_bytes, justification, signature };
         let digest = self.sign_digest(digest);
-        self.wrong = wrong.unwrap_or(self.wrong);
         Some([
             Message::Digest(digest),
             Message::Chunks(Arc::new(Chunks { at, chunks })),

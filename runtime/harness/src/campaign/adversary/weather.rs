@@ -100,6 +100,9 @@ pub(super) struct Weather {
     pub mood: Mood,
     /// Set while the adversary makes a move, whose messages arrive at once.
     pub moving: bool,
+    /// In a run with a siege, in place of the mood: whether that is on, and the share of Δ, in
+    /// thousandths, that honest messages then take.
+    pub siege: Option<(bool, u32)>,
     pub random: ChaCha8Rng,
 }
 
@@ -113,6 +116,15 @@ impl Weather {
             _ => self.params.delta_vote_ms,
         };
         let longest = Duration::from_millis(delta_ms.into()).saturating_sub(ROUNDING);
+        if let (Some((is_on, share)), false) = (self.siege, self.moving) {
+            let [from_own, to_own] = [sender, recipient].map(|one| self.byzantine.contains(&one));
+            let proposes = from_own && matches!(message, Message::Digest(_) | Message::Chunks(_));
+            return match is_on {
+                _ if proposes || (is_on && (from_own || to_own)) => Route::Lose,
+                true => Route::After(longest * share / 1000),
+                false => Route::After(longest / 4),
+            };
+        }
         let share = self.random.gen_range(0..=1000_u32);
         let usurped = self.mood.usurps && self.byzantine.contains(&sender);
         if usurped && !self.moving && matches!(message, Message::Digest(_)) {

@@ -1,6 +1,6 @@
 use std::ops::RangeInclusive;
 
-use spchain_proto::weaken::{self, Hole};
+use spchain_proto::weaken::{self, Hole, Weakness};
 
 use crate::campaign::adversary::{self, Hunt};
 use crate::campaign::{Campaign, Findings, Report, Search, Sighting};
@@ -81,4 +81,23 @@ fn the_adversary_finds_an_open_hole_and_shrinks_the_run_to_a_few_moves() {
         assert!(Hunt::run((seed, None), Some(&moves), None).trial.failure().is_some());
         assert_eq!(Hunt::run((seed, None), Some(&[]), None).trial.failure(), None);
     });
+}
+
+#[test]
+fn a_siege_finds_a_fault_of_each_wait_and_lock_and_shrinks_it_to_a_handful_of_moves() {
+    let finds = || {
+        let sieges = (2..2_000).step_by(5).map(|seed| (seed, Hunt::run((seed, None), None, None)));
+        let (seed, hunt) = { sieges }.find(|(_, hunt)| hunt.trial.failure().is_some()).unwrap();
+        let moves = hunt.shrink();
+        assert!((1..=12).contains(&moves.len()), "seed {seed}: {moves:?}");
+        let replay = Hunt::run((seed, None), Some(&moves), None).trial.failure();
+        assert!(replay.is_some_and(|reason| reason.starts_with("violation")), "seed {seed}");
+        seed
+    };
+    use Weakness::*;
+    let removed = [NoEcho, NoWaitBeforeVote, NoLock, YesNotPassedOn, ShortWaitOnClosing];
+    let seeds = removed.map(|rule| weaken::with(rule, finds));
+    for seed in seeds.into_iter().chain([weaken::open(Hole::StaleJustification, finds)]) {
+        assert_eq!(Hunt::run((seed, None), None, None).trial.failure(), None);
+    }
 }
