@@ -88,6 +88,7 @@ pub mod scenario {
     #[doc(hidden)]
     pub use spchain_harness::scenario::{
         AnyAction, ClusterView as Roll, Corruption, Injection, InjectionEntry, Schedule, StoreFile,
+        Strike, Targets,
     };
 }
 

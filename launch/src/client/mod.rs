@@ -17,7 +17,8 @@ use spchain_runtime::api::{
     AccountView, Answer, BalanceProof, BlockView, CHAIN_HEADER, ChainFacts, DecisionsView,
     ErrorCode, FaultView, JSON, POSTCARD, TableView, TransferView,
 };
-use spchain_runtime::live::{Concerns, HostFault};
+use spchain_runtime::live::Concerns;
+use spchain_runtime::scenario::Strike;
 use ureq::http::{Response, header};
 use ureq::{Agent, Body};
 
@@ -192,7 +193,7 @@ impl Client {
     }
 
     /// Returns all nodes of the fault's target.
-    pub fn fault(&self, fault: &HostFault) -> Result<Vec<NodeId>> {
+    pub fn fault(&self, fault: &Strike) -> Result<Vec<NodeId>> {
         self.post("/v1/admin/faults", fault).map(|FaultView { nodes }| nodes)
     }
 

@@ -8,8 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use spchain_proto::NodeId;
 use spchain_runtime::scenario::{
-    ActionName, ActorName, AnyAction, FaultEntry, Injection, InjectionEntry, Share, StoreFile,
-    Target,
+    ActorName, AnyAction, Injection, InjectionEntry, Share, StoreFile, Targets,
 };
 use spchain_runtime::units::HumanDuration;
 use ureq::Agent;
@@ -31,10 +30,10 @@ pub(crate) struct FaultArgs {
     #[arg(value_hint = clap::ValueHint::DirPath)]
     dir: PathBuf,
     /// kill, pause, isolate, panic, partition, loss, delay, disk-full, disk-fail, damage, flip,
-    /// lost-write or rollback
+    /// lost-write, rollback, clock or slow
     action: AnyAction,
-    /// node:N, host:N, shard:N, leader:SHARD or all
-    target: Target,
+    /// node:N, host:N, shard:N, leader:SHARD or all; or a range, as in node:0..=9
+    target: Targets,
     /// When the target is restarted, resumed or healed; without it a kill is left to the supervisor
     #[arg(long = "for", value_name = "TIME")]
     lasts: Option<HumanDuration>,
@@ -43,7 +42,7 @@ pub(crate) struct FaultArgs {
     actor: Option<ActorName>,
     /// With partition: the other side [default: all the rest]
     #[arg(long, value_name = "TARGET")]
-    from: Option<Target>,
+    from: Option<Targets>,
     /// With loss: the share of messages, as in 0.2 or 20%
     #[arg(long)]
     share: Option<Share>,
@@ -54,6 +53,9 @@ pub(crate) struct FaultArgs {
     /// or format [default: any]
     #[arg(long, value_name = "KIND")]
     file: Option<StoreFile>,
+    /// With clock or slow: how fast it runs, where 1 is as ever
+    #[arg(long)]
+    rate: Option<f64>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
@@ -62,10 +64,10 @@ pub(crate) struct FaultArgs {
 }
 
 pub(crate) fn run(args: &FaultArgs) -> Result<()> {
-    let FaultArgs { action, target, lasts, actor, from, share, by, file, .. } = *args;
-    let rest =
-        FaultEntry { lasts, actor, from, share, by, ..FaultEntry::new(ActionName::Kill, target) };
-    let fault = InjectionEntry::new(action, file, rest).check().map_err(anyhow::Error::msg)?;
+    let mut entry = InjectionEntry::new(args.action, args.target);
+    (entry.lasts, entry.actor, entry.from) = (args.lasts, args.actor, args.from);
+    (entry.share, entry.by, entry.file, entry.rate) = (args.share, args.by, args.file, args.rate);
+    let fault = entry.check().map_err(anyhow::Error::msg)?;
     let dir = RunFolder::from(&args.dir);
     dir.refuse_simulated()?;
     args.wait.until_ready(&dir)?;

@@ -261,20 +261,20 @@ impl Layers {
 
     fn scenario(&self, shape: &Shape, seed: u64, length: Length) -> Result<Schedule> {
         let Shape { nodes, processes, shards, .. } = *shape;
+        let duration = match length {
+            Length::For(duration) => duration,
+            Length::Forever => Duration::MAX,
+            Length::WholeTrace => defaults::DURATION,
+        };
         match (&self.settings.scenario, self.settings.chaos.unwrap_or(false)) {
             (Some(_), true) => {
                 Err(self.error_at("chaos", "choose `chaos` or `scenario`, not both"))
             }
             (Some(path), false) => folder::check(path)
                 .map_err(anyhow::Error::from)
-                .and_then(|()| input::load_scenario_for(path, nodes, processes, shards))
+                .and_then(|()| input::load_scenario_for(path, [nodes, processes, shards], duration))
                 .context("cannot use the scenario"),
             (None, true) => {
-                let duration = match length {
-                    Length::For(duration) => duration,
-                    Length::Forever => Duration::MAX,
-                    Length::WholeTrace => defaults::DURATION,
-                };
                 let scenario = Schedule::chaos(seed, duration, nodes, processes, shards);
                 match scenario.faults.is_empty() {
                     true => Err(self.error_at("duration", "the run is too short for --chaos")),

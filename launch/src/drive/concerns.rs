@@ -6,8 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use spchain_proto::{NodeId, ShardId};
-use spchain_runtime::live::{Backlog, Concerns, HostFault};
+use spchain_runtime::live::{Backlog, Concerns};
 use spchain_runtime::scenario::Action;
+use spchain_runtime::scenario::Strike;
 use spchain_runtime::summary::{Condition, Observations};
 
 use super::Roster;
@@ -40,12 +41,12 @@ pub(crate) fn joined(causes: impl IntoIterator<Item = String>) -> Option<String>
 
 /// Takes in the batches on their way and the faults that are on. `struck` are those of whole
 /// processes, which no host can tell of.
-pub(crate) fn take_in(seen: &mut Observations, concerns: &[Concerns], struck: Vec<HostFault>) {
+pub(crate) fn take_in(seen: &mut Observations, concerns: &[Concerns], struck: Vec<Strike>) {
     seen.backlogs = Backlog::among(concerns.iter().flat_map(|one| &one.batches));
     seen.faults = struck;
     for fault in concerns.iter().flat_map(|one| &one.faults) {
         let nodes = || fault.nodes.iter().flatten();
-        let is_same = |known: &HostFault| {
+        let is_same = |known: &Strike| {
             known.fault.to_string() == fault.fault.to_string()
                 && nodes().all(|node| known.nodes.iter().flatten().any(|one| one == node))
         };
@@ -56,7 +57,7 @@ pub(crate) fn take_in(seen: &mut Observations, concerns: &[Concerns], struck: Ve
 }
 
 /// The kills and pauses whose time is not over, and that still hold a node: an interrupt ends them.
-pub(super) fn struck(roster: &Roster, now: Duration) -> Vec<HostFault> {
+pub(super) fn struck(roster: &Roster, now: Duration) -> Vec<Strike> {
     let mut faults = roster.timeline.strikes();
     faults.retain(|one| {
         matches!(one.fault.action, Action::Kill | Action::Pause | Action::Damage)
@@ -91,7 +92,7 @@ pub(super) fn conditions(
     roster: &Roster,
     shard: ShardId,
     concerns: &[Concerns],
-    faults: &[HostFault],
+    faults: &[Strike],
 ) -> Vec<(NodeId, Condition)> {
     let stalls = concerns.iter().flat_map(|one| &one.stalls).filter(|one| one.shard == shard);
     let lost = BTreeSet::from_iter(stalls.flat_map(|stall| &stall.nodes));

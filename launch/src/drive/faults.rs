@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use spchain_proto::{HostId, NodeId, ShardId};
-use spchain_runtime::live::HostFault;
 use spchain_runtime::locking::lock;
-use spchain_runtime::scenario::{Action, ClusterView, Injection, Target};
+use spchain_runtime::scenario::Strike;
+use spchain_runtime::scenario::{Action, ClusterView, Injection, Targets};
 
 use super::Roster;
 use crate::output::say_at;
@@ -124,12 +124,8 @@ impl Injector {
 
     /// Carries the fault out, and keeps no record of it.
     pub(crate) fn deliver(&self, fault: Injection) -> Result<Vec<NodeId>> {
-        let resolve = |target: Target| target.resolve(self).map_err(anyhow::Error::msg);
-        let hit = resolve(fault.target)?;
-        let others = match fault.action {
-            Action::Partition { from: Some(from) } => Some(resolve(from)?),
-            _ => None,
-        };
+        let resolve = |targets: Targets| targets.resolve(self).map_err(anyhow::Error::msg);
+        let (hit, others) = (resolve(fault.targets())?, fault.far_side().map(resolve).transpose()?);
         let (struck, left) = match (&self.processes, fault.action) {
             (Some(processes), action) => action.divide(&hit, &processes.hosts()),
             (None, Action::Damage) => bail!("only the launcher of a host can damage its store"),
@@ -139,7 +135,7 @@ impl Injector {
             processes.strike(&struck, &fault);
         }
         if !left.is_empty() {
-            let sent = self.send(&HostFault { fault: *fault, nodes: Some(left), others });
+            let sent = self.send(&Strike { fault, nodes: Some(left), others });
             if struck.is_empty() {
                 sent?;
             }
@@ -149,7 +145,7 @@ impl Injector {
 
     /// Both ends of a link apply a fault of the network, so it goes to every host. Any other goes
     /// to the hosts of its nodes. One host that takes it is enough.
-    fn send(&self, fault: &HostFault) -> Result<()> {
+    fn send(&self, fault: &Strike) -> Result<()> {
         use Action::{Delay, Isolate, Loss, Partition};
         let is_network =
             matches!(fault.fault.action, Isolate | Partition { .. } | Loss { .. } | Delay { .. });
@@ -180,7 +176,7 @@ impl ClusterView for Injector {
 
     fn late(&self) -> BTreeSet<NodeId> {
         let (strikes, now) = (self.roster.timeline.strikes(), self.roster.now());
-        let is_late = |one: &HostFault| one.fault.action.makes_late() && one.fault.ends_at() > now;
+        let is_late = |one: &Strike| one.fault.action.makes_late() && one.fault.ends_at() > now;
         strikes.into_iter().filter(is_late).flat_map(|one| one.nodes).flatten().collect()
     }
 

@@ -1,6 +1,7 @@
 //! Scenario files, and the named scenarios that ship inside the binary.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use serde::de::IgnoredAny;
@@ -27,13 +28,16 @@ pub(super) const NAMED: &[(&str, &str)] = embed![
     "silent-disk"
 ];
 
+/// With all repeats.
+const MOST_FAULTS: usize = 100_000;
+
 /// Reads the file at this path or, if there is none, the named scenario. Checks it against a
-/// cluster, giving the line of a fault that does not fit.
+/// cluster, giving the line of a fault that does not fit. Each repeat becomes a fault of its own;
+/// those without `times` go on for the load's `duration`.
 pub(crate) fn load_scenario_for(
     name_or_path: &Path,
-    nodes: u32,
-    hosts: u32,
-    shards: u32,
+    [nodes, hosts, shards]: [u32; 3],
+    duration: Duration,
 ) -> Result<Schedule> {
     #[derive(serde::Deserialize)]
     #[serde(deny_unknown_fields)]
@@ -42,12 +46,19 @@ pub(crate) fn load_scenario_for(
     }
 
     let file = find(name_or_path)?;
-    let scenario = parse(&file)?;
-    for (index, fault) in scenario.faults.iter().enumerate() {
-        if let Err(problem) = fault.check(nodes, hosts, shards) {
-            let offset = file.parse::<Places>()?.fault.get(index).map(|fault| fault.span().start);
-            return Err(file.error_at(offset, &format!("fault {} ({fault}): {problem}", index + 1)));
-        }
+    let mut scenario = parse(&file)?;
+    for (index, fault) in std::mem::take(&mut scenario.faults).into_iter().enumerate() {
+        let room = MOST_FAULTS - scenario.faults.len();
+        scenario.faults.extend(fault.starts(duration).take(room + 1));
+        let problem = match fault.check(nodes, hosts, shards) {
+            Err(problem) => problem.to_string(),
+            Ok(()) if scenario.faults.len() <= MOST_FAULTS => continue,
+            Ok(()) => {
+                format!("a scenario starts at most {MOST_FAULTS} faults; limit it by `times`")
+            }
+        };
+        let offset = file.parse::<Places>()?.fault.get(index).map(|fault| fault.span().start);
+        return Err(file.error_at(offset, &format!("fault {} ({fault}): {problem}", index + 1)));
     }
     Ok(scenario)
 }

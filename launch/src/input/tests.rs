@@ -22,7 +22,8 @@ fn legacy(text: &str) -> Vec<u8> {
 }
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Schedule, String> {
-    load_scenario_for(saved(bytes).path(), 20, 3, 4).map_err(|error| format!("{error:#}"))
+    load_scenario_for(saved(bytes).path(), [20, 3, 4], Duration::from_secs(30))
+        .map_err(|error| format!("{error:#}"))
 }
 
 #[test]
@@ -90,16 +91,32 @@ fn keys_and_values_of_any_struct_ignore_case_but_text_is_never_guessed() {
 }
 
 #[test]
+fn a_fault_repeats_so_many_times_or_while_the_load_lasts() {
+    let repeated =
+        |keys: &str| load(format!("[[fault]]\nat = '5s'\naction = 'kill'\ntarget = 'all'\n{keys}"));
+    let starts =
+        |keys| Vec::from_iter(repeated(keys).unwrap().faults.iter().map(|it| it.at.as_secs()));
+    assert_eq!(starts("every = '12.5s'"), [5, 17]);
+    assert_eq!(starts("every = '20s'\ntimes = 3"), [5, 25, 45]);
+    let error = repeated("every = '1ms'\ntimes = 4000000000").unwrap_err();
+    assert!(error.contains(":1: ") && error.contains("at most 100000 faults"), "{error}");
+}
+
+#[test]
 fn named_scenarios_fit_a_small_cluster() {
     for (name, _) in scenario::NAMED {
-        let scenario = load_scenario_for(Path::new(name), 20, 3, 4).unwrap();
+        let scenario =
+            load_scenario_for(Path::new(name), [20, 3, 4], Duration::from_secs(30)).unwrap();
         let is_brief = scenario.faults.iter().all(|it| it.ends_at() < Duration::from_secs(30));
         assert!(is_brief, "{name}");
     }
-    let panics = load_scenario_for(Path::new("actor-panics"), 20, 3, 4).unwrap();
+    let panics =
+        load_scenario_for(Path::new("actor-panics"), [20, 3, 4], Duration::from_secs(30)).unwrap();
     for &actor in ActorName::ALL {
         assert!(panics.faults.iter().any(|fault| fault.action == Action::Panic { actor }));
     }
-    let error = load_scenario_for(Path::new("leader-kil"), 20, 3, 4).unwrap_err().to_string();
+    let error = load_scenario_for(Path::new("leader-kil"), [20, 3, 4], Duration::from_secs(30))
+        .unwrap_err()
+        .to_string();
     assert!(error.contains("did you mean `leader-kill`?"), "{error}");
 }

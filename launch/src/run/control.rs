@@ -100,6 +100,10 @@ async fn inject(
         let cause = "the launcher starts a fault at once, so `at` must be 0s";
         return Err((StatusCode::UNPROCESSABLE_ENTITY, cause.to_owned()));
     }
+    if fault.repeats() {
+        let cause = "only a scenario's faults repeat";
+        return Err((StatusCode::UNPROCESSABLE_ENTITY, cause.to_owned()));
+    }
     match tokio::task::spawn_blocking(move || gate.injector.inject(fault)).await {
         Ok(Ok(nodes)) => Ok(Json(nodes)),
         Ok(Err(error)) => Err((StatusCode::UNPROCESSABLE_ENTITY, format!("{error:#}"))),

@@ -1,7 +1,7 @@
 //! The pages around their scripts. A run's text reaches them only as JSON.
 
 use serde::Serialize;
-use spchain_runtime::live::HostFault;
+use spchain_runtime::scenario::Strike;
 use spchain_runtime::timeline::{ShardLoad, Timeline, View};
 
 const BODY: &str = include_str!("assets/body.html");
@@ -27,7 +27,7 @@ pub(super) fn data(timeline: &Timeline) -> String {
         view: View,
         loads: Vec<ShardLoad>,
         /// Those that are still on.
-        faults: Vec<HostFault>,
+        faults: Vec<Strike>,
         troubles: Vec<String>,
         /// As text, because JavaScript rounds a large number.
         seed: String,

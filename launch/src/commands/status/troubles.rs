@@ -1,7 +1,7 @@
 //! The batches that have not arrived, and the faults that are still on.
 
 use serde::Deserialize;
-use spchain_runtime::live::HostFault;
+use spchain_runtime::scenario::Strike;
 use spchain_runtime::summary::Observations;
 
 use super::{HOST_TIMEOUT, Host};
@@ -20,10 +20,10 @@ pub(super) fn observe(dir: &RunFolder, hosts: &mut [Host]) -> Observations {
 }
 
 /// Only the launcher knows why a process is down or paused.
-fn struck(dir: &RunFolder) -> Option<Vec<HostFault>> {
+fn struck(dir: &RunFolder) -> Option<Vec<Strike>> {
     #[derive(Deserialize)]
     struct Page {
-        faults: Vec<HostFault>,
+        faults: Vec<Strike>,
     }
 
     // A launcher that was killed leaves its URL behind, and another program may have that port now.

@@ -14,7 +14,7 @@ use super::extract::{self, JsonBody};
 use super::health::Identity;
 use super::{Api, FaultView, limits};
 use crate::fault::Action;
-use crate::live::HostFault;
+use crate::fault::Strike;
 
 const DIGEST_PREFIX: &str = "blake3:";
 
@@ -56,7 +56,7 @@ pub(super) async fn require_token(
 /// Inject a fault into this host
 #[utoipa::path(
     post, path = "/v1/admin/faults",
-    request_body = HostFault,
+    request_body = Strike,
     responses(
         (status = 200, description = "The nodes hit, of the whole cluster.", body = FaultView),
         (status = 422), (status = 429), (status = 503),
@@ -64,16 +64,19 @@ pub(super) async fn require_token(
 )]
 pub(super) async fn fault(
     State(api): State<Api>,
-    JsonBody(fault): JsonBody<HostFault>,
+    JsonBody(fault): JsonBody<Strike>,
 ) -> Result<Json<FaultView>> {
     // A launcher has waited for its scenario's time already, and always names the nodes.
     if !fault.fault.at.is_zero() && fault.nodes.is_none() {
         return Err(ErrorCode::Refused.because("a host starts a fault at once, so `at` must be 0s"));
     }
+    if fault.fault.repeats() {
+        return Err(ErrorCode::Refused.because("only a scenario's faults repeat"));
+    }
     if fault.others.is_some() && !matches!(fault.fault.action, Action::Partition { .. }) {
         return Err(ErrorCode::Refused.because("`others` is only for a partition"));
     }
-    let nodes = api.host.fault(fault).await?.map_err(|cause| ErrorCode::Refused.because(cause))?;
+    let nodes = api.host.strike(fault).await?.map_err(|cause| ErrorCode::Refused.because(cause))?;
     Ok(Json(FaultView { nodes }))
 }
 

@@ -23,23 +23,29 @@ pub enum FaultError {
     NoSuchTarget { target: Target, kind: &'static str, count: u32 },
 }
 
+impl Target {
+    pub(super) fn check(self, nodes: u32, hosts: u32, shards: u32) -> Result<(), FaultError> {
+        let (id, kind, count) = match self {
+            Self::Node(id) => (id, "node", nodes),
+            Self::Host(id) => (id, "host", hosts),
+            Self::Shard(id) | Self::Leader(id) => (id, "shard", shards),
+            Self::All => return Ok(()),
+        };
+        if id < count {
+            Ok(())
+        } else {
+            Err(FaultError::NoSuchTarget { target: self, kind, count })
+        }
+    }
+}
+
 impl Fault {
     /// Checks this fault against a cluster of this size.
     pub fn check(&self, nodes: u32, hosts: u32, shards: u32) -> Result<(), FaultError> {
         self.check_keys()?;
         let other_side = if let Action::Partition { from } = self.action { from } else { None };
-        for target in other_side.into_iter().chain([self.target]) {
-            let (id, kind, count) = match target {
-                Target::Node(id) => (id, "node", nodes),
-                Target::Host(id) => (id, "host", hosts),
-                Target::Shard(id) | Target::Leader(id) => (id, "shard", shards),
-                Target::All => continue,
-            };
-            if id >= count {
-                return Err(FaultError::NoSuchTarget { target, kind, count });
-            }
-        }
-        Ok(())
+        let mut targets = other_side.into_iter().chain([self.target]);
+        targets.try_for_each(|target| target.check(nodes, hosts, shards))
     }
 
     /// The checks that hold on any cluster.

@@ -36,7 +36,7 @@ pub struct FaultEntry {
     pub lasts: Option<HumanDuration>,
 }
 
-fn number_or_text() -> Object {
+pub(super) fn number_or_text() -> Object {
     Object::with_type(SchemaType::from_iter([Type::Number, Type::String, Type::Null]))
 }
 

@@ -1,19 +1,24 @@
-//! A fault of any kind. [`Fault`] and its words are released as closed types, so the silent faults
-//! of a disk are here.
+//! A fault of any kind. [`Fault`] and its words are released as closed types, so all that they
+//! cannot say is here.
 
 use std::fmt;
 use std::ops::Deref;
+use std::time::Duration;
 
-use serde::de::value::MapAccessDeserializer;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Serialize};
+use spchain_proto::NodeId;
+use utoipa::ToSchema;
 
-use super::names::{AnyAction, Corruption, StoreFile};
-use super::{ActorName, Fault, FaultEntry, Share, Target};
+use super::{Action, AnyAction, Corruption, Device, Fault, FaultError, StoreFile, Targets};
 use crate::units::HumanDuration;
 
-/// A silent fault is a `damage` that does something else to the store, so this reads as that.
+/// How long a fault of speed lasts if it has no `for`.
+pub(super) const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// It reads as the nearest [`Fault`]: a silent fault as a `damage`, a fault of speed as the least
+/// `delay`, and a range as its first target.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(into = "InjectionEntry")]
+#[serde(into = "super::InjectionEntry")]
 #[non_exhaustive]
 pub struct Injection {
     pub fault: Fault,
@@ -22,11 +27,18 @@ pub struct Injection {
     pub file: Option<StoreFile>,
     /// Set where a shard cannot spare the host's records of votes.
     pub spares_votes: bool,
+    /// What runs at another rate, and that rate.
+    pub speed: Option<(Device, f64)>,
+    /// How many targets follow the first, and how many follow that of a partition's far side.
+    pub(crate) more: (u32, u32),
+    /// From one start to the next, and how many there are.
+    pub(crate) repeat: Option<(Duration, Option<u32>)>,
 }
 
 impl From<Fault> for Injection {
     fn from(fault: Fault) -> Self {
-        Self { fault, corruption: None, file: None, spares_votes: false }
+        let (corruption, file, spares_votes, speed, more, repeat) = Default::default();
+        Self { fault, corruption, file, spares_votes, speed, more, repeat }
     }
 }
 
@@ -39,6 +51,49 @@ impl Deref for Injection {
 }
 
 impl Injection {
+    pub fn word(&self) -> AnyAction {
+        let speed = self.speed.map(|(device, _)| AnyAction::Speed(device));
+        let other = speed.or(self.corruption.map(AnyAction::Silent));
+        other.unwrap_or(AnyAction::Plain(self.action.name()))
+    }
+
+    pub fn targets(&self) -> Targets {
+        Targets { first: self.target, more: self.more.0 }
+    }
+
+    /// The other side of a partition, if that is not all the rest.
+    pub fn far_side(&self) -> Option<Targets> {
+        let Action::Partition { from } = self.action else { return None };
+        from.map(|first| Targets { first, more: self.more.1 })
+    }
+
+    /// Checks this fault against a cluster of this size.
+    pub fn check(&self, nodes: u32, hosts: u32, shards: u32) -> Result<(), FaultError> {
+        self.fault.check(nodes, hosts, shards)?;
+        let sides = self.far_side().into_iter().chain([self.targets()]);
+        sides.map(Targets::last).try_for_each(|last| last.check(nodes, hosts, shards))
+    }
+
+    pub fn repeats(&self) -> bool {
+        self.repeat.is_some()
+    }
+
+    /// A fault for each of its starts. Without `times`, those after the first come before `end`.
+    pub fn starts(self, end: Duration) -> impl Iterator<Item = Self> {
+        let (every, times) = self.repeat.unwrap_or((Duration::ZERO, Some(1)));
+        let starts = std::iter::successors(Some(self.at), move |at| at.checked_add(every));
+        let is_due = move |(done, at): &(u32, Duration)| {
+            times.map_or(*done == 0 || *at < end, |times| *done < times)
+        };
+        let once = move |(_, at)| Self { fault: Fault { at, ..self.fault }, repeat: None, ..self };
+        (0..).zip(starts).take_while(is_due).map(once)
+    }
+
+    /// Its key `for`.
+    pub(super) fn stated_length(&self) -> Option<HumanDuration> {
+        self.lasts.filter(|lasts| self.speed.is_none() || *lasts != FOR_GOOD).map(HumanDuration)
+    }
+
     /// The kinds of file that its corruption may strike.
     pub fn files(&self) -> Vec<StoreFile> {
         let is_open = |file: &StoreFile| {
@@ -53,7 +108,7 @@ impl Injection {
 impl Corruption {
     /// A record of votes that has lost a write, or is an earlier one, can look whole, and no rule
     /// makes that safe. A file that is written once has no earlier version.
-    fn strikes(self, file: StoreFile) -> bool {
+    pub(super) fn strikes(self, file: StoreFile) -> bool {
         use StoreFile::{Blocks, Decisions, Evidence, Ledger, Votes};
         match self {
             Self::Flip => true,
@@ -63,105 +118,40 @@ impl Corruption {
     }
 }
 
-/// As in `flip host:1 in blocks for 3s`.
+/// As in `loss shard:1 of 20% for 3s`. The start is left out: whoever prints a fault knows the time.
 impl fmt::Display for Injection {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let Some(how) = self.corruption else { return self.fault.fmt(formatter) };
-        write!(formatter, "{how} {}", self.target)?;
+        write!(formatter, "{} {}", self.word(), self.targets())?;
+        match (self.speed, self.action) {
+            (Some((_, rate)), _) => write!(formatter, " at rate {rate}")?,
+            (_, Action::Panic { actor }) => write!(formatter, " in {actor}")?,
+            (_, Action::Loss { share }) => {
+                write!(formatter, " of {}%", (share * 1e4).round() / 1e2)?;
+            }
+            (_, Action::Delay { by }) => write!(formatter, " by {}", HumanDuration(by))?,
+            _ => {}
+        }
+        self.far_side().map_or(Ok(()), |far| write!(formatter, " from {far}"))?;
         self.file.map_or(Ok(()), |file| write!(formatter, " in {file}"))?;
-        self.lasts.map_or(Ok(()), |lasts| write!(formatter, " for {}", HumanDuration(lasts)))
+        self.stated_length().map_or(Ok(()), |lasts| write!(formatter, " for {lasts}"))
     }
 }
 
-/// The keys of one `[[fault]]`: those of a [`FaultEntry`], and `file`.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// A fault that starts at once, or has started. Every host that runs a node of its target must be
+/// told; the others may be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct InjectionEntry {
-    pub at: HumanDuration,
-    pub action: AnyAction,
-    pub target: Target,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub actor: Option<ActorName>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub from: Option<Target>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub share: Option<Share>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub by: Option<HumanDuration>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub file: Option<StoreFile>,
-    #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
-    pub lasts: Option<HumanDuration>,
-}
-
-impl InjectionEntry {
-    /// All keys but `action` and `file` are those of `rest`.
-    pub fn new(action: AnyAction, file: Option<StoreFile>, rest: FaultEntry) -> Self {
-        let FaultEntry { at, target, actor, from, share, by, lasts, .. } = rest;
-        Self { at, action, target, actor, from, share, by, file, lasts }
-    }
-
-    /// Fails with the reason if the keys do not fit together.
-    pub fn check(self) -> Result<Injection, String> {
-        let Self { at, action: word, target, actor, from, share, by, file, lasts } = self;
-        let (action, corruption) = word.parts();
-        let fault =
-            Fault::try_from(FaultEntry { at, action, target, actor, from, share, by, lasts })
-                .map_err(|error| {
-                    error.to_string().replace(&format!("`{action}`"), &format!("`{word}`"))
-                })?;
-        let injection = Injection { corruption, file, ..fault.into() };
-        match (corruption, file) {
-            (None, Some(_)) => Err(format!(
-                "`file` belongs to `flip`, `lost-write` and `rollback`, not to `{word}`"
-            )),
-            (Some(how), Some(file)) if !how.strikes(file) => {
-                let open = Injection { file: None, ..injection }.files();
-                let open = Vec::from_iter(open.iter().map(|one| one.as_str())).join(", ");
-                Err(format!("`{how}` spares `{file}`; its `file` is one of {open}"))
-            }
-            _ => Ok(injection),
-        }
-    }
-}
-
-impl From<Injection> for InjectionEntry {
-    fn from(Injection { fault, corruption, file, .. }: Injection) -> Self {
-        let action = corruption.map_or(AnyAction::Plain(fault.action.name()), AnyAction::Silent);
-        Self::new(action, file, fault.into())
-    }
-}
-
-// `#[serde(try_from)]` would convert after the table is closed, and an error would lose its line.
-impl<'de> Deserialize<'de> for Injection {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct TableVisitor;
-
-        impl<'de> de::Visitor<'de> for TableVisitor {
-            type Value = Injection;
-
-            fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-                formatter.write_str("a table with `at`, `action` and `target`")
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Injection, A::Error> {
-                let entry = InjectionEntry::deserialize(MapAccessDeserializer::new(table))?;
-                entry.check().map_err(de::Error::custom)
-            }
-        }
-
-        deserializer.deserialize_map(TableVisitor)
-    }
-}
-
-impl<'de> Deserialize<'de> for Fault {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Injection::deserialize(deserializer)? {
-            Injection { corruption: Some(how), .. } => Err(de::Error::custom(format!(
-                "only the launcher of a host, or the simulator, can carry out `{how}`"
-            ))),
-            plain => Ok(plain.fault),
-        }
-    }
+#[schema(as = HostFault)]
+pub struct Strike {
+    /// The API takes no `at` but 0s. With `nodes` it may be the time in a scenario that the caller
+    /// has waited for.
+    #[schema(value_type = super::InjectionEntry)]
+    pub fault: Injection,
+    /// The nodes of its target. Without them the host looks them up, and two hosts may differ on
+    /// who leads.
+    #[serde(default)]
+    pub nodes: Option<Vec<NodeId>>,
+    /// Likewise, the far side of a partition. Only with that action.
+    #[serde(default)]
+    pub others: Option<Vec<NodeId>>,
 }

@@ -4,7 +4,9 @@ mod behaviour;
 mod check;
 mod entry;
 mod injection;
+mod injection_entry;
 mod names;
+mod targets;
 
 use std::fmt;
 use std::time::Duration;
@@ -12,11 +14,11 @@ use std::time::Duration;
 pub use behaviour::{BadSetting, Behaviour};
 pub use check::FaultError;
 pub use entry::FaultEntry;
-pub use injection::{Injection, InjectionEntry};
-pub use names::{ActionName, ActorName, AnyAction, Corruption, Share, StoreFile, Target};
+pub use injection::{Injection, Strike};
+pub use injection_entry::InjectionEntry;
+pub use names::{ActionName, ActorName, AnyAction, Corruption, Device, Share, StoreFile, Target};
 use serde::Serialize;
-
-use crate::units::HumanDuration;
+pub use targets::Targets;
 
 /// One thing that goes wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -40,15 +42,7 @@ impl Fault {
 /// As in `loss shard:1 of 20% for 3s`. The start is left out: whoever prints a fault knows the time.
 impl fmt::Display for Fault {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{} {}", self.action.name(), self.target)?;
-        match self.action {
-            Action::Panic { actor } => write!(formatter, " in {actor}")?,
-            Action::Partition { from: Some(from) } => write!(formatter, " from {from}")?,
-            Action::Loss { share } => write!(formatter, " of {}%", (share * 1e4).round() / 1e2)?,
-            Action::Delay { by } => write!(formatter, " by {}", HumanDuration(by))?,
-            _ => {}
-        }
-        self.lasts.map_or(Ok(()), |lasts| write!(formatter, " for {}", HumanDuration(lasts)))
+        Injection::from(*self).fmt(formatter)
     }
 }
 

@@ -72,27 +72,37 @@ words!(
     Decisions = "decisions", Evidence = "evidence", Votes = "votes", Format = "format"
 );
 
+words!(
+    /// What a fault makes run at another rate.
+    #[non_exhaustive]
+    Device, "an action in quotes, such as \"clock\"",
+    Clock = "clock", Processor = "slow"
+);
+
 /// Any word that `action` takes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum AnyAction {
     Plain(ActionName),
     Silent(Corruption),
+    Speed(Device),
 }
 
 impl AnyAction {
     #[doc(hidden)]
     pub fn all() -> impl Iterator<Item = Self> {
         let plain = ActionName::ALL.iter().copied().map(Self::Plain);
-        plain.chain(Corruption::ALL.iter().copied().map(Self::Silent))
+        let silent = Corruption::ALL.iter().copied().map(Self::Silent);
+        plain.chain(silent).chain(Device::ALL.iter().copied().map(Self::Speed))
     }
 
-    /// A silent fault is a `damage` with a corruption.
+    /// The plain action that it [reads as](super::Injection), and its corruption.
     #[doc(hidden)]
     pub fn parts(self) -> (ActionName, Option<Corruption>) {
         match self {
             Self::Plain(name) => (name, None),
             Self::Silent(how) => (ActionName::Damage, Some(how)),
+            Self::Speed(_) => (ActionName::Delay, None),
         }
     }
 
@@ -100,6 +110,7 @@ impl AnyAction {
         match self {
             Self::Plain(action) => action.as_str(),
             Self::Silent(how) => how.as_str(),
+            Self::Speed(device) => device.as_str(),
         }
     }
 }

@@ -22,6 +22,11 @@ impl<T> Agenda<T> {
         self.heap.push(Entry((due, self.added), item));
     }
 
+    pub fn reschedule(&mut self, due: impl Fn(Duration, &T) -> Duration) {
+        let moved = |Entry((old, added), item)| Entry((due(old, &item), added), item);
+        self.heap = self.heap.drain().map(moved).collect();
+    }
+
     pub fn next_due(&self) -> Option<Duration> {
         self.heap.peek().map(|Entry((due, _), _)| *due)
     }

@@ -6,21 +6,25 @@ use rand::Rng;
 use spchain_proto::NodeId;
 
 use super::{ActorId, Alarm, Core, Output, limits};
-use crate::fault::{Action, Fault};
+use crate::fault::{Action, Injection};
 
 impl Core {
     /// Starts a fault on `nodes`, and heals it when its time is over. `far` is the other side of a
     /// partition. Returns how many of the nodes are here. A fault of the disk is up to the driver.
     pub fn inject(
         &mut self,
-        fault: Fault,
+        fault: Injection,
         (nodes, far): (&[NodeId], Option<&[NodeId]>),
         now: Duration,
     ) -> Result<usize, String> {
         let places: Vec<_> = nodes.iter().flat_map(|node| self.directory.place_of(*node)).collect();
         let until = fault.lasts.map(|lasts| now + lasts);
         let end = || until.ok_or_else(|| format!("`{}` needs `for`", fault.action.name()));
+        let here = places.len();
         match fault.action {
+            _ if let Some(speed) = fault.speed => {
+                self.change_speed(speed, places, (now, end()?))?
+            }
             Action::Kill => {
                 for place in &places {
                     let back = self.nodes.at_mut(*place).kill(now, fault.lasts);
@@ -57,6 +61,6 @@ impl Core {
         if let Some(until) = until {
             self.agenda.add(until, Alarm::Heal(Box::new(fault)));
         }
-        Ok(places.len())
+        Ok(here)
     }
 }

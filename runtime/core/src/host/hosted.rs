@@ -54,6 +54,8 @@ pub(crate) struct Hosted {
     pub cast: Option<Cast>,
     down_until: Option<Duration>,
     paused_until: Option<Duration>,
+    /// While a slow processor is still at its last steps.
+    pub(super) busy_until: Option<Duration>,
     /// Its member has lost consensus mail while it stood still.
     pub(super) has_lost_mail: bool,
     restarts: u64,
@@ -61,8 +63,9 @@ pub(crate) struct Hosted {
 
 impl Hosted {
     pub(super) fn new(node: Node, cast: Option<Cast>) -> Self {
-        let (children, down_until, paused_until) = Default::default();
-        Self { children, node, cast, down_until, paused_until, has_lost_mail: false, restarts: 0 }
+        let (children, down_until, paused_until, busy_until, has_lost_mail, restarts) =
+            Default::default();
+        Self { children, node, cast, down_until, paused_until, busy_until, has_lost_mail, restarts }
     }
 
     pub fn id(&self) -> NodeId {
@@ -78,7 +81,11 @@ impl Hosted {
     }
 
     pub fn can_step(&self, role: Role) -> bool {
-        self.paused_until.is_none() && self.children[role as usize].restart_at.is_none()
+        self.is_free() && self.children[role as usize].restart_at.is_none()
+    }
+
+    fn is_free(&self) -> bool {
+        self.paused_until.is_none() && self.busy_until.is_none()
     }
 
     pub fn state(&self) -> NodeState {
@@ -161,7 +168,8 @@ impl Hosted {
     pub fn attend(&mut self, now: Duration, outputs: &mut VecDeque<Output>) {
         let (node, mut notice) = (self.id(), |notice| outputs.push_back(Output::Notice(notice)));
         self.paused_until.take_if(|until| *until <= now);
-        if self.paused_until.is_none() && std::mem::take(&mut self.has_lost_mail) {
+        self.busy_until.take_if(|until| *until <= now);
+        if self.is_free() && std::mem::take(&mut self.has_lost_mail) {
             // A new member asks what it has missed before it signs.
             self.children[Role::ShardMember as usize].renew();
         }

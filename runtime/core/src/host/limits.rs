@@ -52,6 +52,7 @@ pub(super) const ABSORB_CANDIDATES: usize = 16;
 
 /// Faults in force at once. Each takes two bits of a sender's class.
 pub(super) const LINK_FAULTS: usize = 64;
+pub(super) const SPEED_FAULTS: usize = 64;
 
 /// See [`super::Core::failpoint`]. A member passes about so many points from a digest to its echo.
 pub(super) const FAILPOINT: (u32, Duration) = (8, Duration::from_millis(100));

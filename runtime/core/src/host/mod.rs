@@ -4,8 +4,8 @@
 //! It has no I/O and no clock. A driver goes round these calls, each with the time:
 //!
 //! 1. [`Core::receive`] and [`Core::submit`] for what has arrived, and then [`Core::ring`].
-//! 2. [`Core::slice`], an actor's step for each order, and [`Core::stepped`] with each result. A failure
-//!    goes to the node's supervisor, and its directive to [`Core::obey`].
+//! 2. [`Core::slice`], an actor's step for each order by [`Core::clock`], and [`Core::stepped`] with each
+//!    result. A failure goes to the node's supervisor, and its directive to [`Core::obey`].
 //! 3. If [`Core::should_commit`]: a sync of the store, and [`Core::seal`] with its ticket.
 //! 4. [`Core::release`], [`Core::take_output`] until there is none, and [`Core::start_timers`].
 
@@ -24,6 +24,7 @@ mod nodes;
 mod order;
 mod report;
 mod room;
+mod speed;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -53,9 +54,11 @@ use spchain_actors::internal::{Directive, Effect, Failure, Linked, Stepped};
 pub use spchain_actors::internal::{Starter, panic_text};
 use spchain_actors::{Event, Host, Node, Role, Timer};
 use spchain_proto::{HostId, NodeId, NodeKey};
+pub(crate) use speed::LocalClock;
+use speed::Speed;
 pub use target::ClusterView;
 
-use crate::fault::Fault;
+use crate::fault::Injection;
 use crate::units::Latency;
 
 enum Alarm {
@@ -72,7 +75,7 @@ enum Alarm {
     },
     /// The node at this place has something to restart or resume.
     Attend(usize),
-    Heal(Box<Fault>),
+    Heal(Box<Injection>),
     /// A slice is due, or overdue.
     Bulk,
 }
@@ -104,6 +107,8 @@ pub(crate) struct Core {
     /// An injected panic strikes at one of so many next points of its actor's steps, and at the end
     /// of a step if none comes within this time.
     pub failpoint: (u32, Duration),
+    pub clock: LocalClock,
+    speeds: Vec<Speed>,
     agenda: Agenda<Alarm>,
     bulk: Bulk,
     held: Held,
@@ -139,6 +144,8 @@ impl Core {
             latency: None,
             is_watched: false,
             failpoint: limits::FAILPOINT,
+            clock: LocalClock::TRUE,
+            speeds: Vec::new(),
             agenda: Agenda::new(),
             bulk: Bulk::default(),
             held: Held::default(),
@@ -204,6 +211,7 @@ impl Core {
                 Alarm::Attend(place) => self.nodes.attend(place, now, &mut self.outputs),
                 Alarm::Heal(fault) => {
                     self.links.heal(now);
+                    self.follow_speeds(now);
                     self.notice(Notice::FaultEnded(fault));
                 }
                 Alarm::Bulk => {}
@@ -358,6 +366,8 @@ impl Core {
 
     /// Timers count from when the sends before them have left. Equal ones ring together, and so fold.
     pub fn start_timers(&mut self, now: Duration) {
-        self.held.timers.drain(..).for_each(|(after, alarm)| self.agenda.add(now + after, alarm));
+        for (after, alarm) in self.held.timers.drain(..) {
+            self.agenda.add(now + self.clock.time_for(after), alarm);
+        }
     }
 }

@@ -9,7 +9,7 @@ use spchain_proto::internal::Message;
 use spchain_proto::{HostId, Lane, NodeId};
 use utoipa::ToSchema;
 
-use crate::fault::Fault;
+use crate::fault::Injection;
 
 pub(crate) enum Output {
     /// For those of the recipients that are on other hosts.
@@ -45,7 +45,7 @@ pub enum Notice {
     NodeEscalated { node: NodeId, role: Role, restarts: usize, pause: Duration },
     NodeRestarted { node: NodeId, restarts: u64 },
     HostEscalated { node: NodeId, role: Role, restarts: usize },
-    FaultEnded(Box<Fault>),
+    FaultEnded(Box<Injection>),
     Dropped { lane: Lane, count: usize },
     Refused { peer: HostId, reason: String },
 }

@@ -1,10 +1,11 @@
 //! Whom a fault hits. The launcher, a live host and the simulator all ask here.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 
 use spchain_proto::{HostId, NodeId, ShardId};
 
-use crate::fault::{Action, Target};
+use crate::fault::{Action, Target, Targets};
 
 /// What somebody knows of a cluster at this moment.
 pub trait ClusterView {
@@ -30,19 +31,31 @@ pub trait ClusterView {
 impl Target {
     /// The nodes that it means, at least one.
     pub fn resolve(self, cluster: &impl ClusterView) -> Result<Vec<NodeId>, String> {
-        let all = || cluster.hosts().into_iter().flat_map(|(_, nodes)| nodes);
-        let nodes: Vec<_> = match self {
-            Self::All => all().collect(),
-            Self::Node(id) => all().filter(|node| node.0 == id).collect(),
-            Self::Host(id) => {
-                let host = cluster.hosts().into_iter().find(|(host, _)| host.0 == id);
-                host.map_or(Vec::new(), |(_, nodes)| nodes)
-            }
-            Self::Shard(id) => cluster.members(ShardId(id)),
-            Self::Leader(id) if cluster.members(ShardId(id)).is_empty() => Vec::new(),
-            Self::Leader(id) => vec![cluster.leader(ShardId(id))?],
+        Targets::from(self).resolve(cluster)
+    }
+}
+
+impl Targets {
+    /// The nodes that they mean. Each must mean at least one.
+    pub fn resolve(self, cluster: &impl ClusterView) -> Result<Vec<NodeId>, String> {
+        let hosts = LazyCell::new(|| cluster.hosts());
+        let all = || hosts.iter().flat_map(|(_, nodes)| nodes.iter().copied());
+        let known = LazyCell::new(|| BTreeSet::from_iter(all()));
+        let nodes_of = |target| {
+            let nodes: Vec<_> = match target {
+                Target::All => all().collect(),
+                Target::Node(id) => known.get(&NodeId(id)).into_iter().copied().collect(),
+                Target::Host(id) => {
+                    let host = hosts.iter().find(|(host, _)| host.0 == id);
+                    host.map_or(Vec::new(), |(_, nodes)| nodes.clone())
+                }
+                Target::Shard(id) => cluster.members(ShardId(id)),
+                Target::Leader(id) if cluster.members(ShardId(id)).is_empty() => Vec::new(),
+                Target::Leader(id) => vec![cluster.leader(ShardId(id))?],
+            };
+            if nodes.is_empty() { Err(format!("there is no {target}")) } else { Ok(nodes) }
         };
-        if nodes.is_empty() { Err(format!("there is no {self}")) } else { Ok(nodes) }
+        Ok(self.each().map(nodes_of).collect::<Result<Vec<_>, String>>()?.concat())
     }
 }
 

@@ -8,8 +8,8 @@ use spchain_proto::{HostId, NodeId, ShardId, State, Timing};
 use utoipa::ToSchema;
 
 use super::engine::Engine;
-use super::{Batches, HostFault, Sendings, Waiting};
-use crate::fault::Fault;
+use super::{Batches, Sendings, Waiting};
+use crate::fault::{Injection, Strike};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
@@ -19,7 +19,7 @@ pub struct Concerns {
     pub stalls: Vec<Stall>,
     /// The injected faults that this host keeps up.
     #[serde(default)]
-    pub faults: Vec<HostFault>,
+    pub faults: Vec<Strike>,
     /// For each shard whose ledger it holds.
     #[serde(default)]
     pub batches: Vec<Batches>,
@@ -75,8 +75,13 @@ impl Engine {
     }
 
     /// Keeps a fault among the concerns until it ends.
-    pub(super) fn note_fault(&mut self, fault: Fault, nodes: &[NodeId], far: Option<Vec<NodeId>>) {
-        let lasting = HostFault { fault, nodes: Some(nodes.to_vec()), others: far };
+    pub(super) fn note_fault(
+        &mut self,
+        fault: Injection,
+        nodes: &[NodeId],
+        far: Option<Vec<NodeId>>,
+    ) {
+        let lasting = Strike { fault, nodes: Some(nodes.to_vec()), others: far };
         self.reporter.faults.extend(fault.lasts.map(|_| lasting));
     }
 

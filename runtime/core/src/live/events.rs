@@ -9,7 +9,8 @@ use tracing::Level;
 
 use super::frames::net_lane;
 use super::trail::Trail;
-use super::{HostFault, Sendings, Waiting};
+use super::{Sendings, Waiting};
+use crate::fault::Strike;
 use crate::host::{Counters, Notice};
 
 /// So many warnings of one kind are logged in an interval. At `debug`, all are.
@@ -35,7 +36,7 @@ struct Quota {
 pub(super) struct Reporter {
     pub trail: Trail,
     /// Those that have begun and not ended.
-    pub faults: Vec<HostFault>,
+    pub faults: Vec<Strike>,
     pub sendings: BTreeMap<ShardId, Sendings>,
     shards: BTreeMap<ShardId, Seen>,
     quotas: BTreeMap<&'static str, Quota>,

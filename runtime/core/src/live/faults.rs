@@ -7,7 +7,7 @@ use spchain_proto::{HostId, NodeId, ShardId};
 use utoipa::ToSchema;
 
 use super::engine::Engine;
-use crate::fault::{Action, Fault};
+use crate::fault::{Action, Fault, Strike};
 use crate::host::ClusterView;
 use crate::store::journal::DiskFault;
 
@@ -35,14 +35,19 @@ impl From<Fault> for HostFault {
     }
 }
 
+impl From<HostFault> for Strike {
+    fn from(HostFault { fault, nodes, others }: HostFault) -> Self {
+        Self { fault: fault.into(), nodes, others }
+    }
+}
+
 impl Engine {
-    pub(super) fn inject(&mut self, order: HostFault) -> Result<Vec<NodeId>, String> {
-        let HostFault { fault, nodes, others } = order;
-        let nodes = nodes.map_or_else(|| fault.target.resolve(self), Ok)?;
-        let far = match (fault.action, others) {
-            (Action::Partition { from: Some(far) }, None) => Some(far.resolve(self)?),
-            (Action::Partition { .. }, others) => others,
-            _ => None,
+    pub(super) fn inject(&mut self, order: Strike) -> Result<Vec<NodeId>, String> {
+        let Strike { fault, nodes, others } = order;
+        let nodes = nodes.map_or_else(|| fault.targets().resolve(self), Ok)?;
+        let far = match (fault.far_side(), others) {
+            (Some(far), None) => Some(far.resolve(self)?),
+            (_, others) => others.filter(|_| matches!(fault.action, Action::Partition { .. })),
         };
         let now = self.now();
         let nodes_here = self.core.inject(fault, (&nodes, far.as_deref()), now)?;

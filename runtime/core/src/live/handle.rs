@@ -12,6 +12,7 @@ use super::engine::Engine;
 use super::health::{Health, Kind, Problem};
 use super::watchdog::Pulse;
 use super::{Concerns, HostFault, HostStatus, limits};
+use crate::fault::Strike;
 use crate::store::StoreReader;
 
 pub(super) type Command = Box<dyn FnOnce(&mut Engine) + Send>;
@@ -117,6 +118,13 @@ impl HostHandle {
     pub async fn fault(
         &self,
         fault: HostFault,
+    ) -> Result<Result<Vec<NodeId>, String>, Unavailable> {
+        self.strike(fault.into()).await
+    }
+
+    pub(crate) async fn strike(
+        &self,
+        fault: Strike,
     ) -> Result<Result<Vec<NodeId>, String>, Unavailable> {
         self.call(|engine| engine.inject(fault)).await
     }

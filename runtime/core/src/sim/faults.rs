@@ -1,6 +1,6 @@
 //! Takes a fault to the cores, the computers or the wires.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rand::Rng;
@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 use spchain_proto::{HostId, NodeId, ShardId};
 
 use super::{Shape, Station, Witness, World, disk};
-use crate::fault::{Action, Corruption, Injection, StoreFile};
+use crate::fault::{Action, Corruption, Device, Injection, StoreFile};
 
 impl World {
     /// Starts a fault on `nodes`; `far` is the other side of a partition. Returns the computers
@@ -22,6 +22,10 @@ impl World {
         use Action::*;
         let fault = injection.fault;
         let now = Duration::from_nanos(self.network.now());
+        if let Some((device, _)) = injection.speed {
+            let struck = self.change_speed(injection, nodes, now);
+            return if device == Device::Clock { struck } else { Vec::new() };
+        }
         let hosts: Vec<_> = (0..).map(HostId).zip(self.nodes_by_computer()).collect();
         let (whole, left) = fault.action.divide(nodes, &hosts);
         let left_set = BTreeSet::from_iter(&left);
@@ -44,7 +48,7 @@ impl World {
         for station in partly {
             if let Some(process) = &mut self.computers[station.index()].process {
                 // As live, a host may have too many faults in force to take another.
-                _ = process.core.inject(fault, (&left, far), now);
+                _ = process.core.inject(injection, (&left, far), now);
                 self.network.visit(station, 0);
             }
         }
@@ -61,6 +65,28 @@ impl World {
             }
         }
         held
+    }
+
+    /// Returns the computers of these nodes.
+    fn change_speed(
+        &mut self,
+        mut fault: Injection,
+        nodes: &[NodeId],
+        now: Duration,
+    ) -> Vec<Station> {
+        fault.fault.at = now;
+        let mut struck = BTreeMap::<Station, Vec<NodeId>>::new();
+        for node in nodes {
+            struck.entry(self.residents[node.0 as usize].computer).or_default().push(*node);
+        }
+        for (station, nodes) in &struck {
+            let computer = &mut self.computers[station.index()];
+            computer.speeds.retain(|(old, _)| old.ends_at() > now);
+            computer.speeds.push((fault, nodes.clone()));
+            computer.process.iter_mut().for_each(|one| one.change_speed(fault, nodes, now));
+            self.network.visit(*station, 0);
+        }
+        struck.into_keys().collect()
     }
 
     fn damage(&mut self, station: Station, injection: Injection, nodes: &[NodeId]) {
@@ -88,7 +114,8 @@ impl World {
         match action {
             Action::Kill | Action::Damage => return self.power_on(station),
             Action::Pause => computer.pauses -= 1,
-            _ => computer.disk_faults -= 1,
+            Action::DiskFull | Action::DiskFail => computer.disk_faults -= 1,
+            _ => {}
         }
         self.network.visit(station, 0);
         false

@@ -13,6 +13,7 @@ use super::Costs;
 use super::calendar::{Nanos, TICK, nanos};
 use super::disk::Cache;
 use super::flight::{Answer, Flight, Payload};
+use crate::fault::Injection;
 use crate::host::{Children, Core, Order};
 
 /// Actors that are still busy after so many slices a node within one tick will never stop.
@@ -52,6 +53,14 @@ impl Process {
         let children = Children::new(core.nodes.count());
         let (busy_until, commits, answers, tickets, sync) = Default::default();
         Self { core, busy_until, commits, supervisors, children, cache, answers, tickets, sync }
+    }
+
+    /// For what is left of the fault's time. A step under way has read the clock already.
+    pub fn change_speed(&mut self, mut fault: Injection, nodes: &[NodeId], now: Duration) {
+        let now = now.max(Duration::from_nanos(self.busy_until));
+        fault.fault.lasts = Some(fault.ends_at().saturating_sub(now));
+        // As live, a host may have too many faults in force to take another.
+        _ = self.core.inject(fault, (nodes, None), now);
     }
 
     /// When there is something to do even if no message comes.
@@ -129,16 +138,19 @@ impl Process {
                     }
                 };
                 let failpoint = order.failpoint.map(|one| Failpoint { is_quiet: true, ..one });
-                let stepped =
-                    child.step((Duration::from_nanos(self.busy_until), failpoint), |deliver| {
-                        // What the actor did to start is no message's doing.
-                        charge(None);
-                        order.mail.read(|delivery| {
-                            deliver(delivery);
-                            charge(Some(delivery));
-                        });
+                let now = self.core.clock.read(Duration::from_nanos(self.busy_until));
+                let stepped = child.step((now, failpoint), |deliver| {
+                    // What the actor did to start is no message's doing.
+                    charge(None);
+                    order.mail.read(|delivery| {
+                        deliver(delivery);
+                        charge(Some(delivery));
                     });
-                self.busy_until += spent + costs.step(0, host.verifier().take_work());
+                });
+                spent += costs.step(0, host.verifier().take_work());
+                self.busy_until += spent;
+                let [took, now] = [spent, self.busy_until].map(Duration::from_nanos);
+                self.core.charge(order.actor.place, took, now);
                 // A supervisor would hide the bug that the run is there to find.
                 if let Some(failure) = stepped.failure.as_ref().filter(|one| !one.is_injected()) {
                     std::panic::resume_unwind(Box::new(failure.reason.clone()));

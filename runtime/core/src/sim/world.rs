@@ -80,6 +80,8 @@ pub struct Computer {
     downs: u32,
     pub(super) pauses: u32,
     pub(super) disk_faults: u32,
+    /// The faults of its clock and processor, which outlast a restart, each with its nodes.
+    pub(super) speeds: Vec<(crate::fault::Injection, Vec<NodeId>)>,
     verifier: Rc<Verifier>,
     /// What is durable.
     pub disk: Disk,
@@ -177,6 +179,7 @@ impl World {
             downs: 1,
             pauses: 0,
             disk_faults: 0,
+            speeds: Vec::new(),
             verifier,
             disk: Disk::default(),
         });
@@ -249,7 +252,9 @@ impl World {
         if self.shape == Shape::HostPerNode && self.network.now() == 0 {
             core.host.begins_the_chain();
         }
-        computer.process = Some(Process::new(core, cache));
+        let process = computer.process.insert(Process::new(core, cache));
+        let now = std::time::Duration::from_nanos(self.network.now());
+        computer.speeds.iter().for_each(|(fault, nodes)| process.change_speed(*fault, nodes, now));
         self.network.open(station);
         self.network.visit(station, 0);
         true

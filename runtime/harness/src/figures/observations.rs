@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::{Epoch, Hash, Height, NodeId, Round, ShardId};
-use spchain_runtime_core::live::{Backlog, HostFault};
+use spchain_runtime_core::fault::Strike;
+use spchain_runtime_core::live::Backlog;
 use spchain_runtime_core::units::Bandwidth;
 
 /// A driver leaves empty what it cannot see.
@@ -14,7 +15,7 @@ use spchain_runtime_core::units::Bandwidth;
 #[non_exhaustive]
 pub struct Observations {
     /// Those that are still on.
-    pub faults: Vec<HostFault>,
+    pub faults: Vec<Strike>,
     pub backlogs: Vec<Backlog>,
     /// By shard: the members who are to decide its next block.
     pub members: Vec<Vec<(NodeId, Condition)>>,

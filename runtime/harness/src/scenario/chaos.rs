@@ -45,9 +45,11 @@ impl Scenario {
 }
 
 impl Schedule {
-    /// Faults of every kind. Pass each through [`Injection::bearable`].
+    /// Faults of every kind but those of speed. Pass each through [`Injection::bearable`].
     pub fn chaos(seed: u64, duration: Duration, nodes: u32, hosts: u32, shards: u32) -> Self {
-        Self::drawn(seed, duration, [nodes, hosts, shards], |_| true)
+        Self::drawn(seed, duration, [nodes, hosts, shards], |word| {
+            !matches!(word, AnyAction::Speed(_))
+        })
     }
 
     fn drawn(

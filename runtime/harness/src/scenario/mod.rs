@@ -14,7 +14,7 @@ pub use spchain_runtime_core::fault::{
 };
 #[doc(hidden)]
 pub use spchain_runtime_core::fault::{
-    AnyAction, Corruption, Injection, InjectionEntry, StoreFile,
+    AnyAction, Corruption, Device, Injection, InjectionEntry, StoreFile, Strike, Targets,
 };
 pub use spchain_runtime_core::host::ClusterView;
 
@@ -38,7 +38,7 @@ impl Scenario {
     }
 }
 
-/// A scenario that may have silent faults too.
+/// A scenario whose faults may be of any kind.
 #[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

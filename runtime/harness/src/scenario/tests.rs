@@ -148,3 +148,58 @@ fn silent_faults_read_back_and_spare_the_record_of_votes() {
         assert!(read(keys).starts_with(text), "{}", read(keys));
     }
 }
+
+fn read_any(keys: &str) -> Result<Injection, String> {
+    let schedule = toml::from_str::<Schedule>(&format!("fault = [{{ at = '5s', {keys} }}]"));
+    let schedule = schedule.map_err(|error| error.message().to_owned())?;
+    assert_eq!(toml::from_str(&schedule.to_toml()), Ok(schedule.clone()));
+    Ok(schedule.faults[0])
+}
+
+#[test]
+fn speeds_and_ranges_read_back_as_written() {
+    for (keys, words) in [
+        ("action = 'clock', target = 'node:3', rate = 1.05", "clock node:3 at rate 1.05"),
+        ("action = 'Slow', target = 'all', rate = 0.5, for = '3s'", "slow all at rate 0.5 for 3s"),
+        ("action = 'clock', target = 'shard:0..2', rate = 2", "clock shard:0..=1 at rate 2"),
+        ("action = 'kill', target = 'Node: 4 - 6'", "kill node:4..=6"),
+        ("action = 'kill', target = 'host:1..=1', every = '2s', times = 3", "kill host:1"),
+        (
+            "action = 'partition', target = 'node:0..3', from = 'node:3..6', for = '1s'",
+            "partition node:0..=2 from node:3..=5 for 1s",
+        ),
+    ] {
+        assert_eq!(read_any(keys).unwrap().to_string(), words);
+        assert!(read(keys).unwrap_err().contains("a plain fault cannot hold"), "{keys}");
+    }
+}
+
+#[test]
+fn bad_speeds_ranges_and_repeats_are_named() {
+    for (keys, cause) in [
+        ("action = 'clock', target = 'all'", "`clock` needs a `rate` from 0.01 to 100"),
+        ("action = 'clock', target = 'all', rate = nan", "needs a `rate`"),
+        ("action = 'slow', target = 'all', rate = 4", "`slow` needs a `rate` from 0.001 to 1"),
+        ("action = 'slow', target = 'all', rate = 0.5, by = '1s'", "`by` belongs to `delay`"),
+        ("action = 'clock', target = 'all', rate = 2, share = 0.5", "not to `clock`"),
+        ("action = 'kill', target = 'all', rate = 2", "`rate` belongs to `clock` and `slow`"),
+        ("action = 'kill', target = 'node:3..3'", "not a range of targets"),
+        ("action = 'kill', target = 'node:3-2'", "not a range of targets"),
+        ("action = 'kill', target = 'all..2'", "not a range of targets"),
+        (
+            "action = 'partition', target = 'node:2', from = 'node:0..3', for = '1s'",
+            "two different",
+        ),
+        ("action = 'kill', target = 'all', times = 2", "`times` needs `every`"),
+        ("action = 'kill', target = 'all', every = '0s'", "longer than zero"),
+        ("action = 'kill', target = 'all', every = '1s', times = 0", "at least 1"),
+    ] {
+        let error = read_any(keys).unwrap_err();
+        assert!(error.contains(cause), "{keys}: {error}");
+    }
+    let check = |target| {
+        read_any(&format!("action = 'kill', target = '{target}'")).unwrap().check(20, 3, 4)
+    };
+    assert_eq!(check("node:0..20"), Ok(()));
+    assert!(check("node:0..=20").unwrap_err().to_string().contains("there is no node:20"));
+}

@@ -10,7 +10,7 @@ use spchain_runtime_core::sim::{Shape, Station};
 use spchain_runtime_core::testnet;
 
 use super::{Chore, Settings, Simulation};
-use crate::scenario::{Action, ClusterView, Fault, Injection, Target};
+use crate::scenario::{Action, AnyAction, ClusterView, Fault, Injection, Targets};
 use crate::timeline::Restart;
 
 /// How long the launcher takes to bring back a host that has ended.
@@ -19,6 +19,7 @@ const LAUNCHER_DELAY: Duration = Duration::from_millis(500);
 /// A fault that has begun and not ended.
 pub(crate) struct Ongoing {
     action: Action,
+    word: AnyAction,
     pub nodes: Vec<NodeId>,
     /// Those that it holds whole.
     computers: Vec<Station>,
@@ -30,7 +31,7 @@ impl Simulation {
         self.inject_any(fault.into());
     }
 
-    /// Like [`Self::inject`], also for a silent fault.
+    /// Like [`Self::inject`], for a fault of any kind.
     #[doc(hidden)]
     pub fn inject_any(&mut self, injection: Injection) {
         self.plan(nanos(injection.at), Chore::Begin(injection));
@@ -46,9 +47,8 @@ impl Simulation {
             injection = injection.bearable(self, self.is_whole(), self.is_handing_over());
         }
         let (fault, losses) = (injection.fault, self.world.losses.len());
-        let nodes_of = |target: Target| target.resolve(self).unwrap_or_default();
-        let far = if let Action::Partition { from } = fault.action { from } else { None };
-        let (mut nodes, far) = (nodes_of(fault.target), far.map(nodes_of));
+        let nodes_of = |targets: Targets| targets.resolve(self).unwrap_or_default();
+        let (mut nodes, far) = (nodes_of(injection.targets()), injection.far_side().map(nodes_of));
         let ids = Vec::from_iter(nodes.iter().map(|node| node.0));
         self.observer.trace.line(nanos(self.now()), format_args!("fault: {injection}, on {ids:?}"));
         self.timeline().struck(self.now(), injection, &nodes, far.as_deref());
@@ -67,14 +67,18 @@ impl Simulation {
             }
         }
         if !matches!(fault.action, Action::Panic { .. }) {
-            self.hold(Ongoing { action: fault.action, nodes, computers }, fault.lasts);
+            self.hold(
+                Ongoing { action: fault.action, word: injection.word(), nodes, computers },
+                fault.lasts,
+            );
         }
     }
 
     /// A host has given up, and is started again.
     pub(super) fn revive(&mut self, computer: Station) {
         let nodes = self.world.nodes_by_computer().nth(computer.index()).unwrap_or_default();
-        self.hold(Ongoing { action: Action::Kill, nodes, computers: vec![computer] }, None);
+        let (action, word) = (Action::Kill, AnyAction::Plain(Action::Kill.name()));
+        self.hold(Ongoing { action, word, nodes, computers: vec![computer] }, None);
     }
 
     fn hold(&mut self, fault: Ongoing, lasts: Option<Duration>) {
@@ -86,9 +90,11 @@ impl Simulation {
     }
 
     pub(super) fn end_fault(&mut self, number: u64) {
-        let Some(Ongoing { action, computers, .. }) = self.ongoing.remove(&number) else { return };
+        let Some(Ongoing { action, word, computers, .. }) = self.ongoing.remove(&number) else {
+            return;
+        };
         let now = self.now();
-        self.observer.trace.line(nanos(now), format_args!("fault over: {}", action.name()));
+        self.observer.trace.line(nanos(now), format_args!("fault over: {word}"));
         self.last_fault_at = Some(now);
         self.world.network.faults().heal(now);
         for computer in computers {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use spchain_actors::{Record, RecordKey};
 use spchain_proto::{Height, NodeId, ShardId};
+use spchain_runtime_core::fault::Strike;
 use spchain_runtime_core::fault::{Action, Behaviour};
-use spchain_runtime_core::live::{Backlog, HostFault};
+use spchain_runtime_core::live::Backlog;
 
 use super::{Breach, Simulation};
 use crate::summary::{Condition, Fork, Observations, Wires};
@@ -62,12 +63,12 @@ impl Simulation {
         &self,
         node: NodeId,
         (shard, next): (ShardId, Height),
-        faults: &[HostFault],
+        faults: &[Strike],
     ) -> Condition {
         let resident = &self.world.residents[node.0 as usize];
         let Some(host) = self.host(node) else { return Condition::Down };
         let computer_of = |node: &NodeId| self.world.residents[node.0 as usize].computer;
-        let struck = faults.iter().filter_map(|HostFault { fault, nodes, .. }| {
+        let struck = faults.iter().filter_map(|Strike { fault, nodes, .. }| {
             let mut nodes = nodes.iter().flatten();
             match fault.action {
                 Action::Pause => nodes.any(|one| *one == node).then_some(Condition::Paused),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use spchain_runtime_core::fault::Action;
-use spchain_runtime_core::live::HostFault;
+use spchain_runtime_core::fault::Strike;
 
 use super::words::{first_shards, no_majority, of_faults, span};
 use super::{Fork, Majority, Observations, Outcome};
@@ -55,7 +55,7 @@ pub(super) fn of_majorities(seen: &Observations) -> Vec<String> {
 pub(super) fn of_settings(
     outcome: &Outcome,
     seen: &Observations,
-    strikes: &[HostFault],
+    strikes: &[Strike],
 ) -> Option<String> {
     use Action::{Delay, Isolate, Loss, Partition, Pause};
     let byzantine = Some(outcome.faults.byzantine_nodes).filter(|count| *count > 0)?;

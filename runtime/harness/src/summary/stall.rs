@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use spchain_proto::ShardId;
 use spchain_runtime_core::fault::Action;
-use spchain_runtime_core::live::{Backlog, HostFault};
+use spchain_runtime_core::fault::Strike;
+use spchain_runtime_core::live::Backlog;
 
 use super::shard::Shard;
 use super::wires::Question;
@@ -33,7 +34,7 @@ type Faults = BTreeSet<usize>;
 
 impl Observations {
     /// Whether a fault is too slight to explain a stall.
-    fn bears(&self, one: &HostFault) -> bool {
+    fn bears(&self, one: &Strike) -> bool {
         match one.fault.action {
             Action::Delay { by } => by < self.delta.max(self.latency.unwrap_or_default()),
             Action::Loss { share } => share < HEAVY_LOSS,
@@ -170,7 +171,7 @@ impl<'a> Stall<'a> {
         still_on(faults.filter(|(place, _)| !self.named.contains(place)).map(|(_, one)| one))
     }
 
-    fn faults(&self, is_meant: impl Fn(&HostFault) -> bool) -> Faults {
+    fn faults(&self, is_meant: impl Fn(&Strike) -> bool) -> Faults {
         let faults = self.seen.faults.iter().enumerate();
         let meant = faults.filter(|(_, one)| is_meant(one) && !self.seen.bears(one));
         meant.map(|(place, _)| place).collect()

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use rand::rngs::mock::StepRng;
 use spchain_proto::NodeId;
+use spchain_runtime_core::fault::Strike;
 use spchain_runtime_core::host::{Links, Passage};
-use spchain_runtime_core::live::HostFault;
 
 pub(crate) type Question = fn(&Wires, NodeId, NodeId) -> bool;
 
@@ -14,9 +14,9 @@ pub(crate) type Question = fn(&Wires, NodeId, NodeId) -> bool;
 pub(crate) struct Wires(Links);
 
 impl Wires {
-    pub fn under<'a>(faults: impl IntoIterator<Item = &'a HostFault>) -> Self {
+    pub fn under<'a>(faults: impl IntoIterator<Item = &'a Strike>) -> Self {
         let mut links = Links::default();
-        for HostFault { fault, nodes, others } in faults {
+        for Strike { fault, nodes, others } in faults {
             let sides = (nodes.as_deref().unwrap_or_default(), others.as_deref());
             links.add(fault.action, sides, Duration::MAX);
         }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use spchain_proto::{Epoch, Params, ShardId};
-use spchain_runtime_core::live::{Backlog, HostFault};
+use spchain_runtime_core::fault::Strike;
+use spchain_runtime_core::live::Backlog;
 
 use crate::figures::{Majority, Observations, counted, grouped, time};
 
@@ -40,7 +41,7 @@ pub(super) fn of_faults(faults: Vec<String>, [one, several]: [&str; 2]) -> Optio
     Some(format!("the {noun} {} {verb}", listed(quoted, "fault")))
 }
 
-pub(super) fn still_on<'a>(faults: impl IntoIterator<Item = &'a HostFault>) -> Option<String> {
+pub(super) fn still_on<'a>(faults: impl IntoIterator<Item = &'a Strike>) -> Option<String> {
     let faults = faults.into_iter().map(|one| one.fault.to_string());
     of_faults(faults.collect(), ["is still on", "are still on"])
 }

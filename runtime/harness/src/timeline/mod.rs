@@ -21,7 +21,7 @@ use serde::Serialize;
 use series::Series;
 pub use series::{Point, ShardPoint};
 use spchain_proto::{Epoch, Height, ShardId};
-use spchain_runtime_core::live::HostFault;
+use spchain_runtime_core::fault::Strike;
 
 pub use super::figures::BoundaryGap;
 use super::figures::{
@@ -52,7 +52,7 @@ struct Record {
     gaps: Gaps,
     flow: Flow,
     marks: [VecDeque<Mark>; 3],
-    strikes: Vec<HostFault>,
+    strikes: Vec<Strike>,
     observations: Observations,
     totals: Totals,
     /// The last member table announced, and the nodes that it moves.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use spchain_proto::NodeId;
-use spchain_runtime_core::fault::{Fault, Injection};
-use spchain_runtime_core::live::HostFault;
+use spchain_runtime_core::fault::Injection;
+use spchain_runtime_core::fault::Strike;
 
 use super::{MARKS_PER_KIND, Timeline};
 use crate::figures::Observations;
@@ -15,15 +15,15 @@ impl Timeline {
     pub fn struck(
         &self,
         now: Duration,
-        injection: Injection,
+        mut fault: Injection,
         nodes: &[NodeId],
         far: Option<&[NodeId]>,
     ) {
-        let fault = injection.fault;
-        self.fault(now, injection, fault.lasts);
+        self.fault(now, fault, fault.lasts);
+        fault.fault.at = now;
         let strikes = &mut self.record().strikes;
         let (nodes, others) = (Some(nodes.to_vec()), far.map(<[_]>::to_vec));
-        strikes.push(HostFault { fault: Fault { at: now, ..fault }, nodes, others });
+        strikes.push(Strike { fault, nodes, others });
         if strikes.len() > MARKS_PER_KIND
             && let Some(first) = (0..strikes.len()).min_by_key(|one| strikes[*one].fault.ends_at())
         {
@@ -33,7 +33,7 @@ impl Timeline {
 
     /// In the order in which they began. Of very many, those that end last.
     #[doc(hidden)]
-    pub fn strikes(&self) -> Vec<HostFault> {
+    pub fn strikes(&self) -> Vec<Strike> {
         self.record().strikes.clone()
     }
 

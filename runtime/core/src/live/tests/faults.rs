@@ -183,3 +183,25 @@ fn a_step_that_does_not_return_ends_the_host() {
     assert_eq!(host.wait(), Exit::Escalated);
     gate.wait();
 }
+
+#[test]
+fn a_clock_and_a_processor_change_their_speed_and_get_it_back() {
+    let cluster = Cluster::plan(1, 1, 1).start_all();
+    let host = &cluster.hosts[&0];
+    for (action, rate) in [("clock", 0.01), ("slow", 0.001)] {
+        cluster.advances(0);
+        let fault = serde_json::json!({ "at": "0s", "action": action, "target": "node:0", "rate": rate, "for": "1s" });
+        let order = serde_json::from_value(serde_json::json!({ "fault": fault })).unwrap();
+        assert_eq!(host.block_on(host.handle().strike(order)).unwrap(), Ok(vec![NodeId(0)]));
+        let (struck, faults) =
+            (cluster.height(0), || host.block_on(host.handle().concerns()).unwrap().faults);
+        let mut during = struck;
+        wait_until("the fault's end", || {
+            let (height, is_over) = (cluster.height(0), faults().is_empty());
+            during = if is_over { during } else { height };
+            is_over
+        });
+        assert!(during <= struck + 3, "{action}: from {struck} to {during}");
+    }
+    cluster.advances(0);
+}

@@ -11,6 +11,7 @@ mod patterns;
 mod pools;
 mod reasons;
 mod shared;
+mod speed;
 mod trust;
 
 use std::cell::RefCell;
