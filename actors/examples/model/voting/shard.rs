@@ -57,7 +57,7 @@ pub enum Move {
     Stall(u8),
     Release(u8),
     Wait,
-    MoveOn,
+    NextHeight,
 }
 
 /// Members are alike, so their order makes no difference.
@@ -168,7 +168,7 @@ impl Shard {
                 return state.clock.release(member);
             }
             Move::Wait => return state.clock.advance(),
-            Move::MoveOn => return self.move_on(state),
+            Move::NextHeight => return self.move_on(state),
         };
         tell(self.take(state, member, event));
         if matches!(event, Event::Restart { .. })
@@ -275,7 +275,7 @@ impl Model for Shard {
         let may_move_on = heights > 1 && !interleave && !state.has_moved_on;
         let is_calm = || state.seats.iter().all(|seat| seat.held.is_none());
         if may_move_on && self.finals(state).any(|block| block == A) && is_calm() {
-            moves.push(Move::MoveOn);
+            moves.push(Move::NextHeight);
         }
         for (member, seat) in (0..).zip(&state.seats) {
             let known = self.known(state, member);
@@ -329,7 +329,7 @@ impl Story for Shard {
             Move::Stall(member) => format!("{member}'s disk stalls"),
             Move::Release(member) => format!("{member}'s disk goes on"),
             Move::Wait => "time passes".into(),
-            Move::MoveOn => "the second height begins".into(),
+            Move::NextHeight => "the second height begins".into(),
         }
     }
 
