@@ -14,9 +14,17 @@ use crate::context::MemberContext;
 use crate::messages::Reply;
 use crate::services::Replica;
 
+/// So that a member soon gets a turn even if all the others of a large host are down.
+const MOST_RIVALS: usize = 8;
+
 /// Asks a peer for what follows the ledger's head, unless a question is open. `hint` claims to be ahead.
 pub(super) fn ask(replica: &Replica, hint: Option<NodeId>, context: &mut MemberContext) {
-    ask::next(replica, &mut replica.sync.write(context), hint, context);
+    // A question may have timed out because its asker is cut off. If the first to come always asked
+    // again, that one would hold up all of its host.
+    let rivals = || replica.members().len().min(MOST_RIVALS) as u32;
+    if replica.sync.read().quiet.is_empty() || rivals() < 2 || context.host().chance(1, rivals()) {
+        ask::next(replica, &mut replica.sync.write(context), hint, context);
+    }
 }
 
 pub(super) fn close_broken_answers(replica: &Replica, context: &MemberContext) {

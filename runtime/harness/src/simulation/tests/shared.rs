@@ -143,3 +143,17 @@ fn a_byzantine_node_does_not_hold_up_the_catching_up_of_its_host() {
     assert!(said.iter().any(|message| matches!(message, Message::GetBlocks { .. })));
     assert!(!said.iter().any(|message| matches!(message, Message::Votes(_))));
 }
+
+/// The shard stands still until host 0 has caught up, so only its members' timers make it ask.
+#[test]
+fn a_member_that_is_cut_off_does_not_keep_its_host_from_catching_up() {
+    for cut_off in (250..=700).step_by(50).chain([3000]).map(millis) {
+        let faults = vec![
+            fault(seconds(0), Action::Loss { share: 1.0 }, Target::Node(0), seconds(3600)),
+            fault(seconds(2), Action::Partition { from: None }, Target::Host(0), cut_off),
+            fault(seconds(2) + cut_off, Action::Kill, Target::Host(1), seconds(3600)),
+        ];
+        let settings = Settings { scenario: Scenario { faults }, ..without_epochs(9, 1) };
+        assert_passed(&shared(&settings).finish());
+    }
+}
