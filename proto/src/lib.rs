@@ -12,6 +12,7 @@ mod compact_block;
 mod compat;
 mod crypto;
 mod digest;
+mod drift;
 mod election;
 mod epoch;
 mod error;
@@ -80,6 +81,7 @@ pub use vote::{Certificate, Kind, Position, Signers, Statement, Votes};
 /// What this project's other crates need of this one. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::drift::{CLOCK_RATES, outlast};
     pub use crate::election::Election;
     pub use crate::guards::{Guards, guards};
     pub use crate::message::{LongAnswer, Message, Stage, Status, Subject};

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Round;
+use crate::drift::outlast;
 
 /// The protocol's waits and limits, which the genesis fixes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -199,7 +200,7 @@ impl Timing {
 
     /// From entering a round to its commit certificate.
     pub fn round_deadline(&self, round: Round, failures: u32) -> Duration {
-        let voting = self.body.max(self.before_vote) + self.delta * 4;
+        let voting = self.body.max(outlast(self.before_vote)) + self.delta * 4;
         self.digest_deadline(round, failures) + Self::grown(voting, failures)
     }
 

@@ -52,6 +52,8 @@ pub(crate) struct StateSync {
     pub unvouched: Option<(NodeId, Arc<Manifest>)>,
     /// Peers that have not answered in time. Others are asked first.
     pub quiet: BTreeSet<NodeId>,
+    /// Whether nobody has answered since the last time-out.
+    pub is_unheard: bool,
     /// Answers that came after their time-out. Each lengthens it, since the link must be slow.
     pub late_answers: u32,
     /// Peers that had no part, or were slow with one, since the last progress. The manifest's sender
@@ -169,6 +171,7 @@ impl StateSync {
 
     pub fn answered(&mut self, peer: NodeId) {
         self.owing.remove(&peer);
+        self.is_unheard = false;
         if self.asked.take_if(|(asked, _)| *asked == peer).is_some() {
             self.late_answers = self.late_answers.saturating_sub(1);
             self.quiet.remove(&peer);
@@ -179,6 +182,7 @@ impl StateSync {
 
     /// A part that came within the shortest time-out shows that the link is not slow.
     pub fn rate_source(&mut self, peer: NodeId, was_prompt: bool) {
+        self.is_unheard = false;
         if was_prompt {
             self.late_answers = 0;
         } else {
@@ -192,6 +196,7 @@ impl StateSync {
 
     pub fn timed_out(&mut self, peer: NodeId) {
         self.quiet.insert(peer);
+        self.is_unheard = true;
     }
 
     pub fn progressed(&mut self) {
@@ -205,6 +210,15 @@ impl StateSync {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_peer_that_stays_silent_does_not_make_the_askers_suspect_for_good() {
+        let mut sync = StateSync::default();
+        sync.timed_out(NodeId(1));
+        assert!(sync.is_unheard);
+        sync.answered(NodeId(2));
+        assert!(!sync.is_unheard && !sync.is_likely_to_answer(NodeId(1)));
+    }
 
     #[test]
     fn peers_that_answer_late_lengthen_the_time_out_only_until_one_is_prompt() {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use spchain_proto::internal::{Message, guards};
+use spchain_proto::internal::{Message, guards, outlast};
 use spchain_proto::{Epoch, NodeId, ShardId};
 
 use super::fence;
@@ -18,7 +18,9 @@ use crate::services::Replica;
 
 /// Δ for the question and Δ for the answer, 2Δ for which a member may put it off, and Δ for one
 /// that was itself restarting.
-const WAIT_DELTAS: u32 = 5;
+fn whole_wait(delta: Duration) -> Duration {
+    outlast(delta * 5)
+}
 
 /// A member's own resync, and the answers that it owes.
 #[derive(Default)]
@@ -114,15 +116,15 @@ impl Resync {
         {
             self.waited = self.waited.max(Some(waited));
         }
-        if self.waited.is_some() && self.armed < delta * WAIT_DELTAS {
-            self.armed = delta * WAIT_DELTAS;
+        if self.waited.is_some() && self.armed < whole_wait(delta) {
+            self.armed = whole_wait(delta);
             self.wait(shard, context);
         }
     }
 
     /// Whether answers may still be on their way, in an epoch with this Δ.
     pub fn is_open(&self, delta: Duration) -> bool {
-        self.waited < Some(delta * WAIT_DELTAS)
+        self.waited < Some(whole_wait(delta))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use spchain_proto::internal::outlast;
 use spchain_proto::{Certificate, Checked, Digest, Kind, Round, Statement};
 
 use super::state::{
@@ -92,7 +93,7 @@ impl Voter {
 
     fn await_vote(&mut self, actions: &mut Vec<Action>) {
         self.round.vote = VoteStep::AwaitingBodyAndDelay;
-        actions.push(Action::Wait(self.at(), Wait::BeforeVote, self.timing.before_vote));
+        actions.push(Action::Wait(self.at(), Wait::BeforeVote, outlast(self.timing.before_vote)));
         actions.push(Action::AwaitBody);
     }
 
@@ -167,7 +168,7 @@ impl Voter {
     }
 
     fn await_closing(&self, skip: &Certificate, actions: &mut Vec<Action>) {
-        actions.push(Action::Wait(skip.statement.at, Wait::Closing, self.timing.vote * 2));
+        actions.push(Action::Wait(skip.statement.at, Wait::Closing, outlast(self.timing.vote * 2)));
     }
 
     /// **Final.** The driver passes the commit certificate on, and applies its block.

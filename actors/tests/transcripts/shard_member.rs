@@ -19,14 +19,14 @@ fn certify(bench: &mut Bench, round: u32, kind: Kind) -> Lines {
 fn echoed() -> (Bench, Hash) {
     let mut bench = Bench::started(Role::ShardMember, 3);
     let (block, lines) = propose(&mut bench, 0, Body::default());
-    lines.gives(&["to 3,4,5: digest A h1 r0", "timer 100ms", "timer 500ms"]);
+    lines.gives(&["to 3,4,5: digest A h1 r0", "timer 102ms", "timer 500ms"]);
     (bench, block)
 }
 
 #[test]
 fn it_echoes_votes_after_delta_commits_and_moves_on() {
     let (mut bench, block) = echoed();
-    bench.wait(99).gives(&[]);
+    bench.wait(101).gives(&[]);
     bench.wait(1).gives(&[
         "voted yes A h1 r0",
         "to 3,4,5: vote yes A h1 r0",
@@ -63,22 +63,22 @@ fn without_a_digest_it_skips_and_the_next_rounds_block_travels_while_it_closes()
     bench.wait(1).gives(&["voted skip h1 r0", "to 3,4,5: vote skip h1 r0"]);
     certify(&mut bench, 0, Kind::Skip).gives(&[
         "to 3,4,5: certificate skip h1 r0",
-        "timer 200ms",
+        "timer 204ms",
         "skipped h1 r0",
         "entered h1 r1, led by 4",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
         "timer 250ms",
-        "timer 1.55s",
+        "timer 1.56208s",
     ]);
     propose(&mut bench, 1, Body::default()).1.gives(&[
         "to 3,4,5: digest A h1 r1",
-        "timer 100ms",
+        "timer 102ms",
         "timer 500ms",
         "CrossShardRouter: gather",
         "Leader: prepare on A",
     ]);
-    bench.wait(199).gives(&["timer 200ms"]);
+    bench.wait(203).gives(&["timer 200ms"]);
     bench.wait(1).gives(&[
         "voted yes A h1 r1",
         "to 3,4,5: vote yes A h1 r1",
@@ -98,7 +98,7 @@ fn a_second_digest_is_evidence_and_rules_out_a_yes() {
         "voted skip h1 r0",
         "to 3,4,5: vote skip h1 r0",
     ]);
-    bench.wait(100).gives(&[]);
+    bench.wait(102).gives(&[]);
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn it_refuses_a_digest_that_the_leader_did_not_sign() {
     let at = bench.chain.at(1, 0);
     let proposal = bench.chain.proposal(0, at, &bench.chain.block(at, Body::default()));
     bench.hear(0, proposal).gives(&["refused digest of 0: Signature"]);
-    bench.wait(100).gives(&[]);
+    bench.wait(102).gives(&[]);
 }
 
 #[test]
@@ -115,21 +115,21 @@ fn it_signs_no_commit_while_it_closes_and_is_then_locked() {
     let (mut bench, block) = echoed();
     certify(&mut bench, 0, Kind::Skip).gives(&[
         "to 3,4,5: certificate skip h1 r0",
-        "timer 200ms",
+        "timer 204ms",
         "skipped h1 r0",
         "entered h1 r1, led by 4",
         "VoteCollector: at h1 r1",
         "BeaconCommittee: at h1 r1",
         "timer 250ms",
-        "timer 1.55s",
+        "timer 1.56208s",
         "to 3,4,5: vote skip h1 r0",
     ]);
-    bench.wait(199).gives(&[]);
+    bench.wait(203).gives(&["timer 200ms"]);
     certify(&mut bench, 0, Kind::Yes(block)).gives(&["to 3,4,5: certificate yes A h1 r0"]);
-    bench.wait(1).gives(&["timer 200ms"]);
+    bench.wait(1).gives(&[]);
     propose(&mut bench, 1, Body::default()).1.gives(&[
         "to 3,4,5: digest B h1 r1",
-        "timer 100ms",
+        "timer 102ms",
         "timer 500ms",
         "CrossShardRouter: gather",
         "Leader: prepare on B",
@@ -149,7 +149,7 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_resync() {
         "timer 250ms",
         "timer 1.15s",
         "to 3,4,5: digest A h1 r0",
-        "timer 100ms",
+        "timer 102ms",
         "timer 500ms",
         "timer 200ms",
         "to 4,5: decisions after epoch 0?",
@@ -159,8 +159,8 @@ fn after_a_restart_it_repeats_its_echo_and_votes_only_after_a_resync() {
         "to 4,5: digest A h1 r0",
     ]);
     propose(&mut bench, 0, Body::default()).1.gives(&[]);
-    bench.wait(499).gives(&[
-        "timer 500ms",
+    bench.wait(509).gives(&[
+        "timer 510ms",
         "timer 200ms",
         "to 3,4,5: Following, with a nonce",
         "timer 200ms",

@@ -176,7 +176,7 @@ impl ClusterView for Injector {
 
     fn late(&self) -> BTreeSet<NodeId> {
         let (strikes, now) = (self.roster.timeline.strikes(), self.roster.now());
-        let is_late = |one: &Strike| one.fault.action.makes_late() && one.fault.ends_at() > now;
+        let is_late = |one: &Strike| one.fault.makes_late() && one.fault.ends_at() > now;
         strikes.into_iter().filter(is_late).flat_map(|one| one.nodes).flatten().collect()
     }
 

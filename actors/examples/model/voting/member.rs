@@ -2,6 +2,7 @@
 
 use spchain_actors::VoteRecord;
 use spchain_actors::internal::voter::{Action, Input, Permit, Voter, Wait, echoes_to_repeat};
+use spchain_proto::internal::CLOCK_RATES;
 use spchain_proto::{Certificate, Checked, Position, Round};
 
 use super::alphabet::{Alphabet, Block, Id, Message, Set, bit, place};
@@ -301,7 +302,8 @@ impl Run<'_> {
                 }
                 Action::AwaitBody => self.feed(at, Input::ValidBody),
                 Action::Wait(at, wait, length) => {
-                    let deltas = length.div_duration_f64(alphabet.timing.delta);
+                    // The whole Δ that pass in it on the fastest clock.
+                    let deltas = length.div_duration_f64(alphabet.timing.delta) / CLOCK_RATES.end();
                     self.effects.timers.push((Timer::of(bounds, at, wait), deltas as u8));
                 }
                 // No safety rests on passing this one on, so the model does without.

@@ -1,14 +1,19 @@
 //! Removes one rule, so that the check can show what breaks without it.
 
+use std::time::Duration;
+
 use clap::ValueEnum;
 use spchain_actors::internal::voter::{self, Action, Input, Voter, Wait};
 use spchain_proto::Kind;
+use spchain_proto::internal::outlast;
 use spchain_proto::weaken::{self, Hole, Weakness};
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Rule {
     Echo,
     WaitBeforeVote,
+    /// That waits are longer by what a fast clock gains.
+    DriftMargin,
     Lock,
     /// That a justification must be as recent as the lock.
     RecentJustification,
@@ -56,12 +61,16 @@ pub fn during<T>(removed: Option<Rule>, call: impl FnOnce() -> T) -> T {
 
 pub fn step(removed: Option<Rule>, voter: &mut Voter, input: Input) -> Vec<Action> {
     let mut actions = voter::step(voter, input);
-    actions.retain(|action| match (removed, action) {
+    actions.retain_mut(|action| match (removed, action) {
         (Some(Rule::Store), Action::Store(_)) => false,
         (Some(Rule::PassingOnSkip), Action::PassOn(one)) => one.statement.kind != Kind::Skip,
         (Some(Rule::WaitBeforeCommit), Action::Wait(at, Wait::PassedOn, _)) => {
             voter::step(voter, Input::Elapsed(at.round, Wait::PassedOn));
             false
+        }
+        (Some(Rule::DriftMargin), Action::Wait(_, _, length)) => {
+            *length = length.div_f64(outlast(Duration::from_secs(1)).as_secs_f64());
+            true
         }
         _ => true,
     });

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use spchain_proto::internal::Stage;
+use spchain_proto::internal::{Stage, outlast};
 use spchain_proto::{Height, Round, Timing};
 
 use super::lead;
@@ -49,6 +49,12 @@ fn wait(view: &View, after: Duration, deadline: Deadline, context: &mut MemberCo
     view.wait(after, RoundTimer::Deadline(deadline), context);
 }
 
+/// For its skip certificate to reach the others, their wait on closing, and their yes certificates to
+/// come back.
+fn wait_for_locks(timing: &Timing) -> Duration {
+    outlast(timing.vote * 2 + outlast(timing.vote * 2))
+}
+
 impl Pacemaker {
     pub fn is_late(&self) -> bool {
         self.round.pace >= Pace::Late
@@ -78,7 +84,7 @@ impl Pacemaker {
         let whole = timing.round_deadline(paced_as, failures) + self.time_to_choose(view);
         wait(view, pause + whole, Deadline::Round, context);
         if waits_to_choose {
-            view.wait(timing.vote * 4, RoundTimer::BeforeChoosing, context);
+            view.wait(wait_for_locks(timing), RoundTimer::BeforeChoosing, context);
         }
         if view.leader_of(round.next(), context) == context.me() {
             wait(view, pause + timing.delta, Deadline::StandBy, context);
@@ -95,7 +101,7 @@ impl Pacemaker {
 
     /// What a leader may wait before it chooses, grown as the deadlines are.
     fn time_to_choose(&self, view: &View) -> Duration {
-        let waits = Timing { body: view.timing.vote * 4, ..view.timing };
+        let waits = Timing { body: wait_for_locks(&view.timing), ..view.timing };
         if view.round.0 == 0 { Duration::ZERO } else { waits.body_deadline(self.round.failures) }
     }
 

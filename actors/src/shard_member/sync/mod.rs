@@ -22,7 +22,7 @@ pub(super) fn ask(replica: &Replica, hint: Option<NodeId>, context: &mut MemberC
     // A question may have timed out because its asker is cut off. If the first to come always asked
     // again, that one would hold up all of its host.
     let rivals = || replica.members().len().min(MOST_RIVALS) as u32;
-    if replica.sync.read().quiet.is_empty() || rivals() < 2 || context.host().chance(1, rivals()) {
+    if !replica.sync.read().is_unheard || rivals() < 2 || context.host().chance(1, rivals()) {
         ask::next(replica, &mut replica.sync.write(context), hint, context);
     }
 }

@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spchain_proto::NodeId;
+use spchain_proto::internal::CLOCK_RATES;
 use utoipa::ToSchema;
 
-use super::{Action, AnyAction, Corruption, Device, Fault, FaultError, StoreFile, Targets};
+use super::{Action, AnyAction, Corruption, Device, Fault, FaultError, StoreFile, Target, Targets};
 use crate::units::HumanDuration;
 
 /// How long a fault of speed lasts if it has no `for`.
 pub(super) const FOR_GOOD: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+/// The `delay` that it reads as.
+pub(super) const LEAST_DELAY: Duration = Duration::from_nanos(1);
 
 /// It reads as the nearest [`Fault`]: a silent fault as a `damage`, a fault of speed as the least
 /// `delay`, and a range as its first target.
@@ -51,6 +54,23 @@ impl Deref for Injection {
 }
 
 impl Injection {
+    /// From the start, and for good.
+    #[doc(hidden)]
+    pub fn at_rate(device: Device, rate: f64, target: Target) -> Self {
+        let action = Action::Delay { by: LEAST_DELAY };
+        let fault = Fault { at: Duration::ZERO, action, target, lasts: Some(FOR_GOOD) };
+        Self { speed: Some((device, rate)), ..fault.into() }
+    }
+
+    /// As its action does, except for a clock whose drift the waits allow for.
+    #[doc(hidden)]
+    pub fn makes_late(&self) -> bool {
+        match self.speed {
+            Some((Device::Clock, rate)) => !CLOCK_RATES.contains(&rate),
+            _ => self.action.makes_late(),
+        }
+    }
+
     pub fn word(&self) -> AnyAction {
         let speed = self.speed.map(|(device, _)| AnyAction::Speed(device));
         let other = speed.or(self.corruption.map(AnyAction::Silent));

@@ -7,7 +7,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use utoipa::ToSchema;
 
-use super::injection::FOR_GOOD;
+use super::injection::{FOR_GOOD, LEAST_DELAY};
 use super::{
     ActorName, AnyAction, Device, Fault, FaultEntry, FaultError, Injection, Share, StoreFile,
     Targets,
@@ -67,7 +67,7 @@ impl InjectionEntry {
             self;
         let ((action, corruption), speed) = (word.parts(), self.speed()?);
         if speed.is_some() {
-            (by, lasts) = (Some(Duration::from_nanos(1).into()), lasts.or(Some(FOR_GOOD.into())));
+            (by, lasts) = (Some(LEAST_DELAY.into()), lasts.or(Some(FOR_GOOD.into())));
         }
         if from.is_some_and(|from| from.overlaps(target)) {
             return Err(FaultError::OneSided.to_string());

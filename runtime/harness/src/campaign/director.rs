@@ -31,9 +31,7 @@ pub(super) fn direct(simulation: &mut Simulation, plan: &Plan) -> (Outcome, BTre
     let watcher = lookout.clone();
     simulation
         .watch(move |_, station, event| watcher.borrow_mut().watch(&settings, station, event));
-    simulation.world.failpoint = Some(plan.failpoint);
-    simulation.demands_timeliness = plan.is_timely;
-    plan.faults.iter().for_each(|fault| simulation.inject(*fault));
+    plan.install(simulation);
     if let Some(storm) = plan.storm {
         simulation.script(weather(storm, stream(seed, 32)));
     }

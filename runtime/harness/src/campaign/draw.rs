@@ -6,7 +6,9 @@ use std::time::Duration;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
+use spchain_proto::internal::CLOCK_RATES;
 use spchain_proto::{NodeId, Params, Scheme};
+use spchain_runtime_core::fault::Device;
 use spchain_runtime_core::sim::{Costs, Links, Shape, stream};
 use spchain_runtime_core::testnet;
 use spchain_runtime_core::units::{Bandwidth, HumanDuration, Latency};
@@ -15,7 +17,7 @@ use super::{Campaign, Search};
 use crate::byzantine::{Behaviour, Custom, Leading};
 use crate::load::Rate;
 use crate::scenario::{Action, ActorName, Fault, Target};
-use crate::simulation::Settings;
+use crate::simulation::{Settings, Simulation};
 
 /// Skipped rounds lengthen deadlines up to 18 times, and a Byzantine leader can skip several in a row.
 const DRAIN_SLOTS: u32 = 1500;
@@ -47,6 +49,8 @@ pub(super) struct Plan {
     pub custom: Option<Custom>,
     pub leading: Option<Leading>,
     pub faults: Vec<Fault>,
+    /// The clocks and processors that run at another rate throughout.
+    pub speeds: Vec<(NodeId, (Device, f64))>,
     pub storm: Option<Storm>,
     pub plots: Vec<Plot>,
     /// Whether Δ covers the links and the storm, so that only a fault may make a message late.
@@ -78,6 +82,14 @@ pub(super) enum Plot {
 }
 
 impl Plan {
+    /// All but its adversary, its storm and its plots.
+    pub fn install(&self, simulation: &mut Simulation) {
+        simulation.world.failpoint = Some(self.failpoint);
+        simulation.demands_timeliness = self.is_timely;
+        self.speeds.iter().for_each(|(node, speed)| simulation.equip(*node, *speed));
+        self.faults.iter().for_each(|fault| simulation.inject(*fault));
+    }
+
     pub fn describe(&self) -> Vec<String> {
         let Settings { nodes, shards, links, rate, duration, joins, leaves, .. } = &self.settings;
         let Links { latency, bandwidth } = links;
@@ -106,6 +118,7 @@ impl Plan {
             self.siege
                 .map(|depth| format!("a siege of the first height with {depth} rounds of theirs")),
         );
+        lines.extend((!self.speeds.is_empty()).then(|| format!("{:?}", self.speeds)));
         lines.extend(self.storm.iter().map(|storm| format!("{storm:?}")));
         lines.extend(self.plots.iter().map(|plot| format!("{plot:?}")));
         lines
@@ -270,6 +283,8 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
     let plots =
         Vec::from_iter((epochs && shards > 1 && draw.percent(50)).then_some(Plot::RetiredBatch));
     let (byzantine, behaviour, custom, leading, faults, storm) = Default::default();
+    let is_timely = campaign == Campaign::Byzantine || is_full;
+    let speeds = speeds(&mut Draw(stream(seed, 25)), settings.nodes, is_timely);
     let failpoint = (draw.one_of(&[4, 12, 40]), slot * 3);
     let mut plan = Plan {
         settings,
@@ -281,9 +296,10 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         custom,
         leading,
         faults,
+        speeds,
         storm,
         plots,
-        is_timely: campaign == Campaign::Byzantine || is_full,
+        is_timely,
         siege: None,
     };
     match campaign {
@@ -293,6 +309,19 @@ fn draw_plan(draw: &mut Draw, (campaign, shape): (Campaign, Shape), seed: u64) -
         Campaign::Timing => misfortune(draw, &mut plan),
     }
     plan
+}
+
+/// In half of the runs, each clock is at one end of the bound. Where nothing need be timely, some runs
+/// have clocks far beyond it, and slow processors.
+fn speeds(draw: &mut Draw, nodes: u32, is_timely: bool) -> Vec<(NodeId, (Device, f64))> {
+    let borne = [CLOCK_RATES.start(), CLOCK_RATES.end()].map(|rate| (Device::Clock, *rate));
+    let wild = [0.5, 0.9, 1.0, 1.1, 2.0].map(|rate| (Device::Clock, rate));
+    let choices = match draw.number(0..=3) {
+        0 | 1 => return Vec::new(),
+        2 if !is_timely => [&wild[..], &[(Device::Processor, 0.2)]].concat(),
+        _ => borne.to_vec(),
+    };
+    (0..nodes).map(|node| (NodeId(node), draw.one_of(&choices))).collect()
 }
 
 /// Links that the load can fill, with the default costs and waits. Returns the length of a slot.

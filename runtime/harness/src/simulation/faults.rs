@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use spchain_proto::{HostId, NodeId, Round, ShardId};
+use spchain_runtime_core::fault::Device;
 use spchain_runtime_core::sim::calendar::nanos;
 use spchain_runtime_core::sim::disk::Loss;
 use spchain_runtime_core::sim::{Shape, Station};
 use spchain_runtime_core::testnet;
 
 use super::{Chore, Settings, Simulation};
-use crate::scenario::{Action, AnyAction, ClusterView, Fault, Injection, Targets};
+use crate::scenario::{Action, AnyAction, ClusterView, Fault, Injection, Target, Targets};
 use crate::timeline::Restart;
 
 /// How long the launcher takes to bring back a host that has ended.
@@ -20,6 +21,7 @@ const LAUNCHER_DELAY: Duration = Duration::from_millis(500);
 pub(crate) struct Ongoing {
     action: Action,
     word: AnyAction,
+    makes_late: bool,
     pub nodes: Vec<NodeId>,
     /// Those that it holds whole.
     computers: Vec<Station>,
@@ -35,6 +37,13 @@ impl Simulation {
     #[doc(hidden)]
     pub fn inject_any(&mut self, injection: Injection) {
         self.plan(nanos(injection.at), Chore::Begin(injection));
+    }
+
+    /// Sets the rate of a node's clock or processor for the whole run. That is how the machine is
+    /// built, so no fault is counted, and no lateness excused.
+    pub(crate) fn equip(&mut self, node: NodeId, (device, rate): (Device, f64)) {
+        let injection = Injection::at_rate(device, rate, Target::Node(node.0));
+        self.world.strike(injection, (&[node], None), &mut self.observer);
     }
 
     /// From now on each fault is held to what the promises cover as it begins.
@@ -67,8 +76,9 @@ impl Simulation {
             }
         }
         if !matches!(fault.action, Action::Panic { .. }) {
+            let (word, makes_late) = (injection.word(), injection.makes_late());
             self.hold(
-                Ongoing { action: fault.action, word: injection.word(), nodes, computers },
+                Ongoing { action: fault.action, word, makes_late, nodes, computers },
                 fault.lasts,
             );
         }
@@ -78,7 +88,10 @@ impl Simulation {
     pub(super) fn revive(&mut self, computer: Station) {
         let nodes = self.world.nodes_by_computer().nth(computer.index()).unwrap_or_default();
         let (action, word) = (Action::Kill, AnyAction::Plain(Action::Kill.name()));
-        self.hold(Ongoing { action, word, nodes, computers: vec![computer] }, None);
+        self.hold(
+            Ongoing { action, word, makes_late: false, nodes, computers: vec![computer] },
+            None,
+        );
     }
 
     fn hold(&mut self, fault: Ongoing, lasts: Option<Duration>) {
@@ -132,7 +145,7 @@ impl ClusterView for Simulation {
     }
 
     fn late(&self) -> BTreeSet<NodeId> {
-        let hindering = self.ongoing.values().filter(|fault| fault.action.makes_late());
+        let hindering = self.ongoing.values().filter(|fault| fault.makes_late);
         hindering.flat_map(|fault| fault.nodes.iter().copied()).collect()
     }
 

@@ -92,15 +92,13 @@ impl<'a> Game<'a> {
         let mut simulation =
             Simulation::with_keys(settings, plan.shape, &keys).expect("the draw is within bounds");
         trace.into_iter().for_each(|out| simulation.trace(out));
-        simulation.world.failpoint = Some(plan.failpoint);
-        simulation.demands_timeliness = plan.is_timely;
-        plan.faults.iter().for_each(|fault| simulation.inject(*fault));
+        plan.install(&mut simulation);
         byzantine.iter().for_each(|node| simulation.corrupt(*node, Rc::new(spchain_actors::start)));
 
         let mut moods = stream(seed, 34);
         let mood =
             Mood::draw(Duration::ZERO, plan.slot, &honest(&simulation, &byzantine), &mut moods);
-        let (params, random) = (settings.params.clone(), stream(seed, 35));
+        let params = settings.params.clone();
         let delta = Duration::from_millis(params.delta_vote_ms.into());
         let siege =
             plan.siege.map(|depth| Siege::new(honest(&simulation, &byzantine), delta, depth));
@@ -111,7 +109,7 @@ impl<'a> Game<'a> {
             mood,
             moving: false,
             siege: pace,
-            random,
+            seed,
         };
         let (weather, memory) = (Rc::new(RefCell::new(weather)), Rc::<RefCell<Memory>>::default());
         let (eyes, ears, hold) = (memory.clone(), memory.clone(), weather.clone());
@@ -120,14 +118,14 @@ impl<'a> Game<'a> {
         });
         let mut last = None;
         simulation.script(move |passage| {
-            let (weather, memory) = (&mut *hold.borrow_mut(), &mut *ears.borrow_mut());
+            let (weather, memory) = (hold.borrow(), &mut *ears.borrow_mut());
             if let (Message::Votes(votes), false) = (passage.message, weather.moving) {
                 memory.overhear(votes);
             }
             // The copies of one message come in a row.
             let sent = Some((passage.now, passage.sender, Sort::of(passage.message)));
             if !weather.moving && std::mem::replace(&mut last, sent) != sent {
-                memory.record(passage.message, &mut weather.random);
+                memory.record(passage.message, weather.chance(passage));
             }
             let [from, to] = [passage.sender, passage.recipient];
             if weather.byzantine.contains(&to) && !weather.byzantine.contains(&from) {

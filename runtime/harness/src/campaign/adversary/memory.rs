@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rand::Rng;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use spchain_actors::Event;
@@ -46,7 +45,7 @@ impl Memory {
         self.votes.entry(votes.statement).or_default().extend(votes.signatures.iter().copied());
     }
 
-    pub fn record(&mut self, message: &Message, random: &mut ChaCha8Rng) {
+    pub fn record(&mut self, message: &Message, chance: u32) {
         for transfer in message.transfers().iter().take(TRANSFERS) {
             if self.transfers.back() != Some(transfer) {
                 self.transfers.push_back(transfer.clone());
@@ -57,7 +56,7 @@ impl Memory {
         shelf.newest.truncate(RECORDED - 1);
         shelf.newest.push_front(message.clone());
         shelf.seen += 1;
-        match shelf.any.get_mut(random.gen_range(0..shelf.seen as u32) as usize) {
+        match shelf.any.get_mut(chance as usize % shelf.seen) {
             _ if shelf.seen <= RECORDED => shelf.any.push(message.clone()),
             Some(old) => *old = message.clone(),
             None => {}

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
-use spchain_proto::{Message, NodeId, Params};
+use spchain_proto::{Hash, Message, NodeId, Params};
 use spchain_runtime_core::sim::{Passage, Route};
 
 use super::sort::Sort;
@@ -103,11 +103,19 @@ pub(super) struct Weather {
     /// In a run with a siege, in place of the mood: whether that is on, and the share of Δ, in
     /// thousandths, that honest messages then take.
     pub siege: Option<(bool, u32)>,
-    pub random: ChaCha8Rng,
+    pub seed: u64,
 }
 
 impl Weather {
-    pub fn route(&mut self, passage: &Passage) -> Route {
+    /// A message's own random number. Drawn from a stream, it would change with every message before
+    /// it, and a failure would need all the moves that came before.
+    pub fn chance(&self, passage: &Passage) -> u32 {
+        let Passage { now, sender, recipient, message, .. } = *passage;
+        let key = (self.seed, now, sender, recipient, Sort::of(message) as u8);
+        u32::from_le_bytes(Hash::of("weather", &key).0.as_chunks().0[0])
+    }
+
+    pub fn route(&self, passage: &Passage) -> Route {
         let Passage { sender, recipient, message, .. } = *passage;
         let [from_victim, to_victim] =
             [sender, recipient].map(|one| self.mood.victims.contains(&one));
@@ -125,7 +133,7 @@ impl Weather {
                 false => Route::After(longest / 4),
             };
         }
-        let share = self.random.gen_range(0..=1000_u32);
+        let share = self.chance(passage) % 1001;
         let usurped = self.mood.usurps && self.byzantine.contains(&sender);
         if usurped && !self.moving && matches!(message, Message::Digest(_)) {
             return Route::Lose;

@@ -4,7 +4,7 @@ use spchain_proto::Kind;
 use spchain_runtime_core::sim::Shape;
 
 use super::*;
-use crate::scenario::Schedule;
+use crate::scenario::{Device, Injection, Schedule};
 
 fn under(faults: &str, (settings, shape): (&Settings, Shape)) -> (Log, Outcome) {
     let mut simulation = Simulation::shaped(settings, shape, None).unwrap();
@@ -78,4 +78,14 @@ fn a_range_is_one_side_of_a_partition() {
     });
     assert_eq!(BTreeSet::from_iter(nodes), [1, 2, 3, 4].into());
     assert_eq!(outcome.summary.faults.injected, 1);
+}
+
+#[test]
+fn only_a_clock_beyond_the_bound_costs_the_premise() {
+    for (rate, holds) in [(0.98, false), (0.99, true), (1.01, true), (1.02, false)] {
+        let mut simulation = Simulation::new(&without_epochs(3, 1)).unwrap();
+        simulation.corrupt(NodeId(0), std::rc::Rc::new(spchain_actors::start));
+        simulation.inject_any(Injection::at_rate(Device::Clock, rate, Target::Node(1)));
+        assert_eq!(simulation.finish().summary.premise_held(), Some(holds), "{rate}");
+    }
 }
