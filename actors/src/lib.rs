@@ -27,6 +27,8 @@ mod compat;
 mod context;
 mod cross_shard_router;
 mod event;
+#[cfg(test)]
+mod fixture;
 mod host;
 mod leader;
 mod memory_store;

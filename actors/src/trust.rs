@@ -157,3 +157,6 @@ impl Verdict {
         if matches!(self, Self::Read) { next() } else { self }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -195,3 +195,6 @@ impl Tally {
         wrong.iter().map(|place| self.committee.ids()[*place]).collect()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -7,6 +7,8 @@
 //! skip vote promises nothing. `docs/protocol.md` has the argument.
 
 mod rules;
+#[cfg(test)]
+mod scripts;
 mod state;
 #[cfg(test)]
 mod tests;

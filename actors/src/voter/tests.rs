@@ -1,72 +1,11 @@
 //! The voter by itself, as a model checker would hold it: no host, no store and no clock.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use spchain_proto::*;
 
 use super::{Action, Input, Permit, Voter, Wait, step};
-use crate::store::VoteRecord;
-
-const BLOCKS: [Hash; 2] = [Hash([1; 32]), Hash([2; 32])];
-
-/// Holds the keys of a shard of three, so that it can make any verified input.
-struct Shard {
-    verifier: Verifier,
-    committee: Arc<Committee>,
-    first: Position,
-}
-
-fn key(node: u32) -> NodeKey {
-    NodeKey::from_seed(Scheme::StandIn, &Hash::of("node", &node).0)
-}
-
-impl Shard {
-    fn new() -> Self {
-        let member = |id| Member { id: NodeId(id), host: HostId(0), key: key(id).public() }.into();
-        let key = AccountKey::from_seed(Scheme::StandIn, &[0; 32]).public();
-        let verifier = Verifier::new(Arc::new(Genesis {
-            version: FORMAT_VERSION,
-            scheme: Scheme::StandIn,
-            params: Params::default(),
-            hosts: vec![HostInfo { id: HostId(0), key, address: String::new() }],
-            shards: vec![(0..3).map(member).collect()],
-            accounts: Vec::new(),
-        }));
-        let first = verifier.genesis_ledger(ShardId(0)).state().position(Round(0));
-        let committee = Tables::new(&verifier).committee(first.epoch, first.shard).unwrap();
-        Self { verifier, committee, first }
-    }
-
-    fn voter(&self) -> Voter {
-        let record = VoteRecord { height: self.first.height, ..VoteRecord::default() };
-        Voter::new(self.first, self.verifier.params().timing(100), record, None)
-    }
-
-    fn certificate(&self, round: u32, kind: Kind) -> Checked<Certificate> {
-        let statement = Statement { at: Position { round: Round(round), ..self.first }, kind };
-        let votes = [0, 1].map(|node| self.verifier.sign_vote(&key(node), &statement));
-        self.verifier
-            .certify(&self.committee, statement, &[(0, &votes[0]), (1, &votes[1])])
-            .unwrap()
-    }
-
-    /// With the block's yes certificate of an earlier round, if one is named.
-    fn digest(&self, round: u32, block: Hash, justified: Option<u32>) -> Input {
-        let digest = Digest {
-            at: Position { round: Round(round), ..self.first },
-            block,
-            root: Hash::ZERO,
-            outline_bytes: 0,
-            justification: justified
-                .map(|round| self.certificate(round, Kind::Yes(block)).shared()),
-            signature: Signature::ZERO,
-        };
-        let digest = Arc::new(self.verifier.sign_digest(&key(0), digest));
-        let (digest, yes) = self.verifier.digest(&self.committee, NodeId(0), &digest).unwrap();
-        Input::Digest(digest, yes)
-    }
-}
+use crate::fixture::{BLOCKS, Shard};
 
 fn votes(voter: &mut Voter, inputs: impl IntoIterator<Item = Input>) -> Vec<Kind> {
     let sign = [Input::Permit(Permit::All), Input::Sign { is_late: false }];
@@ -77,7 +16,7 @@ fn votes(voter: &mut Voter, inputs: impl IntoIterator<Item = Input>) -> Vec<Kind
 
 #[test]
 fn a_lock_yields_only_to_a_justification_that_is_as_recent() {
-    let (shard, [locked, other]) = (Shard::new(), BLOCKS);
+    let (shard, [locked, other]) = (Shard::of(3), BLOCKS);
     let cases = [(None, Kind::Skip), (Some(0), Kind::Skip), (Some(2), Kind::Yes(other))];
     for (justified, expected) in cases {
         let inputs = [
@@ -94,7 +33,7 @@ fn a_lock_yields_only_to_a_justification_that_is_as_recent() {
 
 #[test]
 fn one_that_works_ahead_signs_and_stores_nothing_until_its_parent_is_final() {
-    let shard = Shard::new();
+    let shard = Shard::of(3);
     let mut voter = Voter::ahead(shard.first, shard.verifier.params().timing(100));
     let echoed = step(&mut voter, shard.digest(0, BLOCKS[0], None));
     assert!(matches!(echoed[..], [Action::Echo(_), Action::Wait(..), Action::AwaitBody]));
@@ -107,7 +46,7 @@ fn one_that_works_ahead_signs_and_stores_nothing_until_its_parent_is_final() {
 /// Every order of these inputs, with any repeats, over two rounds and two blocks.
 #[test]
 fn in_every_state_a_vote_is_stored_first_and_contradicts_no_earlier_one() {
-    let shard = Shard::new();
+    let shard = Shard::of(3);
     let mut inputs =
         vec![Input::ValidBody, Input::Permit(Permit::All), Input::Sign { is_late: true }];
     for round in 0..2 {

@@ -7,7 +7,10 @@
 mod beacon_committee;
 mod bench;
 mod cross_shard_router;
+mod handover;
+mod heights;
 mod leader;
+mod returning;
 mod services;
 mod shard_member;
 mod vote_collector;

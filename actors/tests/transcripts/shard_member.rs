@@ -4,19 +4,32 @@ use spchain_proto::{Body, Hash, Kind, Message};
 use crate::bench::{Bench, Lines, spending};
 
 /// The round's leader proposes a block.
-fn propose(bench: &mut Bench, round: u32, body: Body) -> (Hash, Lines) {
+pub fn propose(bench: &mut Bench, round: u32, body: Body) -> (Hash, Lines) {
     let at = bench.chain.at(1, round);
     let (leader, block) = (bench.chain.leader(at), bench.chain.block(at, body));
     (block.block().hash(), bench.hear(leader, bench.chain.proposal(leader, at, &block)))
 }
 
-fn certify(bench: &mut Bench, round: u32, kind: Kind) -> Lines {
+pub fn certify(bench: &mut Bench, round: u32, kind: Kind) -> Lines {
     let certificate = bench.chain.certificate(bench.chain.at(1, round), kind);
     bench.hear(5, [Message::Certificate(certificate.shared())])
 }
 
+/// The member hears a block of shard 1 and its commit certificate.
+pub fn finalize(bench: &mut Bench, body: Body) -> Lines {
+    let (block, lines) = propose(bench, 0, body.clone());
+    let lines = lines.and(certify(bench, 0, Kind::Commit(block)));
+    bench.chain.extend(1, body);
+    lines
+}
+
+/// The member's votes, if a block is proposed now and so much time passes.
+pub fn votes_within(bench: &mut Bench, millis: u64) -> Lines {
+    propose(bench, 0, Body::default()).1.and(bench.wait(millis)).about(&["voted yes", "voted skip"])
+}
+
 /// It has echoed the empty block A.
-fn echoed() -> (Bench, Hash) {
+pub fn echoed() -> (Bench, Hash) {
     let mut bench = Bench::started(Role::ShardMember, 3);
     let (block, lines) = propose(&mut bench, 0, Body::default());
     lines.gives(&["to 3,4,5: digest A h1 r0", "timer 102ms", "timer 500ms"]);

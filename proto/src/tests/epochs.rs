@@ -153,6 +153,55 @@ fn wrong_stale_and_repeated_requests_are_refused() {
     assert_eq!(refusal(&world, asking(vec![good])), Invalid::StaleWork(Epoch(0)));
 }
 
+#[test]
+fn a_join_names_a_known_epoch_a_short_address_and_one_key_for_its_host() {
+    let mut world = World::new(short_epochs());
+    let stale = join(&world, 50, 50);
+    world.run_to_epoch(1);
+    let check = |host, (epoch, randomness)| {
+        let key = node_key(NodeId(50));
+        let join = Join::solve((NodeId(50), &key), host, (Epoch(epoch), randomness), 8);
+        world.seal(0, with(Extras { requests: asking(vec![join]), ..Extras::default() })).err()
+    };
+    let (key, now) = (host_key(1), (1, world.tables.latest().randomness));
+    let named = |length| (HostInfo { address: "a".repeat(length), ..host(1) }, &key);
+    assert_eq!(check(named(259), now), None);
+    assert_eq!(check(named(260), now), Some(Invalid::TooLarge("the address")));
+    assert_eq!(check(named(1), (2, now.1)), Some(Invalid::UnknownEpoch(Epoch(2))));
+    let old_key = host_key(0);
+    assert_eq!(check((host(0), &old_key), now), None);
+    let renamed = HostInfo { id: HostId(1), ..host(0) };
+    assert_eq!(check((renamed, &old_key), now), Some(Invalid::Reused("host key")));
+    world.step(asking(vec![stale]));
+}
+
+#[test]
+fn joins_and_leaves_have_a_bound_each() {
+    let mut world = World::new(Params { joins_per_epoch: 2, ..short_epochs() });
+    let joins = |ids: std::ops::Range<u32>| asking(ids.map(|id| join(&world, id, id)).collect());
+    let leaves = |ids: std::ops::Range<u32>| Vec::from_iter(ids.map(|id| leave(&world, id, id)));
+    assert_eq!(refusal(&world, joins(50..53)), Invalid::TooLarge("the number of joins"));
+    assert_eq!(refusal(&world, leaves(0..3)), Invalid::TooLarge("the number of leaves"));
+    assert_eq!(refusal(&world, [leaves(0..1), leaves(0..1)].concat()), Invalid::Reused("leave"));
+    let all = [joins(50..52), leaves(0..2)].concat();
+    world.step(all);
+    world.run_to_epoch(2);
+    let [before, after] = [1, 2].map(|epoch| world.tables.get(Epoch(epoch)).unwrap());
+    assert_eq!((after.hosts().len(), after.retired().len()), (2, 2));
+    let arrivals =
+        after.members().map(|one| one.id).filter(|id| before.shard_of(*id) != after.shard_of(*id));
+    assert_eq!(after.arrivals(&before), Vec::from_iter(arrivals));
+    assert!(after.arrivals(&before).contains(&NodeId(50)));
+}
+
+#[test]
+fn all_but_one_member_of_each_shard_may_leave() {
+    let mut world = World::new(short_epochs());
+    world.step((0..4).map(|node| leave(&world, node, node)).collect());
+    world.run_to_epoch(2);
+    assert_eq!([0, 1].map(|shard| world.committee(shard).size()), [1, 1]);
+}
+
 proptest! {
     #![proptest_config(super::property_config())]
 

@@ -1,9 +1,7 @@
 //! What format 3 adds, and the way to it from the earlier ones.
 
-use std::sync::Arc;
-
 use super::world::*;
-use crate::internal::{Message as Current, Section, Stage, Status};
+use crate::internal::{Message as Current, Stage, Status};
 use crate::*;
 
 #[test]
@@ -60,24 +58,6 @@ fn a_genesis_has_its_settings_by_name_and_in_its_id() {
     );
     assert_eq!(serde_json::from_value::<Genesis>(text).unwrap(), closed);
     assert_eq!(wire::decode::<Genesis>(&wire::encode(&closed)).unwrap(), closed);
-}
-
-#[test]
-fn a_header_commits_to_its_sections_and_only_known_ones_are_valid() {
-    let world = World::new(Params::default());
-    let header = world.seal(0, Body::default()).unwrap().block().header().clone();
-    let seal = |sections| {
-        let proposer = (header.slot, header.leader, header.seed);
-        world.rules().seal_with(world.state(0), proposer, Body::default(), sections)
-    };
-    let nonces = Section::of_nonces(&[(NodeId(1), 7)]).unwrap();
-    let block: Arc<Block> =
-        wire::decode(&wire::encode(seal(vec![nonces.clone()]).unwrap().block())).unwrap();
-    assert_eq!(block.sections()[0].nonces(), Some(vec![(NodeId(1), 7)]));
-    world.rules().execute(world.state(0), &block).unwrap();
-    assert!(!Block::new(block.header().clone(), Body::default()).body_matches_header());
-    assert!(seal(vec![nonces.clone(), nonces]).is_err());
-    assert!(seal(vec![wire::decode(&[9, 0]).unwrap()]).is_err());
 }
 
 #[test]

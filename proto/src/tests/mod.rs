@@ -2,11 +2,14 @@
 
 mod active_set;
 mod batches;
+mod blocks;
 mod closed;
 mod encodings;
 mod epochs;
 mod formats;
 mod ledger;
+mod links;
+mod proofs;
 mod retired;
 mod shapes;
 mod world;

@@ -5,17 +5,6 @@ use std::sync::Arc;
 use super::world::*;
 use crate::*;
 
-/// The header as that epoch's committee would sign it.
-fn signed_in(world: &World, epoch: u64, header: Header) -> Arc<CertifiedHeader> {
-    let header = Header { epoch: Epoch(epoch), ..header };
-    let Header { shard, epoch, height, parent, .. } = header;
-    let at = Position { shard, epoch, height, round: Round(0), parent };
-    let statement = Statement { at, kind: Kind::Commit(header.hash()) };
-    let certificate =
-        world.aggregate(statement, world.tables.committee(epoch, shard).unwrap().ids());
-    Arc::new(CertifiedHeader { header, certificate })
-}
-
 /// A batch of 900 under the real one's number, with the real one's path.
 fn forged(world: &World, epoch: u64, real: &Batch) -> Batch {
     let receipts = vec![Receipt { amount: 900, ..real.receipts[0] }];

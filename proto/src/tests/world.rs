@@ -190,6 +190,17 @@ impl World {
     }
 }
 
+/// The header as that epoch's committee would sign it.
+pub fn signed_in(world: &World, epoch: u64, header: Header) -> Arc<CertifiedHeader> {
+    let header = Header { epoch: Epoch(epoch), ..header };
+    let Header { shard, epoch, height, parent, .. } = header;
+    let at = Position { shard, epoch, height, round: Round(0), parent };
+    let statement = Statement { at, kind: Kind::Commit(header.hash()) };
+    let certificate =
+        world.aggregate(statement, world.tables.committee(epoch, shard).unwrap().ids());
+    Arc::new(CertifiedHeader { header, certificate })
+}
+
 pub fn spending(transfers: Vec<Transfer>) -> Body {
     Body { transfers, extras: Extras::default() }
 }

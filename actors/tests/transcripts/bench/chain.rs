@@ -7,9 +7,11 @@ use spchain_proto::*;
 
 pub struct Chain {
     pub verifier: Verifier,
-    tables: Tables,
+    pub tables: Tables,
     ledgers: Vec<Arc<Ledger>>,
     blocks: RefCell<Vec<Hash>>,
+    /// What its blocks record.
+    pub nonces: Vec<(NodeId, u64)>,
 }
 
 pub fn key(node: u32) -> NodeKey {
@@ -28,6 +30,10 @@ fn account(shard: u32) -> AccountKey {
 
 impl Chain {
     pub fn new() -> Self {
+        Self::with(Params::default())
+    }
+
+    pub fn with(params: Params) -> Self {
         let member = |id| Member { id: NodeId(id), host: HostId(id), key: key(id).public() }.into();
         let host_key = |id| account_key("host", id).public();
         let host = |id| HostInfo { id: HostId(id), key: host_key(id), address: String::new() };
@@ -35,13 +41,14 @@ impl Chain {
         let verifier = Verifier::new(Arc::new(Genesis {
             version: FORMAT_VERSION,
             scheme: Scheme::StandIn,
-            params: Params { epoch_blocks: 1, block_transfers: 2, ..Params::default() },
+            params: Params { epoch_blocks: 1, block_transfers: 2, ..params },
             hosts: (0..6).map(host).collect(),
             shards: vec![(0..3).map(member).collect(), (3..6).map(member).collect()],
             accounts: vec![funded(0), funded(1)],
         }));
         let ledgers = ShardId::all(2).map(|shard| verifier.genesis_ledger(shard)).collect();
-        Self { tables: Tables::new(&verifier), verifier, ledgers, blocks: RefCell::default() }
+        let (blocks, nonces) = Default::default();
+        Self { tables: Tables::new(&verifier), verifier, ledgers, blocks, nonces }
     }
 
     pub fn letter(&self, block: Hash) -> char {
@@ -77,7 +84,8 @@ impl Chain {
         let slot = state.slot(at.round);
         let seed = self.verifier.sign_seed(&key(leader), at.shard, at.epoch, slot);
         let rules = Rules { verifier: &self.verifier, tables: &self.tables };
-        let sealed = rules.seal(state, (slot, NodeId(leader), seed), body).unwrap();
+        let sections = Vec::from_iter(internal::Section::of_nonces(&self.nonces));
+        let sealed = rules.seal_with(state, (slot, NodeId(leader), seed), body, sections).unwrap();
         self.letter(sealed.block().hash());
         sealed
     }
@@ -112,7 +120,28 @@ impl Chain {
         let commit = self.certificate(at, Kind::Commit(block.block().hash()));
         let done = self.ledgers[shard].finalize(&block, &commit);
         self.ledgers[shard] = done.ledger.clone();
+        done.decision.iter().for_each(|one| _ = self.tables.adopt(&self.verifier, one).unwrap());
         done
+    }
+
+    /// All that the shard's next block can do to move the epoch on. Its members report this Δ.
+    pub fn onward(&self, shard: usize, delta_ms: u32) -> Body {
+        let (state, mut extras) = (self.ledgers[shard].state(), Extras::default());
+        let metadata = state.metadata();
+        if state.ends_epoch() {
+            let report = Statement::delay(state.shard(), metadata.epoch, delta_ms);
+            extras.reports.push(self.certificate(report.at, report.kind).shared());
+        }
+        if let Some(beacon) = &metadata.beacon {
+            let known = |one: &&Arc<CertifiedHeader>| {
+                one.header.closed(ShardId(0)).0 <= metadata.known_epoch()
+            };
+            extras.headers =
+                self.ledgers[1].unrecorded(beacon.recorded[1]).filter(known).cloned().collect();
+        } else if metadata.handover.is_none() {
+            extras.decision = self.tables.decisions_after(metadata.epoch).first().cloned();
+        }
+        Body { extras, ..Body::default() }
     }
 
     /// The beacon's block that decides epoch 1.

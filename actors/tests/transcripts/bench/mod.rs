@@ -3,25 +3,33 @@
 mod chain;
 mod lines;
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use chain::{Chain, key, spending};
 use spchain_actors::{
-    Effect, Host, Input, Machine, MemoryStore, Node, Note, Role, Store, Timer, Write, start,
+    Amnesia, Effect, Host, Input, Machine, MemoryStore, Node, Note, Record, RecordKey, Role, Store,
+    Timer, VoteRecord, Write, start,
 };
-use spchain_proto::{Final, Message, NodeId, Verifier};
+use spchain_proto::internal::Message as Current;
+use spchain_proto::{Final, Height, Message, NodeId, ShardId, Verifier};
 
 pub struct Bench {
     pub chain: Chain,
     role: Role,
     me: u32,
     store: Rc<MemoryStore>,
-    /// The node, and the actor under test.
-    running: Option<(Node, Box<dyn Machine>)>,
+    /// The node, the actor under test, and their host.
+    running: Option<(Node, Box<dyn Machine>, Rc<Host>)>,
     now: Duration,
     timers: Vec<(Duration, Timer)>,
+    starts: u64,
+    /// Whom it has last asked for blocks.
+    asked: BTreeMap<ShardId, NodeId>,
+    /// The last that the actor has told its shard.
+    pub nonce: Option<u64>,
 }
 
 #[must_use]
@@ -30,6 +38,17 @@ pub struct Lines(Vec<String>);
 impl Lines {
     pub fn into_lines(self) -> Vec<String> {
         self.0
+    }
+
+    /// Those that hold one of these phrases.
+    pub fn about(mut self, phrases: &[&str]) -> Self {
+        self.0.retain(|line| phrases.iter().any(|phrase| line.contains(phrase)));
+        self
+    }
+
+    pub fn and(mut self, more: Self) -> Self {
+        self.0.extend(more.0);
+        self
     }
 
     #[track_caller]
@@ -47,14 +66,15 @@ impl Bench {
     }
 
     pub fn new(role: Role, me: u32) -> Self {
-        let (chain, store) = (Chain::new(), Rc::default());
-        Self { chain, role, me, store, running: None, now: Duration::ZERO, timers: Vec::new() }
+        let (store, running, now, timers, starts, asked, nonce) = Default::default();
+        Self { chain: Chain::new(), role, me, store, running, now, timers, starts, asked, nonce }
     }
 
     /// Starts the host and the actor from the store, at first or as after a crash.
     pub fn start(&mut self) -> Lines {
         let verifier = Verifier::new(self.chain.verifier.genesis().clone());
-        let host = Host::new(verifier.into(), self.store.clone(), 1).unwrap();
+        self.starts += 1;
+        let host = Host::new(verifier.into(), self.store.clone(), self.starts).unwrap();
         let node = Node::new(&host, NodeId(self.me), key(self.me));
         if self.running.is_none() {
             host.begins_the_chain();
@@ -65,7 +85,7 @@ impl Bench {
         }
         let mut effects = Vec::new();
         let actor = start(self.role, &node, self.now, &mut effects);
-        self.running = Some((node, actor));
+        self.running = Some((node, actor, host));
         self.timers.clear();
         self.read(effects)
     }
@@ -74,6 +94,43 @@ impl Bench {
     pub fn store(&self, done: &Arc<Final>) {
         done.decision.iter().for_each(|one| self.store.write(Write::Decision(one.clone())));
         self.store.write(Write::Final(done.clone()));
+    }
+
+    /// Starts again with an empty store, marked as after a loss.
+    pub fn forget(&mut self, amnesia: Amnesia) -> Lines {
+        self.store = Rc::default();
+        let key = RecordKey::Amnesia(NodeId(self.me));
+        self.store.write(Write::Record(key, Record::Amnesia(amnesia).into()));
+        self.start()
+    }
+
+    /// Stores an empty record of votes for this height.
+    pub fn remember(&self, shard: u32, height: u64) {
+        let record = VoteRecord { height: Height(height), ..VoteRecord::default() };
+        let key = RecordKey::Votes(NodeId(self.me), ShardId(shard));
+        self.store.write(Write::Record(key, Record::Votes(record).into()));
+    }
+
+    pub fn amnesia(&self) -> Option<Amnesia> {
+        let record = self.store.record(RecordKey::Amnesia(NodeId(self.me)))?;
+        if let Record::Amnesia(amnesia) = *record { Some(amnesia) } else { None }
+    }
+
+    /// Waits until the actor asks for the blocks of their shard, and answers with these.
+    pub fn serve(&mut self, blocks: &[Arc<Final>]) -> Lines {
+        let shard = blocks[0].head.header.shard;
+        let peer = (0..100).find_map(|_| {
+            self.asked.remove(&shard).or_else(|| {
+                _ = self.wait(100);
+                None
+            })
+        });
+        let blocks = blocks.iter().map(|done| done.final_block()).collect();
+        self.hear(peer.expect("it does not ask").0, [Message::Blocks { shard, blocks }])
+    }
+
+    pub fn host(&self) -> Rc<Host> {
+        self.running.as_ref().unwrap().2.clone()
     }
 
     pub fn node(&self) -> &Node {
@@ -119,6 +176,12 @@ impl Bench {
         for effect in &effects {
             if let Effect::Timer { after, timer } = effect {
                 self.timers.push((self.now + *after, *timer));
+            } else if let Effect::Send { to, message: Message::GetBlocks { shard, .. } } = effect {
+                self.asked.insert(*shard, to.nodes()[0]);
+            } else if let Effect::Send { message, .. } = effect
+                && let Current::Status(status) = message.current()
+            {
+                self.nonce = status.nonce.or(self.nonce);
             }
         }
         self.timers.sort_by_key(|(due, _)| *due);
