@@ -1,4 +1,4 @@
-//! Visits every state of a model, breadth first.
+//! Visits every state of a model.
 
 use std::hash::Hash;
 use std::time::{Duration, Instant};
@@ -18,22 +18,37 @@ pub struct Limits {
     /// Stops after so many minutes.
     #[arg(long, global = true, default_value_t = 60)]
     minutes: u32,
-    /// Stops after so many million states. A million take about 150 MB.
+    /// Needs far less memory, and gives long transcripts.
+    #[arg(long, global = true)]
+    depth_first: bool,
+    /// Stops after so many million states. A million take up to 400 MB, or 20 MB depth first.
     #[arg(long, global = true, default_value_t = 50)]
     millions: usize,
 }
 
-/// Past a limit its threads run on, until the program ends.
-pub fn search<M>(model: M, Limits { threads, minutes, millions }: Limits) -> Outcome
+pub fn search<M>(model: M, limits: Limits) -> Outcome
 where
     M: Story + Send + Sync + 'static,
     M::State: Hash + Clone + PartialEq + Send + Sync,
     M::Action: Clone + PartialEq,
 {
+    let checker = model.checker().threads(limits.threads.into());
+    let checker = checker.finish_when(HasDiscoveries::AnyFailures);
+    match limits.depth_first {
+        true => follow(checker.spawn_dfs(), limits),
+        false => follow(checker.spawn_bfs(), limits),
+    }
+}
+
+/// Past a limit its threads run on, until the program ends.
+fn follow<M>(mut checker: impl Checker<M>, Limits { minutes, millions, .. }: Limits) -> Outcome
+where
+    M: Story,
+    M::State: Hash + Clone + PartialEq,
+    M::Action: Clone + PartialEq,
+{
     let started = Instant::now();
     let deadline = started + Duration::from_secs(60) * minutes;
-    let checker = model.checker().threads(threads.into());
-    let mut checker = checker.finish_when(HasDiscoveries::AnyFailures).spawn_bfs();
     let workers = checker.handles();
     let is_over = || workers.iter().all(|one| one.is_finished());
     while !is_over()

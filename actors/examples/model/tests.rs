@@ -48,6 +48,13 @@ fn the_search_finds_the_shortest_fork() {
     assert!(shortest.ends_with(&transcript), "{transcript}");
 }
 
+#[test]
+fn a_search_depth_first_comes_to_the_same_verdicts() {
+    assert_holds("voting --depth-first --threads 2");
+    let broken = outcome("voting --depth-first --without lock");
+    assert!(matches!(broken, Ok(Outcome::Broken { .. })), "{broken:?}");
+}
+
 /// A transcript's first line has the bounds.
 #[test]
 fn each_rule_has_a_transcript_that_breaks_a_promise_only_without_it() {

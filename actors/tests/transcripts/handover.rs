@@ -168,3 +168,18 @@ fn a_ledger_two_tables_behind_signs_nothing_and_believes_no_retired_committee() 
         .about(&["certificate"])
         .gives(&["to 4: certificate commit A h1 r0"]);
 }
+
+/// Its host refused the newcomer's messages unread until it had the table.
+#[test]
+fn a_newcomer_in_its_shard_costs_a_resync() {
+    let params = Params { rejoin_permille: 0, evictions: 0, work_bits: 0, ..Params::default() };
+    let mut bench = member(Chain::with(Params { handover_blocks: 1, ..params }), 3);
+    let mut body = Body::default();
+    body.extras.requests = [6, 7].map(|node| bench.chain.join(node)).to_vec();
+    bench.chain.extend(0, body);
+    for asks in [0, 1] {
+        (0..3).for_each(|_| _ = onward(&mut bench, 100));
+        decide(&mut bench.chain);
+        assert_eq!(adopt(&mut bench).about(&["resync?"]).into_lines().len(), asks);
+    }
+}

@@ -1,4 +1,3 @@
-
 use std::sync::Arc;
 
 use spchain_proto::{Chunks, Coding, Digest, Hash, Round, ShardId, Signature, Statement};

@@ -79,6 +79,15 @@ impl Chain {
         Transfer::sign(&account(from), chain, recipient, 1, nonce, Vec::new().into())
     }
 
+    /// For a host of its own.
+    pub fn join(&self, node: u32) -> Arc<Request> {
+        let (host_key, table) = (account_key("host", node), self.tables.latest());
+        let host = HostInfo { id: HostId(node), key: host_key.public(), address: String::new() };
+        let (work, bits) = ((table.epoch, table.randomness), self.verifier.params().work_bits);
+        Request::Join(Join::solve((NodeId(node), &key(node)), (host, &host_key), work, bits).into())
+            .into()
+    }
+
     pub fn block(&self, at: Position, body: Body) -> Arc<Executed> {
         let (state, leader) = (self.ledgers[at.shard.index()].state(), self.leader(at));
         let slot = state.slot(at.round);
