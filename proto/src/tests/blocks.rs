@@ -79,7 +79,8 @@ fn a_body_may_reach_each_limit_and_not_pass_it() {
     let (batch, transfer) = (world.send(1), world.transfer((0, 1), 1, 0));
     let request = Arc::new(Request::Leave(Leave { node: NodeId(0), signature: Signature::ZERO }));
     let empty = Arc::new(Batch { receipts: Vec::new(), ..Batch::clone(&batch) });
-    let limits: [(_, _, &dyn Fn(&mut Body, usize)); 5] = [
+    type Fill<'a> = &'a dyn Fn(&mut Body, usize);
+    let limits: [(_, _, Fill); 5] = [
         ("the number of transfers", 2, &|body, n| body.transfers = vec![transfer.clone(); n]),
         ("the number of receipts", 4, &|body, n| body.extras.batches = vec![batch.clone(); n]),
         ("the number of batches", 256, &|body, n| body.extras.batches = vec![empty.clone(); n]),
