@@ -69,7 +69,7 @@ impl Core {
             let candidates = place.into_iter().chain(self.fittest(&everybody, role));
             place = candidates.min_by_key(|place| self.flaws(*place, role));
         }
-        let node = place.map(|place| self.nodes.at(place)).filter(|node| node.can_step(role))?.id();
+        let node = place.map(|place| self.nodes.at(place)).filter(|node| node.runs(role))?.id();
         self.hand((node, role), bytes, Delivery::Local(mail)).then_some(node)
     }
 }

@@ -81,7 +81,12 @@ impl Hosted {
     }
 
     pub fn can_step(&self, role: Role) -> bool {
-        self.is_free() && self.children[role as usize].restart_at.is_none()
+        self.runs(role) && self.busy_until.is_none()
+    }
+
+    /// Whether the actor is at work, if only on a slow processor.
+    pub fn runs(&self, role: Role) -> bool {
+        self.paused_until.is_none() && self.children[role as usize].restart_at.is_none()
     }
 
     fn is_free(&self) -> bool {

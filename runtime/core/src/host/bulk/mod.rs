@@ -120,7 +120,7 @@ impl Core {
         }
         for (Parties { peer, own, .. }, message) in sends {
             let place = self.directory.place_of(own);
-            if place.is_some_and(|place| self.nodes.at(place).can_step(Role::ShardMember)) {
+            if place.is_some_and(|place| self.nodes.at(place).runs(Role::ShardMember)) {
                 self.send(
                     Outgoing { from: own, to: To::Node(peer), message, is_joint: false },
                     now,

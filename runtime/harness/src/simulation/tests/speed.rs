@@ -89,3 +89,12 @@ fn only_a_clock_beyond_the_bound_costs_the_premise() {
         assert_eq!(simulation.finish().summary.premise_held(), Some(holds), "{rate}");
     }
 }
+
+#[test]
+fn a_node_whose_slow_processor_is_never_idle_still_takes_transfers() {
+    let mut settings = Settings { duration: seconds(5), ..without_epochs(1, 1) };
+    settings.params.block_interval_ms = 0;
+    let slow = "{ at = '0s', action = 'slow', target = 'all', rate = 0.02 }";
+    let transfers = under(slow, (&settings, Shape::HostPerNode)).1.summary.transfers;
+    assert!(transfers.offered > 10 && transfers.completed == transfers.offered, "{transfers:?}");
+}
