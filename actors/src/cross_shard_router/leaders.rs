@@ -12,10 +12,14 @@ use crate::services::Replica;
 const LEAST_RECEIPTS: usize = 2000;
 const RECEIPTS_PER_MEMBER: usize = 50;
 
-/// The receipts of one source that may be on their way to a leader.
+/// The receipts that may be on their way to a leader.
+pub(super) fn whole_room(context: &RouterContext) -> usize {
+    LEAST_RECEIPTS.max(RECEIPTS_PER_MEMBER * context.host().largest_shard())
+}
+
+/// One source's part of that.
 pub(super) fn room(context: &RouterContext) -> usize {
-    let sources = (context.verifier().shards() as usize - 1).max(1);
-    LEAST_RECEIPTS.max(RECEIPTS_PER_MEMBER * context.host().largest_shard()) / sources
+    whole_room(context) / (context.verifier().shards() as usize - 1).max(1)
 }
 
 /// The states after the valid blocks that are not final yet, oldest first.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use spchain_proto::internal::Message;
 use spchain_proto::{Batch, CrossShardMessage, Final, Header, Invalid, ShardId};
 
-use super::leaders::{coming_leaders, room};
-use super::route::{gateways, is_gateway, next_shard, own_shard, signers};
+use super::leaders::{coming_leaders, room, whole_room};
+use super::route::{GATEWAYS, gateways, is_gateway, next_shard, own_shard, signers};
 use crate::context::RouterContext;
 use crate::services::Replica;
 
@@ -41,9 +41,10 @@ pub(super) fn push(done: &Final, context: &mut RouterContext) {
     }
 }
 
-/// A long batch is only pulled. Pushed, it could meet its own copy on a leader's link.
+/// A long batch is only pulled. Pushed, it could meet its own copies on a leader's link: the one that
+/// is pulled, and one from each gateway of two epochs.
 fn is_short(batch: &Batch, context: &RouterContext) -> bool {
-    batch.receipts.len() <= room(context) / 2
+    batch.receipts.len() <= (room(context) / 2).min(whole_room(context) / (2 * GATEWAYS as usize))
 }
 
 /// To a gateway of the next shard on the route; if possible, one that is known to be up.

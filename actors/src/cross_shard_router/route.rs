@@ -8,7 +8,7 @@ use crate::context::RouterContext;
 use crate::services::Replica;
 
 /// Of each shard, for one block.
-const GATEWAYS: u64 = 4;
+pub(super) const GATEWAYS: u64 = 4;
 
 pub(super) fn next_shard(own: ShardId, destination: ShardId, context: &RouterContext) -> ShardId {
     let verifier = context.verifier();

@@ -147,3 +147,15 @@ fn the_leader_of_a_final_block_tells_its_router_once() {
         assert_eq!(lines.about(&["CrossShardRouter: Led"]).into_lines().len(), times);
     }
 }
+
+#[test]
+fn each_later_leader_is_shown_the_lock_in_case_its_first_copy_was_lost() {
+    let (mut bench, block) = echoed();
+    _ = certify(&mut bench, 0, Kind::Yes(block));
+    for round in 0..6 {
+        let leader = bench.chain.leader(bench.chain.at(1, round + 1));
+        let shown = format!("to {leader}: certificate yes A h1 r0");
+        let lines = certify(&mut bench, round, Kind::Skip).about(&["certificate yes"]);
+        assert_eq!(lines.into_lines(), Vec::from_iter((leader != 3).then_some(shown)));
+    }
+}

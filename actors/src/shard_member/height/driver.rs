@@ -322,6 +322,9 @@ impl Driver {
         }
         if leads && !may_be_locked {
             self.feed(Input::Lead, context);
+        } else if !leads && let Some(yes) = self.voter.best().filter(|yes| yes.round() < at.round) {
+            // If its first copy was lost, the leader would propose against this member's lock.
+            context.send(self.view.leader, Message::Certificate(yes.shared()));
         }
         self.has_news = true;
     }
