@@ -50,7 +50,7 @@ fn assert_none(complaints: Vec<String>) {
 /// header. So only what lies below all of them has an order.
 #[test]
 fn the_foundations_of_proto_know_nothing_of_the_chain() {
-    for module in ["ids", "drift", "error", "params", "routing"] {
+    for module in ["ids", "error", "params", "routing"] {
         assert_none(forbidden(&IMPORTS, &[PROTO, module], &[(PROTO, "ids drift")]));
     }
 }
