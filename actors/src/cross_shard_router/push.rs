@@ -42,7 +42,7 @@ pub(super) fn push(done: &Final, context: &mut RouterContext) {
 }
 
 /// A long batch is only pulled. Pushed, it could meet its own copies on a leader's link: the one that
-/// is pulled, and one from each gateway of two epochs.
+/// is pulled, or one from each gateway of two epochs. This bounds each batch, and not their sum.
 fn is_short(batch: &Batch, context: &RouterContext) -> bool {
     batch.receipts.len() <= (room(context) / 2).min(whole_room(context) / (2 * GATEWAYS as usize))
 }

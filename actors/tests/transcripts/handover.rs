@@ -155,8 +155,7 @@ fn an_arrival_says_what_it_lacks_and_votes_after_the_state_block() {
 fn a_ledger_two_tables_behind_signs_nothing_and_believes_no_retired_committee() {
     let mut bench = before_the_table(chain(0), 3);
     let at = bench.chain.at(1, 0);
-    let proposal =
-        bench.chain.proposal(bench.chain.leader(at), at, &bench.chain.block(at, Body::default()));
+    let proposal = bench.chain.empty_proposal(at);
     (0..3).for_each(|_| _ = bench.chain.extend(1, bench.chain.onward(1, 100)));
     decide(&mut bench.chain);
     _ = adopt(&mut bench);

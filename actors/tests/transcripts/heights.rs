@@ -30,11 +30,7 @@ fn a_members_digest_for_a_later_round_is_read_there_and_a_strangers_is_not() {
     for (sender, echoes) in [(4, &["to 3,4,5: digest A h1 r1"][..]), (0, &[])] {
         let mut bench = Bench::started(Role::ShardMember, 3);
         let at = bench.chain.at(1, 1);
-        let proposal = bench.chain.proposal(
-            bench.chain.leader(at),
-            at,
-            &bench.chain.block(at, Body::default()),
-        );
+        let proposal = bench.chain.empty_proposal(at);
         bench.hear(sender, proposal).gives(&[]);
         sent_digests(certify(&mut bench, 0, Kind::Skip)).gives(echoes);
     }
@@ -64,8 +60,7 @@ fn the_next_heights_certificates_and_later_rounds_wait_for_the_parent() {
 fn two_early_digests_are_both_read_before_it_signs() {
     let mut bench = Bench::started(Role::ShardMember, 3);
     let at = bench.chain.at(1, 0);
-    let first =
-        bench.chain.proposal(bench.chain.leader(at), at, &bench.chain.block(at, Body::default()));
+    let first = bench.chain.empty_proposal(at);
     let commit = decide_elsewhere(&mut bench);
     for body in [Body::default(), spending(bench.chain.transfer(1, 1, 0))] {
         propose(&mut bench, 0, body).1.gives(&[]);

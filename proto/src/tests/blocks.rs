@@ -14,15 +14,6 @@ fn holding(world: &World, shard: usize, extras: Extras) -> Option<Invalid> {
     world.seal(shard, with(extras)).err()
 }
 
-/// With a block in each shard, so that both know the decision on epoch 1 and may end epoch 0.
-fn before_the_state_block() -> World {
-    let mut world = World::new(short_epochs());
-    while world.reports(1).is_empty() {
-        world.step(Vec::new());
-    }
-    world
-}
-
 #[test]
 fn only_the_slots_leader_makes_a_block_and_only_with_its_own_seed() {
     let world = World::new(Params::default());
@@ -116,7 +107,10 @@ fn a_block_holds_one_bounded_section_of_each_known_kind() {
         assert_eq!(seal(sections).err(), Some(refusal));
     }
     let sealed = seal(vec![nonces(1024)]).unwrap();
-    assert_eq!(sealed.block().sections()[0].nonces(), Some(vec![(NodeId(1), 7); 1024]));
+    let sent: Arc<Block> = wire::decode(&wire::encode(sealed.block())).unwrap();
+    assert_eq!(sent.sections()[0].nonces(), Some(vec![(NodeId(1), 7); 1024]));
+    world.rules().execute(world.state(0), &sent).unwrap();
+    assert!(!Block::new(sent.header().clone(), Body::default()).body_matches_header());
     let with_sections = |sections| {
         let header = sealed.block().header().clone();
         executing(&world, 0, Block::with_sections(header, Body::default(), sections))
@@ -190,7 +184,8 @@ fn only_the_beacon_takes_requests() {
 
 #[test]
 fn a_state_block_needs_each_reporter_once_on_its_own_epoch() {
-    let world = before_the_state_block();
+    let mut world = World::new(short_epochs());
+    world.run_until_it_may_end(1);
     let (committee, plain) = (world.committee(1), Statement::delay(ShardId(1), Epoch(0), 120));
     let report = |place: usize, statement| {
         let signed = world.aggregate(statement, &[committee.ids()[place % 3]]);

@@ -76,9 +76,7 @@ fn an_epoch_ends_only_when_due_and_on_a_quorums_reports() {
         world.seal(0, with(Extras { reports, ..Extras::default() }))
     };
     assert_eq!(report(&world, 2).unwrap_err(), Invalid::Body("the epoch cannot end yet"));
-    while world.reports(0).is_empty() {
-        world.step(Vec::new());
-    }
+    world.run_until_it_may_end(0);
     assert_eq!(report(&world, 1).unwrap_err(), Invalid::NoQuorum { signers: 1, quorum: 2 });
     assert_eq!(report(&world, 2).unwrap().state().metadata().delta_ms, 400, "the cap");
 }

@@ -102,9 +102,7 @@ fn a_header_that_is_not_final_acknowledges_nothing() {
 #[test]
 fn a_state_block_counts_only_after_the_table_that_follows_it() {
     let mut ahead = World::new(short_epochs());
-    while ahead.reports(0).is_empty() {
-        ahead.step(Vec::new());
-    }
+    ahead.run_until_it_may_end(0);
     let extras = Extras { reports: ahead.reports(0), ..Extras::default() };
     let done =
         ahead.extend(0, Body { transfers: vec![ahead.transfer((0, 1), 1, 0)], extras }).unwrap();
@@ -123,9 +121,7 @@ fn a_state_block_counts_only_after_the_table_that_follows_it() {
 #[test]
 fn the_beacon_holds_no_sign_of_a_handover_that_it_has_not_recorded() {
     let mut world = World::new(short_epochs());
-    while world.reports(1).is_empty() {
-        world.step(Vec::new());
-    }
+    world.run_until_it_may_end(1);
     let extras = Extras { reports: world.reports(1), ..Extras::default() };
     let state_block = world.extend(1, with(extras)).unwrap().head.clone();
     let mut body = crediting(Batch::clone(&world.send(7)));

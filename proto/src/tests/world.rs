@@ -183,6 +183,13 @@ impl World {
         )
     }
 
+    /// Until the shard's next block can be its state block.
+    pub fn run_until_it_may_end(&mut self, shard: usize) {
+        while self.reports(shard).is_empty() {
+            self.step(Vec::new());
+        }
+    }
+
     pub fn run_to_epoch(&mut self, epoch: u64) {
         while (0..2).any(|shard| self.state(shard).metadata().epoch < Epoch(epoch)) {
             self.step(Vec::new());

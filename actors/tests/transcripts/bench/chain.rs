@@ -109,6 +109,11 @@ impl Chain {
         [Message::Digest(digest.into()), Message::Chunks(Chunks { at, chunks }.into())]
     }
 
+    /// The round's leader's, for an empty block.
+    pub fn empty_proposal(&self, at: Position) -> [Message; 2] {
+        self.proposal(self.leader(at), at, &self.block(at, Body::default()))
+    }
+
     pub fn vote(&self, voter: u32, signer: u32, at: Position, kind: Kind) -> Message {
         let statement = Statement { at, kind };
         let signatures = vec![(NodeId(voter), self.verifier.sign_vote(&key(signer), &statement))];
